@@ -1,0 +1,111 @@
+//! The admin port: probes, metrics, the status page and the admin API.
+
+mod bodies;
+mod gate;
+mod metrics;
+mod openapi;
+mod page;
+mod routes;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use axum::Router;
+use axum::body::Body;
+use axum::middleware::from_fn_with_state;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post};
+use gate::Gate;
+use http::{HeaderValue, Request, StatusCode, header};
+use hyper::body::Incoming;
+use tower::ServiceExt;
+use tower_http::set_header::SetResponseHeaderLayer;
+
+use crate::config::Secret;
+use crate::net::{Handler, Peer};
+use crate::proxy::{Failure, Proxy};
+use crate::token::Status;
+
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+pub struct Admin {
+    proxy: Arc<Proxy>,
+    gate: Gate,
+    /// What the last reload of the settings left undone.
+    notice: ArcSwap<Option<String>>,
+}
+
+pub struct Routes {
+    router: Router,
+    admin: Arc<Admin>,
+}
+
+impl Admin {
+    pub fn new(proxy: Arc<Proxy>, token: &Secret) -> Arc<Self> {
+        Arc::new(Self { proxy, gate: Gate::new(token), notice: ArcSwap::default() })
+    }
+
+    pub fn set_token(&self, token: &Secret) {
+        self.gate.set_token(token);
+    }
+
+    pub fn set_notice(&self, notice: Option<String>) {
+        self.notice.store(Arc::new(notice));
+    }
+
+    pub fn routes(self: &Arc<Self>) -> Arc<Routes> {
+        let always =
+            |name, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
+        let router = Router::new()
+            .route("/admin/status", get(routes::status))
+            .route("/admin/usage", get(routes::usage))
+            .route("/admin/login", post(routes::login))
+            .route("/admin/token-refresh", post(routes::token_refresh))
+            .route("/admin/token-revoke", post(routes::token_revoke))
+            .route("/admin/change-password", post(routes::change_password))
+            .route("/admin/forgot-password", post(routes::forgot_password))
+            .route("/admin/forgot-password-confirm", post(routes::forgot_password_confirm))
+            .route("/admin/new-password-required", post(routes::new_password_required))
+            .route("/admin/cache", delete(routes::empty_caches))
+            .route_layer(from_fn_with_state(self.clone(), gate::check))
+            .route("/admin/openapi.json", get(openapi::document))
+            .route("/metrics", get(metrics::scrape))
+            .merge(page::routes())
+            .fallback(async || {
+                Failure::request(StatusCode::NOT_FOUND, "no such route on the admin port; /admin/openapi.json lists them, and /v2/ is on the service port")
+            })
+            .method_not_allowed_fallback(async || {
+                Failure::request(StatusCode::METHOD_NOT_ALLOWED, "this method is not allowed here; use the one in the Allow header")
+            })
+            .layer(always(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY))
+            .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+            .layer(always(header::CACHE_CONTROL, "no-store"))
+            .with_state(self.clone());
+        Arc::new(Routes { router, admin: self.clone() })
+    }
+
+    fn status(&self) -> Status {
+        let mut status = self.proxy.upstream.tokens.status();
+        status.warnings.extend(Option::clone(&self.notice.load()));
+        status
+    }
+}
+
+impl Handler for Routes {
+    type Body = Body;
+
+    async fn handle(self: Arc<Self>, mut request: Request<Incoming>, peer: Peer) -> Response {
+        if let Some(response) = self.admin.proxy.probe(&request) {
+            return response.map(Body::new);
+        }
+        request.extensions_mut().insert(peer);
+        let Ok(response) = self.router.clone().oneshot(request).await;
+        response
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        self.response().map(Body::new)
+    }
+}

@@ -1,0 +1,58 @@
+//! The OpenAPI document, generated from the handlers.
+
+use axum::Json;
+use serde::Serialize;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::{IntoResponses, OpenApi, ToSchema};
+
+use super::routes;
+use crate::token::{State, Status};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "wme-proxy admin API"),
+    paths(
+        routes::status,
+        routes::usage,
+        routes::login,
+        routes::token_refresh,
+        routes::token_revoke,
+        routes::change_password,
+        routes::forgot_password,
+        routes::forgot_password_confirm,
+        routes::new_password_required,
+        routes::empty_caches,
+    ),
+    components(schemas(Status, State, Error)),
+    security(("admin_token" = [])),
+)]
+struct Document;
+
+#[derive(IntoResponses)]
+#[expect(dead_code, clippy::large_enum_variant, reason = "it only describes the replies")]
+pub enum Outcomes {
+    /// Done. The body is the status afterwards.
+    #[response(status = 200)]
+    Done(Status),
+    /// The admin token is missing or wrong.
+    #[response(status = 401)]
+    BadToken(Error),
+    /// 400 or 422 for a bad body, 409 for the wrong state, 403 for upstream's 401, 502 for no usable
+    /// answer; otherwise upstream's own status.
+    #[response(status = "default")]
+    Failed(Error),
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Error {
+    status: u16,
+    /// The cause and the cure.
+    message: String,
+}
+
+pub async fn document() -> Json<utoipa::openapi::OpenApi> {
+    let mut document = Document::openapi();
+    let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("admin_token", scheme);
+    Json(document)
+}

@@ -1,0 +1,111 @@
+//! The admin API's handlers. Their doc comments are the OpenAPI document's text.
+
+use std::sync::Arc;
+
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+
+use super::Admin;
+use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
+use super::gate::Audit;
+use super::openapi::Outcomes;
+use crate::clients::Usage;
+use crate::clock::secs;
+use crate::proxy::Failure;
+use crate::token::{Flow, FlowError, Status};
+
+type State = axum::extract::State<Arc<Admin>>;
+
+/// How the proxy's token stands, and what to do if it is not ready.
+#[utoipa::path(get, path = "/admin/status", responses(Outcomes))]
+pub async fn status(admin: State) -> Json<Status> {
+    Json(admin.status())
+}
+
+/// The account's quota, and this month's use by client, API and day.
+#[utoipa::path(get, path = "/admin/usage", responses((status = 200, description = "The usage", body = Usage)))]
+pub async fn usage(admin: State) -> Json<Usage> {
+    let upstream = admin.proxy.upstream.clone();
+    let ledger = upstream.ledger.clone();
+    let _ = tokio::join!(
+        upstream.quota.freshen(),
+        tokio::spawn(async move { ledger.flush(true).await })
+    );
+    Json(Usage::of(&upstream.ledger, &upstream.quota))
+}
+
+/// Log in now. Success ends a suspension.
+#[utoipa::path(post, path = "/admin/login", request_body = Option<Login>, responses(Outcomes))]
+pub async fn login(admin: State, body: Lenient<Login>) -> Response {
+    run(&admin, body.flow()).await
+}
+
+/// Refresh the access token now, using one of the 90 refreshes.
+#[utoipa::path(post, path = "/admin/token-refresh", responses(Outcomes))]
+pub async fn token_refresh(admin: State) -> Response {
+    run(&admin, Ok(Flow::Refresh)).await
+}
+
+/// Revoke a refresh token.
+///
+/// With no body, the proxy logs in anew and then revokes its old token, even if the login fails.
+#[utoipa::path(post, path = "/admin/token-revoke", request_body = Option<Revoke>, responses(Outcomes))]
+pub async fn token_revoke(admin: State, body: Lenient<Revoke>) -> Response {
+    run(&admin, body.flow()).await
+}
+
+/// Change the account's password. The proxy remembers the new one.
+#[utoipa::path(post, path = "/admin/change-password", request_body = ChangePassword, responses(Outcomes))]
+pub async fn change_password(admin: State, body: Lenient<ChangePassword>) -> Response {
+    run(&admin, body.flow()).await
+}
+
+/// Have a confirmation code sent to the account's e-mail address.
+#[utoipa::path(post, path = "/admin/forgot-password", responses(Outcomes))]
+pub async fn forgot_password(admin: State) -> Response {
+    run(&admin, Ok(Flow::ForgotPassword)).await
+}
+
+/// Set a new password with the code from the e-mail.
+#[utoipa::path(post, path = "/admin/forgot-password-confirm", request_body = ConfirmPassword, responses(Outcomes))]
+pub async fn forgot_password_confirm(admin: State, body: Lenient<ConfirmPassword>) -> Response {
+    run(&admin, body.flow()).await
+}
+
+/// Answer the login challenge that asks for a new password.
+#[utoipa::path(post, path = "/admin/new-password-required", request_body = NewPassword, responses(Outcomes))]
+pub async fn new_password_required(admin: State, body: Lenient<NewPassword>) -> Response {
+    run(&admin, body.flow()).await
+}
+
+/// Empty the lookup and download caches, on every replica.
+#[utoipa::path(delete, path = "/admin/cache", responses(Outcomes))]
+pub async fn empty_caches(admin: State) -> Response {
+    let response = run(&admin, Ok(Flow::Purge)).await;
+    admin.proxy.follow_purge().await;
+    response
+}
+
+async fn run(admin: &Admin, flow: Result<Flow, Failure>) -> Response {
+    let form = match flow {
+        Ok(Flow::Suspend) => Some("suspend"),
+        Ok(Flow::Revoke(_)) => Some("refresh_token"),
+        Ok(Flow::Login(Some(_))) => Some("password"),
+        _ => None,
+    };
+    let outcome = async { Ok::<_, Failure>(admin.proxy.upstream.tokens.run(flow?).await?) }.await;
+    let audit =
+        Audit { form, error: outcome.as_ref().err().map(|failure| failure.message.clone()) };
+    (Extension(audit), outcome.map(|()| Json(admin.status()))).into_response()
+}
+
+impl From<FlowError> for Failure {
+    fn from(FlowError { status, message }: FlowError) -> Self {
+        match status.as_u16() {
+            409 => Self::request(status, message),
+            429 => Self::limited(message, secs(30)),
+            503 => Self::unavailable(message, secs(5)),
+            _ => Self::upstream(status, message),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Wires the modules together, starts the listeners, and shuts down in order.
+
+pub mod contact;
+mod limits;
+mod reload;
+
+use std::io;
+use std::sync::Arc;
+
+use limits::Limits;
+use reload::Reloader;
+use tokio::net::TcpListener;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tracing::info;
+
+use crate::admin::Admin;
+use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
+use crate::clock::{Clock, secs};
+use crate::config::{self, Config, Sources};
+use crate::net::{Connector, Patience, Pool, Server, tls};
+use crate::proxy::{Proxy, Upstream};
+use crate::telemetry::Metrics;
+use crate::wme::AuthClient;
+use crate::{store, token};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Bad usage or settings: exit status 2.
+    #[error(transparent)]
+    Settings(#[from] config::Error),
+    #[error("{0}")]
+    Other(String),
+}
+
+/// A running proxy. Dropping it stops its background work at once.
+pub struct App {
+    running: Arc<Running>,
+    reload: Arc<Notify>,
+    _tasks: JoinSet<()>,
+    _contact: contact::Published,
+}
+
+/// What a reload reaches into.
+struct Running {
+    config: arc_swap::ArcSwap<Config>,
+    proxy: Arc<Proxy>,
+    admin: Arc<Admin>,
+    service_port: Arc<Server>,
+    admin_port: Arc<Server>,
+}
+
+impl App {
+    pub async fn start(sources: Sources, config: Config, clock: Clock) -> Result<Self, Error> {
+        // First, so that a port in use costs no login.
+        let limits = Limits::fit(config.server.max_requests);
+        let (service_port, service_socket) =
+            bind("server.listen", &config.server.listener, limits.connections, &clock)?;
+        let (admin_port, admin_socket) =
+            bind("admin.listen", &config.admin.listener, limits::ADMIN_CONNECTIONS, &clock)?;
+
+        let mut tasks = JoinSet::new();
+        let proxy = assemble(&config, limits.requests, &clock, &mut tasks).await?;
+        let admin = Admin::new(proxy.clone(), &contact::admin_token(&config)?);
+        let contact = contact::publish(&config.state.dir, admin_port.url());
+        tasks.spawn(service_port.clone().run(service_socket, proxy.clone()));
+        tasks.spawn(admin_port.clone().run(admin_socket, admin.routes()));
+        tasks.spawn(obey_admins(proxy.clone(), service_port.clone()));
+        info!(
+            version = env!("CARGO_PKG_VERSION"),
+            service = %service_port.address,
+            admin = %admin_port.address,
+            max_requests = limits.requests,
+            "listening"
+        );
+
+        if u64::from(limits.requests) < config.server.max_requests {
+            info!(
+                "the limit on open files caps server.max_requests at {}; each request needs three",
+                limits.requests
+            );
+        }
+
+        let running = Arc::new(Running {
+            config: Arc::new(config).into(),
+            proxy,
+            admin,
+            service_port,
+            admin_port,
+        });
+        let reload = Arc::new(Notify::new());
+        tasks.spawn(Reloader::new(sources, running.clone()).run(reload.clone()));
+        Ok(Self { running, reload, _tasks: tasks, _contact: contact })
+    }
+
+    pub fn service_url(&self) -> String {
+        self.running.service_port.url()
+    }
+
+    pub fn admin_url(&self) -> String {
+        self.running.admin_port.url()
+    }
+
+    /// Reads the settings again, whether or not their files have changed.
+    pub fn reload(&self) {
+        self.reload.notify_one();
+    }
+
+    /// Unready first; then streams close, other requests finish, and the counts are stored. The
+    /// admin port answers until the end.
+    pub async fn stop(self) {
+        let Running { config, proxy, service_port, admin_port, .. } = &*self.running;
+        info!("draining");
+        proxy.begin_drain();
+        service_port.drain(config.load().server.drain).await;
+        let _ = tokio::time::timeout(secs(3), async {
+            tokio::join!(admin_port.drain(secs(2)), proxy.close())
+        })
+        .await;
+        info!("stopped");
+    }
+}
+
+async fn assemble(
+    config: &Config,
+    max_requests: u32,
+    clock: &Clock,
+    tasks: &mut JoinSet<()>,
+) -> Result<Arc<Proxy>, Error> {
+    let (settings, metrics, store) = (&config.upstream, Metrics::new(), store::open(config)?);
+    let tls = tls::client(&settings.roots)?;
+    let auth = AuthClient::new(settings, &config.account.username, tls.clone())?;
+    let (tokens, keeper) =
+        token::start(config, store.clone(), auth.clone(), metrics.clone(), clock.clone()).await?;
+    let clients = Clients::new(&config.clients, metrics.clone(), store.clone(), clock.clone());
+    let connector = Connector::new(tls, settings.connect_timeout);
+    let patience =
+        Patience::Limited { response: settings.response_timeout, idle: settings.idle_timeout };
+    let upstream = Upstream {
+        api: Pool::new(settings.api.clone(), connector.clone(), patience),
+        realtime: Pool::new(settings.realtime.clone(), connector.clone(), Patience::Endless),
+        pacer: Pacer::new(settings, store.clone(), clock.clone()),
+        ledger: Ledger::open(clients.clone(), store, clock.clone()).await,
+        tokens: tokens.clone(),
+        quota: AccountQuota::new(auth, move || tokens.access_token(), clock.clone()),
+        clock: clock.clone(),
+        connector,
+        metrics,
+    };
+    tasks.spawn(keeper);
+    tasks.spawn(upstream.ledger.clone().run());
+    tasks.spawn(upstream.quota.clone().run());
+    Ok(Proxy::new(config, clients, Arc::new(upstream), max_requests))
+}
+
+/// Carries out suspensions and purges, whichever replica was told.
+async fn obey_admins(proxy: Arc<Proxy>, service_port: Arc<Server>) {
+    let (mut halts, mut purges) = (proxy.upstream.tokens.halts(), proxy.upstream.tokens.purges());
+    let halt = async {
+        while halts.changed().await.is_ok() {
+            service_port.cut();
+        }
+    };
+    let purge = async {
+        while purges.changed().await.is_ok() {
+            proxy.follow_purge().await;
+        }
+    };
+    tokio::join!(halt, purge);
+}
+
+fn bind(
+    key: &str,
+    settings: &config::Listener,
+    connections: u32,
+    clock: &Clock,
+) -> Result<(Arc<Server>, TcpListener), Error> {
+    Server::bind(settings, connections, clock.clone()).map_err(|error| {
+        let cure = if error.kind() == io::ErrorKind::AddrInUse { "stop what is using it, or " } else { "" };
+        let variable = key.to_uppercase().replace('.', "__");
+        Error::Other(format!("cannot listen on {}: {error}; {cure}set {key} (WME_PROXY__{variable}) to another address", settings.address))
+    })
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Other(error.to_string())
+    }
+}

@@ -1,0 +1,141 @@
+//! Applies changed settings while running.
+//!
+//! Files are polled rather than watched: Kubernetes swaps a symlink above them, and network file
+//! systems send no events.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tracing::{error, info, warn};
+
+use super::{Running, contact};
+use crate::config::{self, Config, Listener, Sources, keys};
+use crate::net::Server;
+use crate::sync::blocking;
+use crate::telemetry::log;
+
+const POLL: Duration = Duration::from_millis(400);
+
+/// Inode, length and change time of each file.
+type Stamps = Vec<Option<(u64, u64, i64, i64)>>;
+
+pub struct Reloader {
+    sources: Sources,
+    running: Arc<Running>,
+    /// What the process started with, which is what settings that need a restart still are.
+    first: Arc<Config>,
+    applied: Stamps,
+    error: Option<String>,
+}
+
+impl Reloader {
+    pub(super) fn new(sources: Sources, running: Arc<Running>) -> Self {
+        let first = running.config.load_full();
+        Self { sources, applied: stamps(&first), running, first, error: None }
+    }
+
+    pub async fn run(mut self, asked: Arc<Notify>) {
+        let mut previous = self.applied.clone();
+        loop {
+            let asked = tokio::time::timeout(POLL, asked.notified()).await.is_ok();
+            let config = self.running.config.load_full();
+            let Ok(current) = blocking(move || Ok(stamps(&config))).await else { continue };
+            // A file that is still being written gets another round. After a failure every round
+            // tries, since the cure may be a file that the old settings do not name.
+            let settled = std::mem::replace(&mut previous, current.clone()) == current;
+            if asked || (settled && (current != self.applied || self.error.is_some())) {
+                self.applied = current;
+                self.reload(asked).await;
+            }
+        }
+    }
+
+    async fn reload(&mut self, asked: bool) {
+        let (sources, address) = (self.sources.clone(), self.running.service_port.address);
+        let load = move || {
+            Config::load(&sources)
+                .and_then(|config| config.check_exposure(address).map(|()| config))
+        };
+        let loaded = blocking(move || Ok(load()))
+            .await
+            .unwrap_or_else(|error| Err(config::Error(error.to_string())));
+        let metrics = &self.running.proxy.upstream.metrics;
+        match loaded {
+            Ok(config) => {
+                let mended = self.error.take().is_some();
+                if self.apply(config, asked || mended).await {
+                    metrics.reload("ok");
+                }
+            }
+            Err(config::Error(error)) if asked || self.error.as_ref() != Some(&error) => {
+                metrics.reload("failed");
+                error!(error, "the new settings are wrong; keeping the old ones");
+                self.running
+                    .admin
+                    .set_notice(Some(format!("The changed settings were not applied: {error}")));
+                self.error = Some(error);
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// False if there was nothing to do.
+    async fn apply(&self, new: Config, always: bool) -> bool {
+        let Running { config, proxy, admin, service_port, admin_port } = &*self.running;
+        let old = config.load_full();
+        let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
+        if changed.is_empty() && !always {
+            return false;
+        }
+        let mut waiting = self.first.listing.changed(&new.listing);
+        waiting.retain(|name| keys::find(name).is_some_and(|key| !key.reloads));
+        waiting.extend(swap_certificate(service_port, &new.server.listener, "server.tls"));
+        waiting.extend(swap_certificate(admin_port, &new.admin.listener, "admin.tls"));
+        let waiting = Vec::from_iter(waiting).join(", ");
+
+        proxy.configure(&new);
+        log::set_filter(&new.log.filter);
+        if new.admin.token != old.admin.token {
+            let _ = contact::admin_token(&new).map(|token| admin.set_token(&token));
+        }
+        // Another account's password, tried on this one, would lock it.
+        let same_account = (&new.account.username, &new.upstream.auth)
+            == (&self.first.account.username, &self.first.upstream.auth);
+        if same_account && new.account != old.account {
+            proxy.upstream.tokens.configure(new.account.clone()).await;
+        }
+        config.store(Arc::new(new));
+        info!(changed, "reloaded the settings");
+        if !waiting.is_empty() {
+            warn!(settings = waiting, "these changes need a restart");
+        }
+        admin.set_notice(
+            (!waiting.is_empty()).then(|| format!("These changes need a restart: {waiting}.")),
+        );
+        true
+    }
+}
+
+/// Returns `name` if TLS was turned on or off, which needs a restart.
+fn swap_certificate(
+    server: &Server,
+    settings: &Listener,
+    name: &'static str,
+) -> Option<&'static str> {
+    if let Some((identity, new)) = server.identity.as_ref().zip(settings.identity.clone()) {
+        identity.0.store(new);
+    }
+    (server.identity.is_some() != settings.identity.is_some()).then_some(name)
+}
+
+fn stamps(config: &Config) -> Stamps {
+    let stamp = |path| {
+        std::fs::metadata(path)
+            .ok()
+            .filter(|file| file.is_file())
+            .map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+    };
+    config.listing.files.iter().map(stamp).collect()
+}

@@ -1,0 +1,79 @@
+//! `admin`: one subcommand for each admin route.
+
+use http::Method;
+use serde_json::{Value, json};
+
+use super::args::{Action, AdminArgs};
+use super::port::{AdminPort, refusal_to_error};
+use super::prompt::{new_password, secret};
+use super::{report, say};
+use crate::app::Error;
+use crate::config::Sources;
+
+pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
+    let port = AdminPort::find(sources, args.url.as_deref())?;
+    let token = port.token()?;
+    let (method, route, body, done) = request(&args.action)?;
+    let reply = port.call(&token, method, route, body).await?;
+    if args.json {
+        let (Ok(document) | Err(document)) = &reply;
+        say(format_args!("{document:#}"));
+    }
+    let reply = reply.map_err(|refusal| refusal_to_error(&refusal))?;
+    if !args.json {
+        let text = match args.action {
+            Action::Usage => serde_json::from_value(reply).map(|usage| report::usage(&usage)),
+            _ => serde_json::from_value(reply).map(|status| report::status(&status)),
+        };
+        let text = text.map_err(|_| {
+            Error::Other(
+                "the proxy is of another version; use --json, or its own binary".to_owned(),
+            )
+        })?;
+        done.into_iter().for_each(say);
+        say(text);
+    }
+    Ok(())
+}
+
+/// The method, route and body, and what to say once it has worked.
+fn request(action: &Action) -> Result<(Method, &'static str, Value, Option<&'static str>), Error> {
+    let post = |route, body, done| (Method::POST, route, body, Some(done));
+    let changed = "The password is changed.";
+    Ok(match action {
+        Action::Status => (Method::GET, "status", Value::Null, None),
+        Action::Usage => (Method::GET, "usage", Value::Null, None),
+        Action::ClearCache => (Method::DELETE, "cache", Value::Null, Some("The caches are empty.")),
+        Action::Login { password: false } => post("login", Value::Null, "Logged in."),
+        Action::Login { password: true } => {
+            post("login", json!({"password": secret("password")?}), "Logged in.")
+        }
+        Action::TokenRefresh => post("token-refresh", Value::Null, "Refreshed."),
+        Action::TokenRevoke { refresh_token: true, .. } => post(
+            "token-revoke",
+            json!({"refresh_token": secret("refresh token")?}),
+            "That token is revoked.",
+        ),
+        Action::TokenRevoke { suspend, .. } => {
+            post("token-revoke", json!({"suspend": suspend}), "The old token is revoked.")
+        }
+        Action::ChangePassword => post(
+            "change-password",
+            json!({"previous_password": secret("current password")?, "proposed_password": new_password()?}),
+            changed,
+        ),
+        Action::ForgotPassword => post(
+            "forgot-password",
+            Value::Null,
+            "A code is on its way by e-mail. Next, run `wme-proxy admin forgot-password-confirm`.",
+        ),
+        Action::ForgotPasswordConfirm => post(
+            "forgot-password-confirm",
+            json!({"confirmation_code": secret("code from the e-mail")?.trim(), "password": new_password()?}),
+            changed,
+        ),
+        Action::NewPasswordRequired => {
+            post("new-password-required", json!({"new_password": new_password()?}), changed)
+        }
+    })
+}

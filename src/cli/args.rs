@@ -1,0 +1,140 @@
+//! The commands, flags and help texts.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+const EXAMPLES: &str = "\
+Examples:
+  wme-proxy demo                                    try it without an account
+  WME_USERNAME=me WME_PASSWORD=... wme-proxy        serve on 127.0.0.1:8080
+  curl localhost:8080/v2/articles/Earth             use it: no token needed
+  wme-proxy key search --apis metadata,on_demand    make a key for a service
+  wme-proxy check --online                          test the settings and the account
+  wme-proxy admin status                            see how the token stands
+
+Any setting can come from the environment: server.listen is WME_PROXY__SERVER__LISTEN.
+Exit status 2 means bad usage or settings, 1 any other failure.";
+
+const ADMIN_EXAMPLES: &str = "\
+Examples:
+  wme-proxy admin status
+  wme-proxy admin token-revoke --suspend
+  printf '%s\\n' \"$OLD\" \"$NEW\" | wme-proxy admin change-password
+  wme-proxy admin usage --json
+
+Secrets are asked for at a hidden prompt, or read from standard input, one on each line.
+On another machine, give --url and set WME_PROXY__ADMIN__TOKEN.";
+
+/// An authenticating reverse proxy for the Wikimedia Enterprise APIs
+#[derive(Parser)]
+#[command(name = "wme-proxy", version, after_help = EXAMPLES)]
+pub struct Args {
+    /// The settings file [default: $WME_PROXY_CONFIG, or ./proxy.toml if there is one]
+    #[arg(long, short, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the proxy (the default)
+    Serve,
+    /// Run the proxy against a simulated upstream; no account is needed
+    #[cfg(feature = "sandbox")]
+    Demo,
+    /// Run only the simulated upstream
+    #[cfg(feature = "sandbox")]
+    Sandbox(SandboxArgs),
+    /// Validate the settings and print them, secrets hidden
+    Check {
+        /// Also try each host with the account
+        #[arg(long)]
+        online: bool,
+    },
+    /// Exit with 0 if the local proxy is ready
+    Health,
+    /// Make a client key and print the settings for it
+    Key {
+        /// The service's name, as logs and usage will show it
+        #[arg(default_value = "my-service")]
+        name: String,
+        /// Any of metadata, on_demand, snapshots, batches, realtime, other [default: all]
+        #[arg(long, value_name = "LIST")]
+        apis: Option<String>,
+    },
+    /// Manage a running proxy: status, tokens, passwords, usage, caches
+    #[command(after_help = ADMIN_EXAMPLES)]
+    Admin(AdminArgs),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(wme-proxy completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[cfg(feature = "sandbox")]
+#[derive(clap::Args)]
+pub struct SandboxArgs {
+    /// The auth host's address; API, realtime and storage take the next three ports (0: any free)
+    #[arg(long, default_value = "127.0.0.1:8100", value_name = "ADDRESS")]
+    pub listen: std::net::SocketAddr,
+    /// How long access tokens last
+    #[arg(long, default_value_t = 86_400, value_name = "SECONDS")]
+    pub token_life: u32,
+    /// The size of every download
+    #[arg(long, default_value = "32MiB", value_name = "SIZE")]
+    pub file_size: bytesize::ByteSize,
+    /// Start as a new account does: the first login asks for a new password
+    #[arg(long)]
+    pub challenge: bool,
+}
+
+#[derive(clap::Args)]
+pub struct AdminArgs {
+    /// Print the reply as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// The admin port [default: that of the proxy on this machine]
+    #[arg(long, global = true)]
+    pub url: Option<String>,
+    #[command(subcommand)]
+    pub action: Action,
+}
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Show how the token stands, and what to do if it is not ready
+    Status,
+    /// Show the account's quota and this month's use by client
+    Usage,
+    /// Log in now; this ends a suspension
+    Login {
+        /// Ask for a password instead of using the configured one
+        #[arg(long)]
+        password: bool,
+    },
+    /// Refresh the access token now
+    #[command(alias = "refresh")]
+    TokenRefresh,
+    /// Log in anew and revoke the old refresh token
+    #[command(alias = "revoke")]
+    TokenRevoke {
+        /// Do not log in: serve 503 until `admin login`
+        #[arg(long, conflicts_with = "refresh_token")]
+        suspend: bool,
+        /// Ask for another refresh token, and revoke that instead
+        #[arg(long)]
+        refresh_token: bool,
+    },
+    /// Change the password; asks for the current one and the new one
+    ChangePassword,
+    /// Have a confirmation code sent by e-mail
+    ForgotPassword,
+    /// Set a new password; asks for the code and the password
+    ForgotPasswordConfirm,
+    /// Answer the challenge of a first login; asks for the new password
+    NewPasswordRequired,
+    /// Empty the lookup and download caches
+    #[command(alias = "cache")]
+    ClearCache,
+}

@@ -1,0 +1,116 @@
+//! `check`: the settings, and with `--online` the way to each host.
+
+use std::time::Duration;
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Method};
+
+use super::say;
+use crate::app::Error;
+use crate::clock::{Clock, secs};
+use crate::config::{Config, Sources};
+use crate::net::{Connector, Outbound, Patience, Pool, SendError, tls};
+use crate::store;
+use crate::telemetry::Metrics;
+use crate::token::{self, Token, Tokens, Unavailable};
+use crate::wme::AuthClient;
+
+/// The realtime host says nothing until it has an event, but refuses at once.
+const SILENCE: Duration = secs(3);
+
+pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
+    let config = Config::load(sources)?;
+    let store = store::open(&config)?;
+    config.listing.lines.iter().for_each(say);
+    say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
+    if !online {
+        return Ok(());
+    }
+
+    // Through the keeper and the real store, so a stored token spares a login and a new one is kept.
+    let (upstream, tls) = (&config.upstream, tls::client(&config.upstream.roots)?);
+    let auth = AuthClient::new(upstream, &config.account.username, tls.clone())?;
+    let (tokens, keeper) =
+        token::start(&config, store, auth.clone(), Metrics::new(), Clock::default()).await?;
+    tokio::spawn(keeper);
+    let connector = Connector::new(tls, upstream.connect_timeout);
+    let pool = |origin: &crate::config::Origin, response| {
+        Pool::new(origin.clone(), connector.clone(), Patience::Limited { response, idle: response })
+    };
+    let api = reach(&tokens, &pool(&upstream.api, upstream.response_timeout), "/v2/codes").await;
+    let realtime = match reach(&tokens, &pool(&upstream.realtime, SILENCE), "/v2/articles").await {
+        Err(Miss::Silent) => Ok("connected; no event yet"),
+        outcome => outcome,
+    };
+    let account = match tokens.access_token() {
+        // This route is not documented, so any answer shows that the host is there.
+        Some(token) => auth.quotas(&token).await.map(drop).or_else(|error| {
+            error.refusal().map(drop).ok_or_else(|| Miss::Failed(error.to_string()))
+        }),
+        None => Err(tokens.unavailable().into()),
+    };
+    let stored = tokens.status().store_error.map_or(Ok("works"), |error| Err(Miss::Failed(error)));
+
+    let results = [
+        ("state", stored),
+        (&upstream.auth.to_string(), account.map(|()| "the account has a token")),
+        (&upstream.api.to_string(), api),
+        (&upstream.realtime.to_string(), realtime),
+    ];
+    for (what, result) in &results {
+        match result {
+            Ok(note) => say(format_args!("# ok      {what}: {note}")),
+            Err(Miss::Silent) => say(format_args!("# FAILED  {what}: {}", SendError::Timeout)),
+            Err(Miss::Failed(why)) => say(format_args!("# FAILED  {what}: {why}")),
+        }
+    }
+    if results.iter().any(|(_, result)| result.is_err()) {
+        return Err(Error::Other(
+            "the online check failed; see the lines marked FAILED".to_owned(),
+        ));
+    }
+    Ok(())
+}
+
+enum Miss {
+    Silent,
+    Failed(String),
+}
+
+/// Neither path counts against a quota.
+async fn reach(
+    tokens: &Tokens,
+    pool: &std::sync::Arc<Pool>,
+    path: &'static str,
+) -> Result<&'static str, Miss> {
+    let request = Outbound {
+        method: Method::GET,
+        target: PathAndQuery::from_static(path),
+        headers: HeaderMap::new(),
+        body: Default::default(),
+    };
+    let ask = async |token: &Token| match pool.send(&request, Some(&token.header)).await {
+        Ok(response) => Ok(response.status().as_u16()),
+        Err(SendError::Timeout) => Err(Miss::Silent),
+        Err(error) => Err(Miss::Failed(error.to_string())),
+    };
+    let token = tokens
+        .get()
+        .await
+        .map_err(|_| Miss::Failed("not tried, as there is no token".to_owned()))?;
+    let mut status = ask(&token).await?;
+    if status == 401 {
+        status = ask(&*tokens.replace(&token).await?).await?;
+    }
+    match status {
+        200 => Ok("accepts the token"),
+        403 => Ok("reached, but the account's plan lacks this API"),
+        status => Err(Miss::Failed(format!("answered {status}; check the URL and the account"))),
+    }
+}
+
+impl From<Unavailable> for Miss {
+    fn from(unavailable: Unavailable) -> Self {
+        Self::Failed(crate::proxy::Failure::from(unavailable).message)
+    }
+}

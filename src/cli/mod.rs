@@ -1,0 +1,75 @@
+//! The command line.
+
+mod admin;
+mod args;
+mod check;
+#[cfg(feature = "sandbox")]
+mod demo;
+mod key;
+mod port;
+mod prompt;
+mod report;
+mod serve;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use args::{Args, Command};
+use clap::{CommandFactory, Parser};
+
+use crate::app::Error;
+use crate::config::Sources;
+use crate::telemetry::log;
+
+/// Runs the `wme-proxy` command with this process's arguments and environment.
+///
+/// The exit status is 2 for bad usage or settings, and 1 for any other failure.
+pub fn run() -> ExitCode {
+    let args = Args::parse();
+    let outcome = runtime().map_err(Error::from).and_then(|runtime| {
+        let outcome = runtime.block_on(dispatch(args));
+        // A blocked name look-up or disk must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    log::flush();
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(std::io::stderr(), "wme-proxy: {}", log::printable(&error.to_string()));
+    ExitCode::from(if matches!(error, Error::Settings(_)) { 2 } else { 1 })
+}
+
+async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
+    let sources = || Sources::discover(config);
+    match command.unwrap_or(Command::Serve) {
+        Command::Serve => serve::serve(sources()?).await,
+        #[cfg(feature = "sandbox")]
+        Command::Demo => demo::demo(sources()?).await,
+        #[cfg(feature = "sandbox")]
+        Command::Sandbox(args) => demo::sandbox(args).await,
+        Command::Check { online } => check::check(&sources()?, online).await,
+        Command::Health => port::AdminPort::find(&sources()?, None)?.health().await,
+        Command::Key { name, apis } => key::key(&name, apis.as_deref()),
+        Command::Admin(args) => admin::admin(&sources()?, args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "wme-proxy", &mut script);
+            say(String::from_utf8_lossy(&script));
+            Ok(())
+        }
+    }
+}
+
+/// One thread for each CPU that the process may use, a container's limit included. With one, the
+/// single-threaded scheduler saves the cost of waking others.
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    builder.max_blocking_threads(32).enable_all().build()
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone.
+fn say(text: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}

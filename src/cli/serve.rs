@@ -1,0 +1,65 @@
+//! `serve`, and the signals that steer it.
+
+use std::io;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::warn;
+
+use crate::app::{App, Error};
+use crate::clock::Clock;
+use crate::config::{Config, Sources};
+use crate::telemetry::log;
+
+pub async fn serve(sources: Sources) -> Result<(), Error> {
+    let config = Config::load(&sources)?;
+    let (app, signals) = start(sources, config).await?;
+    signals.steer(app).await;
+    Ok(())
+}
+
+pub async fn start(sources: Sources, config: Config) -> Result<(App, Signals), Error> {
+    let signals = Signals::new()?;
+    log::init(&config.log)?;
+    Ok((App::start(sources, config, Clock::default()).await?, signals))
+}
+
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
+
+impl Signals {
+    pub fn new() -> io::Result<Self> {
+        // Unhandled, a limit on file size would kill the process instead of failing one write.
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
+    }
+
+    /// SIGHUP reloads. SIGTERM or SIGINT drains, and a second one cuts the drain short.
+    pub async fn steer(mut self, app: App) {
+        while self.is_hangup().await {
+            app.reload();
+        }
+        tokio::select! {
+            () = app.stop() => {}
+            () = self.stop() => warn!("told again to stop; not waiting for the drain"),
+        }
+    }
+
+    pub async fn stop(&mut self) {
+        while self.is_hangup().await {}
+    }
+
+    async fn is_hangup(&mut self) -> bool {
+        tokio::select! {
+            _ = self.terminate.recv() => false,
+            _ = self.interrupt.recv() => false,
+            _ = self.hangup.recv() => true,
+        }
+    }
+}

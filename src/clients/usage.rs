@@ -1,0 +1,158 @@
+//! The usage report.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::ledger::month_of;
+use super::{AccountQuota, Ledger};
+use crate::clock::{Time, days};
+use crate::config::Quota;
+
+/// This calendar month, in UTC.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Usage {
+    #[schema(example = "2026-12")]
+    pub month: String,
+    pub now: String,
+    pub resets_at: String,
+    /// By `on_demand`, `snapshots` and `chunks`. Empty until upstream has reported.
+    pub quota: BTreeMap<String, Allowance>,
+    pub quota_read_at: Option<String>,
+    pub quota_error: Option<String>,
+    pub total: Figures,
+    pub clients: BTreeMap<String, ClientUsage>,
+    /// By date, for the days that had any use.
+    pub days: BTreeMap<String, Day>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Allowance {
+    pub used: u64,
+    pub limit: Option<u64>,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct ClientUsage {
+    pub total: Figures,
+    pub apis: BTreeMap<String, Figures>,
+    pub budgets: BTreeMap<String, Allowance>,
+    /// This client's totals by date.
+    pub days: BTreeMap<String, Figures>,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Day {
+    pub total: Figures,
+    /// Counted requests by quota.
+    pub quota: BTreeMap<String, u64>,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Figures {
+    pub requests: u64,
+    /// Upstream requests that count against a quota.
+    pub counted: u64,
+    /// Body bytes sent to callers.
+    pub bytes: u64,
+    /// Requests answered from a cache or with a reused link.
+    pub saved_requests: u64,
+    /// Bytes sent to callers that upstream did not have to send again.
+    pub saved_bytes: u64,
+}
+
+impl Usage {
+    pub fn of(ledger: &Ledger, account: &AccountQuota) -> Self {
+        let now = ledger.clock.now();
+        let (read_at, quota_error) = account.provenance();
+        let quota = Quota::ALL.into_iter().filter_map(|quota| {
+            let (used, limit) = account.used_and_limit(quota)?;
+            Some((quota.name().to_owned(), Allowance { used, limit }))
+        });
+        let mut usage = Self {
+            month: month_of(now),
+            now: now.to_string(),
+            resets_at: next_month(now).to_string(),
+            quota: quota.collect(),
+            quota_read_at: read_at.map(|at| at.to_string()),
+            quota_error,
+            total: Figures::default(),
+            clients: BTreeMap::new(),
+            days: BTreeMap::new(),
+        };
+        for (name, amount) in ledger.counts() {
+            usage.add(&name, amount);
+        }
+        for client in ledger.clients.all() {
+            let budgets =
+                &mut usage.clients.entry(client.settings.name.clone()).or_default().budgets;
+            for (quota, limit) in Quota::ALL
+                .into_iter()
+                .zip(client.settings.budget)
+                .filter(|(_, limit)| limit.is_some())
+            {
+                budgets.insert(
+                    quota.name().to_owned(),
+                    Allowance { used: ledger.used(&client, quota), limit },
+                );
+            }
+        }
+        usage
+    }
+
+    fn add(&mut self, name: &str, amount: u64) {
+        let date = |day: &str| format!("{}-{day:0>2}", self.month);
+        match name.split('/').collect::<Vec<_>>()[..] {
+            ["use", day, client, api, figure] => {
+                let client = self.clients.entry(client.to_owned()).or_default();
+                client.total.add(figure, amount);
+                client.apis.entry(api.to_owned()).or_default().add(figure, amount);
+                client.days.entry(date(day)).or_default().add(figure, amount);
+                self.days.entry(date(day)).or_default().total.add(figure, amount);
+                self.total.add(figure, amount);
+            }
+            ["quota", day, quota] => {
+                self.days.entry(date(day)).or_default().quota.insert(quota.to_owned(), amount);
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Figures {
+    fn add(&mut self, figure: &str, amount: u64) {
+        let sum = match figure {
+            "requests" => &mut self.requests,
+            "counted" => &mut self.counted,
+            "bytes" => &mut self.bytes,
+            "saved_requests" => &mut self.saved_requests,
+            "saved_bytes" => &mut self.saved_bytes,
+            _ => return,
+        };
+        *sum = sum.saturating_add(amount);
+    }
+}
+
+/// When budgets and quotas next reset.
+pub fn next_month(now: Time) -> Time {
+    let (date, midnight) = (now.date(), Time(now.0 - now.0 % 86_400_000));
+    midnight + days(u64::from((date.days_in_month() - date.day()).unsigned_abs()) + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn months_end_by_the_calendar() {
+        for (now, reset) in [
+            ("2026-12-31T23:59:59Z", "2027-01-01T00:00:00Z"),
+            ("2028-02-01T00:00:00Z", "2028-03-01T00:00:00Z"),
+            ("2027-02-28T12:00:00Z", "2027-03-01T00:00:00Z"),
+        ] {
+            let now = Time(now.parse::<jiff::Timestamp>().unwrap().as_millisecond() as u64);
+            assert_eq!(next_month(now).to_string(), reset);
+        }
+    }
+}

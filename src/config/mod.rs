@@ -1,0 +1,115 @@
+//! Settings, parsed into valid types.
+
+mod clients;
+pub mod keys;
+mod parse;
+mod reader;
+mod secret;
+mod sections;
+mod sources;
+mod text;
+
+use std::path::PathBuf;
+
+pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis, client_name};
+pub use parse::{Origin, origin};
+use reader::{Listing, Reader};
+pub use secret::{Secret, random, sha256};
+pub use sections::{Account, Admin, Cache, Downloads, Listener, Log, Server, State, Upstream};
+pub use sources::Sources;
+pub use text::read_text;
+
+/// One line that names the setting, its source and the cure. It ends the process with status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub String);
+
+pub struct Config {
+    pub account: Account,
+    pub server: Server,
+    pub admin: Admin,
+    pub upstream: Upstream,
+    pub clients: Vec<Client>,
+    pub cache: Cache,
+    pub downloads: Downloads,
+    pub resume_streams: bool,
+    pub state: State,
+    pub log: Log,
+    pub listing: Listing,
+}
+
+impl Config {
+    pub fn load(sources: &Sources) -> Result<Self, Error> {
+        let mut reader = Reader::new(sources)?;
+        let admin = Admin::read(&mut reader)?;
+        let config = Self {
+            server: Server::read(&mut reader)?,
+            upstream: Upstream::read(&mut reader)?,
+            clients: clients::read(&mut reader, admin.token.as_ref())?,
+            cache: Cache::read(&reader)?,
+            downloads: Downloads::read(&reader)?,
+            resume_streams: reader.get("streams.resume", parse::flag)?,
+            state: State::read(&mut reader)?,
+            log: Log::read(&reader)?,
+            account: Account::read(&mut reader)?,
+            admin,
+            listing: reader.into_listing(),
+        };
+        config.check_exposure(config.server.listener.address)?;
+        Ok(config)
+    }
+
+    /// Refuses to lend the account to a whole network by accident.
+    pub fn check_exposure(&self, address: std::net::SocketAddr) -> Result<(), Error> {
+        if address.ip().to_canonical().is_loopback()
+            || !self.clients.is_empty()
+            || self.server.allow_anonymous
+        {
+            return Ok(());
+        }
+        Err(Error(format!(
+            "listening on {address} with no clients would let anyone who can connect use the account; \
+             define a client (`wme-proxy key NAME`) or set server.allow_anonymous = true"
+        )))
+    }
+}
+
+/// What `health` and `admin` need to find a running proxy. They work without the account's secrets.
+pub struct Local {
+    /// The admin port, if a setting places it.
+    pub configured: Option<Origin>,
+    pub default: Origin,
+    pub certificate: Option<rustls::pki_types::CertificateDer<'static>>,
+    pub state_dir: PathBuf,
+    pub token: Result<Option<Secret>, Error>,
+}
+
+impl Local {
+    pub fn load(sources: &Sources) -> Result<Self, Error> {
+        let mut reader = Reader::new(sources)?;
+        let certificate = reader.certificates("admin.tls.cert_file")?.into_iter().next();
+        let address = reader.get("admin.listen", parse::address)?;
+        let default = origin(&local_url(address, certificate.is_some()))
+            .map_err(|rule| reader.error("admin.listen", rule))?;
+        Ok(Self {
+            configured: (!reader.is_default("admin.listen") && address.port() != 0)
+                .then(|| default.clone()),
+            default,
+            certificate,
+            state_dir: State::dir(&reader),
+            token: reader.bearer("admin.token"),
+        })
+    }
+}
+
+/// The URL at which this machine reaches a listener of its own.
+pub fn local_url(mut address: std::net::SocketAddr, https: bool) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            [127, 0, 0, 1].into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("{}://{address}", if https { "https" } else { "http" })
+}

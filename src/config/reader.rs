@@ -1,0 +1,170 @@
+//! Reads single settings, naming the key and its source in every error.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+
+use super::parse::Parsed;
+use super::sources::{DEFAULT, Entry};
+use super::{Error, Secret, Sources, keys, read_text, sha256};
+
+pub(super) struct Reader {
+    entries: BTreeMap<String, Entry>,
+    file: Option<PathBuf>,
+    /// Each file read so far: the key that named it, its path and a hash of its text.
+    files: Vec<(String, PathBuf, [u8; 32])>,
+}
+
+/// What was set and where: for `check`, and for noticing changes.
+#[derive(Default)]
+pub struct Listing {
+    /// `key = "value"  # origin`, secrets hidden.
+    pub lines: Vec<String>,
+    /// The files that the settings came from.
+    pub files: Vec<PathBuf>,
+    fingerprints: BTreeMap<String, [u8; 32]>,
+}
+
+impl Listing {
+    /// The keys whose value, or whose file's content, differs.
+    pub fn changed<'a>(&'a self, other: &'a Self) -> BTreeSet<&'a str> {
+        let names = self.fingerprints.keys().chain(other.fingerprints.keys());
+        names
+            .filter(|name| self.fingerprints.get(*name) != other.fingerprints.get(*name))
+            .map(String::as_str)
+            .collect()
+    }
+}
+
+impl Reader {
+    pub fn new(sources: &Sources) -> Result<Self, Error> {
+        Ok(Self { entries: sources.gather()?, file: sources.file.clone(), files: Vec::new() })
+    }
+
+    pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Result<T, Error> {
+        self.optional(key, parse)?.ok_or_else(|| self.error(key, "is required"))
+    }
+
+    pub fn optional<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Parsed<T>,
+    ) -> Result<Option<T>, Error> {
+        let parsed = self.entries.get(key).map(|entry| parse(entry.text.trim()));
+        parsed.transpose().map_err(|expected| self.error(key, expected))
+    }
+
+    pub fn is_default(&self, key: &str) -> bool {
+        self.entries.get(key).is_none_or(|entry| entry.origin == DEFAULT)
+    }
+
+    /// A relative path in the settings file starts from that file's folder.
+    pub fn path(&self, key: &str) -> Option<PathBuf> {
+        let entry = self.entries.get(key).filter(|entry| !entry.text.is_empty())?;
+        if let Some((rest, home)) = entry.text.strip_prefix("~/").zip(dirs::home_dir()) {
+            return Some(home.join(rest));
+        }
+        let file = self.file.as_deref().filter(|file| file.display().to_string() == entry.origin);
+        Some(file.and_then(Path::parent).unwrap_or(Path::new("")).join(&entry.text))
+    }
+
+    /// The value verbatim, or its `_file` twin's text without the trailing newline.
+    pub fn secret(&mut self, key: &str) -> Result<Option<Secret>, Error> {
+        let twin = format!("{key}_file");
+        match self.text(&twin)?.as_deref().map(|text| text.trim_end_matches('\n')) {
+            Some("") => Err(self.error(&twin, "names an empty file; write the secret into it")),
+            Some(text) => Ok(Some(text.into())),
+            None => Ok(self
+                .entries
+                .get(key)
+                .filter(|entry| !entry.text.is_empty())
+                .map(|entry| entry.text.as_str().into())),
+        }
+    }
+
+    /// A secret that travels as a bearer token and must resist guessing.
+    pub fn bearer(&mut self, key: &str) -> Result<Option<Secret>, Error> {
+        let Some(secret) = self.secret(key)? else { return Ok(None) };
+        if secret.expose().len() < 16
+            || !secret.expose().bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            let cure = "must be at least 16 ASCII characters without spaces; `wme-proxy key` makes a good one";
+            return Err(self.error(key, cure));
+        }
+        Ok(Some(secret))
+    }
+
+    pub fn text(&mut self, key: &str) -> Result<Option<String>, Error> {
+        let Some(path) = self.path(key) else { return Ok(None) };
+        let text =
+            read_text(&path).map_err(|cause| self.error(key, format!("is unusable: {cause}")))?;
+        self.files.push((key.to_owned(), path, sha256(text.as_bytes())));
+        Ok(Some(text))
+    }
+
+    pub fn certificates(&mut self, key: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
+        let Some(pem) = self.text(key)? else { return Ok(Vec::new()) };
+        let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+        chain
+            .ok()
+            .filter(|chain| !chain.is_empty())
+            .ok_or_else(|| self.error(key, "must name a file of PEM certificates"))
+    }
+
+    /// The certificate and key under `section.tls`.
+    pub fn identity(&mut self, section: &str) -> Result<Option<Arc<CertifiedKey>>, Error> {
+        let (cert_file, key_file) =
+            (format!("{section}.tls.cert_file"), format!("{section}.tls.key_file"));
+        let chain = self.certificates(&cert_file)?;
+        let pem = match self.text(&key_file)? {
+            None if chain.is_empty() => return Ok(None),
+            Some(pem) if !chain.is_empty() => pem,
+            _ => {
+                return Err(Error(format!(
+                    "TLS needs both {cert_file} and {key_file}; set the missing one"
+                )));
+            }
+        };
+        let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
+            .map_err(|_| self.error(&key_file, "must name an unencrypted PEM private key"))?;
+        let identity =
+            CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider())
+                .map_err(|cause| {
+                    self.error(&key_file, format!("must be the key of {cert_file} ({cause})"))
+                })?;
+        Ok(Some(Arc::new(identity)))
+    }
+
+    pub fn client_names(&self) -> BTreeSet<String> {
+        self.entries.keys().filter_map(|key| Some(keys::client_of(key)?.0.to_owned())).collect()
+    }
+
+    pub fn error(&self, key: &str, what: impl Display) -> Error {
+        let twin = format!("{key}_file");
+        match self.entries.get_key_value(key).or_else(|| self.entries.get_key_value(&twin)) {
+            Some((key, entry)) => Error(format!("{key} (from {}) {what}", entry.origin)),
+            None => Error(format!("{key} {what}")),
+        }
+    }
+
+    pub fn into_listing(self) -> Listing {
+        let mut listing = Listing { files: self.file.into_iter().collect(), ..Listing::default() };
+        for (name, Entry { text, origin }) in self.entries {
+            let hidden =
+                keys::find(&name).is_some_and(|key| key.secret) && !name.ends_with("_file");
+            let setting = format!("{name} = {:?}", if hidden { "(hidden)" } else { &text });
+            listing.lines.push(format!("{setting:<68} # {origin}"));
+            listing.fingerprints.insert(name, sha256(text.as_bytes()));
+        }
+        for (name, path, hash) in self.files {
+            listing.files.push(path);
+            listing.fingerprints.insert(name, hash);
+        }
+        listing
+    }
+}

@@ -1,0 +1,239 @@
+//! Gathers settings from the defaults, the file and the environment, as plain text.
+//!
+//! The layers are built here because figment's own providers guess types (`007123` would become a
+//! number) and quote values in their errors.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use figment::value::{Dict, Map, Value};
+use figment::{Figment, Metadata, Profile, Provider};
+
+use super::keys::{self, KEYS};
+use super::{Error, parse, read_text};
+
+const PREFIX: &str = "WME_PROXY__";
+const ALIASES: [(&str, &str); 4] = [
+    ("WME_USERNAME", "account.username"),
+    ("WME_PASSWORD", "account.password"),
+    ("WME_REFRESH_TOKEN", "account.refresh_token"),
+    ("RUST_LOG", "log.level"),
+];
+pub(super) const DEFAULT: &str = "default";
+
+/// Where settings come from. Kept for the life of the process, for reloads.
+#[derive(Clone, Default)]
+pub struct Sources {
+    pub file: Option<PathBuf>,
+    pub env: BTreeMap<String, String>,
+    /// Settings that a command fixes itself; `None` unsets one.
+    pub overrides: Vec<(&'static str, Option<String>)>,
+}
+
+/// One setting as it was written.
+pub(super) struct Entry {
+    pub text: String,
+    pub origin: String,
+}
+
+impl Sources {
+    /// This process's environment, and `file` or else the usual places.
+    pub fn discover(file: Option<PathBuf>) -> Result<Self, Error> {
+        let mut env = BTreeMap::new();
+        for (name, value) in std::env::vars_os() {
+            let Some(name) = name.to_str() else { continue };
+            if name.starts_with(PREFIX) || ALIASES.iter().any(|(alias, _)| *alias == name) {
+                let value = value
+                    .into_string()
+                    .map_err(|_| Error(format!("{name} is not UTF-8; set it again")))?;
+                env.insert(name.to_owned(), value);
+            }
+        }
+        let file = file
+            .or_else(|| {
+                std::env::var_os("WME_PROXY_CONFIG")
+                    .filter(|path| !path.is_empty())
+                    .map(PathBuf::from)
+            })
+            .or_else(|| Some(PathBuf::from("proxy.toml")).filter(|path| path.exists()));
+        Ok(Self { file, env, overrides: Vec::new() })
+    }
+
+    pub(super) fn gather(&self) -> Result<BTreeMap<String, Entry>, Error> {
+        let defaults =
+            KEYS.iter().filter_map(|key| Some((key.name.to_owned(), key.default?.to_owned())));
+        let mut layers = vec![Layer { origin: DEFAULT.to_owned(), values: defaults.collect() }];
+        let file = self.file.as_deref().map(file_layer).transpose()?;
+        let env = self.env_layers(file.as_ref());
+        layers.extend(file.into_iter().chain(env));
+
+        let mut figment = Figment::new();
+        for layer in &layers {
+            layer.check_names()?;
+            figment = figment.merge(layer);
+        }
+        let mut entries = BTreeMap::new();
+        for name in layers.iter().flat_map(|layer| layer.values.keys()) {
+            let Ok(Value::String(tag, text)) = figment.find_value(name) else { continue };
+            let origin =
+                figment.get_metadata(tag).map(|meta| meta.name.to_string()).unwrap_or_default();
+            // A secret in a later layer also displaces its twin from an earlier one.
+            if let Some(twin) = twin(name) {
+                entries.remove(&twin);
+            }
+            entries.insert(name.clone(), Entry { text, origin });
+        }
+        for (name, text) in &self.overrides {
+            entries.remove(*name);
+            entries.remove(&format!("{name}_file"));
+            if let Some(text) = text.clone() {
+                entries
+                    .insert((*name).to_owned(), Entry { text, origin: "the command".to_owned() });
+            }
+        }
+        Ok(entries)
+    }
+
+    /// A layer for each variable, so that an error can name it. Empty ones count as unset.
+    fn env_layers(&self, file: Option<&Layer>) -> Vec<Layer> {
+        let aliases = ALIASES
+            .iter()
+            .filter_map(|(var, name)| Some((*var, (*name).to_owned(), self.env.get(*var)?)));
+        let full = self.env.iter().filter_map(|(var, text)| {
+            let name = var.strip_prefix(PREFIX)?.to_lowercase().replace("__", ".");
+            Some((var.as_str(), as_in_file(name, file), text))
+        });
+        aliases
+            // RUST_LOG may be meant for another program.
+            .filter(|(var, _, text)| *var != "RUST_LOG" || parse::log_filter(text).is_ok())
+            .chain(full)
+            .filter(|(_, _, text)| !text.is_empty())
+            .map(|(var, name, text)| Layer {
+                origin: var.to_owned(),
+                values: [(name, text.clone())].into(),
+            })
+            .collect()
+    }
+}
+
+struct Layer {
+    origin: String,
+    values: BTreeMap<String, String>,
+}
+
+impl Layer {
+    fn check_names(&self) -> Result<(), Error> {
+        let origin = &self.origin;
+        for name in self.values.keys() {
+            if keys::find(name).is_none() {
+                let nearest = keys::nearest(name);
+                let name = name.escape_debug();
+                return Err(Error(format!(
+                    "unknown setting {name} (from {origin}); did you mean {nearest}?"
+                )));
+            }
+            if let Some(twin) = twin(name).filter(|twin| self.values.contains_key(twin)) {
+                return Err(Error(format!("{origin} sets both {name} and {twin}; remove one")));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Provider for Layer {
+    fn metadata(&self) -> Metadata {
+        Metadata::named(self.origin.clone())
+    }
+
+    fn data(&self) -> figment::Result<Map<Profile, Dict>> {
+        let mut root = Dict::new();
+        for (name, text) in &self.values {
+            insert(&mut root, name, text);
+        }
+        Ok(Profile::Default.collect(root))
+    }
+}
+
+fn insert(dict: &mut Dict, name: &str, text: &str) {
+    let Some((section, rest)) = name.split_once('.') else {
+        dict.insert(name.to_owned(), text.into());
+        return;
+    };
+    if let Value::Dict(_, inner) =
+        dict.entry(section.to_owned()).or_insert_with(|| Dict::new().into())
+    {
+        insert(inner, rest, text);
+    }
+}
+
+fn twin(name: &str) -> Option<String> {
+    keys::find(name).filter(|key| key.secret)?;
+    Some(name.strip_suffix("_file").map_or_else(|| format!("{name}_file"), str::to_owned))
+}
+
+/// Variable names have no lower case or hyphen, so `WEB_APP` means the file's `web-app`.
+fn as_in_file(name: String, file: Option<&Layer>) -> String {
+    let Some((client, rest)) = keys::client_of(&name) else { return name };
+    let mut defined = file
+        .into_iter()
+        .flat_map(|layer| layer.values.keys())
+        .filter_map(|key| keys::client_of(key));
+    match defined.find(|(known, _)| known.to_lowercase().replace('-', "_") == client) {
+        Some((known, _)) => format!("clients.{known}.{rest}"),
+        None => name,
+    }
+}
+
+fn file_layer(path: &Path) -> Result<Layer, Error> {
+    let origin = path.display().to_string();
+    let text = read_text(path).map_err(Error)?;
+    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        // The parser's own rendering quotes the line, which may hold a secret.
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+        let cause = error.message().replace('\n', "; ");
+        Error(format!("{origin}, line {line}: {cause}. Write key = \"value\", with straight quotes around text"))
+    })?;
+    let mut values = BTreeMap::new();
+    flatten("", &table, &mut values).map_err(|cause| Error(format!("{origin}: {cause}")))?;
+    Ok(Layer { origin, values })
+}
+
+fn flatten(
+    prefix: &str,
+    table: &toml::Table,
+    into: &mut BTreeMap<String, String>,
+) -> Result<(), String> {
+    use toml::Value::{Array, Boolean, Float, Integer, String, Table};
+    for (name, value) in table {
+        let name = format!("{prefix}{name}");
+        let text = match value {
+            // A client with no settings must not vanish and leave the proxy open to all.
+            Table(inner) if inner.is_empty() && prefix == "clients." => {
+                into.insert(format!("{name}.apis"), "all".to_owned());
+                continue;
+            }
+            Table(inner) => {
+                flatten(&format!("{name}."), inner, into)?;
+                continue;
+            }
+            String(text) => text.clone(),
+            _ if twin(&name).is_some() => {
+                return Err(format!("{name} must be text; put it in quotes"));
+            }
+            Integer(number) => number.to_string(),
+            Float(number) => number.to_string(),
+            Boolean(flag) => flag.to_string(),
+            Array(items) if items.iter().all(toml::Value::is_str) => {
+                items.iter().filter_map(toml::Value::as_str).collect::<Vec<_>>().join(",")
+            }
+            _ => {
+                return Err(format!(
+                    "{name} must be text, a number or a list of words; a section is [{name}]"
+                ));
+            }
+        };
+        into.insert(name, text);
+    }
+    Ok(())
+}

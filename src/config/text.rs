@@ -1,0 +1,42 @@
+//! Reads the small text files that people write, however their editor saved them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+const MAX_FILE: u64 = 4 << 20;
+
+/// The file's text with LF line ends, or one line on why it cannot be had.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes)).map_err(
+        |error| {
+            format!(
+                "cannot read {}: {error}; check the path and that this user may read it",
+                path.display()
+            )
+        },
+    )?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(format!("{} is over 4 MiB; check that it is the right file", path.display()));
+    }
+    decode(&bytes).ok_or_else(|| {
+        format!("{} is neither UTF-8 nor UTF-16 text; save it as UTF-8", path.display())
+    })
+}
+
+fn decode(bytes: &[u8]) -> Option<String> {
+    let text = match bytes {
+        // Without a byte-order mark, UTF-16 shows by the zero beside its first letter.
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes).ok()?.to_owned(),
+    };
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    (!text.contains('\0')).then_some(text)
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}

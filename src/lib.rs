@@ -1,0 +1,46 @@
+//! An authenticating reverse proxy for the Wikimedia Enterprise APIs.
+//!
+//! The product is the `wme-proxy` command. The library's whole interface is [`run`];
+//! `docs/architecture.md` describes what is behind it.
+
+mod admin;
+mod app;
+mod cli;
+mod clients;
+mod clock;
+mod config;
+mod net;
+mod proxy;
+#[cfg(feature = "sandbox")]
+mod sandbox;
+mod store;
+mod sync;
+mod telemetry;
+mod token;
+mod wme;
+
+pub use cli::run;
+
+/// For this package's tests and fuzz targets. It may change in any release.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::app::App;
+    pub use crate::clock::Clock;
+    pub use crate::config::keys::KEYS;
+    pub use crate::config::{Config, Sources};
+    pub use crate::proxy::framing;
+    pub use crate::sandbox::{Fault, Host, Options, Sandbox, Seen, file_bytes};
+    pub use crate::wme::classify;
+}
+
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config {
+        cases: 64,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

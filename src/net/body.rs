@@ -1,0 +1,146 @@
+//! The one body type of replies, and reading a request's body.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::Stream;
+use http::StatusCode;
+use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
+
+use super::pool::Reply;
+use crate::clock::Clock;
+
+/// The whole of a request's body must arrive in this time.
+const BODY_LIMIT: Duration = Duration::from_secs(10);
+
+pub enum Body {
+    Full(Bytes),
+    Upstream(Reply),
+    Made(Pin<Box<dyn Stream<Item = Result<Bytes, Cut>> + Send>>),
+}
+
+/// Why a body ended early. The caller's connection is then aborted, so it cannot look complete.
+#[derive(Debug, thiserror::Error)]
+pub enum Cut {
+    #[error("the upstream connection broke: {0}")]
+    Broken(String),
+    #[error("upstream sent nothing for upstream.idle_timeout")]
+    Stalled,
+    #[error("{0}")]
+    GivenUp(String),
+}
+
+impl Body {
+    pub fn empty() -> Self {
+        Self::Full(Bytes::new())
+    }
+
+    /// A body of whatever `next` gives, until that is `None` or an error.
+    pub fn unfold<S, F>(state: S, next: impl Fn(S) -> F + Send + 'static) -> Self
+    where
+        S: Send + 'static,
+        F: Future<Output = Result<Option<(Bytes, S)>, Cut>> + Send + 'static,
+    {
+        Self::Made(Box::pin(futures_util::stream::try_unfold(state, next)))
+    }
+
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Cut> {
+        std::future::poll_fn(|cx| self.poll_chunk(cx)).await.transpose()
+    }
+
+    pub fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
+        match self {
+            Self::Full(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes))))
+            }
+            Self::Upstream(reply) => reply.poll_chunk(cx),
+            Self::Made(stream) => stream.as_mut().poll_next(cx),
+        }
+    }
+
+    pub fn remaining(&self) -> Option<u64> {
+        match self {
+            Self::Full(bytes) => Some(bytes.len() as u64),
+            Self::Upstream(reply) => reply.remaining(),
+            Self::Made(_) => None,
+        }
+    }
+
+    /// Reads a short body that is not wanted, so that its connection can be used again.
+    pub async fn discard(mut self) {
+        if self.remaining().is_some_and(|length| length <= 16 << 10) {
+            let drain = async { while let Ok(Some(_)) = self.chunk().await {} };
+            let _ = tokio::time::timeout(Duration::from_millis(100), drain).await;
+        }
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Cut;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Cut>>> {
+        self.get_mut().poll_chunk(cx).map_ok(Frame::data)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.remaining() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.remaining().map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+}
+
+/// The whole body, so that the request can be replayed; or the status and reason to refuse it with.
+pub async fn read_request<B>(
+    mut body: B,
+    limit: u64,
+    clock: &Clock,
+) -> Result<Bytes, (StatusCode, String)>
+where
+    B: http_body::Body<Data = Bytes> + Unpin,
+{
+    if body.is_end_stream() {
+        return Ok(Bytes::new());
+    }
+    let too_large = || {
+        (
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the request's body is over {limit} bytes; send less"),
+        )
+    };
+    if body.size_hint().lower() > limit {
+        return Err(too_large());
+    }
+    let read = async {
+        let mut bytes = BytesMut::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| {
+                (StatusCode::BAD_REQUEST, "the request's body is broken; send it again".to_owned())
+            })?;
+            let Some(chunk) = frame.data_ref() else { continue };
+            if (bytes.len() + chunk.len()) as u64 > limit {
+                return Err(too_large());
+            }
+            bytes.extend_from_slice(chunk);
+        }
+        Ok(bytes.freeze())
+    };
+    // Timed from the first real wait, as nearly every body is already here.
+    let late = async {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        clock.sleep_until(clock.now() + (BODY_LIMIT - Duration::from_secs(1))).await;
+    };
+    tokio::select! {
+        biased;
+        outcome = read => outcome,
+        () = late => Err((StatusCode::REQUEST_TIMEOUT, "the request's body took over 10 s; send it at once".to_owned())),
+    }
+}

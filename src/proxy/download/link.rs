@@ -1,0 +1,179 @@
+//! Presigned links. Each one costs a counted request, so it is fetched once and used while it lasts.
+
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Instant;
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Response, StatusCode, Uri, header};
+use moka::policy::EvictionPolicy;
+use percent_encoding::percent_decode_str;
+
+use crate::clock::{Time, secs};
+use crate::config::{Origin, sha256};
+use crate::net::Body;
+use crate::proxy::send::Call;
+use crate::proxy::{Failure, Upstream};
+use crate::sync::lock;
+use crate::wme::LINK_LIFE;
+
+const MAX_FILES: u64 = 4096;
+
+/// The hash of a download's decoded path and its query.
+pub type FileId = [u8; 32];
+
+pub struct Links(moka::sync::Cache<FileId, Arc<Slot>>);
+
+/// What is known about one file.
+#[derive(Default)]
+pub struct Slot {
+    /// Held while a link is fetched.
+    fetching: Arc<tokio::sync::Mutex<Option<(Instant, Failure)>>>,
+    link: Mutex<Option<Arc<Link>>>,
+    /// The ETag of the latest HEAD, and when a HEAD first showed it.
+    head: Mutex<Option<(String, Instant)>>,
+}
+
+/// Where a redirect leads. It has no `Debug`, as the query is a credential.
+#[derive(Clone)]
+pub struct Location {
+    pub origin: Origin,
+    pub target: PathAndQuery,
+}
+
+pub struct Link {
+    pub location: Location,
+    asked: Instant,
+    expires_at: Time,
+    etag: OnceLock<String>,
+}
+
+pub enum Lead {
+    Link {
+        link: Arc<Link>,
+        reused: bool,
+    },
+    /// Upstream answered by itself.
+    Reply(Response<Body>),
+}
+
+impl Links {
+    pub fn new() -> Self {
+        let slots = moka::sync::Cache::builder()
+            .max_capacity(MAX_FILES)
+            .eviction_policy(EvictionPolicy::lru());
+        Self(slots.time_to_idle(secs(600)).build())
+    }
+
+    pub fn slot(&self, call: &Call) -> Arc<Slot> {
+        self.0.get_with(file_id(call), Arc::default)
+    }
+
+    pub fn purge(&self) {
+        self.0.invalidate_all();
+    }
+}
+
+impl Slot {
+    /// The link in hand, or else a new one.
+    pub async fn lead(
+        self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
+        call: &Call,
+    ) -> Result<Lead, Failure> {
+        let arrived = Instant::now();
+        let mut last_failure = self.fetching.clone().lock_owned().await;
+        if let Some(link) = self.live(upstream.clock.now()) {
+            return Ok(Lead::Link { link, reused: true });
+        }
+        // Those who waited for a fetch that failed share its failure, instead of timing out in turn.
+        if let Some((_, failure)) =
+            last_failure.as_ref().filter(|(at, failure)| *at > arrived && !failure.is_personal())
+        {
+            return Err(failure.clone());
+        }
+        let (slot, upstream, call) = (self.clone(), upstream.clone(), call.clone());
+        // In a task, so that the link is kept even if this caller hangs up.
+        let fetch = tokio::spawn(async move {
+            let outcome = slot.fetch(&upstream, &call).await;
+            *last_failure = outcome.as_ref().err().map(|failure| (Instant::now(), failure.clone()));
+            outcome
+        });
+        fetch.await.unwrap_or_else(|_| Err(Failure::draining()))
+    }
+
+    pub fn live(&self, now: Time) -> Option<Arc<Link>> {
+        lock(&self.link).clone().filter(|link| now < link.expires_at)
+    }
+
+    pub fn discard(&self, link: &Arc<Link>) {
+        lock(&self.link).take_if(|current| Arc::ptr_eq(current, link));
+    }
+
+    pub fn saw_head(&self, etag: &str) {
+        let mut head = lock(&self.head);
+        if head.as_ref().is_none_or(|(known, _)| known != etag) {
+            *head = Some((etag.to_owned(), Instant::now()));
+        }
+    }
+
+    /// Whether a HEAD since the link was made has shown another file than the link leads to.
+    pub fn is_outdated(&self, link: &Link, served: Option<&str>) -> bool {
+        if let Some(etag) = served {
+            link.etag.get_or_init(|| etag.to_owned());
+        }
+        let served = served.or(link.etag.get().map(String::as_str));
+        lock(&self.head)
+            .as_ref()
+            .is_some_and(|(etag, seen)| *seen > link.asked && served != Some(etag))
+    }
+
+    async fn fetch(&self, upstream: &Upstream, call: &Call) -> Result<Lead, Failure> {
+        let asked = Instant::now();
+        let response = upstream.send(call).await?;
+        if !is_redirect(response.status()) {
+            return Ok(Lead::Reply(response));
+        }
+        let location = Location::of(response.headers(), &upstream.api.origin)?;
+        let expires_at = upstream.clock.now() + LINK_LIFE;
+        let link = Arc::new(Link { location, asked, expires_at, etag: OnceLock::new() });
+        *lock(&self.link) = Some(link.clone());
+        response.into_body().discard().await;
+        Ok(Lead::Link { link, reused: false })
+    }
+}
+
+impl Location {
+    pub fn of(redirect: &HeaderMap, from: &Origin) -> Result<Self, Failure> {
+        let parse = || {
+            let uri = Uri::try_from(redirect.get(header::LOCATION)?.as_bytes()).ok()?;
+            let target =
+                uri.path_and_query().filter(|target| target.as_str().starts_with('/'))?.clone();
+            let relative = uri.authority().is_none() && !target.as_str().starts_with("//");
+            Some(Self { origin: if relative { from.clone() } else { Origin::of(&uri)? }, target })
+        };
+        match parse() {
+            None => Err(unfollowable("has no usable address")),
+            Some(location) if from.https && !location.origin.https => {
+                Err(unfollowable("leads from https to http"))
+            }
+            Some(location) => Ok(location),
+        }
+    }
+}
+
+pub fn unfollowable(why: &str) -> Failure {
+    let message = format!(
+        "upstream's redirect {why}, so it was not followed; downloads.redirects = \"pass\" would hand it to the caller"
+    );
+    Failure::upstream(StatusCode::BAD_GATEWAY, message)
+}
+
+pub fn is_redirect(status: StatusCode) -> bool {
+    status.is_redirection() && status != StatusCode::NOT_MODIFIED
+}
+
+pub fn file_id(call: &Call) -> FileId {
+    let target = &call.request.target;
+    let path = sha256(&percent_decode_str(target.path()).collect::<Vec<_>>());
+    sha256(&[&path, target.query().unwrap_or_default().as_bytes()].concat())
+}

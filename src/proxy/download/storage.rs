@@ -1,0 +1,123 @@
+//! The hop to object storage. It carries no credential but the link's own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, Response, StatusCode, header};
+
+use super::link::{Location, is_redirect, unfollowable};
+use super::range::CONDITIONS;
+use crate::config::Origin;
+use crate::net::{Body, Connector, Outbound, Patience, Pool};
+use crate::proxy::{Failure, headers};
+
+/// Upstream's own redirect is the first.
+const MAX_HOPS: usize = 3;
+const MAX_ORIGINS: u64 = 8;
+/// The rest describe the bucket, and some may repeat the link.
+const RELAYED: [header::HeaderName; 8] = [
+    header::ACCEPT_RANGES,
+    header::CONTENT_DISPOSITION,
+    header::CONTENT_ENCODING,
+    header::CONTENT_LENGTH,
+    header::CONTENT_RANGE,
+    header::CONTENT_TYPE,
+    header::ETAG,
+    header::LAST_MODIFIED,
+];
+
+pub struct Storage {
+    pools: moka::sync::Cache<Origin, Arc<Pool>>,
+    connector: Arc<Connector>,
+    patience: Patience,
+}
+
+impl Storage {
+    pub fn new(connector: Arc<Connector>, patience: Patience) -> Self {
+        Self { pools: moka::sync::Cache::new(MAX_ORIGINS), connector, patience }
+    }
+
+    /// Asks up to `tries` times while storage fails. Of `asked`, only the range and preconditions go.
+    pub async fn get(
+        &self,
+        location: &Location,
+        asked: &HeaderMap,
+        tries: u32,
+    ) -> Result<Response<Body>, Failure> {
+        let headers = only(asked, &CONDITIONS);
+        let mut location = location.clone();
+        for _ in 0..MAX_HOPS {
+            let pool = self.pools.get_with_by_ref(&location.origin, || {
+                Pool::new(location.origin.clone(), self.connector.clone(), self.patience)
+            });
+            let request = Outbound {
+                method: Method::GET,
+                target: location.target.clone(),
+                headers: headers.clone(),
+                body: Bytes::new(),
+            };
+            let mut outcome = pool.send(&request, None).await;
+            for retry in 1..tries {
+                if outcome.as_ref().is_ok_and(|response| !response.status().is_server_error()) {
+                    break;
+                }
+                tokio::time::sleep(Duration::from_millis(100) * retry).await;
+                outcome = pool.send(&request, None).await;
+            }
+            let mut response = outcome?;
+            if !is_redirect(response.status()) {
+                headers::from_upstream(response.headers_mut());
+                *response.headers_mut() =
+                    only(response.headers(), &[&RELAYED[..], &[header::VIA]].concat());
+                return Ok(response);
+            }
+            location = Location::of(response.headers(), &location.origin)?;
+        }
+        Err(unfollowable("takes more than 3 hops"))
+    }
+}
+
+/// Storage's error bodies are XML that quotes the link, so only the status is kept.
+pub fn verdict(response: Response<Body>) -> Result<Response<Body>, Failure> {
+    match response.status() {
+        StatusCode::OK | StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED => Ok(response),
+        StatusCode::PRECONDITION_FAILED => Err(precondition_failed()),
+        StatusCode::RANGE_NOT_SATISFIABLE => {
+            Err(unsatisfiable(response.headers().get(header::CONTENT_RANGE).cloned()))
+        }
+        StatusCode::NOT_FOUND => Err(Failure::upstream(
+            StatusCode::NOT_FOUND,
+            "object storage has no such file; list the files again",
+        )),
+        status => Err(Failure::upstream(
+            StatusCode::BAD_GATEWAY,
+            format!("object storage answered {}; retry later", status.as_u16()),
+        )),
+    }
+}
+
+pub fn precondition_failed() -> Failure {
+    Failure::request(
+        StatusCode::PRECONDITION_FAILED,
+        "the file is not the version that was asked for; start again with HEAD",
+    )
+}
+
+pub fn unsatisfiable(content_range: Option<http::HeaderValue>) -> Failure {
+    let failure = Failure::request(
+        StatusCode::RANGE_NOT_SATISFIABLE,
+        "the range lies outside the file; HEAD gives its length",
+    );
+    content_range
+        .into_iter()
+        .fold(failure, |failure, value| failure.with(header::CONTENT_RANGE, value))
+}
+
+fn only(headers: &HeaderMap, names: &[header::HeaderName]) -> HeaderMap {
+    headers
+        .iter()
+        .filter(|(name, _)| names.contains(name))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}

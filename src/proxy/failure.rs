@@ -1,0 +1,268 @@
+//! The proxy's own refusals and errors, and the one place where they become HTTP.
+
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue, Response, StatusCode, header};
+
+use crate::clients::{Client, next_month};
+use crate::clock::{Time, secs};
+use crate::config::{Api, Quota};
+use crate::net::{Body, Cut, SendError};
+use crate::token::Unavailable;
+use crate::wme::BadPath;
+
+const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub status: StatusCode,
+    /// The cause and the cure. It never holds a caller's text or a secret.
+    pub message: String,
+    kind: Kind,
+    header: Option<(HeaderName, HeaderValue)>,
+}
+
+/// The error types of RFC 9209.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    BadRequest,
+    Denied,
+    Overloaded,
+    NoToken,
+    Unreachable,
+    ConnectTimeout,
+    Terminated,
+    ResponseTimeout,
+    Incomplete,
+    BadReply,
+    LinkRefused,
+}
+
+impl Failure {
+    /// The caller's request is at fault.
+    pub fn request(status: StatusCode, message: impl Into<String>) -> Self {
+        Self::new(status, Kind::BadRequest, message)
+    }
+
+    /// Upstream answered, but not usefully.
+    pub fn upstream(status: StatusCode, message: impl Into<String>) -> Self {
+        Self::new(status, Kind::BadReply, message)
+    }
+
+    pub fn unauthorized(message: &str) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, Kind::Denied, message)
+            .with(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+    }
+
+    pub fn limited(message: impl Into<String>, retry_after: Duration) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, Kind::Denied, message).retry_after(retry_after)
+    }
+
+    pub fn unavailable(message: impl Into<String>, retry_after: Duration) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, Kind::NoToken, message).retry_after(retry_after)
+    }
+
+    pub fn method(allowed: &'static str) -> Self {
+        Self::request(
+            StatusCode::METHOD_NOT_ALLOWED,
+            format!("this method is not allowed here; use {allowed}"),
+        )
+        .with(header::ALLOW, HeaderValue::from_static(allowed))
+    }
+
+    pub(super) fn bad_key() -> Self {
+        Self::unauthorized(
+            "the client key is missing or unknown; send this service's key as `Authorization: Bearer KEY`",
+        )
+    }
+
+    pub(super) fn forbidden(client: &Client, api: Api) -> Self {
+        let (name, api) = (&client.settings.name, api.name());
+        Self::new(
+            StatusCode::FORBIDDEN,
+            Kind::Denied,
+            format!("client {name} may not use the {api} API; add it to clients.{name}.apis"),
+        )
+    }
+
+    pub(super) fn too_fast(client: &Client, wait: Duration) -> Self {
+        let name = &client.settings.name;
+        Self::limited(
+            format!("client {name} is over its rate; slow down, or raise clients.{name}.rate"),
+            wait,
+        )
+    }
+
+    pub(super) fn queue_full() -> Self {
+        Self::limited(
+            "no turn came within upstream.max_wait; slow down, or raise upstream.rate",
+            secs(1),
+        )
+    }
+
+    pub(super) fn over_budget(client: &Client, quota: Quota, limit: u64, now: Time) -> Self {
+        let (name, quota, reset) = (&client.settings.name, quota.name(), next_month(now));
+        let message = format!(
+            "the monthly budget is spent: clients.{name}.budget.{quota} is {limit}. It resets at {reset}; wait, or raise it"
+        );
+        Self::limited(message, reset - now)
+    }
+
+    pub(super) fn overloaded(limit: u32) -> Self {
+        let message = format!(
+            "the proxy is at its limit of {limit} requests at once; retry, or raise server.max_requests and the limit on open files"
+        );
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, Kind::Overloaded, message).retry_after(secs(1))
+    }
+
+    /// Each new link is a counted request, so this is not worth retrying.
+    pub(super) fn link_refused(why: &str) -> Self {
+        Self::new(
+            StatusCode::BAD_GATEWAY,
+            Kind::LinkRefused,
+            format!("object storage {why}; retry later"),
+        )
+    }
+
+    pub(super) fn draining() -> Self {
+        Self::unavailable(
+            "the proxy is shutting down; retry, to reach another replica or the restarted one",
+            secs(1),
+        )
+    }
+
+    pub fn with(self, name: HeaderName, value: HeaderValue) -> Self {
+        Self { header: Some((name, value)), ..self }
+    }
+
+    /// Whether it concerns only the client that met it, so that another may do better.
+    pub(super) fn is_personal(&self) -> bool {
+        self.kind == Kind::Denied
+    }
+
+    /// Whether sending the same again soon could help.
+    pub(super) fn is_passing(&self) -> bool {
+        self.status.is_server_error() && self.kind != Kind::LinkRefused
+    }
+
+    /// Whether the request may have reached upstream, and been counted there.
+    pub(super) fn was_sent(&self) -> bool {
+        matches!(self.kind, Kind::Terminated | Kind::ResponseTimeout)
+    }
+
+    pub fn response(self) -> Response<Body> {
+        let mut response = json(
+            self.status,
+            &serde_json::json!({"status": self.status.as_u16(), "message": self.message}),
+        );
+        let headers = response.headers_mut();
+        headers.insert(PROXY_STATUS, HeaderValue::from_static(self.kind.proxy_status()));
+        headers.extend(self.header);
+        response
+    }
+
+    fn new(status: StatusCode, kind: Kind, message: impl Into<String>) -> Self {
+        Self { status, message: message.into(), kind, header: None }
+    }
+
+    fn retry_after(self, wait: Duration) -> Self {
+        let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
+        self.with(header::RETRY_AFTER, seconds.max(1).into())
+    }
+}
+
+impl Kind {
+    fn proxy_status(self) -> &'static str {
+        match self {
+            Self::BadRequest => "wme-proxy; error=http_request_error",
+            Self::Denied => "wme-proxy; error=http_request_denied",
+            Self::Overloaded => "wme-proxy; error=connection_limit_reached",
+            Self::NoToken => "wme-proxy; error=proxy_internal_response",
+            Self::Unreachable => "wme-proxy; error=destination_unavailable",
+            Self::ConnectTimeout => "wme-proxy; error=connection_timeout",
+            Self::Terminated => "wme-proxy; error=connection_terminated",
+            Self::ResponseTimeout => "wme-proxy; error=http_response_timeout",
+            Self::Incomplete => "wme-proxy; error=http_response_incomplete",
+            Self::BadReply | Self::LinkRefused => "wme-proxy; error=http_protocol_error",
+        }
+    }
+}
+
+pub(super) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Body> {
+    let mut response = Response::new(Body::Full(format!("{value}\n").into()));
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+impl From<BadPath> for Failure {
+    fn from(bad: BadPath) -> Self {
+        match bad {
+            BadPath::OutsideV2 => Self::request(
+                StatusCode::NOT_FOUND,
+                "only paths under /v2/ are forwarded; try /v2/articles/Earth",
+            ),
+            BadPath::DotSegment => {
+                Self::request(StatusCode::BAD_REQUEST, "the path has a . or .. segment; remove it")
+            }
+            BadPath::Ambiguous => Self::request(
+                StatusCode::BAD_REQUEST,
+                "the path does not name an API plainly; write it in lower case after a single slash, like /v2/projects",
+            ),
+        }
+    }
+}
+
+impl From<(StatusCode, String)> for Failure {
+    fn from((status, message): (StatusCode, String)) -> Self {
+        Self::request(status, message)
+    }
+}
+
+impl From<Unavailable> for Failure {
+    fn from(unavailable: Unavailable) -> Self {
+        match unavailable {
+            Unavailable::NoToken { reason, retry_after } => Self::unavailable(reason, retry_after),
+            Unavailable::StillRefused => Self::upstream(
+                StatusCode::BAD_GATEWAY,
+                "upstream refuses even a new token; retry later, and have an admin check the account",
+            ),
+        }
+    }
+}
+
+impl From<SendError> for Failure {
+    fn from(error: SendError) -> Self {
+        let (status, kind) = match error {
+            SendError::Connect(_) => (StatusCode::BAD_GATEWAY, Kind::Unreachable),
+            SendError::Broken(_) => (StatusCode::BAD_GATEWAY, Kind::Terminated),
+            SendError::ConnectTimeout => (StatusCode::GATEWAY_TIMEOUT, Kind::ConnectTimeout),
+            SendError::Timeout => (StatusCode::GATEWAY_TIMEOUT, Kind::ResponseTimeout),
+        };
+        Self::new(
+            status,
+            kind,
+            format!("upstream failed: {error}. Retry; if it lasts, run `wme-proxy check --online`"),
+        )
+    }
+}
+
+impl From<Cut> for Failure {
+    fn from(cut: Cut) -> Self {
+        let status = if matches!(cut, Cut::Stalled) {
+            StatusCode::GATEWAY_TIMEOUT
+        } else {
+            StatusCode::BAD_GATEWAY
+        };
+        Self::new(status, Kind::Incomplete, format!("the reply was cut short: {cut}. Retry"))
+    }
+}
+
+impl From<Failure> for Cut {
+    fn from(failure: Failure) -> Self {
+        Self::GivenUp(failure.message)
+    }
+}

@@ -1,0 +1,86 @@
+//! Which headers cross the proxy.
+
+use http::Version;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+/// The caller's own id if it is plain, so that one id can follow a request through several systems.
+pub fn request_id(headers: &HeaderMap) -> HeaderValue {
+    let plain = |id: &&HeaderValue| {
+        (1..=64).contains(&id.len())
+            && id
+                .as_bytes()
+                .iter()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(byte))
+    };
+    let made = || {
+        let mut digits = [0; 16];
+        hex::encode_to_slice(fastrand::u64(..).to_ne_bytes(), &mut digits).ok()?;
+        HeaderValue::from_bytes(&digits).ok()
+    };
+    headers
+        .get(REQUEST_ID)
+        .filter(plain)
+        .cloned()
+        .or_else(made)
+        .unwrap_or(HeaderValue::from_static("-"))
+}
+
+pub fn for_upstream(mut headers: HeaderMap, version: Version, id: &HeaderValue) -> HeaderMap {
+    // The body is already read, and goes out with a length of our own.
+    strip(&mut headers, |name| {
+        matches!(name, "host" | "authorization" | "cookie" | "content-length" | "expect")
+    });
+    let via = match version {
+        Version::HTTP_2 => const { HeaderValue::from_static("2 wme-proxy") },
+        Version::HTTP_10 => const { HeaderValue::from_static("1.0 wme-proxy") },
+        _ => const { HeaderValue::from_static("1.1 wme-proxy") },
+    };
+    headers.append(header::VIA, via);
+    headers.insert(REQUEST_ID, id.clone());
+    headers
+}
+
+pub fn from_upstream(headers: &mut HeaderMap) {
+    let chunked = headers.contains_key(header::TRANSFER_ENCODING);
+    // The first three speak of upstream's host, and would be taken as ours.
+    strip(headers, |name| {
+        matches!(name, "set-cookie" | "alt-svc" | "strict-transport-security")
+            || (chunked && name == "content-length")
+    });
+    headers.append(header::VIA, const { HeaderValue::from_static("1.1 wme-proxy") });
+}
+
+pub fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// Removes the hop-by-hop headers, those that `Connection` names, and those that `also` picks.
+fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+    let connection = headers.get_all(header::CONNECTION);
+    let named = |name: &str| {
+        let mut words =
+            connection.iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+        words.any(|word| word.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
+    };
+    let hop_by_hop = |name: &str| {
+        matches!(
+            name,
+            "connection"
+                | "keep-alive"
+                | "te"
+                | "trailer"
+                | "transfer-encoding"
+                | "upgrade"
+                | "http2-settings"
+        ) || matches!(name, "proxy-connection" | "proxy-authorization" | "proxy-authenticate")
+    };
+    let unwanted = headers
+        .keys()
+        .filter(|name| hop_by_hop(name.as_str()) || also(name.as_str()) || named(name.as_str()));
+    for name in unwanted.cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}

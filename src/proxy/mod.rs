@@ -1,0 +1,185 @@
+//! The service port. [`Proxy::forward`] is the life of a request, top to bottom.
+
+mod cache;
+mod download;
+mod exchange;
+mod failure;
+mod headers;
+mod local;
+mod send;
+mod stream;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use cache::Lookups;
+use download::Downloads;
+use exchange::{Exchange, Logged};
+pub use failure::Failure;
+use http::{Method, Request, Response};
+use hyper::body::Incoming;
+use send::Call;
+pub use send::Upstream;
+use stream::Streams;
+#[cfg(feature = "internals")]
+pub use stream::framing;
+use tokio::sync::watch;
+
+use crate::clients::{self, Clients};
+use crate::clock::Time;
+use crate::config::Config;
+use crate::net::{self, Body, Handler, Outbound, Peer};
+use crate::telemetry::Series;
+use crate::wme::{self, Kind};
+
+pub struct Proxy {
+    pub clients: Arc<Clients>,
+    pub upstream: Arc<Upstream>,
+    lookups: Arc<Lookups>,
+    downloads: Downloads,
+    streams: Streams,
+    /// Counts the requests that have no client or no API.
+    unattributed: Series,
+    max_requests: u32,
+    max_body: AtomicU64,
+    log_access: AtomicBool,
+    draining: watch::Sender<bool>,
+    purged_at: tokio::sync::Mutex<Time>,
+}
+
+impl Handler for Proxy {
+    type Body = Logged;
+
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Logged> {
+        if let Some(response) = self.probe(&request) {
+            return response.map(Logged::quietly);
+        }
+        let mut exchange = Exchange::begin(self.clone(), &request, peer);
+        let outcome = self.forward(request, &mut exchange).await;
+        exchange.reply(outcome)
+    }
+}
+
+impl Proxy {
+    async fn forward(
+        &self,
+        request: Request<Incoming>,
+        exchange: &mut Exchange,
+    ) -> Result<Response<Body>, Failure> {
+        exchange.admit(self.max_requests)?;
+        if request.uri().path().starts_with("/v1/") {
+            return Box::pin(local::auth(self, request, exchange)).await;
+        }
+        let (head, body) = request.into_parts();
+
+        // Identify.
+        let client =
+            self.clients.identify(clients::bearer(&head.headers)).ok_or_else(Failure::bad_key)?;
+        exchange.client = Some(client.clone());
+
+        // Classify.
+        let class = wme::classify(head.uri.path())?;
+        let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
+        exchange.classified(class);
+        if !matches!(head.method, Method::GET | Method::HEAD | Method::POST) {
+            return Err(Failure::method("GET, HEAD, POST"));
+        }
+
+        // Permit. All of this comes before any cache.
+        if !client.settings.apis.contains(&class.api) {
+            return Err(Failure::forbidden(&client, class.api));
+        }
+        if self.upstream.tokens.is_suspended() {
+            return Err(self.upstream.tokens.unavailable().into());
+        }
+        if let Some(rate) = client.settings.rate {
+            Box::pin(self.clients.admit(&client, rate))
+                .await
+                .map_err(|wait| Failure::too_fast(&client, wait))?;
+        }
+
+        // Take the request in whole, so that it can be sent again.
+        let body =
+            net::read_request(body, self.max_body.load(Relaxed), &self.upstream.clock).await?;
+        let headers = headers::for_upstream(head.headers, head.version, &exchange.id);
+        let call = Call {
+            client,
+            class,
+            request: Outbound { method: head.method, target, headers, body },
+        };
+
+        // Answer. Each way ends in `Upstream::send`, which applies the limits and adds the token.
+        // The rarer ways are boxed to keep this future small.
+        match class.kind {
+            Kind::Lookup if self.lookups.covers(&call) => self.lookups.answer(call).await,
+            Kind::Lookup => self.upstream.send(&call).await,
+            Kind::Download => Box::pin(self.downloads.answer(call)).await,
+            Kind::Stream => Box::pin(self.streams.answer(call, exchange.id.clone())).await,
+        }
+    }
+
+    pub fn new(
+        config: &Config,
+        clients: Arc<Clients>,
+        upstream: Arc<Upstream>,
+        max_requests: u32,
+    ) -> Arc<Self> {
+        let draining = watch::Sender::new(false);
+        let proxy = Self {
+            lookups: Lookups::new(config.cache, upstream.clone()),
+            downloads: Downloads::new(config, upstream.clone()),
+            streams: Streams {
+                resume: config.resume_streams,
+                upstream: upstream.clone(),
+                draining: draining.subscribe(),
+            },
+            unattributed: upstream.metrics.series("-", "-"),
+            purged_at: tokio::sync::Mutex::new(*upstream.tokens.purges().borrow()),
+            clients,
+            upstream,
+            max_requests,
+            max_body: AtomicU64::default(),
+            log_access: AtomicBool::default(),
+            draining,
+        };
+        proxy.configure(config);
+        Arc::new(proxy)
+    }
+
+    /// Applies the settings that can change while running.
+    pub fn configure(&self, config: &Config) {
+        self.clients.configure(&config.clients);
+        self.upstream.pacer.configure(&config.upstream);
+        self.max_body.store(config.server.max_body, Relaxed);
+        self.log_access.store(config.log.access, Relaxed);
+    }
+
+    /// Turns unready and closes streams.
+    pub fn begin_drain(&self) {
+        self.draining.send_replace(true);
+    }
+
+    /// Stores what is still only in memory.
+    pub async fn close(&self) {
+        tokio::join!(
+            self.upstream.ledger.flush(false),
+            self.downloads.checkpoint(),
+            self.upstream.tokens.settle()
+        );
+    }
+
+    /// Empties the caches if an admin has asked for that since they were last emptied.
+    pub async fn follow_purge(&self) {
+        let mut purged_at = self.purged_at.lock().await;
+        let asked_at = *self.upstream.tokens.purges().borrow();
+        if std::mem::replace(&mut *purged_at, asked_at) != asked_at {
+            self.lookups.purge();
+            self.downloads.purge().await;
+        }
+    }
+
+    /// The bytes in the lookup cache and in the download cache.
+    pub fn cached_bytes(&self) -> (u64, u64) {
+        (self.lookups.size(), self.downloads.size())
+    }
+}

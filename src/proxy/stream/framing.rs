@@ -1,0 +1,173 @@
+//! Splits a stream's bytes into whole events, and reads where each stands in its partition.
+
+use std::borrow::Cow;
+
+use bytes::{Bytes, BytesMut};
+use serde::Deserialize;
+
+pub const MAX_EVENT: usize = 64 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// An event ends with a blank line.
+    Sse,
+    /// An event is a line.
+    Ndjson,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Position {
+    At {
+        partition: u64,
+        offset: u64,
+    },
+    /// An event that does not say where it stands.
+    Unknown,
+    /// A blank line or a comment.
+    NotAnEvent,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct TooLarge;
+
+pub struct Framer {
+    format: Format,
+    limit: usize,
+    /// The start of an event whose end has not arrived.
+    held: BytesMut,
+    /// What was pushed and has not been looked at.
+    fresh: Bytes,
+}
+
+impl Framer {
+    pub fn new(format: Format, limit: usize) -> Self {
+        Self { format, limit, held: BytesMut::new(), fresh: Bytes::new() }
+    }
+
+    /// Call only after [`Self::pop`] has given `None`.
+    pub fn push(&mut self, chunk: Bytes) {
+        self.fresh = chunk;
+    }
+
+    /// The next whole event, with its terminator.
+    pub fn pop(&mut self) -> Result<Option<Bytes>, TooLarge> {
+        let end = memchr::memchr_iter(b'\n', &self.fresh)
+            .find(|at| self.ends_event(*at))
+            .map(|at| at + 1);
+        let length = end.unwrap_or(self.fresh.len());
+        if self.held.len() + length > self.limit {
+            return Err(TooLarge);
+        }
+        let part = self.fresh.split_to(length);
+        if end.is_some() && self.held.is_empty() {
+            return Ok(Some(part));
+        }
+        self.held.extend_from_slice(&part);
+        // Taking the buffer along leaves a quiet stream with none.
+        Ok(end.map(|_| std::mem::take(&mut self.held).freeze()))
+    }
+
+    fn ends_event(&self, newline: usize) -> bool {
+        let mut before = self.held.iter().chain(&self.fresh[..newline]).rev();
+        self.format == Format::Ndjson
+            || match before.next() {
+                Some(b'\r') => matches!(before.next(), None | Some(b'\n')),
+                last => matches!(last, None | Some(b'\n')),
+            }
+    }
+}
+
+/// Reads `event.partition` and `event.offset` from the JSON's structure, so that nothing written in
+/// an article can pass for them.
+pub fn position(format: Format, event: &[u8]) -> Position {
+    #[derive(Deserialize)]
+    struct Article {
+        event: Place,
+    }
+    #[derive(Deserialize)]
+    struct Place {
+        partition: u64,
+        offset: u64,
+    }
+
+    let json = if format == Format::Sse { sse_data(event) } else { Cow::Borrowed(event) };
+    match json.trim_ascii_start() {
+        [] => Position::NotAnEvent,
+        json @ [b'{', ..] => serde_json::from_slice(json)
+            .map_or(Position::Unknown, |Article { event: Place { partition, offset } }| {
+                Position::At { partition, offset }
+            }),
+        _ => Position::Unknown,
+    }
+}
+
+fn sse_data(event: &[u8]) -> Cow<'_, [u8]> {
+    let (mut data, mut start) = (Cow::Borrowed(&event[..0]), 0);
+    for end in memchr::memchr_iter(b'\n', event) {
+        match event[start..=end].strip_prefix(b"data:") {
+            Some(line) if data.is_empty() => data = Cow::Borrowed(line),
+            Some(line) => data.to_mut().extend_from_slice(line),
+            None => {}
+        }
+        start = end + 1;
+    }
+    data
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_chunking_gives_the_same_events(
+            texts in prop::collection::vec("[a東🌍\n\r\"\\\\{}]{0,20}", 1..8),
+            sizes in prop::collection::vec(1..90usize, 1..9),
+            sse in any::<bool>(),
+            eol in "\n|\r\n",
+        ) {
+            let format = if sse { Format::Sse } else { Format::Ndjson };
+            let events: Vec<_> = texts.iter().enumerate().map(|(offset, text)| {
+                let json = serde_json::json!({"body": text, "event": {"partition": 7, "offset": offset}});
+                if sse { format!("event: message{eol}data: {json}{eol}{eol}") } else { format!("{json}{eol}") }
+            }).collect();
+            let mut wire = Bytes::from(events.concat() + "{\"unfinished");
+            let (mut framer, mut found) = (Framer::new(format, MAX_EVENT), Vec::new());
+            for size in sizes.iter().cycle() {
+                framer.push(wire.split_to(wire.len().min(*size)));
+                found.extend(std::iter::from_fn(|| framer.pop().unwrap()));
+                if wire.is_empty() {
+                    break;
+                }
+            }
+            prop_assert_eq!(&found, &events);
+            for (offset, event) in (0..).zip(&found) {
+                prop_assert_eq!(position(format, event), Position::At { partition: 7, offset });
+            }
+        }
+    }
+
+    #[test]
+    fn only_the_top_level_event_object_counts() {
+        let decoy = br#"{"a":{"event":{"partition":1,"offset":9}},"b":"\"event\":{\"partition\":2,\"offset\":9}""#;
+        assert_eq!(position(Format::Ndjson, &[decoy, &b"}\n"[..]].concat()), Position::Unknown);
+        let real = [decoy, &br#","event":{"offset":4,"partition":3}}"#[..]].concat();
+        assert_eq!(position(Format::Ndjson, &real), Position::At { partition: 3, offset: 4 });
+        assert_eq!(position(Format::Sse, b": keep-alive\n\n"), Position::NotAnEvent);
+        let lines = b"data: {\"event\":\ndata: {\"partition\":0,\"offset\":0}}\n\n";
+        assert_eq!(position(Format::Sse, lines), Position::At { partition: 0, offset: 0 });
+    }
+
+    #[test]
+    fn an_event_over_the_limit_is_refused_before_it_ends() {
+        let mut framer = Framer::new(Format::Ndjson, 4);
+        framer.push("123\n1234".into());
+        assert_eq!((framer.pop(), framer.pop()), (Ok(Some("123\n".into())), Ok(None)));
+        framer.push("5".into());
+        assert_eq!(framer.pop(), Err(TooLarge));
+    }
+}

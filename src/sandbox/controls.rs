@@ -1,0 +1,87 @@
+//! What tests can do to the simulation, and read from it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::faults::Injection;
+use super::{Fault, Host, Sandbox, Seen, realtime};
+
+impl Sandbox {
+    /// Applies `fault` to the next `times` requests whose path starts with `prefix`, after any
+    /// faults that were injected for them earlier.
+    pub fn inject(&self, host: Host, prefix: &'static str, times: u32, fault: Fault) {
+        self.world.state().injections.push(Injection { host, prefix, times, fault });
+    }
+
+    pub fn clear_faults(&self) {
+        self.world.state().injections.clear();
+    }
+
+    /// Closes every connection to the API, realtime and storage hosts.
+    pub fn hang_up(&self) {
+        self.world.hang_up.send_replace(());
+    }
+
+    pub fn advance(&self, by: Duration) {
+        self.world.state().ahead += by;
+    }
+
+    /// A counter, as `/sandbox/counters` lists them.
+    pub fn count(&self, counter: &str) -> u64 {
+        self.world.state().count(counter)
+    }
+
+    /// The latest requests to a host whose path starts with `prefix`, oldest first.
+    pub fn seen(&self, host: Host, prefix: &str) -> Vec<Seen> {
+        self.world
+            .state()
+            .seen
+            .iter()
+            .filter(|seen| seen.host == host && seen.path().starts_with(prefix))
+            .cloned()
+            .collect()
+    }
+
+    /// Changes the password behind the proxy's back.
+    pub fn set_password(&self, password: &str) {
+        self.world.state().account.password = password.to_owned();
+    }
+
+    pub fn invalidate_access_tokens(&self) {
+        self.world.state().account.access.clear();
+    }
+
+    /// The refresh tokens that are not revoked, oldest first.
+    pub fn refresh_tokens(&self) -> Vec<String> {
+        self.world.state().account.refresh.iter().map(|refresh| refresh.token.clone()).collect()
+    }
+
+    pub fn use_up_refresh_tokens(&self) {
+        self.world.state().account.refresh.iter_mut().for_each(|refresh| refresh.uses = 90);
+    }
+
+    /// `quota` is `ondemand`, `snapshot` or `chunk`.
+    pub fn set_limit(&self, quota: &'static str, limit: u64) {
+        self.world.state().limits.insert(quota, limit);
+    }
+
+    /// Takes the paths under `prefix` out of the account's plan.
+    pub fn deny(&self, prefix: &'static str) {
+        self.world.state().denied.push(prefix);
+    }
+
+    pub fn expire_links(&self) {
+        self.world.state().links.clear();
+    }
+
+    /// Publishes a new version of every file. The first is version 1.
+    pub fn replace_files(&self) {
+        self.world.state().file_version += 1;
+    }
+
+    /// Adds a realtime event of about `size` bytes, and returns its JSON.
+    pub fn publish(&self, partition: u64, size: usize) -> Bytes {
+        realtime::publish(&self.world, partition, size)
+    }
+}

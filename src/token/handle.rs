@@ -1,0 +1,211 @@
+//! The keeper as everyone else sees it: a cell to read, and a queue of messages.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use http::HeaderValue;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use super::flows::{Flow, FlowError};
+use super::record::Access;
+use super::status::{Status, View};
+use crate::clock::{Clock, Time, secs};
+use crate::config::{Account, Secret};
+
+/// How long a request waits for a renewal.
+const PATIENCE: Duration = secs(10);
+const QUEUE: usize = 256;
+
+pub struct Tokens {
+    cell: ArcSwapOption<Token>,
+    view: ArcSwap<View>,
+    suspended: AtomicBool,
+    /// Suspensions still in the queue. They stop requests without waiting for the keeper.
+    suspending: AtomicUsize,
+    halts: watch::Sender<()>,
+    purges: watch::Sender<Time>,
+    messages: mpsc::Sender<Message>,
+    clock: Clock,
+}
+
+#[derive(Debug)]
+pub struct Token {
+    /// `Bearer …`, marked sensitive.
+    pub header: HeaderValue,
+    id: u32,
+    expires_at: Time,
+}
+
+#[derive(Clone, Debug)]
+pub enum Unavailable {
+    NoToken {
+        reason: String,
+        retry_after: Duration,
+    },
+    /// Upstream answers 401 even to a new token.
+    StillRefused,
+}
+
+pub(super) enum Message {
+    /// Do whatever is due, having noted that the token with this id got 401.
+    Renew {
+        rejected: Option<u32>,
+        done: oneshot::Sender<()>,
+    },
+    Cured,
+    Configure(Account),
+    Flow(Flow, oneshot::Sender<Result<(), FlowError>>),
+}
+
+impl Tokens {
+    pub(super) fn new(clock: Clock) -> (Arc<Self>, mpsc::Receiver<Message>) {
+        let (messages, inbox) = mpsc::channel(QUEUE);
+        let tokens = Self {
+            cell: ArcSwapOption::empty(),
+            view: ArcSwap::default(),
+            suspended: AtomicBool::new(false),
+            suspending: AtomicUsize::new(0),
+            halts: watch::Sender::default(),
+            purges: watch::Sender::default(),
+            messages,
+            clock,
+        };
+        (Arc::new(tokens), inbox)
+    }
+
+    /// The token, if there is a valid one. Takes no lock.
+    pub fn current(&self) -> Option<Arc<Token>> {
+        self.cell
+            .load_full()
+            .filter(|token| self.clock.now() < token.expires_at && !self.is_suspended())
+    }
+
+    /// The token, waiting for one if a renewal is due: at the start, or after the machine slept.
+    pub async fn get(&self) -> Result<Arc<Token>, Unavailable> {
+        if let Some(token) = self.current() {
+            return Ok(token);
+        }
+        if !self.is_suspended()
+            && self.view.load().next_attempt().is_some_and(|at| at <= self.clock.now())
+        {
+            Box::pin(self.renew(None)).await;
+        }
+        self.current().ok_or_else(|| self.unavailable())
+    }
+
+    /// A token other than one that got 401. Only the current token's 401 can cause a renewal.
+    pub async fn replace(&self, refused: &Token) -> Result<Arc<Token>, Unavailable> {
+        let newer = || self.current().filter(|token| token.id != refused.id);
+        if let Some(token) = newer() {
+            return Ok(token);
+        }
+        let answered = self.renew(Some(refused.id)).await;
+        newer().ok_or_else(|| {
+            let renewing = self.view.load().record.attempts.value.rejected == Some(refused.id);
+            if answered && !renewing && self.current().is_some() {
+                Unavailable::StillRefused
+            } else {
+                self.unavailable()
+            }
+        })
+    }
+
+    /// Reports that a replay went through, so the next 401 may renew at once.
+    pub fn cured(&self) {
+        // A full queue holds other requests that will report the same.
+        let _ = self.messages.try_send(Message::Cured);
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.suspended.load(SeqCst) || self.suspending.load(SeqCst) > 0
+    }
+
+    pub fn unavailable(&self) -> Unavailable {
+        let (status, now) = (self.status(), self.clock.now());
+        let cause = status.last_error.map(|error| format!(" ({error})")).unwrap_or_default();
+        let advice = status.advice.unwrap_or_else(|| "Try again shortly.".to_owned());
+        Unavailable::NoToken {
+            reason: format!(
+                "the proxy has no usable token: it is {}{cause}. {advice}",
+                status.state.name()
+            ),
+            retry_after: self.view.load().next_attempt().map_or(secs(30), |at| at - now),
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        self.view.load().status(self.clock.now())
+    }
+
+    /// For the one auth call that is not the keeper's: reading the quota.
+    pub fn access_token(&self) -> Option<Secret> {
+        self.current()?;
+        Some(self.view.load().record.session.value.access.as_ref()?.token.clone())
+    }
+
+    /// Runs an admin's flow to its end. The caller must not be cancelled.
+    pub async fn run(&self, flow: Flow) -> Result<(), FlowError> {
+        let suspends = usize::from(matches!(flow, Flow::Suspend));
+        if self.suspending.fetch_add(suspends, SeqCst) == 0 && suspends > 0 {
+            self.halts.send_replace(());
+        }
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.messages.send(Message::Flow(flow, reply)).await;
+        let outcome = outcome
+            .await
+            .unwrap_or_else(|_| Err(FlowError::unavailable("the proxy is shutting down")));
+        self.suspending.fetch_sub(suspends, SeqCst);
+        outcome
+    }
+
+    /// Waits for the keeper to finish what it is doing, so that shutting down loses no token.
+    pub async fn settle(&self) {
+        self.renew(None).await;
+    }
+
+    pub async fn configure(&self, account: Account) {
+        let _ = self.messages.send(Message::Configure(account)).await;
+    }
+
+    /// Changes when a suspension begins, here or on another replica.
+    pub fn halts(&self) -> watch::Receiver<()> {
+        self.halts.subscribe()
+    }
+
+    /// When an admin last emptied the caches, here or on another replica.
+    pub fn purges(&self) -> watch::Receiver<Time> {
+        self.purges.subscribe()
+    }
+
+    pub(super) fn publish(&self, view: View) {
+        let access = view.record.session.value.access.as_ref();
+        if self.cell.load().as_ref().map(|token| token.id) != access.map(|access| access.id) {
+            self.cell.store(access.and_then(Token::new).map(Arc::new));
+        }
+        let (suspended, purged_at) = (view.record.suspended.value, view.record.purged_at);
+        self.view.store(Arc::new(view));
+        if !self.suspended.swap(suspended, SeqCst) && suspended {
+            self.halts.send_replace(());
+        }
+        self.purges.send_if_modified(|at| std::mem::replace(at, purged_at) != purged_at);
+    }
+
+    async fn renew(&self, rejected: Option<u32>) -> bool {
+        let (done, finished) = oneshot::channel();
+        let ask = async {
+            self.messages.send(Message::Renew { rejected, done }).await.is_ok()
+                && finished.await.is_ok()
+        };
+        tokio::time::timeout(PATIENCE, ask).await.unwrap_or(false)
+    }
+}
+
+impl Token {
+    fn new(access: &Access) -> Option<Self> {
+        let mut header = HeaderValue::try_from(format!("Bearer {}", access.token.expose())).ok()?;
+        header.set_sensitive(true);
+        Some(Self { header, id: access.id, expires_at: access.expires_at })
+    }
+}

@@ -1,0 +1,227 @@
+//! Everything that is stored about the account, and how two copies of it merge.
+//!
+//! Merging is commutative and idempotent, so replicas converge whatever they did while apart, and
+//! whether Redis comes back full, stale or empty.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::password::Saved;
+use crate::clock::Time;
+use crate::config::Secret;
+
+const MAX_REVOCATIONS: usize = 32;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub session: Stamped<Session>,
+    pub suspended: Stamped<bool>,
+    pub password: Stamped<Option<Saved>>,
+    pub attempts: Stamped<Attempts>,
+    pub revocations: Vec<Revocation>,
+    /// When an admin last emptied the caches.
+    pub purged_at: Time,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    pub access: Option<Access>,
+    pub refresh: Option<Refresh>,
+    /// The hash of the configured refresh token last taken up, so that it is taken up only once.
+    pub seed: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Access {
+    pub id: u32,
+    pub token: Secret,
+    pub issued_at: Time,
+    pub expires_at: Time,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Refresh {
+    pub token: Secret,
+    pub issued_at: Time,
+    pub uses: u32,
+}
+
+/// What went wrong lately. Replicas share it, so that they back off as one.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Attempts {
+    pub login: Backoff,
+    pub refresh: Backoff,
+    pub revoke: Backoff,
+    /// Spaces out the renewals that 401s ask for.
+    pub rejection: Backoff,
+    /// The access token that upstream refused.
+    pub rejected: Option<u32>,
+    pub challenged: bool,
+    /// The refresh token got 429, or 401.
+    pub refresh_spent: bool,
+    pub refresh_refused: bool,
+    pub last_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Backoff {
+    pub failures: u32,
+    pub refusals: u32,
+    pub not_before: Time,
+}
+
+/// A refresh token that is out of use. The token itself stays until upstream has revoked it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Revocation {
+    pub hash: String,
+    pub token: Option<Secret>,
+    pub asked_at: Time,
+}
+
+/// A value of which the latest write wins.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stamped<T> {
+    /// The time of the write, and a random number to break ties.
+    pub stamp: (Time, u32),
+    pub value: T,
+}
+
+impl<T: PartialEq + Clone> Stamped<T> {
+    /// A write outranks the one it replaces even if this machine's clock is behind.
+    pub fn set(&mut self, value: T, at: Time) {
+        *self = Self {
+            stamp: (at.max(self.stamp.0 + Duration::from_millis(1)), fastrand::u32(..)),
+            value,
+        };
+    }
+
+    /// Writes only if `change` changes something.
+    pub fn update(&mut self, at: Time, change: impl FnOnce(&mut T)) {
+        let mut value = self.value.clone();
+        change(&mut value);
+        if value != self.value {
+            self.set(value, at);
+        }
+    }
+
+    fn merge(&mut self, other: &Self) {
+        if other.stamp > self.stamp {
+            self.clone_from(other);
+        }
+    }
+}
+
+impl Record {
+    pub fn merge(&mut self, other: &Self) {
+        self.session.merge(&other.session);
+        self.suspended.merge(&other.suspended);
+        self.password.merge(&other.password);
+        self.attempts.merge(&other.attempts);
+        self.purged_at = self.purged_at.max(other.purged_at);
+        self.add_revocations(other.revocations.iter().cloned());
+    }
+
+    /// Drops a session that a replica made or renewed without knowing of a suspension or revoke.
+    pub fn enforce(&mut self, now: Time) {
+        let Some(refresh) = self.session.value.refresh.clone() else { return };
+        let hash = hash_of(&refresh.token);
+        let revoked = self.revocations.iter().any(|revocation| revocation.hash == hash);
+        if self.suspended.value && !revoked {
+            self.retire(refresh.token, now);
+        }
+        if self.suspended.value || revoked {
+            // Stamped just after the dropped session, so that any later one still wins.
+            self.session.update(Time::default(), |session| {
+                (session.access, session.refresh) = (None, None)
+            });
+        }
+    }
+
+    pub fn retire(&mut self, token: Secret, now: Time) {
+        self.add_revocations([Revocation {
+            hash: hash_of(&token),
+            token: Some(token),
+            asked_at: now,
+        }]);
+    }
+
+    pub fn unrevoked(&self) -> impl Iterator<Item = &Secret> {
+        self.revocations.iter().filter_map(|revocation| revocation.token.as_ref())
+    }
+
+    fn add_revocations(&mut self, more: impl IntoIterator<Item = Revocation>) {
+        let all = &mut self.revocations;
+        all.extend(more);
+        // For each token the latest request stands, and of equal ones the finished one.
+        all.sort_by(|a, b| {
+            (&a.hash, b.asked_at, a.token.is_some()).cmp(&(&b.hash, a.asked_at, b.token.is_some()))
+        });
+        all.dedup_by(|later, first| later.hash == first.hash);
+        all.sort_by_key(|revocation| std::cmp::Reverse(revocation.asked_at));
+        all.truncate(MAX_REVOCATIONS);
+    }
+}
+
+pub fn hash_of(token: &Secret) -> String {
+    hex::encode(token.sha256())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn record() -> impl Strategy<Value = Record> {
+        (
+            0..9u64,
+            any::<bool>(),
+            0..9u64,
+            prop::collection::vec((0..50u8, 0..9u64, any::<bool>()), 0..40),
+        )
+            .prop_map(|(at, suspended, purged, revoked)| {
+                let mut record = Record { purged_at: Time(purged), ..Record::default() };
+                record.suspended.set(suspended, Time(at));
+                record.add_revocations(revoked.into_iter().map(|(name, at, done)| {
+                    let token = Secret::from(name.to_string().as_str());
+                    Revocation {
+                        hash: hash_of(&token),
+                        token: (!done).then_some(token),
+                        asked_at: Time(at),
+                    }
+                }));
+                record
+            })
+    }
+
+    fn merged(a: &Record, b: &Record) -> Record {
+        let mut merged = a.clone();
+        merged.merge(b);
+        merged
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn copies_converge_in_any_order(a in record(), b in record(), c in record()) {
+            prop_assert_eq!(merged(&a, &b), merged(&b, &a));
+            prop_assert_eq!(merged(&merged(&a, &b), &c), merged(&a, &merged(&b, &c)));
+            prop_assert_eq!(merged(&a, &a), a);
+        }
+    }
+
+    #[test]
+    fn a_login_made_in_ignorance_does_not_undo_a_suspension() {
+        let (mut admin, mut apart) = (Record::default(), Record::default());
+        admin.suspended.set(true, Time(1));
+        let refresh = Refresh { token: "later".into(), issued_at: Time(2), uses: 0 };
+        apart.session.update(Time(2), |session| session.refresh = Some(refresh));
+        apart.merge(&admin);
+        apart.enforce(Time(3));
+        assert!(apart.suspended.value);
+        assert_eq!(apart.session.value.refresh, None);
+        assert_eq!(apart.unrevoked().map(Secret::expose).collect::<Vec<_>>(), ["later"]);
+    }
+}

@@ -1,0 +1,202 @@
+//! How things stand, for admins and metrics. It holds no secret.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::policy;
+use super::record::Record;
+use crate::clock::{Time, days, roughly};
+use crate::wme::REFRESH_LIFE;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    /// No attempt to get a token has finished yet.
+    Starting,
+    Ready,
+    /// Requests are served, but something needs attention.
+    Degraded,
+    /// There is no usable token.
+    Unavailable,
+    PasswordChangeRequired,
+    Suspended,
+}
+
+/// Times are RFC 3339, in UTC.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    pub state: State,
+    /// What to do about the state, unless it is `ready`.
+    pub advice: Option<String>,
+    pub username: String,
+    /// The proxy's clock.
+    pub now: String,
+    pub token_expires_at: Option<String>,
+    /// When the proxy will next log in or refresh.
+    pub next_attempt_at: Option<String>,
+    pub refresh_token_expires_at: Option<String>,
+    /// When the refresh token's uses or days end, whichever is first.
+    pub refresh_token_runs_out_at: Option<String>,
+    pub refreshes_left: u32,
+    /// Whether there is a password to log in with.
+    pub can_log_in: bool,
+    /// An admin changed the password, and the settings still have the old one.
+    pub configured_password_outdated: bool,
+    /// The answer to a password change was lost, so either password may be right.
+    pub password_in_doubt: bool,
+    /// Refresh tokens that upstream has yet to revoke.
+    pub pending_revocations: usize,
+    pub last_error: Option<String>,
+    /// Why the state folder or Redis cannot be used.
+    pub store_error: Option<String>,
+    /// What will need doing, though requests are served now.
+    pub warnings: Vec<String>,
+}
+
+/// What the keeper last published.
+#[derive(Default)]
+pub(super) struct View {
+    pub record: Record,
+    pub username: String,
+    pub has_password: bool,
+    pub may_act: bool,
+    pub store_error: Option<String>,
+}
+
+impl State {
+    pub const ALL: [Self; 6] = [
+        Self::Starting,
+        Self::Ready,
+        Self::Degraded,
+        Self::Unavailable,
+        Self::PasswordChangeRequired,
+        Self::Suspended,
+    ];
+
+    pub fn name(self) -> &'static str {
+        ["starting", "ready", "degraded", "unavailable", "password_change_required", "suspended"]
+            [self as usize]
+    }
+}
+
+impl View {
+    pub fn next_attempt(&self) -> Option<Time> {
+        policy::next(&self.record, self.has_password).filter(|_| self.may_act).map(|(at, _)| at)
+    }
+
+    pub fn status(&self, now: Time) -> Status {
+        let (record, session) = (&self.record, &self.record.session.value);
+        let saved = record.password.value.as_ref();
+        let (state, advice) = self.diagnose(now);
+        Status {
+            state,
+            advice: advice.map(str::to_owned),
+            username: self.username.clone(),
+            now: now.to_string(),
+            token_expires_at: session.access.as_ref().map(|access| access.expires_at.to_string()),
+            next_attempt_at: self.next_attempt().map(|at| at.max(now).to_string()),
+            refresh_token_expires_at: session
+                .refresh
+                .as_ref()
+                .map(|refresh| (refresh.issued_at + REFRESH_LIFE).to_string()),
+            refresh_token_runs_out_at: policy::runs_out(record, self.has_password)
+                .map(|at| at.to_string()),
+            refreshes_left: policy::refreshes_left(record),
+            can_log_in: self.has_password,
+            configured_password_outdated: saved
+                .is_some_and(|saved| saved.supersedes.is_some() && !saved.in_doubt),
+            password_in_doubt: saved.is_some_and(|saved| saved.in_doubt),
+            pending_revocations: record.unrevoked().count(),
+            last_error: self.last_error(now),
+            store_error: self.store_error.clone(),
+            warnings: self.warnings(now),
+        }
+    }
+
+    fn last_error(&self, now: Time) -> Option<String> {
+        let attempts = &self.record.attempts.value;
+        let rejected = (now < attempts.rejection.not_before)
+            .then(|| "the API answered 401 to the token".to_owned());
+        attempts.last_error.clone().or(rejected)
+    }
+
+    fn diagnose(&self, now: Time) -> (State, Option<&'static str>) {
+        let attempts = &self.record.attempts.value;
+        let usable =
+            self.record.session.value.access.as_ref().is_some_and(|access| now < access.expires_at);
+        let failing = if usable { State::Degraded } else { State::Unavailable };
+        let (state, advice) = if self.record.suspended.value {
+            (State::Suspended, "An admin suspended the proxy; `wme-proxy admin login` ends that.")
+        } else if !self.may_act {
+            (
+                State::Unavailable,
+                "This replica waits until it can read Redis, which may hold a suspension.",
+            )
+        } else if attempts.challenged {
+            (
+                State::PasswordChangeRequired,
+                "The account needs a new password; run `wme-proxy admin new-password-required`.",
+            )
+        } else if attempts.login.refusals > 0 {
+            (
+                failing,
+                "The login was refused. Check the password, or run `wme-proxy admin forgot-password`; an outage upstream looks the same.",
+            )
+        } else if !self.has_password
+            && (attempts.refresh.refusals > 0 || self.next_attempt().is_none())
+        {
+            (
+                failing,
+                "There is no working refresh token. Set a new one or a password, or run `wme-proxy admin login --password`.",
+            )
+        } else if attempts.last_error.is_some() {
+            (
+                failing,
+                "The proxy keeps retrying. If this lasts, `wme-proxy check --online` tests the way to each host.",
+            )
+        } else if !usable {
+            (State::Starting, "A token is being fetched.")
+        } else if now < attempts.rejection.not_before {
+            (
+                State::Degraded,
+                "If callers keep getting 502, check the account with Wikimedia Enterprise, then run `wme-proxy admin login`.",
+            )
+        } else if self.store_error.is_some() {
+            (
+                State::Degraded,
+                "The proxy runs from memory, and a restart would lose its state. Mend the store.",
+            )
+        } else {
+            return (State::Ready, None);
+        };
+        (state, Some(advice))
+    }
+
+    pub fn warnings(&self, now: Time) -> Vec<String> {
+        let mut warnings = Vec::new();
+        let runs_out =
+            policy::runs_out(&self.record, self.has_password).filter(|_| !self.has_password);
+        if let Some(left) = runs_out.map(|at| at - now).filter(|left| *left <= days(14)) {
+            warnings.push(format!(
+                "The refresh token runs out in {}. Set a new one, or a password.",
+                roughly(left)
+            ));
+        }
+        if let Some(saved) = &self.record.password.value {
+            if saved.in_doubt {
+                warnings.push("The answer to a password change was lost, so the proxy keeps both passwords. `wme-proxy admin login` settles it.".to_owned());
+            } else if saved.supersedes.is_some() {
+                warnings.push("The configured password is out of date. The proxy uses the new one; put that in account.password.".to_owned());
+            }
+            if self.store_error.is_some() {
+                warnings.push("The new password may not be stored. Put it in account.password before the next restart.".to_owned());
+            }
+        }
+        if self.record.unrevoked().next().is_some() {
+            warnings.push(
+                "An old refresh token is not revoked yet. The proxy keeps retrying.".to_owned(),
+            );
+        }
+        warnings
+    }
+}

@@ -1,0 +1,227 @@
+//! What the tests share: a sandbox with settings that point at it, and ways to run a proxy on them.
+
+mod client;
+mod pki;
+mod process;
+mod redis;
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, Range};
+use std::path::PathBuf;
+pub use std::time::Duration;
+
+pub use futures_util::future::join_all;
+pub use serde_json::{Value, json};
+use tempfile::TempDir;
+use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
+pub use wme_proxy::internals::{Fault, Host, Options, Sandbox};
+
+pub use self::client::{Endpoint, Open, Reply, raw, request};
+pub use self::pki::Pki;
+pub use self::process::{Output, Process};
+pub use self::redis::Redis;
+
+pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
+pub const EARTH: &str = "/v2/articles/Earth";
+pub const SNAPSHOT: &str = "/v2/snapshots/enwiki_namespace_0/download";
+pub const ALWAYS: u32 = u32::MAX;
+pub const MIB: u64 = 1 << 20;
+
+pub struct Rig {
+    pub sandbox: Sandbox,
+    pub dir: TempDir,
+    pub clock: Clock,
+    pub env: BTreeMap<String, String>,
+    settings: BTreeMap<String, String>,
+}
+
+/// A proxy in the test's own process, on the rig's clock.
+pub struct Proxy {
+    app: App,
+    endpoint: Endpoint,
+}
+
+impl Rig {
+    pub async fn new() -> Self {
+        Self::with(Options { file_size: 3 * MIB + 17, ..Options::default() }).await
+    }
+
+    pub async fn with(options: Options) -> Self {
+        let (sandbox, dir) = (Sandbox::start(options).await.unwrap(), TempDir::new().unwrap());
+        let urls = [Host::Auth, Host::Api, Host::Realtime].map(|host| sandbox.url(host));
+        Self {
+            sandbox,
+            dir,
+            clock: Clock::default(),
+            env: BTreeMap::new(),
+            settings: BTreeMap::new(),
+        }
+        .set("upstream.auth_url", &urls[0])
+        .set("upstream.api_url", &urls[1])
+        .set("upstream.realtime_url", &urls[2])
+        .set("account.username", Sandbox::USERNAME)
+        .set("account.password", Sandbox::PASSWORD)
+        .set("server.listen", "127.0.0.1:0")
+        .set("admin.listen", "127.0.0.1:0")
+        .set("admin.token", ADMIN_TOKEN)
+        .set("state.dir", "state")
+    }
+
+    pub fn set(mut self, key: &str, value: &str) -> Self {
+        self.change(key, Some(value));
+        self
+    }
+
+    pub fn unset(mut self, key: &str) -> Self {
+        self.change(key, None);
+        self
+    }
+
+    /// Defines a client whose key is [`key`] of its name.
+    pub fn client(self, name: &str) -> Self {
+        self.set(&format!("clients.{name}.key"), &key(name))
+    }
+
+    /// Rewrites the settings file.
+    pub fn change(&mut self, key: &str, value: Option<&str>) {
+        self.settings.remove(key);
+        self.settings.extend(value.map(|value| (key.to_owned(), value.to_owned())));
+        self.write(
+            "proxy.toml",
+            self.settings
+                .iter()
+                .map(|(key, value)| format!("{key} = {value:?}\n"))
+                .collect::<String>(),
+        );
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path("draft"), content).unwrap();
+        std::fs::rename(self.path("draft"), self.path(name)).unwrap();
+    }
+
+    /// The files in a folder whose names contain `part`.
+    pub fn files(&self, folder: &str, part: &str) -> Vec<PathBuf> {
+        let items = std::fs::read_dir(self.path(folder)).unwrap().map(Result::unwrap);
+        items
+            .filter(|item| item.file_name().to_string_lossy().contains(part))
+            .map(|item| item.path())
+            .collect()
+    }
+
+    pub fn state_file(&self) -> PathBuf {
+        self.files("state", "account-")
+            .into_iter()
+            .find(|path| path.extension().unwrap() == "json")
+            .unwrap()
+    }
+
+    pub fn stored(&self) -> String {
+        std::fs::read_to_string(self.state_file()).unwrap()
+    }
+
+    /// Starts a proxy and waits for its first attempt at a token.
+    pub async fn start(&self) -> Proxy {
+        let sources = Sources {
+            file: Some(self.path("proxy.toml")),
+            env: self.env.clone(),
+            ..Sources::default()
+        };
+        let config = Config::load(&sources).unwrap();
+        let app = App::start(sources, config, self.clock.clone()).await.unwrap();
+        let endpoint = Endpoint { service: app.service_url(), admin: app.admin_url() };
+        endpoint.started().await;
+        Proxy { app, endpoint }
+    }
+
+    pub async fn restart(&self, proxy: Proxy) -> Proxy {
+        proxy.stop().await;
+        self.start().await
+    }
+
+    /// Moves the proxy's clock and the sandbox's.
+    pub fn advance(&self, by: Duration) {
+        self.sandbox.advance(by);
+        self.clock.advance(by);
+    }
+
+    /// The successful logins and refreshes so far.
+    pub fn renewals(&self) -> (u64, u64) {
+        (self.sandbox.count("login"), self.sandbox.count("token-refresh"))
+    }
+
+    pub async fn until_count(&self, counter: &str, value: u64) {
+        until(&format!("{counter} is {value}"), async || self.sandbox.count(counter) == value)
+            .await;
+    }
+
+    /// Awaits `work` while the clocks run on by `step` every few milliseconds.
+    pub async fn hurrying<T>(&self, step: Duration, work: impl Future<Output = T>) -> T {
+        let hurry = async {
+            for _ in 0..3000 {
+                pause(10).await;
+                self.advance(step);
+            }
+        };
+        tokio::select! {
+            outcome = work => outcome,
+            () = hurry => panic!("it never finished"),
+        }
+    }
+}
+
+impl Proxy {
+    pub async fn stop(self) {
+        self.app.stop().await;
+        // Lets the aborted tasks drop their files and locks.
+        pause(20).await;
+    }
+}
+
+impl Deref for Proxy {
+    type Target = Endpoint;
+    fn deref(&self) -> &Endpoint {
+        &self.endpoint
+    }
+}
+
+pub fn key(client: &str) -> String {
+    format!("key-of-the-client-{client}")
+}
+
+/// What the sandbox's files hold.
+pub fn file(version: u64, range: Range<u64>) -> Vec<u8> {
+    file_bytes(version, range).collect::<Vec<_>>().concat()
+}
+
+pub fn secs(n: u64) -> Duration {
+    Duration::from_secs(n)
+}
+
+pub fn hours(n: u64) -> Duration {
+    secs(n * 3600)
+}
+
+pub async fn pause(millis: u64) {
+    tokio::time::sleep(Duration::from_millis(millis)).await;
+}
+
+/// Polls until `holds`. The limit only turns a hang into a failure.
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    for _ in 0..3000 {
+        if holds().await {
+            return;
+        }
+        pause(10).await;
+    }
+    panic!("never happened: {what}");
+}
+
+#[track_caller]
+pub fn assert_has(text: impl AsRef<str>, part: &str) {
+    assert!(text.as_ref().contains(part), "{part:?} is not in {:?}", text.as_ref());
+}
