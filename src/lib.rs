@@ -26,6 +26,7 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::app::App;
+    pub use crate::clients::next_month;
     pub use crate::clock::Clock;
     pub use crate::config::keys::KEYS;
     pub use crate::config::{Config, Sources};

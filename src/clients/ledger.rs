@@ -23,8 +23,8 @@ pub struct Ledger {
     pub(super) clients: Arc<Clients>,
     pub(super) clock: Clock,
     books: Mutex<BTreeMap<String, Book>>,
-    /// Held during a flush. True while the store is failing.
-    failing: tokio::sync::Mutex<bool>,
+    /// Held during a flush. The store's count of connections at the last one, or `None` if it failed.
+    flushed: tokio::sync::Mutex<Option<u64>>,
     store: Arc<dyn Store>,
 }
 
@@ -45,7 +45,7 @@ pub struct Booking {
 impl Ledger {
     pub async fn open(clients: Arc<Clients>, store: Arc<dyn Store>, clock: Clock) -> Arc<Self> {
         let ledger =
-            Self { clients, clock, books: Mutex::default(), failing: Default::default(), store };
+            Self { clients, clock, books: Mutex::default(), flushed: Some(0).into(), store };
         ledger.flush(true).await;
         Arc::new(ledger)
     }
@@ -102,20 +102,21 @@ impl Ledger {
     /// Stores what was counted. With `read`, also takes in the whole month, and restores whatever
     /// the store has lost of it. The caller must not be cancelled, or counts may be stored twice.
     pub async fn flush(&self, read: bool) {
-        let mut failing = self.failing.lock().await;
+        let mut flushed = self.flushed.lock().await;
+        let connections = self.store.shared().map_or(0, |shared| shared.connections());
+        let read = read || *flushed != Some(connections);
         self.collect();
         let (current, months) =
             (month_of(self.clock.now()), lock(&self.books).keys().cloned().collect::<Vec<_>>());
         let mut outcome = Ok(());
         for month in months {
-            outcome =
-                outcome.and(self.flush_month(&month, (read || *failing) && month == current).await);
+            outcome = outcome.and(self.flush_month(&month, read && month == current).await);
         }
         lock(&self.books).retain(|month, book| *month == current || !book.pending.is_empty());
-        if let (Err(error), false) = (&outcome, *failing) {
+        if let (Err(error), Some(_)) = (&outcome, *flushed) {
             warn!(%error, "usage cannot be stored; counting in memory until it can");
         }
-        *failing = outcome.is_err();
+        *flushed = outcome.ok().map(|()| connections);
     }
 
     /// Every counter of this month, as far as this replica knows.

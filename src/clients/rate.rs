@@ -110,8 +110,9 @@ impl Pacer {
             if Instant::now() + wait > deadline {
                 return None;
             }
-            // The jitter gives every replica the same chance at a shared turn.
-            sleep(wait + SLACK.mul_f64(fastrand::f64() / 2.0)).await;
+            // Short naps follow the wall clock, and the jitter gives every replica the same chance.
+            sleep(wait.min(Duration::from_millis(250)) + SLACK.mul_f64(fastrand::f64() / 2.0))
+                .await;
         }
     }
 }

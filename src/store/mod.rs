@@ -57,6 +57,9 @@ pub trait Store: Send + Sync {
 
 #[async_trait]
 pub trait Shared: Send + Sync {
+    /// How often it has connected. After each time, the store may have lost data.
+    fn connections(&self) -> u64;
+
     /// Takes or extends the right to change tokens. It lapses by itself within seconds.
     async fn lease(&self) -> Result<bool>;
 

@@ -4,6 +4,7 @@
 //! fails at once meanwhile, so requests do not wait for a Redis that is down.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -64,6 +65,7 @@ return 0";
 pub struct Redis {
     client: redis::Client,
     connection: ArcSwapOption<MultiplexedConnection>,
+    connections: AtomicU64,
     prefix: String,
     replica: String,
 }
@@ -90,6 +92,7 @@ impl Redis {
                 invalid("state.redis_ca_file must hold PEM certificates, and needs a rediss:// URL")
             })?,
             connection: ArcSwapOption::empty(),
+            connections: AtomicU64::default(),
             prefix: format!("wme-proxy:{{{account}}}"),
             replica: format!("{:032x}", fastrand::u128(..)),
         })
@@ -155,6 +158,7 @@ impl Store for Redis {
                 .await
                 .map_err(failure)?;
             self.connection.store(Some(Arc::new(connection)));
+            self.connections.fetch_add(1, Relaxed);
         }
         self.run(cmd("GET").arg(self.key("account"))).await
     }
@@ -182,6 +186,10 @@ impl Store for Redis {
 
 #[async_trait]
 impl Shared for Redis {
+    fn connections(&self) -> u64 {
+        self.connections.load(Relaxed)
+    }
+
     async fn lease(&self) -> Result<bool> {
         self.run(self.script(LEASE, &["lease"]).arg(&self.replica).arg(LEASE_MS)).await
     }

@@ -136,7 +136,7 @@ impl Tokens {
     }
 
     pub fn status(&self) -> Status {
-        self.view.load().status(self.clock.now())
+        self.view.load().status(self.clock.now(), self.is_suspended())
     }
 
     /// For the one auth call that is not the keeper's: reading the quota.

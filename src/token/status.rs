@@ -84,10 +84,11 @@ impl View {
         policy::next(&self.record, self.has_password).filter(|_| self.may_act).map(|(at, _)| at)
     }
 
-    pub fn status(&self, now: Time) -> Status {
+    /// `suspended` includes a suspension that the keeper has yet to record.
+    pub fn status(&self, now: Time, suspended: bool) -> Status {
         let (record, session) = (&self.record, &self.record.session.value);
         let saved = record.password.value.as_ref();
-        let (state, advice) = self.diagnose(now);
+        let (state, advice) = self.diagnose(now, suspended);
         Status {
             state,
             advice: advice.map(str::to_owned),
@@ -120,12 +121,12 @@ impl View {
         attempts.last_error.clone().or(rejected)
     }
 
-    fn diagnose(&self, now: Time) -> (State, Option<&'static str>) {
+    fn diagnose(&self, now: Time, suspended: bool) -> (State, Option<&'static str>) {
         let attempts = &self.record.attempts.value;
         let usable =
             self.record.session.value.access.as_ref().is_some_and(|access| now < access.expires_at);
         let failing = if usable { State::Degraded } else { State::Unavailable };
-        let (state, advice) = if self.record.suspended.value {
+        let (state, advice) = if suspended {
             (State::Suspended, "An admin suspended the proxy; `wme-proxy admin login` ends that.")
         } else if !self.may_act {
             (

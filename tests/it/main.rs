@@ -4,7 +4,21 @@
 
 mod support;
 
+mod admin;
+mod clients;
 mod connections;
+mod download_cache;
+mod downloads;
+mod limits;
+mod lookup_cache;
+mod metrics;
+mod overload;
+mod passwords;
+mod reload;
+mod replicas;
+mod stores;
+mod streams;
+
 mod forwarding;
 mod running;
 mod settings;

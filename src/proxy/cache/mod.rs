@@ -138,9 +138,9 @@ impl Lookups {
                 "wme-proxy; fwd=stale; fwd-status={}; detail=stale-if-error",
                 status.as_u16()
             );
-            response
-                .headers_mut()
-                .extend(HeaderValue::try_from(detail).ok().map(|detail| (CACHE_STATUS, detail)));
+            if let Ok(detail) = HeaderValue::try_from(detail) {
+                response.headers_mut().insert(CACHE_STATUS, detail);
+            }
             return Ok(response);
         }
         let entry = outcome?;

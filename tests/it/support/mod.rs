@@ -16,9 +16,8 @@ use tempfile::TempDir;
 use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
 pub use wme_proxy::internals::{Fault, Host, Options, Sandbox};
 
-pub use self::client::{Endpoint, Open, Reply, raw, request};
+pub use self::client::{Endpoint, Open, raw, request};
 pub use self::pki::Pki;
-pub use self::process::{Output, Process};
 pub use self::redis::Redis;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
@@ -147,6 +146,12 @@ impl Rig {
     pub fn advance(&self, by: Duration) {
         self.sandbox.advance(by);
         self.clock.advance(by);
+    }
+
+    /// Goes to the start of a month, so that no test meets the end of one by chance.
+    pub fn advance_to_next_month(&self) {
+        let now = self.clock.now();
+        self.advance(wme_proxy::internals::next_month(now) - now);
     }
 
     /// The successful logins and refreshes so far.

@@ -1,0 +1,102 @@
+//! Client keys, permissions, and the login that SDKs expect.
+
+use futures_util::TryStreamExt;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_key_opens_only_its_apis_however_the_path_is_spelled() {
+    let rig = Rig::new().await.client("search").set("clients.search.apis", "on_demand, other");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).await.refused(401, "Authorization: Bearer");
+    proxy.get(EARTH).by("nobody").await.refused(401, "unknown");
+    for path in [
+        SNAPSHOT,
+        "/v2/%73napshots",
+        "/v2/snapshots%2Fx%2Fdownload",
+        "/%762/projects",
+        "/v2/articles",
+        "/v2/article%73?x=/y",
+    ] {
+        proxy.get(path).by("search").await.refused(403, "add it to clients.search.apis");
+    }
+    for path in [
+        "/v2//snapshots",
+        "/v2/SNAPSHOTS",
+        "/v2/snapshots;x",
+        "/v2/snapshots%00",
+        "/v2/snapshots%20",
+        "/v2/articles/../snapshots",
+    ] {
+        proxy.get(path).by("search").await.expect(400);
+    }
+    assert_eq!(rig.sandbox.count("requests.api") + rig.sandbox.count("requests.realtime"), 0);
+    proxy
+        .get("/v2/articles/Help/download")
+        .header("authorization", &format!("bearer {}", key("search")))
+        .await
+        .expect(200);
+    assert!(!format!("{:?}", rig.sandbox.seen(Host::Api, "")).contains(&key("search")));
+}
+
+#[tokio::test]
+async fn what_the_key_command_prints_works_as_settings() {
+    let rig = Rig::new().await;
+    let printed =
+        rig.run(&["key", "search", "--apis", "metadata"], "").await.says("[clients.search]").out;
+    let key = printed.split_whitespace().find(|word| word.starts_with("wmep_")).unwrap();
+    let section = &printed[printed.find("[clients").unwrap()..];
+    rig.write("proxy.toml", std::fs::read_to_string(rig.path("proxy.toml")).unwrap() + section);
+    let proxy = rig.start().await;
+    proxy.get("/v2/codes").bearer(key).await.expect(200);
+    proxy.get(EARTH).bearer(key).await.expect(403);
+    assert!(!section.contains(key));
+    rig.run(&["key", "no good"], "").await.fails(2, "letters, digits");
+}
+
+#[tokio::test]
+async fn without_clients_a_login_succeeds_and_does_not_echo_the_password() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let tokens = proxy
+        .call("POST", "/v1/login")
+        .body(r#"{"username":"me","password":"the real one"}"#)
+        .await
+        .expect(200);
+    assert!(!tokens.text().contains("the real one"));
+    proxy.get(EARTH).bearer(tokens.json()["access_token"].as_str().unwrap()).await.expect(200);
+    proxy.call("POST", "/v1/login").body("{}").await.refused(422, "\"password\"");
+}
+
+#[tokio::test]
+async fn a_client_library_that_we_did_not_write_runs_unchanged() {
+    let rig = Rig::new().await.client("search");
+    let proxy = rig.start().await;
+    let connect = |password: String| {
+        let builder = wme_client::WmeClient::builder()
+            .api_url(&proxy.service)
+            .auth_url(&proxy.service)
+            .realtime_url(&proxy.service);
+        builder.credentials("anyone", password).disable_retry().build()
+    };
+    let stranger = async { connect(key("nobody")).await?.metadata().list_projects().await };
+    assert!(stranger.await.is_err());
+
+    let client = connect(key("search")).await.unwrap();
+    assert_eq!(client.metadata().list_languages().await.unwrap().len(), 3);
+    client.token_manager().unwrap().refresh().await.unwrap();
+    assert_eq!(client.on_demand().get_article("Earth", None).await.unwrap()[0].name, "Earth");
+    let identifier = "enwiki_namespace_0".parse().unwrap();
+    let chunks = client
+        .snapshot()
+        .download_snapshot(&identifier, None)
+        .await
+        .unwrap()
+        .try_collect::<Vec<_>>()
+        .await;
+    assert!(chunks.unwrap().concat() == file(1, 0..3 * MIB + 17));
+    client.token_manager().unwrap().revoke_token().await.unwrap();
+
+    proxy.get(EARTH).by("search").await.expect(200);
+    assert_eq!((rig.renewals(), rig.sandbox.count("token-revoke")), ((1, 0), 0));
+}

@@ -1,0 +1,104 @@
+//! Rates, the account's quota, and the usage report.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_burst_waits_its_turn_and_a_quiet_client_goes_before_the_rest_of_it() {
+    let rig = Rig::new()
+        .await
+        .client("busy")
+        .client("quiet")
+        .set("upstream.rate", "0.01")
+        .set("upstream.max_wait", "1h");
+    let proxy = rig.start().await;
+    let _burst: Vec<_> =
+        (0..40).map(|_| tokio::spawn(proxy.get(EARTH).by("busy").try_open())).collect();
+    until("the queue", async || proxy.metric("wme_proxy_requests_open").await == 39.0).await;
+    let quiet = tokio::spawn(proxy.get("/v2/articles/Quiet").by("quiet").into_future());
+    until("the quiet one", async || proxy.metric("wme_proxy_requests_open").await == 40.0).await;
+    for sent in 1..3 {
+        assert_eq!(rig.sandbox.count("requests.api"), sent);
+        rig.advance(secs(100));
+        rig.until_count("requests.api", sent + 1).await;
+    }
+    quiet.await.unwrap().expect(200);
+}
+
+#[tokio::test]
+async fn a_request_that_would_wait_too_long_gets_429() {
+    let rig = Rig::new().await.set("upstream.rate", "0.01");
+    let proxy = rig.start().await;
+    proxy.get("/v2/codes").await.expect(200);
+    proxy.get(EARTH).await.refused(429, "upstream.max_wait");
+    proxy.get("/v2/codes").await.expect(200);
+}
+
+#[tokio::test]
+async fn cache_hits_reused_links_and_failures_cost_no_budget() {
+    let rig = Rig::new().await.client("a").client("b").set("cache.on_demand_ttl", "1h");
+    let rig = rig
+        .set("clients.a.budget.on_demand", "1")
+        .set("clients.a.budget.snapshots", "1")
+        .set("clients.a.budget.chunks", "0");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(500));
+    proxy.get(EARTH).by("a").await.expect(500);
+    rig.sandbox.invalidate_access_tokens();
+    for (method, path) in
+        [("GET", EARTH), ("HEAD", SNAPSHOT), ("GET", SNAPSHOT), ("GET", "/v2/codes")].repeat(3)
+    {
+        proxy.call(method, path).by("a").await.expect(200);
+    }
+    let chunk = "/v2/snapshots/x/chunks/0/download";
+    for (path, budget) in [
+        ("/v2/articles/Moon", "on_demand is 1"),
+        ("/v2/snapshots/x/download", "snapshots is 1"),
+        (chunk, "chunks is 0"),
+    ] {
+        proxy.get(path).by("a").await.refused(429, budget);
+        proxy.get(path).by("b").await.expect(200);
+        proxy.get(path).by("a").await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn upstreams_429_passes_through_and_says_when_the_quota_is_spent() {
+    let rig = Rig::new().await;
+    rig.sandbox.set_limit("ondemand", 2);
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(429));
+    assert_eq!(proxy.get(EARTH).await.expect(429).json()["message"], "Injected fault.");
+    for status in [200, 200, 429, 429] {
+        let reply = proxy.get(EARTH).await.expect(status);
+        assert_eq!(
+            (reply.text().contains("on_demand quota of 2 is spent"), reply.header("proxy-status")),
+            (status == 429, "")
+        );
+    }
+    assert_eq!(rig.sandbox.count("get-user"), 1);
+}
+
+#[tokio::test]
+async fn usage_shows_the_quota_and_each_clients_days() {
+    let rig = Rig::new().await.client("a").client("b").set("cache.on_demand_ttl", "1h");
+    rig.advance_to_next_month();
+    let proxy = rig.start().await;
+    let size = proxy.get(EARTH).by("a").await.bytes.len();
+    proxy.get(EARTH).by("b").await;
+    rig.sandbox.inject(Host::Auth, "/v1/get-user", 1, Fault::Status(500));
+    assert_has(proxy.usage().await["quota_error"].to_string(), "500");
+    assert_eq!(proxy.status().await["state"], "ready");
+    rig.advance(hours(24));
+    proxy.get(EARTH).by("a").await;
+
+    let usage = rig.restart(proxy).await.usage().await;
+    let figures = |requests, counted, saved| json!({"requests": requests, "counted": counted, "bytes": requests * size, "saved_requests": saved, "saved_bytes": saved * size});
+    assert_eq!(usage["quota"]["on_demand"], json!({"used": 2, "limit": 50_000}));
+    assert_eq!(usage["clients"]["a"]["apis"], json!({"on_demand": figures(2, 2, 0)}));
+    assert_eq!(usage["clients"]["b"]["total"], figures(1, 0, 1));
+    let days: Vec<_> = usage["days"].as_object().unwrap().values().collect();
+    assert_eq!(
+        json!(days),
+        json!([{"total": figures(2, 1, 1), "quota": {"on_demand": 1}}, {"total": figures(1, 1, 0), "quota": {"on_demand": 1}}])
+    );
+}

@@ -1,0 +1,175 @@
+//! The cache of metadata and articles.
+
+use crate::support::*;
+
+async fn caching() -> Rig {
+    Rig::new().await.set("cache.on_demand_ttl", "1m")
+}
+
+fn fetched(rig: &Rig) -> u64 {
+    rig.sandbox.count("requests.api")
+}
+
+#[tokio::test]
+async fn by_default_only_metadata_is_cached_and_for_its_ttl() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    for (method, path) in [
+        ("GET", EARTH),
+        ("GET", "/v2/snapshots"),
+        ("GET", "/v2/batches/2026-01-01/00"),
+        ("HEAD", "/v2/codes"),
+    ]
+    .repeat(2)
+    {
+        assert_eq!(proxy.call(method, path).await.expect(200).header("cache-status"), "");
+    }
+    assert_eq!(fetched(&rig), 8);
+    let first = proxy.get("/v2/projects").await;
+    assert_eq!(first.header("cache-status"), "wme-proxy; fwd=miss; stored");
+    rig.advance(secs(3500));
+    let hit = proxy.get("/v2/projects").await.holds(&first.bytes);
+    assert_eq!(
+        (hit.header("cache-status"), &hit.header("age")[..3], fetched(&rig)),
+        ("wme-proxy; hit", "350", 9)
+    );
+    assert_ne!(hit.header("x-request-id"), first.header("x-request-id"));
+    rig.advance(secs(100));
+    proxy.get("/v2/projects").await.expect(200);
+    assert_eq!(fetched(&rig), 10);
+}
+
+#[tokio::test]
+async fn the_key_covers_method_target_body_and_both_accept_headers() {
+    let rig = caching().await;
+    let proxy = rig.start().await;
+    for _ in 0..2 {
+        let post = |body: &'static str| proxy.call("POST", EARTH).body(body);
+        let (plain, ndjson) =
+            (proxy.get(EARTH), proxy.get(EARTH).header("accept", "application/x-ndjson"));
+        let others = [
+            proxy.get("/v2/articles/earth"),
+            proxy.get("/v2/articles/Earth?limit=1"),
+            proxy.get(EARTH).header("accept-encoding", "gzip"),
+        ];
+        for call in [plain, ndjson, post(""), post("{\"limit\":1}"), post("{\"limit\":2}")]
+            .into_iter()
+            .chain(others)
+        {
+            call.await.expect(200);
+        }
+        assert_eq!(fetched(&rig), 8);
+    }
+}
+
+#[tokio::test]
+async fn a_hundred_lookups_make_one_request_though_the_first_caller_hangs_up_or_never_reads() {
+    for hangs_up in [true, false] {
+        let rig = caching().await;
+        let proxy = rig.start().await;
+        let body = file(1, 0..if hangs_up { 1000 } else { 12 * MIB });
+        rig.sandbox.inject(
+            Host::Api,
+            "",
+            1,
+            if hangs_up { Fault::Delay(secs(1)) } else { Fault::Reply(200, vec![], body.clone()) },
+        );
+        let first = tokio::spawn(proxy.get(EARTH).open());
+        rig.until_count("requests.api", 1).await;
+        if hangs_up {
+            first.abort();
+        }
+        let replies =
+            join_all((0..if hangs_up { 100 } else { 5 }).map(|_| proxy.get(EARTH).into_future()))
+                .await;
+        assert!(replies.iter().all(|reply| reply.status == 200
+            && reply.complete
+            && (hangs_up || reply.bytes == body)));
+        assert_eq!(fetched(&rig), 1);
+    }
+}
+
+#[tokio::test]
+async fn only_complete_200s_are_stored() {
+    let rig = caching().await;
+    let proxy = rig.start().await;
+    for (fault, status) in [
+        (Fault::CutAfter(10), 502),
+        (Fault::Status(500), 500),
+        (Fault::Status(404), 404),
+        (Fault::Delay(secs(0)), 200),
+    ] {
+        rig.sandbox.inject(Host::Api, "", 1, fault);
+        proxy.get(EARTH).await.expect(status);
+    }
+    assert_eq!(fetched(&rig), 4);
+}
+
+#[tokio::test]
+async fn the_cache_keeps_to_its_size_and_larger_replies_stream_through() {
+    let rig = caching().await.set("cache.max_size", "100KB");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, "", 2, Fault::Reply(200, vec![], file(1, 0..MIB)));
+    for reply in join_all([proxy.get(EARTH).into_future(), proxy.get(EARTH).into_future()]).await {
+        assert_has(reply.holds(&file(1, 0..MIB)).header("cache-status"), "too-large");
+    }
+    for number in 0..100 {
+        proxy.get(&format!("{EARTH}{number}")).await.expect(200);
+    }
+    assert!(
+        (50_000.0..=100_000.0)
+            .contains(&proxy.metric("wme_proxy_cache_bytes{cache=\"lookup\"}").await)
+    );
+    assert_eq!(proxy.get(&format!("{EARTH}99")).await.header("cache-status"), "wme-proxy; hit");
+}
+
+#[tokio::test]
+async fn a_callers_cache_control_is_honoured() {
+    let rig = caching().await;
+    let proxy = rig.start().await;
+    for (wait, wish, requests) in [
+        (0, "no-store", 1),
+        (0, "", 2),
+        (20, "max-age=40", 2),
+        (0, "public, Max-Age=10", 3),
+        (0, "no-cache", 4),
+        (0, "max-age=0", 5),
+        (50, "", 5),
+    ] {
+        rig.advance(secs(wait));
+        proxy.get(EARTH).header("cache-control", wish).await.expect(200);
+        assert_eq!(fetched(&rig), requests, "{wish}");
+    }
+}
+
+#[tokio::test]
+async fn a_stale_entry_stands_in_for_failures_for_a_while() {
+    let rig =
+        caching().await.set("cache.stale_if_error", "10m").set("upstream.response_timeout", "1s");
+    let proxy = rig.start().await;
+    let good = proxy.get(EARTH).await.bytes;
+    rig.advance(secs(300));
+    for fault in [Fault::Status(503), Fault::Status(429), Fault::Hang, Fault::CutAfter(5)] {
+        rig.sandbox.inject(Host::Api, "", 1, fault);
+        assert_has(proxy.get(EARTH).await.holds(&good).header("cache-status"), "fwd=stale");
+    }
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(403));
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Status(500));
+    proxy.get(EARTH).await.expect(403);
+    proxy.get(EARTH).header("cache-control", "no-cache").await.expect(500);
+    rig.advance(secs(360));
+    proxy.get(EARTH).await.expect(500);
+}
+
+#[tokio::test]
+async fn keys_and_permissions_come_first_and_an_admin_can_empty_it() {
+    let rig = caching().await.client("a").client("b").set("clients.b.apis", "metadata");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("a").await.expect(200);
+    proxy.get(EARTH).await.expect(401);
+    proxy.get(EARTH).by("b").await.expect(403);
+    proxy.admin("DELETE", "cache").await.expect(200);
+    for status in ["wme-proxy; fwd=miss; stored", "wme-proxy; hit"] {
+        assert_eq!(proxy.get(EARTH).by("a").await.header("cache-status"), status);
+    }
+}

@@ -1,0 +1,35 @@
+//! `/metrics`.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn requests_tokens_and_streams_are_counted_and_no_path_is_a_label() {
+    let rig = Rig::with(Options { live: true, ..Options::default() }).await.client("a");
+    let proxy = rig.start().await;
+    let bytes = proxy.get(EARTH).by("a").await.bytes.len();
+    proxy.get("/v2/never-seen-before").by("a").await.expect(404);
+    proxy.get(EARTH).await.expect(401);
+    proxy.order("token-refresh", json!({})).await.expect(200);
+    proxy.usage().await;
+    let stream = proxy.get("/v2/articles").by("a").open().await;
+    for (series, value) in [
+        (r#"requests_total{client="a",api="on_demand",status="200"}"#, 1),
+        (r#"requests_total{client="a",api="other",status="404"}"#, 1),
+        (r#"requests_total{client="-",api="-",status="401"}"#, 1),
+        (r#"request_duration_seconds_count{client="a",api="on_demand"}"#, 1),
+        (r#"response_bytes_total{client="a",api="on_demand"}"#, bytes),
+        (r#"token_renewals_total{kind="refresh",outcome="ok"}"#, 1),
+        (r#"quota_limit{quota="snapshots"}"#, 30),
+        (r#"quota_used{quota="on_demand"}"#, 1),
+        ("refreshes_left", 89),
+        ("streams_open", 1),
+    ] {
+        assert_eq!(proxy.metric(&format!("wme_proxy_{series}")).await, value as f64, "{series}");
+    }
+    let left = proxy.metric("wme_proxy_token_expiry_timestamp_seconds").await
+        - rig.clock.now().0 as f64 / 1e3;
+    assert!((86_300.0..=86_400.0).contains(&left));
+    assert!(!proxy.metrics().await.contains("never-seen"));
+    drop(stream);
+    until("the gauge", async || proxy.metric("wme_proxy_streams_open").await == 0.0).await;
+}

@@ -1,0 +1,68 @@
+//! Settings that change while the proxy runs.
+
+use std::os::unix::fs::symlink;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn clients_limits_and_the_admin_token_follow_the_file() {
+    let mut rig = Rig::new().await.client("old").client("kept");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("kept").await.expect(200);
+    rig.change("clients.old.key", None);
+    let rig = rig
+        .client("new")
+        .set("clients.kept.budget.snapshots", "0")
+        .set("admin.token", "another-admin-token");
+    until("the reload", async || proxy.get("/v2/codes").by("new").await.status == 200).await;
+    proxy.get(EARTH).by("old").await.expect(401);
+    proxy.get(SNAPSHOT).by("kept").await.expect(429);
+    proxy.admin("GET", "status").await.expect(401);
+    assert_eq!(
+        proxy.admin("GET", "usage").bearer("another-admin-token").await.json()["clients"]["kept"]["total"]
+            ["counted"],
+        1
+    );
+    assert_eq!(rig.renewals(), (1, 0));
+}
+
+#[tokio::test]
+async fn a_secret_follows_a_swapped_symlink() {
+    let rig = Rig::new().await.set("clients.a.key_file", "key");
+    for name in ["first", "second"] {
+        std::fs::create_dir(rig.path(name)).unwrap();
+        rig.write(&format!("{name}/key"), key(name));
+        symlink(name, rig.path(&format!("..{name}"))).unwrap();
+    }
+    symlink("..first/key", rig.path("key")).unwrap();
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("first").await.expect(200);
+    std::fs::rename(rig.path("..second"), rig.path("..first")).unwrap();
+    until("the reload", async || proxy.get("/v2/codes").by("second").await.status == 200).await;
+    proxy.get(EARTH).by("first").await.expect(401);
+}
+
+#[tokio::test]
+async fn a_bad_reload_keeps_the_old_settings_and_a_needed_restart_is_named() {
+    let mut rig = Rig::new().await.client("a");
+    let proxy = rig.spawn().await;
+    proxy.signal(Signal::HUP);
+    proxy.until_logged("reloaded the settings").await;
+
+    rig.change("clients.b.key_file", Some("late"));
+    proxy.until_logged("keeping the old ones").await;
+    assert_has(proxy.status().await["warnings"].to_string(), "clients.b.key_file");
+    proxy.get(EARTH).by("a").await.expect(200);
+    rig.write("late", key("b"));
+    until("the cure", async || proxy.get("/v2/codes").by("b").await.status == 200).await;
+
+    rig.change("cache.max_size", Some("1MiB"));
+    proxy.until_logged("need a restart").await;
+    assert_eq!(
+        proxy.status().await["warnings"],
+        json!(["These changes need a restart: cache.max_size."])
+    );
+    assert_eq!(proxy.metric("wme_proxy_reloads_total{outcome=\"failed\"}").await, 1.0);
+}

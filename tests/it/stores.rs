@@ -1,0 +1,110 @@
+//! One suite for both stores.
+
+use crate::support::*;
+
+macro_rules! on_both_stores {
+    ($($test:ident),* $(,)?) => {
+        mod file {
+            $(#[tokio::test]
+            async fn $test() {
+                super::$test(super::Rig::new().await).await;
+            })*
+        }
+
+        mod redis {
+            $(#[tokio::test]
+            #[ignore = "needs redis-server"]
+            async fn $test() {
+                let redis = super::Redis::new().await;
+                super::$test(super::Rig::new().await.on(&redis)).await;
+            })*
+        }
+    };
+}
+
+on_both_stores!(
+    tokens_and_their_uses_survive_a_restart,
+    a_suspension_and_a_new_password_survive_a_restart,
+    a_wrong_key_is_refused_and_destroys_nothing,
+    a_budget_is_exact_survives_a_restart_and_resets_with_the_month,
+    counts_survive_a_kill,
+    a_clients_rate_is_its_own,
+);
+
+async fn tokens_and_their_uses_survive_a_restart(rig: Rig) {
+    let proxy = rig.start().await;
+    proxy.order("token-refresh", json!({})).await.expect(200);
+    let proxy = rig.restart(proxy).await;
+    proxy.get(EARTH).await.expect(200);
+    assert_eq!((rig.renewals(), &proxy.status().await["refreshes_left"]), ((1, 1), &json!(89)));
+}
+
+async fn a_suspension_and_a_new_password_survive_a_restart(rig: Rig) {
+    let proxy = rig.start().await;
+    proxy
+        .order(
+            "change-password",
+            json!({"previous_password": Sandbox::PASSWORD, "proposed_password": "another one"}),
+        )
+        .await
+        .expect(200);
+    proxy.order("token-revoke", json!({"suspend": true})).await.expect(200);
+    let proxy = rig.restart(proxy).await;
+    proxy.get(EARTH).await.refused(503, "suspended");
+    proxy.order("login", json!({})).await.expect(200);
+}
+
+async fn a_wrong_key_is_refused_and_destroys_nothing(rig: Rig) {
+    let rig = rig.set("state.key", "the right key, long enough");
+    rig.start().await.stop().await;
+    let rig = rig.set("state.key", "another key, long enough");
+    rig.run(&[], "").await.fails(2, "does not open with this state.key");
+    let rig = rig.set("state.key", "the right key, long enough");
+    rig.start().await.get(EARTH).await.expect(200);
+    assert_eq!(rig.renewals(), (1, 0));
+}
+
+async fn a_budget_is_exact_survives_a_restart_and_resets_with_the_month(rig: Rig) {
+    let rig = rig.client("a").set("clients.a.budget.on_demand", "20");
+    rig.advance_to_next_month();
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(500));
+    proxy.get(EARTH).by("a").await.expect(500);
+    let replies = join_all((0..100).map(|_| proxy.get(EARTH).by("a").into_future())).await;
+    assert_eq!(
+        (
+            replies.iter().filter(|reply| reply.status == 200).count(),
+            rig.sandbox.count("counted.ondemand")
+        ),
+        (20, 20)
+    );
+
+    let proxy = rig.restart(proxy).await;
+    let refusal = proxy.get(EARTH).by("a").await.refused(429, "clients.a.budget.on_demand is 20");
+    let usage = proxy.usage().await;
+    assert_has(refusal.text(), usage["resets_at"].as_str().unwrap());
+    assert_eq!(usage["clients"]["a"]["budgets"], json!({"on_demand": {"used": 20, "limit": 20}}));
+    rig.advance(secs(refusal.header("retry-after").parse().unwrap()));
+    proxy.get(EARTH).by("a").await.expect(200);
+}
+
+async fn counts_survive_a_kill(rig: Rig) {
+    let rig = rig.client("a");
+    let process = rig.spawn().await;
+    process.get(EARTH).by("a").await.expect(200);
+    let witness = rig.start().await;
+    until("the flush", async || witness.usage().await["total"]["counted"] == 1).await;
+    drop(process);
+    // What was used before there was a budget counts against it.
+    let rig = rig.set("clients.a.budget.on_demand", "1");
+    rig.start().await.get(EARTH).by("a").await.refused(429, "budget");
+}
+
+async fn a_clients_rate_is_its_own(rig: Rig) {
+    let rig = rig.client("a").client("b").set("clients.a.rate", "0.01");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("a").await.expect(200);
+    let refusal = proxy.get(EARTH).by("a").await.refused(429, "clients.a.rate");
+    assert!((90..=100).contains(&refusal.header("retry-after").parse::<u32>().unwrap()));
+    proxy.get(EARTH).by("b").await.expect(200);
+}
