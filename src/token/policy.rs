@@ -109,7 +109,10 @@ pub fn apply(record: &mut Record, event: Event, asked: Time, now: Time, jitter: 
             (attempts.challenged, attempts.login.not_before) = (true, now + REFUSED.1);
             attempts.last_error = Some("upstream asks for a new password".to_owned());
         }
-        Event::Failed(action, error) => failed(attempts, action, &error, now, jitter),
+        Event::Failed(action, error) => {
+            let expires_at = session.value.access.as_ref().map(|access| access.expires_at);
+            failed(attempts, action, &error, now, expires_at.filter(|at| now < *at), jitter);
+        }
         Event::Rejected(id) => {
             let current = session.value.access.as_ref().is_some_and(|access| access.id == id);
             if current && attempts.rejected != Some(id) && now >= attempts.rejection.not_before {
@@ -169,13 +172,22 @@ fn margin(access: &Access, has_password: bool) -> Duration {
     })
 }
 
-fn failed(attempts: &mut Attempts, action: Action, error: &AuthError, now: Time, jitter: f64) {
+fn failed(
+    attempts: &mut Attempts,
+    action: Action,
+    error: &AuthError,
+    now: Time,
+    expires_at: Option<Time>,
+    jitter: f64,
+) {
     let backoff = if action == Action::Login { &mut attempts.login } else { &mut attempts.refresh };
     let wait = match error.refusal() {
         Some(_) => doubled(REFUSED, &mut backoff.refusals),
         None => doubled(RETRY, &mut backoff.failures).mul_f64(0.5 + jitter / 2.0).max(RETRY.0),
     };
-    backoff.not_before = now + wait;
+    // One attempt falls on the expiry itself, so an outage that ends before it fails no request.
+    let last_chance = expires_at.filter(|_| error.refusal().is_none());
+    backoff.not_before = last_chance.into_iter().fold(now + wait, Time::min);
     match (action, error.refusal().map(|status| status.as_u16())) {
         (Action::Refresh, Some(429)) => attempts.refresh_spent = true,
         (Action::Refresh, Some(_)) => attempts.refresh_refused = true,

@@ -9,13 +9,17 @@ mod clients;
 mod connections;
 mod download_cache;
 mod downloads;
+mod formats;
 mod limits;
 mod lookup_cache;
 mod metrics;
 mod overload;
+mod page;
 mod passwords;
 mod reload;
 mod replicas;
+mod shipped;
+mod soak;
 mod stores;
 mod streams;
 

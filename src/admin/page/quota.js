@@ -1,0 +1,90 @@
+// One quota's card: the verdict, and a plot of the month's use against the limit.
+
+import { count, element } from "./dom.js";
+
+/**
+ * @typedef {{ used: number, limit: number | null }} Allowance
+ * @typedef {{ requests: number, counted: number, bytes: number, saved_requests: number, saved_bytes: number }} Figures
+ * @typedef {object} Usage
+ * @property {string} month
+ * @property {string} now
+ * @property {string} resets_at
+ * @property {Record<string, Allowance | undefined>} quota
+ * @property {string | null} quota_error
+ * @property {Figures} total
+ * @property {Record<string, { total: Figures, budgets: Record<string, Allowance> }>} clients
+ * @property {Record<string, { quota: Record<string, number | undefined> }>} days
+ */
+
+/** @type {Record<string, string>} */
+export const QUOTAS = { on_demand: "On-demand requests", snapshots: "Snapshot downloads", chunks: "Chunk downloads" };
+const DAY = 86_400_000;
+
+/**
+ * @param {Usage} usage
+ * @param {string} name
+ * @returns {Element}
+ */
+export function quotaCard(usage, name) {
+  const start = Date.parse(`${usage.month}-01T00:00:00Z`);
+  const [today, days] = [(Date.parse(usage.now) - start) / DAY, (Date.parse(usage.resets_at) - start) / DAY];
+  const daily = Array.from({ length: Math.floor(today) + 1 }, (_, day) => {
+    return usage.days[new Date(start + day * DAY).toISOString().slice(0, 10)]?.quota[name] ?? 0;
+  });
+  const ours = daily.reduce((sum, amount) => sum + amount, 0);
+  const known = usage.quota[name];
+  const { used, limit } = known ?? { used: ours, limit: null };
+  // The first hours of a month say little about its pace.
+  const pace = used / Math.max(today, 1);
+  const projected = used + pace * (days - today);
+
+  // Use that did not pass through the proxy has no date, so it is spread evenly.
+  let sum = 0;
+  const points = daily.map((amount, day) => {
+    const at = Math.min(day + 1, today);
+    sum += amount;
+    return { day: at, used: ours > used ? (sum * used) / ours : sum + ((used - ours) * at) / Math.max(today, 1e-9) };
+  });
+
+  let [tone, verdict] = ["good", `Will last: about ${count(projected)} by the month's end`];
+  if (!known) [tone, verdict] = ["", "The limit is not known; this is the proxy's own count"];
+  else if (limit === null) [tone, verdict] = ["good", "No limit"];
+  else if (used >= limit) [tone, verdict] = ["bad", "Spent until the month's end"];
+  else if (used === 0) verdict = "Unused so far";
+  else if (projected > limit) [tone, verdict] = ["warn", `At this pace it runs out on day ${Math.ceil(today + (limit - used) / pace)}`];
+
+  const amount = limit === null ? count(used) : `${count(used)} of ${count(limit)}`;
+  return element(
+    "article",
+    { class: `card ${tone}` },
+    element("h3", {}, QUOTAS[name]),
+    element("p", { class: "figure" }, amount),
+    element("p", { class: "verdict" }, verdict),
+    plot({ points, today, days, used, limit, projected, label: `${QUOTAS[name]} this month: ${amount}. ${verdict}.` }),
+  );
+}
+
+/**
+ * @param {{ points: { day: number, used: number }[], today: number, days: number, used: number,
+ *   limit: number | null, projected: number, label: string }} month
+ * @returns {Element}
+ */
+function plot({ points, today, days, used, limit, projected, label }) {
+  const top = Math.max(limit ?? 0, projected, 1);
+  const x = (/** @type {number} */ day) => 6 + (day / days) * 308;
+  const y = (/** @type {number} */ amount) => 118 - (amount / top) * 100;
+  /** @type {(name: string, from: [number, number], to: [number, number]) => Element} */
+  const line = (name, from, to) => element("line", { class: name, x1: x(from[0]), y1: y(from[1]), x2: x(to[0]), y2: y(to[1]) });
+  const svg = element(
+    "svg",
+    { viewBox: "0 0 320 138", role: "img", "aria-label": label },
+    line("axis", [0, 0], [days, 0]),
+    ...[1, 8, 15, 22].map((day) => element("text", { x: x(day - 1), y: 134 }, day === 1 ? "day 1" : String(day))),
+    element("text", { x: x(days), y: 134, "text-anchor": "end" }, String(days)),
+    element("polyline", { class: "use", points: [{ day: 0, used: 0 }, ...points].map((at) => `${x(at.day)},${y(at.used)}`).join(" ") }),
+    line("pace", [today, used], [days, projected]),
+    element("circle", { cx: x(today), cy: y(used), r: 4 }),
+  );
+  if (limit !== null) svg.append(line("limit", [0, limit], [days, limit]), element("text", { x: x(0), y: y(limit) - 5 }, `limit ${count(limit)}`));
+  return svg;
+}

@@ -135,6 +135,16 @@ fn failures_wait_from_a_second_to_a_minute() {
 }
 
 #[test]
+fn an_outage_that_ends_before_the_expiry_leaves_no_gap() {
+    let mut run = Run::new(secs(5), true);
+    let expires_at = run.access().expires_at;
+    for status in [Some(503), Some(503), None] {
+        run.step(status);
+    }
+    assert_eq!(run.now, expires_at);
+}
+
+#[test]
 fn a_lasting_401_costs_few_renewals() {
     let mut run = Run::new(days(1), true);
     let mut by_day = Vec::new();

@@ -16,8 +16,9 @@ use tempfile::TempDir;
 use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
 pub use wme_proxy::internals::{Fault, Host, Options, Sandbox};
 
-pub use self::client::{Endpoint, Open, raw, request};
+pub use self::client::{Endpoint, Open, Reply, raw, request};
 pub use self::pki::Pki;
+pub use self::process::Process;
 pub use self::redis::Redis;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
@@ -201,6 +202,13 @@ pub fn key(client: &str) -> String {
 /// What the sandbox's files hold.
 pub fn file(version: u64, range: Range<u64>) -> Vec<u8> {
     file_bytes(version, range).collect::<Vec<_>>().concat()
+}
+
+/// For programs that cannot pick their own. It is below the range of outgoing ports, so that nothing
+/// takes it meanwhile.
+pub fn free_port() -> u16 {
+    let is_free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    (0..100).map(|_| fastrand::u16(20_000..30_000)).find(is_free).unwrap()
 }
 
 pub fn secs(n: u64) -> Duration {

@@ -21,12 +21,7 @@ impl Redis {
     }
 
     pub async fn with(tls: Option<Pki>) -> Self {
-        // Below the range of outgoing ports, so that nothing takes it during a restart.
-        let port = (0..100)
-            .map(|_| fastrand::u16(20_000..30_000))
-            .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok());
-        let mut redis =
-            Self { port: port.unwrap(), child: None, dir: TempDir::new().unwrap(), tls };
+        let mut redis = Self { port: free_port(), child: None, dir: TempDir::new().unwrap(), tls };
         redis.start().await;
         redis
     }

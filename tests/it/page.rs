@@ -1,0 +1,255 @@
+//! The status page, in headless Chromium. Screenshots go to `target/tmp`.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::{Pid, Signal, geteuid, kill_process_group};
+
+use crate::support::*;
+
+const ENTER: char = '\u{e007}';
+
+struct Browser {
+    driver: Child,
+    url: String,
+    session: String,
+}
+
+impl Browser {
+    async fn open(proxy: &Endpoint) -> Self {
+        let port = free_port();
+        let mut driver = Command::new("chromedriver");
+        let driver =
+            driver.arg(format!("--port={port}")).stdout(Stdio::null()).process_group(0).spawn();
+        let mut browser = Self {
+            driver: driver.expect("chromedriver must be installed"),
+            url: format!("http://127.0.0.1:{port}"),
+            session: "/session".into(),
+        };
+        until("chromedriver", async || {
+            request("GET", &browser.url, "/status").try_open().await.is_ok()
+        })
+        .await;
+        let mut args = vec![
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            "--hide-scrollbars",
+        ];
+        args.push("--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1");
+        args.extend(geteuid().is_root().then_some("--no-sandbox"));
+        let wishes =
+            json!({"goog:chromeOptions": {"args": args}, "goog:loggingPrefs": {"browser": "ALL"}});
+        let session = browser.post("", json!({"capabilities": {"alwaysMatch": wishes}})).await;
+        browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
+        browser.post("/url", json!({"url": format!("{}/admin", proxy.admin)})).await;
+        browser
+    }
+
+    async fn post(&self, route: &str, body: Value) -> Value {
+        let target = format!("{}{route}", self.session);
+        request("POST", &self.url, &target).body(body.to_string()).await.expect(200).json()["value"]
+            .take()
+    }
+
+    async fn eval(&self, expression: &str) -> Value {
+        self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []}))
+            .await
+    }
+
+    /// By keyboard alone, into whatever has the focus.
+    async fn press(&self, keys: &str) {
+        let presses: Vec<_> = keys
+            .chars()
+            .flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key})))
+            .collect();
+        self.post(
+            "/actions",
+            json!({"actions": [{"type": "key", "id": "keys", "actions": presses}]}),
+        )
+        .await;
+    }
+
+    async fn until_shown(&self, words: &str) -> String {
+        let text = async || self.eval("document.body.innerText").await.as_str().unwrap().to_owned();
+        until(words, async || text().await.contains(words)).await;
+        text().await
+    }
+
+    async fn unlock(&self, headline: &str) -> String {
+        self.press(&format!("{ADMIN_TOKEN}{ENTER}")).await;
+        self.until_shown(headline).await
+    }
+
+    /// Looks at the page as a desktop in light and a phone in dark.
+    async fn look(&self, name: &str) {
+        let mut backgrounds = Vec::new();
+        for (device, width, scheme) in [("desktop", 1100, "light"), ("phone", 360, "dark")] {
+            let tool = |cmd: &str, params| {
+                self.post("/goog/cdp/execute", json!({"cmd": cmd, "params": params}))
+            };
+            tool(
+                "Emulation.setDeviceMetricsOverride",
+                json!({"width": width, "height": 600, "deviceScaleFactor": 1, "mobile": false}),
+            )
+            .await;
+            tool(
+                "Emulation.setEmulatedMedia",
+                json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]}),
+            )
+            .await;
+            assert_eq!(
+                self.eval("document.documentElement.scrollWidth").await,
+                width,
+                "it scrolls sideways"
+            );
+            backgrounds.push(self.eval("getComputedStyle(document.body).backgroundColor").await);
+            let picture =
+                tool("Page.captureScreenshot", json!({"captureBeyondViewport": true})).await;
+            let png = base64::Engine::decode(
+                &base64::prelude::BASE64_STANDARD,
+                picture["data"].as_str().unwrap(),
+            );
+            std::fs::write(
+                format!("{}/{name}-{device}.png", env!("CARGO_TARGET_TMPDIR")),
+                png.unwrap(),
+            )
+            .unwrap();
+        }
+        assert_ne!(backgrounds[0], backgrounds[1]);
+        assert_eq!(
+            self.post("/se/log", json!({"type": "browser"})).await,
+            json!([]),
+            "the console has complaints"
+        );
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        let _ = kill_process_group(Pid::from_child(&self.driver), Signal::KILL);
+        let _ = self.driver.wait();
+    }
+}
+
+#[tokio::test]
+async fn the_page_is_open_holds_no_data_and_has_a_strict_policy() {
+    let rig = Rig::new().await;
+    let page = request("GET", &rig.start().await.admin, "/admin/").await.expect(200);
+    assert_has(page.header("content-security-policy"), "default-src 'none'; script-src 'self'");
+    assert!(
+        !page.header("content-security-policy").contains("unsafe") && !page.text().contains("//")
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn a_healthy_month_shows_who_spends_the_quota_and_whether_it_lasts() {
+    let rig = Rig::new()
+        .await
+        .client("search")
+        .client("indexer")
+        .client("assistant")
+        .set("cache.on_demand_ttl", "1h");
+    let rig =
+        rig.set("downloads.cache_dir", "cache").set("clients.assistant.budget.on_demand", "300");
+    rig.sandbox.set_limit("ondemand", 1000);
+    rig.sandbox.set_limit("chunk", 100);
+    rig.advance_to_next_month();
+    let proxy = rig.start().await;
+    for day in 0..18 {
+        for number in 0..if day % 7 < 5 { 24 } else { 6 } {
+            proxy.get(&format!("{EARTH}{}", number % 20)).by("search").await.expect(200);
+            proxy.get(&format!("{EARTH}{}", number * 3 % 36)).by("assistant").await.expect(200);
+        }
+        for client in ["indexer", "search"] {
+            proxy.get(&format!("/v2/snapshots/{}/download", day / 2)).by(client).await.expect(200);
+        }
+        for chunk in 0..4 {
+            proxy
+                .get(&format!("/v2/snapshots/{day}/chunks/{chunk}/download"))
+                .by("indexer")
+                .range(&(0..1000))
+                .await
+                .expect(206);
+        }
+        proxy.usage().await;
+        rig.advance(hours(24));
+    }
+    proxy.until_state("ready").await;
+    let browser = Browser::open(&proxy).await;
+    let text = browser.unlock("Healthy").await;
+    let counted = format!("{} of 1,000", rig.sandbox.count("counted.ondemand"));
+    for words in [
+        &counted,
+        "9 of 30",
+        "Will last",
+        "72 of 100",
+        "runs out on day 2",
+        "Token renews",
+        "72 of 90",
+        "indexer",
+    ] {
+        assert_has(&text, words);
+    }
+    browser.look("healthy").await;
+    assert_eq!(
+        browser
+            .eval("[location.href, localStorage.length, sessionStorage.length, document.cookie]")
+            .await,
+        json!([format!("{}/admin/", proxy.admin), 0, 0, ""])
+    );
+
+    // Shift+Tab leads from the headline to the lock.
+    let shift_tab = [
+        ("keyDown", '\u{e008}'),
+        ("keyDown", '\u{e004}'),
+        ("keyUp", '\u{e004}'),
+        ("keyUp", '\u{e008}'),
+    ]
+    .map(|(kind, key)| json!({"type": kind, "value": key}));
+    browser
+        .post("/actions", json!({"actions": [{"type": "key", "id": "keys", "actions": shift_tab}]}))
+        .await;
+    browser.press(&ENTER.to_string()).await;
+    assert!(!browser.until_shown("Admin token").await.contains("indexer"));
+    browser.press(&format!("wrong{ENTER}")).await;
+    browser.until_shown("That is not the admin token").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn an_empty_proxy_says_so_and_one_that_has_gone_does_not_look_healthy() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let browser = Browser::open(&proxy).await;
+    browser.look("locked").await;
+    assert_has(browser.unlock("No service has made a request").await, "Unused so far");
+    browser.look("empty").await;
+    proxy.stop().await;
+    assert!(!browser.until_shown("does not answer").await.contains("Healthy"));
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn a_failing_proxy_says_what_to_do_and_upstreams_words_stay_text() {
+    let rig = Rig::new().await;
+    let markup = "<img src=x onerror=alert(1)><b>Incorrect password</b>";
+    rig.sandbox.inject(
+        Host::Auth,
+        "",
+        ALWAYS,
+        Fault::Reply(401, vec![], json!({"message": markup}).to_string().into()),
+    );
+    let proxy = rig.start().await;
+    proxy.get(EARTH).await.expect(503);
+    let browser = Browser::open(&proxy).await;
+    let text = browser.unlock("Down").await;
+    assert!(text.contains(markup) && text.contains("wme-proxy admin forgot-password"), "{text}");
+    assert_eq!(browser.eval("document.querySelectorAll('img, b').length").await, 0);
+    browser.look("failing").await;
+}

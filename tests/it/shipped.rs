@@ -1,0 +1,99 @@
+//! The settings files, alert rules, dashboard and manual must agree with the binary.
+
+use std::collections::BTreeSet;
+
+use wme_proxy::internals::KEYS;
+
+use crate::support::*;
+
+fn shipped(path: &str) -> String {
+    std::fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+fn metrics_in(text: &str) -> BTreeSet<&str> {
+    let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
+    words.filter(|word| word.starts_with("wme_proxy_") || word.starts_with("process_")).collect()
+}
+
+#[tokio::test]
+async fn the_binary_accepts_every_shipped_settings_file() {
+    let mut rig = Rig::new().await;
+    for name in ["password", "wme_password", "admin_token", "state_key", "client_key"] {
+        rig.write(name, format!("a long enough {name}").replace(' ', "-"));
+    }
+    rig.write("redis_url", "redis://:password@redis:6379\n");
+    let pki = Pki::new();
+    rig.write("tls.crt", pki.cert);
+    rig.write("tls.key", pki.key);
+    let local =
+        |text: &str| text.replace("/run/secrets/wme-proxy/", "").replace("/run/secrets/", "");
+    let image = shipped("Dockerfile")
+        + &shipped("deploy/kubernetes/replicas/deployment.yaml")
+            .replace("\n              value: ", "=");
+    let variables = image
+        .split_whitespace()
+        .filter(|word| word.starts_with("WME_PROXY__"))
+        .map(|word| word.split_once('=').unwrap());
+    rig.env.extend(variables.map(|(name, value)| (name.to_owned(), local(value))));
+    assert_eq!(rig.env.len(), 4);
+
+    let top = shipped("proxy.toml");
+    let uncommented = top.lines().map(|line| {
+        line.strip_prefix("# ")
+            .filter(|rest| rest.contains(" = ") || rest.starts_with('['))
+            .unwrap_or(line)
+    });
+    for text in [
+        shipped("deploy/compose/settings/proxy.toml"),
+        shipped("deploy/kubernetes/base/proxy.toml"),
+        uncommented.collect::<Vec<_>>().join("\n"),
+    ] {
+        rig.write("proxy.toml", local(&text));
+        rig.run(&["check"], "").await.says("valid");
+    }
+    rig.env = [("WME_USERNAME", "me"), ("WME_PASSWORD", "x")]
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .into();
+    rig.write("proxy.toml", top);
+    rig.run(&["check"], "").await.says("valid");
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn every_metric_that_is_used_is_exported_and_every_exported_one_is_documented() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.get("/v2/codes").await.expect(200);
+    proxy.usage().await;
+    let text = proxy.metrics().await;
+    let exported: BTreeSet<_> =
+        text.lines().filter(|line| !line.starts_with('#')).flat_map(metrics_in).collect();
+    let used =
+        shipped("deploy/monitoring/alerts.yaml") + &shipped("deploy/monitoring/dashboard.json");
+    assert!(metrics_in(&used).len() > 15);
+    assert_eq!(&metrics_in(&used) - &exported, BTreeSet::new());
+    let families = exported.iter().map(|name| {
+        ["_bucket", "_sum", "_count"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name)
+    });
+    assert_eq!(families.collect::<BTreeSet<_>>(), metrics_in(&shipped("docs/monitoring.md")));
+}
+
+#[test]
+fn the_settings_reference_is_the_table_in_the_code() {
+    let manual = shipped("docs/configuration.md");
+    let rows =
+        manual.split("## Reference").nth(1).unwrap().lines().filter(|line| line.starts_with("| `"));
+    let documented: Vec<_> = rows
+        .map(|row| row.split('|').skip(1).take(3).map(str::trim).collect::<Vec<_>>().join("|"))
+        .collect();
+    let real = KEYS.iter().map(|key| {
+        let default = key.default.map(|default| format!("`{default}`")).unwrap_or_default();
+        format!(
+            "`{}`{}|{default}|{}",
+            key.name,
+            if key.secret { " †" } else { "" },
+            if key.reloads { "yes" } else { "" }
+        )
+    });
+    assert_eq!(documented, real.collect::<Vec<_>>());
+}
