@@ -30,7 +30,7 @@ pub mod internals {
     pub use crate::clock::Clock;
     pub use crate::config::keys::KEYS;
     pub use crate::config::{Config, Sources};
-    pub use crate::proxy::framing;
+    pub use crate::proxy::{framing, position};
     pub use crate::sandbox::{Fault, Host, Options, Sandbox, Seen, file_bytes};
     pub use crate::wme::classify;
 }

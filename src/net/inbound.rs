@@ -3,19 +3,21 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Response, Version, header};
 use http_body::{Body, Frame, SizeHint};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 
+use super::Mirror;
 use super::watchdog::Phase;
+use crate::sync::lock;
 
 /// An HTTP/2 reset discards what is still queued, so the queue gets this long to empty.
 const RESET_DELAY: Duration = Duration::from_millis(200);
@@ -32,9 +34,16 @@ pub struct Activity {
     abort_when_flushed: AtomicBool,
     /// Set while closing normally would pass for the end of a reply (HTTP/1.0 without a length).
     reset_on_close: AtomicBool,
+    /// Of the reply that is being written.
+    mirror: Mutex<Option<Arc<Mirror>>>,
+    tls: bool,
 }
 
 impl Activity {
+    pub fn new(tls: bool) -> Arc<Self> {
+        Arc::new(Self { tls, ..Self::default() })
+    }
+
     pub fn begin(self: &Arc<Self>, version: Version) -> Running {
         self.requests.fetch_add(1, Relaxed);
         self.running.fetch_add(1, Relaxed);
@@ -69,7 +78,14 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn reply<B: Body>(self, response: Response<B>) -> Response<Outgoing<B>> {
+    pub fn reply<B: Body>(self, mut response: Response<B>) -> Response<Outgoing<B>> {
+        if let Some(mirror) = response
+            .extensions_mut()
+            .remove()
+            .filter(|_| self.version != Version::HTTP_2 && !self.activity.tls)
+        {
+            *lock(&self.activity.mirror) = Some(mirror);
+        }
         let sized = || {
             response.headers().contains_key(header::CONTENT_LENGTH)
                 || response.body().size_hint().exact().is_some()
@@ -150,6 +166,33 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// `None` unless `slices` are a head, if any, and the rest of a mirrored body.
+    fn poll_mirrored(
+        &self,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Option<Poll<io::Result<usize>>> {
+        let mut slot = lock(&self.activity.mirror);
+        let (head, rest): (&[u8], &[u8]) = match slices {
+            [rest] => (&[], rest),
+            [head, rest] => (head, rest),
+            _ => return None,
+        };
+        let mirror = slot.as_ref().filter(|mirror| mirror.ends_with(rest))?;
+        let sent = loop {
+            if self.stream.poll_write_ready(cx).is_pending() {
+                return Some(Poll::Pending);
+            }
+            match self.stream.try_io(Interest::WRITABLE, || mirror.send(&self.stream, head, rest)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                // The usual way reports a broken socket, and works where `sendfile` is forbidden.
+                outcome => break outcome.ok()?,
+            }
+        };
+        slot.take_if(|_| head.is_empty() && sent == rest.len());
+        Some(Poll::Ready(Ok(sent)))
+    }
+
     fn wrote(&self, polled: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         if polled.is_ready() {
             self.activity.written.fetch_add(1, Relaxed);
@@ -185,7 +228,9 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let polled = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        let polled = self
+            .poll_mirrored(cx, slices)
+            .unwrap_or_else(|| Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
         self.wrote(polled)
     }
 

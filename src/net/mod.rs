@@ -2,7 +2,10 @@
 
 mod body;
 mod connect;
+mod driver;
+pub mod gather;
 mod inbound;
+mod mirror;
 mod pool;
 mod server;
 pub mod tls;
@@ -14,6 +17,7 @@ use std::time::Duration;
 
 pub use body::{Body, Cut, read_request};
 pub use connect::Connector;
+pub use mirror::{Mirror, Mirrors};
 pub use pool::{Outbound, Patience, Pool, SendError};
 pub use server::{Handler, Peer, Server};
 

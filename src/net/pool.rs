@@ -1,11 +1,8 @@
 //! HTTP/1.1 connections to one origin, kept for reuse.
-//!
-//! A connection has no task of its own: whoever waits for its reply drives it. That saves a
-//! hand-over between tasks for every chunk, and dropping a reply closes its connection at once.
 
 use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,12 +11,10 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
 use http_body::Body as _;
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::client::conn::http1;
-use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, Sleep};
 
-use super::wire::Wire;
-use super::{Body, Connector, Cut, root_cause};
+use super::driver::Driver;
+use super::{Body, Connector, Cut, gather, root_cause};
 use crate::config::Origin;
 use crate::sync::lock;
 
@@ -27,7 +22,6 @@ const MAX_IDLE: usize = 256;
 /// An idle connection is closed at its fifth sweep: before the minute that load balancers allow.
 const SWEEP: Duration = Duration::from_secs(10);
 const MAX_SWEEPS: u8 = 5;
-/// Bounds a reply's headers, and each chunk of its body.
 const BUFFER: usize = 256 << 10;
 /// A connection that may fall silent keeps its last buffer, so that is small.
 const QUIET_BUFFER: usize = 16 << 10;
@@ -37,11 +31,8 @@ pub struct Pool {
     connector: Arc<Connector>,
     pub patience: Patience,
     host: Option<HeaderValue>,
-    #[expect(
-        clippy::vec_box,
-        reason = "connections are large, and move in and out with every request"
-    )]
-    idle: Mutex<Vec<Box<Connection>>>,
+    /// With the number of sweeps that each has seen.
+    idle: Mutex<Vec<(Driver, u8)>>,
 }
 
 #[derive(Clone, Copy)]
@@ -85,7 +76,7 @@ impl Pool {
         request: &Outbound,
         bearer: Option<&HeaderValue>,
     ) -> Result<Response<Body>, SendError> {
-        if let Some(connection) = std::future::poll_fn(|cx| Poll::Ready(self.checkout(cx))).await {
+        if let Some(connection) = self.checkout() {
             match self.exchange(connection, request, bearer).await {
                 Err(SendError::Broken(_)) => {}
                 outcome => return outcome,
@@ -96,26 +87,20 @@ impl Pool {
         self.exchange(connection, request, bearer).await
     }
 
-    fn checkout(&self, cx: &mut Context<'_>) -> Option<Box<Connection>> {
-        loop {
-            let mut connection = lock(&self.idle).pop()?;
-            if connection.is_usable(cx) {
-                return Some(connection);
-            }
-        }
+    fn checkout(&self) -> Option<Driver> {
+        std::iter::from_fn(|| lock(&self.idle).pop())
+            .find_map(|(mut driver, _)| driver.is_usable().then_some(driver))
     }
 
-    async fn open(&self) -> Result<Box<Connection>, SendError> {
-        let wire = TokioIo::new(self.connector.connect(&self.origin).await?);
+    async fn open(&self) -> Result<Driver, SendError> {
+        let wire = self.connector.connect(&self.origin).await?;
         let buffer = if matches!(self.patience, Patience::Endless) { QUIET_BUFFER } else { BUFFER };
-        let handshake = http1::Builder::new().max_buf_size(buffer).handshake(wire).await;
-        let (sender, driver) = handshake.map_err(|error| SendError::Connect(root_cause(&error)))?;
-        Ok(Box::new(Connection { sender, driver: Some(driver), sweeps: 0 }))
+        Driver::new(wire, buffer).await.map_err(|error| SendError::Connect(root_cause(&error)))
     }
 
     async fn exchange(
         self: &Arc<Self>,
-        mut connection: Box<Connection>,
+        mut connection: Driver,
         outbound: &Outbound,
         bearer: Option<&HeaderValue>,
     ) -> Result<Response<Body>, SendError> {
@@ -130,11 +115,8 @@ impl Pool {
             headers.insert(header::CONTENT_LENGTH, outbound.body.len().into());
         }
 
-        let mut reply = pin!(connection.sender.send_request(request));
-        let reply = std::future::poll_fn(|cx| {
-            connection.drive(cx);
-            reply.as_mut().poll(&mut unwatched())
-        });
+        let mut reply = pin!(connection.send(request));
+        let reply = std::future::poll_fn(|cx| connection.poll(cx, |cx| reply.as_mut().poll(cx)));
         let (reply, idle) = match self.patience {
             Patience::Endless => (reply.await, None),
             Patience::Limited { response, idle } => (
@@ -161,7 +143,7 @@ impl Pool {
 /// A reply's body, with the connection that it arrives on.
 pub struct Reply {
     body: Incoming,
-    connection: Option<Box<Connection>>,
+    connection: Option<Driver>,
     pool: Arc<Pool>,
     idle: Option<Duration>,
     timer: Option<Pin<Box<Sleep>>>,
@@ -171,11 +153,8 @@ pub struct Reply {
 
 impl Reply {
     pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
-        let mut frame = Pin::new(&mut self.body).poll_frame(&mut unwatched());
-        if let (Poll::Pending, Some(connection)) = (&frame, &mut self.connection) {
-            connection.drive(cx);
-            frame = Pin::new(&mut self.body).poll_frame(&mut unwatched());
-        }
+        let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
+        let frame = connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx));
         let Poll::Ready(frame) = frame else {
             return self.poll_stall(cx).map(|cut| Some(Err(cut)));
         };
@@ -192,9 +171,13 @@ impl Reply {
 
     /// Only time spent waiting for upstream counts, never time spent waiting for a slow caller.
     fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Cut> {
+        let began = !std::mem::replace(&mut self.waiting, true);
+        if began {
+            gather::expect_more();
+        }
         let Some(idle) = self.idle else { return Poll::Pending };
         let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(idle)));
-        if !std::mem::replace(&mut self.waiting, true) {
+        if began {
             timer.as_mut().reset(Instant::now() + idle);
         }
         timer.as_mut().poll(cx).map(|()| Cut::Stalled)
@@ -203,52 +186,24 @@ impl Reply {
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some(mut connection) =
+        if let Some(connection) =
             self.connection.take().filter(|_| self.ended || self.body.is_end_stream())
         {
-            connection.sweeps = 0;
             let mut idle = lock(&self.pool.idle);
             if idle.len() < MAX_IDLE {
-                idle.push(connection);
+                idle.push((connection, 0));
             }
         }
     }
-}
-
-type Driver = http1::Connection<TokioIo<Box<dyn Wire>>, Full<Bytes>>;
-
-struct Connection {
-    sender: http1::SendRequest<Full<Bytes>>,
-    driver: Option<Driver>,
-    sweeps: u8,
-}
-
-impl Connection {
-    /// An error reaches the request through its reply or body, once the driver is dropped.
-    fn drive(&mut self, cx: &mut Context<'_>) {
-        if self.driver.as_mut().is_some_and(|driver| Pin::new(driver).poll(cx).is_ready()) {
-            self.driver = None;
-        }
-    }
-
-    fn is_usable(&mut self, cx: &mut Context<'_>) -> bool {
-        self.drive(cx);
-        self.driver.is_some() && self.sender.is_ready()
-    }
-}
-
-/// For polling what only `drive` can advance, and `drive` has the real waker.
-fn unwatched() -> Context<'static> {
-    Context::from_waker(Waker::noop())
 }
 
 async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP).await;
         let Some(pool) = pool.upgrade() else { return };
-        lock(&pool.idle).retain_mut(|connection| {
-            connection.sweeps += 1;
-            connection.sweeps < MAX_SWEEPS && connection.is_usable(&mut unwatched())
+        lock(&pool.idle).retain_mut(|(connection, sweeps)| {
+            *sweeps += 1;
+            *sweeps < MAX_SWEEPS && connection.is_usable()
         });
     }
 }

@@ -155,7 +155,7 @@ impl Server {
         // These fail only on a connection that is already gone.
         let _ = socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive);
         let _ = stream.set_nodelay(true);
-        let activity = Arc::new(Activity::default());
+        let activity = Activity::new(self.tls.is_some());
         let socket = Socket { stream, activity: activity.clone() };
         let wire: Box<dyn Wire> = match &self.tls {
             None => Box::new(socket),

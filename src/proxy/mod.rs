@@ -22,7 +22,7 @@ use send::Call;
 pub use send::Upstream;
 use stream::Streams;
 #[cfg(feature = "internals")]
-pub use stream::framing;
+pub use stream::{framing, position};
 use tokio::sync::watch;
 
 use crate::clients::{self, Clients};

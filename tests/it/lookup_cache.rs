@@ -90,6 +90,25 @@ async fn a_hundred_lookups_make_one_request_though_the_first_caller_hangs_up_or_
 }
 
 #[tokio::test]
+async fn large_hits_stay_whole_for_a_slow_reader_though_the_entry_goes() {
+    let rig = caching().await;
+    let proxy = rig.start().await;
+    let mut unread = Vec::new();
+    for (version, size) in [(1, 100_001), (2, 9 * MIB + 1), (3, 100_001)] {
+        rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, vec![], file(version, 0..size)));
+        for _ in 0..2 {
+            proxy.get(EARTH).await.holds(&file(version, 0..size));
+        }
+        unread.push((proxy.get(EARTH).open().await, file(version, 0..size)));
+        proxy.admin("DELETE", "cache").await.expect(200);
+        assert_eq!(proxy.metric("wme_proxy_cache_bytes{cache=\"lookup\"}").await, 0.0);
+    }
+    for (reply, body) in unread {
+        reply.finish().await.holds(&body);
+    }
+}
+
+#[tokio::test]
 async fn only_complete_200s_are_stored() {
     let rig = caching().await;
     let proxy = rig.start().await;

@@ -131,7 +131,7 @@ function showHealth(status, usage) {
   if (byId("state").textContent !== headline) byId("state").textContent = headline;
   const errors = [status.last_error, status.store_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
   const advice = [...(status.advice ? [status.advice] : []), ...warnings];
-  byId("advice").replaceChildren(...(advice.length ? advice : ["Nothing needs doing."]).map(sentence), ...errors);
+  byId("advice").replaceChildren(...(advice.length ? advice : ["Requests are served, and the token renews by itself."]).map(sentence), ...errors);
 
   const { now, token_expires_at: expiry, next_attempt_at: next, refresh_token_runs_out_at: end } = status;
   const valid = expiry !== null && expiry > now;
@@ -157,7 +157,7 @@ function showUsage(usage) {
   const rows = services.map(([name, { total, budgets }]) => {
     const share = element("meter", { value: total.counted, max: Math.max(usage.total.counted, 1), "aria-label": `${name}'s share` });
     const limits = Object.entries(budgets).map(([quota, budget]) => element("p", {}, `${quota} ${count(budget.used)} of ${count(budget.limit ?? 0)}`));
-    const cells = [[share, count(total.counted)], [count(total.requests)], [size(total.bytes)], [size(total.saved_bytes)], limits.length ? limits : ["none"]];
+    const cells = [[count(total.counted), share], [count(total.requests)], [size(total.bytes)], [size(total.saved_bytes)], limits.length ? limits : ["none"]];
     const data = cells.map((content, column) => element("td", { "data-label": columns[column] }, element("div", {}, ...content)));
     return element("tr", {}, element("th", { scope: "row" }, name), ...data);
   });

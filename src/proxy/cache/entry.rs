@@ -1,5 +1,6 @@
 //! A stored reply, its key, and what a caller's `Cache-Control` accepts.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -7,7 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use crate::clock::{Time, secs};
-use crate::net::{Body, Outbound};
+use crate::net::{Body, Mirror, Outbound};
 use crate::proxy::headers::CACHE_STATUS;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -41,6 +42,8 @@ pub struct Entry {
     pub status: StatusCode,
     pub body: Bytes,
     pub fetched_at: Time,
+    /// Made at the first hit, if there is room.
+    pub mirror: OnceLock<Option<Arc<Mirror>>>,
     headers: HeaderMap,
 }
 
@@ -57,7 +60,7 @@ impl Entry {
         headers
             .extend(received.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))));
         body.shrink_to_fit();
-        Self { status, body: body.into(), fetched_at, headers }
+        Self { status, body: body.into(), fetched_at, mirror: OnceLock::new(), headers }
     }
 
     pub fn response(&self, age: Duration, cache_status: &'static str) -> Response<Body> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use http::{HeaderValue, Method, header};
 use serde_json::{Map, Value};
 
-use super::framing::Position;
+use super::position::Position;
 use crate::clock::Time;
 use crate::net::Outbound;
 use crate::wme::{PARTITIONS_PER_PART, PARTS};

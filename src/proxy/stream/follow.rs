@@ -9,7 +9,8 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use tracing::info;
 
 use super::cursor::Cursor;
-use super::framing::{self, Format, Framer, MAX_EVENT};
+use super::framing::{Format, Framer, MAX_EVENT};
+use super::position::{Position, position};
 use crate::clock::{Time, secs};
 use crate::net::{Body, Cut};
 use crate::proxy::send::Call;
@@ -95,9 +96,9 @@ impl Follower {
             while let Some(event) =
                 self.framer.pop().map_err(|_| self.give_up("an event is over 64 MiB"))?
             {
-                let position = framing::position(self.format, &event);
+                let position = position(self.format, &event);
                 if self.cursor.admit(&position) {
-                    self.outage.take_if(|_| position != framing::Position::NotAnEvent);
+                    self.outage.take_if(|_| position != Position::NotAnEvent);
                     return Ok(event);
                 }
             }

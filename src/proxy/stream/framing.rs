@@ -1,9 +1,6 @@
-//! Splits a stream's bytes into whole events, and reads where each stands in its partition.
-
-use std::borrow::Cow;
+//! Splits a stream's bytes into whole events.
 
 use bytes::{Bytes, BytesMut};
-use serde::Deserialize;
 
 pub const MAX_EVENT: usize = 64 << 20;
 
@@ -16,18 +13,6 @@ pub enum Format {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Position {
-    At {
-        partition: u64,
-        offset: u64,
-    },
-    /// An event that does not say where it stands.
-    Unknown,
-    /// A blank line or a comment.
-    NotAnEvent,
-}
-
-#[derive(Debug, PartialEq, Eq)]
 pub struct TooLarge;
 
 pub struct Framer {
@@ -37,11 +22,13 @@ pub struct Framer {
     held: BytesMut,
     /// What was pushed and has not been looked at.
     fresh: Bytes,
+    /// Events are much of a size, so this much is set aside for the next.
+    last_length: usize,
 }
 
 impl Framer {
     pub fn new(format: Format, limit: usize) -> Self {
-        Self { format, limit, held: BytesMut::new(), fresh: Bytes::new() }
+        Self { format, limit, held: BytesMut::new(), fresh: Bytes::new(), last_length: 0 }
     }
 
     /// Call only after [`Self::pop`] has given `None`.
@@ -62,7 +49,13 @@ impl Framer {
         if end.is_some() && self.held.is_empty() {
             return Ok(Some(part));
         }
+        if self.held.is_empty() && !part.is_empty() {
+            self.held.reserve(self.last_length.min(256 << 10));
+        }
         self.held.extend_from_slice(&part);
+        if end.is_some() {
+            self.last_length = self.held.len();
+        }
         // Taking the buffer along leaves a quiet stream with none.
         Ok(end.map(|_| std::mem::take(&mut self.held).freeze()))
     }
@@ -77,47 +70,11 @@ impl Framer {
     }
 }
 
-/// Reads `event.partition` and `event.offset` from the JSON's structure, so that nothing written in
-/// an article can pass for them.
-pub fn position(format: Format, event: &[u8]) -> Position {
-    #[derive(Deserialize)]
-    struct Article {
-        event: Place,
-    }
-    #[derive(Deserialize)]
-    struct Place {
-        partition: u64,
-        offset: u64,
-    }
-
-    let json = if format == Format::Sse { sse_data(event) } else { Cow::Borrowed(event) };
-    match json.trim_ascii_start() {
-        [] => Position::NotAnEvent,
-        json @ [b'{', ..] => serde_json::from_slice(json)
-            .map_or(Position::Unknown, |Article { event: Place { partition, offset } }| {
-                Position::At { partition, offset }
-            }),
-        _ => Position::Unknown,
-    }
-}
-
-fn sse_data(event: &[u8]) -> Cow<'_, [u8]> {
-    let (mut data, mut start) = (Cow::Borrowed(&event[..0]), 0);
-    for end in memchr::memchr_iter(b'\n', event) {
-        match event[start..=end].strip_prefix(b"data:") {
-            Some(line) if data.is_empty() => data = Cow::Borrowed(line),
-            Some(line) => data.to_mut().extend_from_slice(line),
-            None => {}
-        }
-        start = end + 1;
-    }
-    data
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
+    use super::super::position::{Position, position};
     use super::*;
 
     proptest! {
@@ -149,17 +106,6 @@ mod tests {
                 prop_assert_eq!(position(format, event), Position::At { partition: 7, offset });
             }
         }
-    }
-
-    #[test]
-    fn only_the_top_level_event_object_counts() {
-        let decoy = br#"{"a":{"event":{"partition":1,"offset":9}},"b":"\"event\":{\"partition\":2,\"offset\":9}""#;
-        assert_eq!(position(Format::Ndjson, &[decoy, &b"}\n"[..]].concat()), Position::Unknown);
-        let real = [decoy, &br#","event":{"offset":4,"partition":3}}"#[..]].concat();
-        assert_eq!(position(Format::Ndjson, &real), Position::At { partition: 3, offset: 4 });
-        assert_eq!(position(Format::Sse, b": keep-alive\n\n"), Position::NotAnEvent);
-        let lines = b"data: {\"event\":\ndata: {\"partition\":0,\"offset\":0}}\n\n";
-        assert_eq!(position(Format::Sse, lines), Position::At { partition: 0, offset: 0 });
     }
 
     #[test]

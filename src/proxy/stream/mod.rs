@@ -3,6 +3,7 @@
 mod cursor;
 mod follow;
 pub mod framing;
+pub mod position;
 
 use std::sync::Arc;
 

@@ -1,0 +1,203 @@
+#!/usr/bin/env python3
+"""Compares wme-proxy with nginx and HAProxy on loopback. docs/performance.md has the method."""
+
+import argparse
+import json
+import os
+import re
+import resource
+import socket
+import ssl
+import statistics
+import subprocess
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+from pathlib import Path
+
+import servers
+from servers import Server
+
+Figures = dict[str, float]
+Start = Callable[[], AbstractContextManager[Server]]
+Case = tuple[str, str, Callable[[], Figures]]
+
+HUGE = 10 * 10**9
+EVENTS = 10_000
+QUIET_STREAMS = 5000
+# Upstream's encoder escapes every angle bracket and quote, which is the hard case for a JSON reader.
+HTML = (
+    r"\u003cp id=\"mwAQ\"\u003eThe \u003ca rel=\"mw:WikiLink\" href=\"./Planet\" title=\"Planet\"\u003e"
+    r"planet\u003c/a\u003e is the third from the Sun, and the only one known to have life.\u003c/p\u003e\n"
+)
+
+
+def event(offset: int) -> bytes:
+    """About 100 KB, with its position last."""
+    position = json.dumps({"partition": offset % 50, "offset": offset})
+    return f'{{"article_body":{{"html":"{HTML * (100_000 // len(HTML))}"}},"event":{position}}}\n'.encode()
+
+
+def prepare(folder: Path) -> None:
+    names = "subjectAltName=IP:127.0.0.1,DNS:localhost"
+    certify = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
+    certify += f" -addext {names} -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem"
+    subprocess.run(certify.split(), cwd=folder, check=True, capture_output=True)
+    (folder / "www").mkdir()
+    for name, size in [("1KB", 1000), ("100KB", 100_000), ("2MB", 2_000_000)]:
+        (folder / "www" / name).write_bytes(os.urandom(size))
+    with (folder / "www/huge").open("wb") as huge:
+        huge.truncate(HUGE)
+    with (folder / "www/stream").open("wb") as stream:
+        stream.writelines(event(offset) for offset in range(EVENTS))
+    # Or the first proxy would pay for filling the page cache.
+    subprocess.run(["cat", folder / "www/huge"], stdout=subprocess.DEVNULL, check=True)
+    os.sync()
+
+
+def load(start: Start, path: str, seconds: int) -> Figures:
+    with start() as proxy:
+        wrk = ["wrk", "-t1", "-c32", "--latency", "--timeout=10s", "-H", f"Authorization: Bearer {servers.CLIENT_KEY}"]
+        wrk.append(f"http://127.0.0.1:{proxy.port}{path}")
+        subprocess.run([*wrk, "-d1"], check=True, capture_output=True)
+        before = proxy.cpu_seconds()
+        report = subprocess.run([*wrk, f"-d{seconds}"], check=True, capture_output=True, text=True).stdout
+        cpu = proxy.cpu_seconds() - before
+        found = re.search(r"99%\s+([\d.]+)(us|ms|s).*?(\d+) requests in.*Requests/sec:\s+([\d.]+)", report, re.S)
+        if not found or "Non-2xx" in report or "Socket errors" in report:
+            raise SystemExit(f"requests failed:\n{report}")
+        p99 = float(found[1]) * {"us": 1e-3, "ms": 1, "s": 1e3}[found[2]]
+        return {"CPU µs/request": cpu / int(found[3]) * 1e6, "requests/s": float(found[4]), "p99 ms": p99, "peak MB": proxy.megabytes()}
+
+
+def ask(port: int, path: str) -> socket.socket:
+    caller = socket.create_connection(("127.0.0.1", port), timeout=30)
+    caller.sendall(f"GET {path} HTTP/1.1\r\nHost: bench\r\n\r\n".encode())
+    return caller
+
+
+def drain(caller: socket.socket, length: int) -> None:
+    """Reads at least `length` bytes of a good reply."""
+    buffer = bytearray(1 << 20)
+    if caller.recv(12) != b"HTTP/1.1 200":
+        raise SystemExit("a request failed")
+    while length > 0:
+        length -= (received := caller.recv_into(buffer))
+        if received == 0:
+            raise SystemExit("a reply was cut short")
+
+
+def transfer(start: Start, path: str, length: int) -> Figures:
+    with start() as proxy:
+        with ask(proxy.port, "/v2/articles/1KB") as caller:
+            drain(caller, 1000)
+        cpu, began = proxy.cpu_seconds(), time.monotonic()
+        with ask(proxy.port, path) as caller:
+            drain(caller, length)
+            cpu, wall = proxy.cpu_seconds() - cpu, time.monotonic() - began
+        return {"CPU s/GB": cpu / length * 1e9, "MB/s": length / wall / 1e6, "peak MB": proxy.megabytes()}
+
+
+def idle(start: Start) -> Figures:
+    with start() as proxy, ask(proxy.port, "/v2/articles/1KB") as caller:
+        drain(caller, 1000)
+        time.sleep(1)
+        return {"peak MB": proxy.megabytes()}
+
+
+def slow_reader(start: Start) -> Figures:
+    """Takes a download at 10 MB/s, far below what upstream offers."""
+    with start() as proxy, ask(proxy.port, "/v2/snapshots/huge/download") as caller:
+        drain(caller, 1)
+        for _ in range(500):
+            caller.recv(100_000, socket.MSG_WAITALL)
+            time.sleep(0.01)
+        return {"peak MB": proxy.megabytes()}
+
+
+def quiet_streams(folder: Path, start: Callable[[dict[str, str]], AbstractContextManager[Server]]) -> Figures:
+    """Each stream gets one event over TLS and then nothing. This process plays both ends."""
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(folder / "cert.pem", folder / "key.pem")
+    head = b"HTTP/1.1 200 OK\r\nContent-Type: application/x-ndjson\r\nTransfer-Encoding: chunked\r\n\r\n"
+    reply = head + b"%x\r\n%b\r\n" % (len(event(0)), event(0))
+    with ExitStack() as held:
+        listener = held.enter_context(socket.create_server(("127.0.0.1", 0)))
+        listener.settimeout(30)
+        proxy = held.enter_context(start({"upstream.realtime_url": f"https://127.0.0.1:{listener.getsockname()[1]}"}))
+        before = proxy.megabytes("VmRSS")
+        for _ in range(QUIET_STREAMS):
+            caller = held.enter_context(ask(proxy.port, "/v2/articles"))
+            accepted = listener.accept()[0]
+            accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            upstream = held.enter_context(tls.wrap_socket(accepted, server_side=True))
+            upstream.recv(4096)
+            upstream.sendall(reply)
+            drain(caller, len(event(0)))
+        time.sleep(2)
+        return {"KB each": (proxy.megabytes("VmRSS") - before) * 1e3 / QUIET_STREAMS}
+
+
+def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
+    hosts = {f"upstream.{host}_url": f"https://127.0.0.1:{origin}" for host in ["auth", "api", "realtime"]}
+
+    def ours_with(settings: dict[str, str]) -> AbstractContextManager[Server]:
+        return servers.wme_proxy(binary, folder, hosts | {"upstream.ca_file": "cert.pem"} | settings)
+
+    ours = partial(ours_with, {})
+    logged = partial(ours_with, {"log.access": "true", "log.format": "json", "clients.bench.key": servers.CLIENT_KEY})
+    plain: dict[str, Start] = {
+        "wme-proxy": ours,
+        "nginx": partial(servers.nginx_proxy, folder, origin, cache=False),
+        "HAProxy": partial(servers.haproxy, folder, origin),
+    }
+    caching: dict[str, Start] = {"wme-proxy": ours, "nginx": partial(servers.nginx_proxy, folder, origin, cache=True)}
+    found: list[Case] = [("1KB", "wme-proxy, keys and log", partial(load, logged, "/v2/articles/1KB", seconds))]
+    for size in ["1KB", "100KB", "2MB"]:
+        found += [(size, name, partial(load, start, f"/v2/articles/{size}", seconds)) for name, start in plain.items()]
+    for size in ["1KB", "100KB"]:
+        found += [(f"hit {size}", name, partial(load, start, f"/v2/codes/{size}", seconds)) for name, start in caching.items()]
+    for name, start in plain.items():
+        # The peers do not follow redirects, so they are sent straight to the file.
+        path = "/v2/snapshots/huge/download" if start is ours else "/huge"
+        found.append(("10GB download", name, partial(transfer, start, path, HUGE)))
+    return [
+        *found,
+        ("slow download", "wme-proxy", partial(slow_reader, ours)),
+        ("100KB events", "wme-proxy", partial(transfer, ours, "/v2/articles", EVENTS * len(event(0)))),
+        ("idle", "wme-proxy", partial(idle, ours)),
+        ("quiet streams", "wme-proxy", partial(quiet_streams, folder, ours_with)),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=3, help="of each measurement with wrk")
+    parser.add_argument("--only", default="", help="a pattern that 'WORK/PROXY' must match")
+    args = parser.parse_args()
+    binary = servers.release_binary()
+    os.sched_setaffinity(0, {servers.LOAD_CORE})
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+    results: dict[tuple[str, str], list[Figures]] = defaultdict(list)
+    with tempfile.TemporaryDirectory() as name:
+        prepare(Path(name))
+        with servers.origin(Path(name)) as origin:
+            chosen = [case for case in cases(binary, Path(name), origin.port, args.seconds) if re.search(args.only, "/".join(case[:2]))]
+            for number in range(args.rounds):
+                # Reversed every other round, so that no proxy always follows the same one.
+                for work, proxy, measure in chosen[:: -1 if number % 2 else 1]:
+                    results[work, proxy].append(measure())
+    for (work, proxy), rounds in results.items():
+        medians = [f"{statistics.median(figures[name] for figures in rounds):9.2f} {name}" for name in rounds[0]]
+        firsts = [next(iter(figures.values())) for figures in rounds]
+        print(f"{work:14} {proxy:24} {medians[0]} ({min(firsts):.2f} to {max(firsts):.2f})", *medians[1:])
+
+
+if __name__ == "__main__":
+    main()
