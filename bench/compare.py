@@ -175,7 +175,7 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seconds", type=int, default=3, help="of each measurement with wrk")
     parser.add_argument("--only", default="", help="a pattern that 'WORK/PROXY' must match")
     args = parser.parse_args()
@@ -197,6 +197,10 @@ def main() -> None:
         medians = [f"{statistics.median(figures[name] for figures in rounds):9.2f} {name}" for name in rounds[0]]
         firsts = [next(iter(figures.values())) for figures in rounds]
         print(f"{work:14} {proxy:24} {medians[0]} ({min(firsts):.2f} to {max(firsts):.2f})", *medians[1:])
+        if proxy != "wme-proxy" and (ours := results.get((work, "wme-proxy"))):
+            # The machine's speed drifts, so each round is compared within itself.
+            ratios = {name: statistics.median(a[name] / b[name] for a, b in zip(ours, rounds, strict=True)) for name in ours[0]}
+            print(f"{'':14} wme-proxy / this:", ", ".join(f"{ratio:.2f} {name}" for name, ratio in ratios.items()))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ use super::Admin;
 use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
 use super::gate::Audit;
 use super::openapi::Outcomes;
-use crate::clients::Usage;
+use crate::clients::{Flush, Usage};
 use crate::clock::secs;
 use crate::proxy::Failure;
 use crate::token::{Flow, FlowError, Status};
@@ -29,7 +29,7 @@ pub async fn usage(admin: State) -> Json<Usage> {
     let ledger = upstream.ledger.clone();
     let _ = tokio::join!(
         upstream.quota.freshen(),
-        tokio::spawn(async move { ledger.flush(true).await })
+        tokio::spawn(async move { ledger.flush(Flush::AddAndRead).await })
     );
     Json(Usage::of(&upstream.ledger, &upstream.quota))
 }

@@ -20,9 +20,10 @@ use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
 use crate::net::{Connector, Patience, Pool, Server, tls};
 use crate::proxy::{Proxy, Upstream};
+use crate::store::{self, Store};
 use crate::telemetry::Metrics;
+use crate::token;
 use crate::wme::AuthClient;
-use crate::{store, token};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -44,6 +45,7 @@ pub struct App {
 /// What a reload reaches into.
 struct Running {
     config: arc_swap::ArcSwap<Config>,
+    store: Arc<dyn Store>,
     proxy: Arc<Proxy>,
     admin: Arc<Admin>,
     service_port: Arc<Server>,
@@ -60,7 +62,8 @@ impl App {
             bind("admin.listen", &config.admin.listener, limits::ADMIN_CONNECTIONS, &clock)?;
 
         let mut tasks = JoinSet::new();
-        let proxy = assemble(&config, limits.requests, &clock, &mut tasks).await?;
+        let store = store::open(&config)?;
+        let proxy = assemble(&config, store.clone(), limits.requests, &clock, &mut tasks).await?;
         let admin = Admin::new(proxy.clone(), &contact::admin_token(&config)?);
         let contact = contact::publish(&config.state.dir, admin_port.url());
         tasks.spawn(service_port.clone().run(service_socket, proxy.clone()));
@@ -83,6 +86,7 @@ impl App {
 
         let running = Arc::new(Running {
             config: Arc::new(config).into(),
+            store,
             proxy,
             admin,
             service_port,
@@ -123,11 +127,12 @@ impl App {
 
 async fn assemble(
     config: &Config,
+    store: Arc<dyn Store>,
     max_requests: u32,
     clock: &Clock,
     tasks: &mut JoinSet<()>,
 ) -> Result<Arc<Proxy>, Error> {
-    let (settings, metrics, store) = (&config.upstream, Metrics::new(), store::open(config)?);
+    let (settings, metrics) = (&config.upstream, Metrics::new());
     let tls = tls::client(&settings.roots)?;
     let auth = AuthClient::new(settings, &config.account.username, tls.clone())?;
     let (tokens, keeper) =

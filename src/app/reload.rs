@@ -54,9 +54,22 @@ impl Reloader {
 
     async fn reload(&mut self, asked: bool) {
         let (sources, address) = (self.sources.clone(), self.running.service_port.address);
+        let (old, store) = (self.running.config.load_full(), self.running.store.clone());
         let load = move || {
-            Config::load(&sources)
-                .and_then(|config| config.check_exposure(address).map(|()| config))
+            let new = Config::load(&sources)?;
+            new.check_exposure(address)?;
+            if let Some(shared) = store.shared() {
+                // Without a key, what goes to Redis would no longer be sealed.
+                let url = new.state.redis_url.as_ref().ok_or_else(|| {
+                    config::Error("removing state.redis_url needs a restart".to_owned())
+                })?;
+                if (&new.state.redis_url, &new.state.redis_ca)
+                    != (&old.state.redis_url, &old.state.redis_ca)
+                {
+                    shared.configure(url, new.state.redis_ca.as_deref())?;
+                }
+            }
+            Ok(new)
         };
         let loaded = blocking(move || Ok(load()))
             .await
@@ -83,7 +96,7 @@ impl Reloader {
 
     /// False if there was nothing to do.
     async fn apply(&self, new: Config, always: bool) -> bool {
-        let Running { config, proxy, admin, service_port, admin_port } = &*self.running;
+        let Running { config, store, proxy, admin, service_port, admin_port } = &*self.running;
         let old = config.load_full();
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
         if changed.is_empty() && !always {
@@ -93,6 +106,10 @@ impl Reloader {
         waiting.retain(|name| keys::find(name).is_some_and(|key| !key.reloads));
         waiting.extend(swap_certificate(service_port, &new.server.listener, "server.tls"));
         waiting.extend(swap_certificate(admin_port, &new.admin.listener, "admin.tls"));
+        waiting.extend(
+            (new.state.redis_url.is_some() && store.shared().is_none())
+                .then_some("state.redis_url"),
+        );
         let waiting = Vec::from_iter(waiting).join(", ");
 
         proxy.configure(&new);
@@ -103,8 +120,8 @@ impl Reloader {
         // Another account's password, tried on this one, would lock it.
         let same_account = (&new.account.username, &new.upstream.auth)
             == (&self.first.account.username, &self.first.upstream.auth);
-        if same_account && new.account != old.account {
-            proxy.upstream.tokens.configure(new.account.clone()).await;
+        if same_account && (&new.account, &new.state.key) != (&old.account, &old.state.key) {
+            proxy.upstream.tokens.configure(new.account.clone(), new.state.key.clone()).await;
         }
         config.store(Arc::new(new));
         info!(changed, "reloaded the settings");

@@ -27,7 +27,7 @@ pub async fn demo(mut sources: Sources) -> Result<(), Error> {
     sources.overrides.extend(unset.map(|key| (key, None)));
     sources.overrides.push(("server.allow_anonymous", Some("true".to_owned())));
     let mut config = Config::load(&sources)?;
-    let store_dir = config.state.dir.join(format!("demo-{:08x}", fastrand::u32(..)));
+    let store_dir = config.state.dir.join("demo");
     config.state.store_dir = store_dir.clone();
     let token = match config.admin.token {
         Some(_) => "admin.token".to_owned(),

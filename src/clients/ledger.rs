@@ -16,6 +16,9 @@ use crate::sync::lock;
 const FLUSH: Duration = secs(2);
 /// With replicas, the whole month is read at every 30th flush and after an outage.
 const FLUSHES_PER_READ: u32 = 30;
+/// After an outage, every replica restores what it knew before any adds to it. The other way round,
+/// a higher figure restored late would swallow the additions.
+const RESTORING: Duration = secs(4);
 /// Older months are dropped if the store stays down that long.
 const MAX_MONTHS: usize = 3;
 
@@ -23,9 +26,28 @@ pub struct Ledger {
     pub(super) clients: Arc<Clients>,
     pub(super) clock: Clock,
     books: Mutex<BTreeMap<String, Book>>,
-    /// Held during a flush. The store's count of connections at the last one, or `None` if it failed.
-    flushed: tokio::sync::Mutex<Option<u64>>,
+    /// Held during a flush.
+    link: tokio::sync::Mutex<Link>,
     store: Arc<dyn Store>,
+}
+
+#[derive(Default)]
+struct Link {
+    failing: bool,
+    /// The store's count of connections at the last flush.
+    connections: u64,
+    /// Until then, counts are only restored and not added.
+    restoring_until: Time,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Flush {
+    /// Stores what was counted.
+    Add,
+    /// Also takes in the whole month, and restores whatever the store has lost of it.
+    AddAndRead,
+    /// Stores what was counted without waiting for anything.
+    Last,
 }
 
 #[derive(Default)]
@@ -45,15 +67,16 @@ pub struct Booking {
 impl Ledger {
     pub async fn open(clients: Arc<Clients>, store: Arc<dyn Store>, clock: Clock) -> Arc<Self> {
         let ledger =
-            Self { clients, clock, books: Mutex::default(), flushed: Some(0).into(), store };
-        ledger.flush(true).await;
+            Self { clients, clock, books: Mutex::default(), link: Default::default(), store };
+        ledger.flush(Flush::AddAndRead).await;
         Arc::new(ledger)
     }
 
     pub async fn run(self: Arc<Self>) {
         for round in (1..=FLUSHES_PER_READ).cycle() {
             tokio::time::sleep(FLUSH).await;
-            self.flush(round == FLUSHES_PER_READ && self.store.shared().is_some()).await;
+            let read = round == FLUSHES_PER_READ && self.store.shared().is_some();
+            self.flush(if read { Flush::AddAndRead } else { Flush::Add }).await;
         }
     }
 
@@ -99,24 +122,29 @@ impl Ledger {
         self.book(&month, |book| book.add(refunded, 1));
     }
 
-    /// Stores what was counted. With `read`, also takes in the whole month, and restores whatever
-    /// the store has lost of it. The caller must not be cancelled, or counts may be stored twice.
-    pub async fn flush(&self, read: bool) {
-        let mut flushed = self.flushed.lock().await;
+    /// The caller must not be cancelled, or counts may be stored twice.
+    pub async fn flush(&self, how: Flush) {
+        let (mut link, now) = (self.link.lock().await, self.clock.now());
         let connections = self.store.shared().map_or(0, |shared| shared.connections());
-        let read = read || *flushed != Some(connections);
+        let reconnected =
+            std::mem::replace(&mut link.connections, connections) != connections && connections > 1;
+        if reconnected {
+            link.restoring_until = now + RESTORING;
+        }
+        let read = how == Flush::AddAndRead || reconnected || link.failing;
+        let add = how == Flush::Last || now >= link.restoring_until;
         self.collect();
         let (current, months) =
-            (month_of(self.clock.now()), lock(&self.books).keys().cloned().collect::<Vec<_>>());
+            (month_of(now), lock(&self.books).keys().cloned().collect::<Vec<_>>());
         let mut outcome = Ok(());
         for month in months {
-            outcome = outcome.and(self.flush_month(&month, read && month == current).await);
+            outcome = outcome.and(self.flush_month(&month, read && month == current, add).await);
         }
         lock(&self.books).retain(|month, book| *month == current || !book.pending.is_empty());
-        if let (Err(error), Some(_)) = (&outcome, *flushed) {
+        if let (Err(error), false) = (&outcome, link.failing) {
             warn!(%error, "usage cannot be stored; counting in memory until it can");
         }
-        *flushed = outcome.ok().map(|()| connections);
+        link.failing = outcome.is_err();
     }
 
     /// Every counter of this month, as far as this replica knows.
@@ -140,10 +168,10 @@ impl Ledger {
         });
     }
 
-    async fn flush_month(&self, month: &str, read: bool) -> crate::store::Result<()> {
+    async fn flush_month(&self, month: &str, read: bool, add: bool) -> crate::store::Result<()> {
         let in_store = if read { Some(self.store.counts(month).await?) } else { None };
         let changes: Vec<_> = self.book(month, |book| {
-            let mut amounts = book.pending.clone();
+            let mut amounts = if add { book.pending.clone() } else { Counts::new() };
             if let Some(in_store) = in_store {
                 for (name, _) in
                     book.stored.iter().filter(|(name, known)| get(&in_store, name) < **known)

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::{HeaderMap, header};
-pub use ledger::Ledger;
+pub use ledger::{Flush, Ledger};
 pub use meter::{Figure, Meter};
 pub use quota::AccountQuota;
 pub use rate::Pacer;

@@ -111,8 +111,6 @@ pub(super) fn read(
 }
 
 fn read_one(reader: &mut Reader, name: String) -> Result<Client, Error> {
-    client_name(&name)
-        .map_err(|rule| Error(format!("rename clients.{}: {rule}", name.escape_debug())))?;
     let key = |last: &str| format!("clients.{name}.{last}");
     let hash = reader.optional(&key("key_sha256"), |text| {
         hex::FromHex::from_hex(text)

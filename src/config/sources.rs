@@ -10,7 +10,7 @@ use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use super::keys::{self, KEYS};
-use super::{Error, parse, read_text};
+use super::{Error, client_name, parse, read_text};
 
 const PREFIX: &str = "WME_PROXY__";
 const ALIASES: [(&str, &str); 4] = [
@@ -130,6 +130,14 @@ impl Layer {
                 let name = name.escape_debug();
                 return Err(Error(format!(
                     "unknown setting {name} (from {origin}); did you mean {nearest}?"
+                )));
+            }
+            if let Some((client, Err(rule))) =
+                keys::client_of(name).map(|(client, _)| (client, client_name(client)))
+            {
+                return Err(Error(format!(
+                    "rename clients.{} (from {origin}): {rule}",
+                    client.escape_debug()
                 )));
             }
             if let Some(twin) = twin(name).filter(|twin| self.values.contains_key(twin)) {

@@ -27,6 +27,7 @@ pub struct Failure {
 enum Kind {
     BadRequest,
     Denied,
+    Queued,
     Overloaded,
     NoToken,
     Unreachable,
@@ -94,10 +95,8 @@ impl Failure {
     }
 
     pub(super) fn queue_full() -> Self {
-        Self::limited(
-            "no turn came within upstream.max_wait; slow down, or raise upstream.rate",
-            secs(1),
-        )
+        let message = "no turn came within upstream.max_wait; slow down, or raise upstream.rate";
+        Self { kind: Kind::Queued, ..Self::limited(message, secs(1)) }
     }
 
     pub(super) fn over_budget(client: &Client, quota: Quota, limit: u64, now: Time) -> Self {
@@ -137,12 +136,13 @@ impl Failure {
 
     /// Whether it concerns only the client that met it, so that another may do better.
     pub(super) fn is_personal(&self) -> bool {
-        self.kind == Kind::Denied
+        matches!(self.kind, Kind::Denied | Kind::Queued)
     }
 
     /// Whether sending the same again soon could help.
     pub(super) fn is_passing(&self) -> bool {
-        self.status.is_server_error() && self.kind != Kind::LinkRefused
+        self.kind == Kind::Queued
+            || (self.status.is_server_error() && self.kind != Kind::LinkRefused)
     }
 
     /// Whether the request may have reached upstream, and been counted there.
@@ -175,7 +175,7 @@ impl Kind {
     fn proxy_status(self) -> &'static str {
         match self {
             Self::BadRequest => "wme-proxy; error=http_request_error",
-            Self::Denied => "wme-proxy; error=http_request_denied",
+            Self::Denied | Self::Queued => "wme-proxy; error=http_request_denied",
             Self::Overloaded => "wme-proxy; error=connection_limit_reached",
             Self::NoToken => "wme-proxy; error=proxy_internal_response",
             Self::Unreachable => "wme-proxy; error=destination_unavailable",

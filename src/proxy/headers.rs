@@ -59,28 +59,23 @@ pub fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
 
 /// Removes the hop-by-hop headers, those that `Connection` names, and those that `also` picks.
 fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
-    let connection = headers.get_all(header::CONNECTION);
-    let named = |name: &str| {
-        let mut words =
-            connection.iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
-        words.any(|word| word.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
-    };
-    let hop_by_hop = |name: &str| {
-        matches!(
-            name,
-            "connection"
-                | "keep-alive"
-                | "te"
-                | "trailer"
-                | "transfer-encoding"
-                | "upgrade"
-                | "http2-settings"
-        ) || matches!(name, "proxy-connection" | "proxy-authorization" | "proxy-authenticate")
-    };
-    let unwanted = headers
-        .keys()
-        .filter(|name| hop_by_hop(name.as_str()) || also(name.as_str()) || named(name.as_str()));
-    for name in unwanted.cloned().collect::<Vec<_>>() {
+    let mut unwanted = Vec::new();
+    for (name, value) in &*headers {
+        match name.as_str() {
+            "connection" => {
+                let words = value.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+                let named = words.filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
+                unwanted.extend(named.filter_map(|word| HeaderName::from_bytes(word).ok()));
+            }
+            "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade"
+            | "http2-settings" => {}
+            "proxy-connection" | "proxy-authorization" | "proxy-authenticate" => {}
+            name if also(name) => {}
+            _ => continue,
+        }
+        unwanted.push(name.clone());
+    }
+    for name in unwanted {
         headers.remove(name);
     }
 }

@@ -25,7 +25,7 @@ use stream::Streams;
 pub use stream::{framing, position};
 use tokio::sync::watch;
 
-use crate::clients::{self, Clients};
+use crate::clients::{self, Clients, Flush};
 use crate::clock::Time;
 use crate::config::Config;
 use crate::net::{self, Body, Handler, Outbound, Peer};
@@ -162,7 +162,7 @@ impl Proxy {
     /// Stores what is still only in memory.
     pub async fn close(&self) {
         tokio::join!(
-            self.upstream.ledger.flush(false),
+            self.upstream.ledger.flush(Flush::Last),
             self.downloads.checkpoint(),
             self.upstream.tokens.settle()
         );

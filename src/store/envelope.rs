@@ -16,6 +16,8 @@ pub struct Envelope {
     username: String,
     auth_url: String,
     key: Option<Secret>,
+    /// The key before the last reload. It still opens, so that the record can be sealed anew.
+    previous: Option<Secret>,
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -60,6 +62,13 @@ impl Envelope {
             username: config.account.username.clone(),
             auth_url: config.upstream.auth.to_string(),
             key: config.state.key.clone(),
+            previous: None,
+        }
+    }
+
+    pub fn set_key(&mut self, key: Option<Secret>) {
+        if key != self.key {
+            self.previous = std::mem::replace(&mut self.key, key).or(self.previous.take());
         }
     }
 
@@ -77,7 +86,7 @@ impl Envelope {
         Ok(serde_json::to_vec_pretty(&stored)?)
     }
 
-    /// The record, and whether it is stored as `wrap` would store it (not in the clear despite a key).
+    /// The record, and whether it is stored as `wrap` would store it: under the present key, if any.
     pub fn open<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<(T, bool), Unreadable> {
         if format_of(bytes).is_some_and(|format| format > FORMAT) {
             return Err(Unreadable::Newer);
@@ -89,14 +98,20 @@ impl Envelope {
         let Some(mut sealed) = stored.sealed else {
             return Ok((stored.record.ok_or(Unreadable::Corrupt)?, self.key.is_none()));
         };
-        let key = derive(self.key.as_ref().ok_or(Unreadable::NoKey)?, &sealed.salt)
-            .map_err(|_| Unreadable::WrongKey)?;
-        key.open_in_place(nonce(0), Aad::empty(), &mut sealed.check)
-            .map_err(|_| Unreadable::WrongKey)?;
+        let fitting = |key: &Option<Secret>| {
+            let key = derive(key.as_ref()?, &sealed.salt).ok()?;
+            key.open_in_place(nonce(0), Aad::empty(), &mut sealed.check.clone())
+                .is_ok()
+                .then_some(key)
+        };
+        let current = fitting(&self.key).map(|key| (key, true));
+        let missing = if self.key.is_some() { Unreadable::WrongKey } else { Unreadable::NoKey };
+        let (key, as_wanted) =
+            current.or_else(|| Some((fitting(&self.previous)?, false))).ok_or(missing)?;
         let plain = key
             .open_in_place(nonce(1), self.binding(), &mut sealed.data)
             .map_err(|_| Unreadable::Corrupt)?;
-        Ok((serde_json::from_slice(plain).map_err(|_| Unreadable::Corrupt)?, true))
+        Ok((serde_json::from_slice(plain).map_err(|_| Unreadable::Corrupt)?, as_wanted))
     }
 
     fn seal(&self, key: &Secret, mut data: Vec<u8>) -> io::Result<Sealed> {

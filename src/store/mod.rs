@@ -12,7 +12,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 pub use envelope::{Envelope, Unreadable, format_of};
 
-use crate::config::{self, Config};
+use crate::config::{self, Config, Secret};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -57,6 +57,9 @@ pub trait Store: Send + Sync {
 
 #[async_trait]
 pub trait Shared: Send + Sync {
+    /// Connects with these settings from now on.
+    fn configure(&self, url: &Secret, ca: Option<&str>) -> std::result::Result<(), config::Error>;
+
     /// How often it has connected. After each time, the store may have lost data.
     fn connections(&self) -> u64;
 

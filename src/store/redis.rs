@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use async_trait::async_trait;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, IntoConnectionInfo, TlsCertificates, cmd};
@@ -63,7 +63,7 @@ redis.call('SET', KEYS[1], string.format('%.0f', due), 'PX', math.ceil((due - no
 return 0";
 
 pub struct Redis {
-    client: redis::Client,
+    client: ArcSwap<redis::Client>,
     connection: ArcSwapOption<MultiplexedConnection>,
     connections: AtomicU64,
     prefix: String,
@@ -76,21 +76,8 @@ impl Redis {
         ca: Option<&str>,
         account: &str,
     ) -> std::result::Result<Self, config::Error> {
-        let invalid = |text: &str| config::Error(text.to_owned());
-        let info = url.expose().trim().into_connection_info().map_err(|_| {
-            invalid("state.redis_url must look like redis://:PASSWORD@HOST:6379/0 (rediss:// for TLS), with the password percent-encoded")
-        })?;
-        let client = match ca {
-            None => redis::Client::open(info),
-            Some(pem) => redis::Client::build_with_tls(
-                info,
-                TlsCertificates { client_tls: None, root_cert: Some(pem.into()) },
-            ),
-        };
         Ok(Self {
-            client: client.map_err(|_| {
-                invalid("state.redis_ca_file must hold PEM certificates, and needs a rediss:// URL")
-            })?,
+            client: ArcSwap::from_pointee(client(url, ca)?),
             connection: ArcSwapOption::empty(),
             connections: AtomicU64::default(),
             prefix: format!("wme-proxy:{{{account}}}"),
@@ -154,6 +141,7 @@ impl Store for Redis {
                 .set_response_timeout(Some(TIMEOUT));
             let connection = self
                 .client
+                .load_full()
                 .get_multiplexed_async_connection_with_config(&config)
                 .await
                 .map_err(failure)?;
@@ -186,6 +174,12 @@ impl Store for Redis {
 
 #[async_trait]
 impl Shared for Redis {
+    fn configure(&self, url: &Secret, ca: Option<&str>) -> std::result::Result<(), config::Error> {
+        self.client.store(Arc::new(client(url, ca)?));
+        self.connection.store(None);
+        Ok(())
+    }
+
     fn connections(&self) -> u64 {
         self.connections.load(Relaxed)
     }
@@ -214,6 +208,23 @@ impl Shared for Redis {
         command.arg(interval.as_micros() as u64).arg(burst.as_micros() as u64);
         self.run(&command).await.map(Duration::from_micros)
     }
+}
+
+fn client(url: &Secret, ca: Option<&str>) -> std::result::Result<redis::Client, config::Error> {
+    let invalid = |text: &str| config::Error(text.to_owned());
+    let info = url.expose().trim().into_connection_info().map_err(|_| {
+        invalid("state.redis_url must look like redis://:PASSWORD@HOST:6379/0 (rediss:// for TLS), with the password percent-encoded")
+    })?;
+    let client = match ca {
+        None => redis::Client::open(info),
+        Some(pem) => redis::Client::build_with_tls(
+            info,
+            TlsCertificates { client_tls: None, root_cert: Some(pem.into()) },
+        ),
+    };
+    client.map_err(|_| {
+        invalid("state.redis_ca_file must hold PEM certificates, and needs a rediss:// URL")
+    })
 }
 
 fn failure(cause: impl std::fmt::Display) -> Error {

@@ -55,7 +55,8 @@ pub(super) enum Message {
         done: oneshot::Sender<()>,
     },
     Cured,
-    Configure(Account),
+    /// The account's credentials, and `state.key`.
+    Configure(Account, Option<Secret>),
     Flow(Flow, oneshot::Sender<Result<(), FlowError>>),
 }
 
@@ -165,8 +166,8 @@ impl Tokens {
         self.renew(None).await;
     }
 
-    pub async fn configure(&self, account: Account) {
-        let _ = self.messages.send(Message::Configure(account)).await;
+    pub async fn configure(&self, account: Account, key: Option<Secret>) {
+        let _ = self.messages.send(Message::Configure(account, key)).await;
     }
 
     /// Changes when a suspension begins, here or on another replica.

@@ -28,7 +28,7 @@ pub(super) struct Keeper {
     pub replica: Replica,
     pub auth: AuthClient,
     pub clock: Clock,
-    /// Set during an admin's login, whose success ends a suspension.
+    /// Set during an admin's login, whose success ends a suspension and any backoff.
     pub resuming: bool,
     account: Account,
     /// `account` has yet to be applied to the record.
@@ -36,6 +36,7 @@ pub(super) struct Keeper {
     /// A hash known to be that of the configured password, since hashing is slow.
     configured_hash: Option<SlowHash>,
     leased: bool,
+    rejected_at: Time,
     tokens: Arc<Tokens>,
     metrics: Arc<Metrics>,
 }
@@ -59,6 +60,7 @@ pub async fn start(
         account_is_new: true,
         configured_hash: None,
         leased: false,
+        rejected_at: Time::default(),
         tokens: tokens.clone(),
         metrics,
     };
@@ -73,7 +75,6 @@ pub async fn start(
 impl Keeper {
     async fn run(mut self, mut inbox: mpsc::Receiver<Message>) {
         let mut tick = tokio::time::interval(TICK);
-        tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             self.catch_up().await;
             let due = self
@@ -81,15 +82,17 @@ impl Keeper {
                 .next_attempt()
                 .map_or(TICK, |at| (at - self.clock.now()).max(LEASE_RETRY));
             tokio::select! {
-                Some(message) = inbox.recv() => self.receive(message).await,
-                () = sleep(due), if due < TICK => {}
-                _ = tick.tick() => {
-                    if self.replica.is_shared() || self.replica.trouble.is_some() {
-                        self.sync().await;
-                    }
-                    self.retry_revocations().await;
-                }
-            }
+                            Some(message) = inbox.recv() => self.receive(message).await,
+                            () = sleep(due), if due < TICK => {}
+                            _ = tick.tick() => {
+                                if self.replica.is_shared() || self.replica.trouble.is_some() {
+                                    self.sync().await;
+                                }
+                                self.retry_revocations().await;
+            // Leaves time for messages even when the store takes long to fail.
+            tick.reset();
+                            }
+                        }
         }
     }
 
@@ -103,13 +106,16 @@ impl Keeper {
                     if self.replica.is_shared() && self.replica.trouble.is_none() {
                         self.sync().await;
                     }
+                    self.rejected_at = self.clock.now();
                     self.note(Event::Rejected(id)).await;
+                    self.tokens.publish(self.view());
                 }
                 self.catch_up().await;
                 let _ = done.send(());
             }
             Message::Cured => self.note(Event::Cured).await,
-            Message::Configure(account) => {
+            Message::Configure(account, key) => {
+                self.replica.set_key(key);
                 self.account = Account { username: self.account.username.clone(), ..account };
                 (self.account_is_new, self.configured_hash) = (true, None);
                 self.sync().await;
@@ -218,6 +224,7 @@ impl Keeper {
         }
         if self.resuming && matches!(event, Event::LoggedIn { .. }) {
             self.replica.record.suspended.update(asked, |suspended| *suspended = false);
+            policy::apply(&mut self.replica.record, Event::Cured, asked, asked, 0.0);
         }
         policy::apply(&mut self.replica.record, event, asked, self.clock.now(), fastrand::f64());
         self.sync().await;
@@ -378,6 +385,7 @@ impl Keeper {
             username: self.account.username.clone(),
             has_password: self.has_password(),
             may_act: self.replica.may_act(),
+            rejected_at: self.rejected_at,
             store_error: self.replica.trouble.as_ref().map(|trouble| trouble.message.clone()),
         }
     }

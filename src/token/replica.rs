@@ -6,6 +6,7 @@ use tracing::{info, warn};
 
 use super::record::Record;
 use crate::clock::Time;
+use crate::config::Secret;
 use crate::store::{Envelope, Store, Unreadable};
 
 pub struct Replica {
@@ -36,6 +37,12 @@ impl Replica {
             envelope,
             seen: None,
         }
+    }
+
+    /// The next sync seals the record anew.
+    pub fn set_key(&mut self, key: Option<Secret>) {
+        self.envelope.set_key(key);
+        self.seen = None;
     }
 
     pub fn is_shared(&self) -> bool {

@@ -6,21 +6,24 @@ use super::flows::{FlowError, Outcome};
 use super::keeper::Keeper;
 use super::policy;
 use super::record::Backoff;
+use crate::clock::Time;
 use crate::config::Secret;
 use crate::wme::{AuthError, REFRESH_LIFE};
+
+const KEPT: &str = "The token is not revoked yet; the proxy keeps it and retries";
 
 impl Keeper {
     /// The new tokens are in use before the old ones stop working, so no request fails.
     pub(super) async fn rotate(&mut self) -> Outcome {
         if self.replica.record.suspended.value {
-            return self.revoke_pending(None).await;
+            return self.revoke_pending(None).await.map_err(|error| error.adding(KEPT));
         }
         let old = self.replica.record.session.value.refresh.clone().map(|refresh| refresh.token);
         let login = self.login_anew().await;
         if let Some(old) = old.clone() {
             self.replica.record.retire(old, self.clock.now());
         }
-        self.revoke_pending(old).await?;
+        self.revoke_pending(old).await.map_err(|error| error.adding(KEPT))?;
         login.map_err(|error| {
             error.adding("The old token is revoked, but there is no new one, so callers get 503")
         })
@@ -31,7 +34,7 @@ impl Keeper {
         self.replica.record.suspended.set(true, self.clock.now());
         self.revoke_pending(ours)
             .await
-            .map_err(|error| error.adding("The proxy is suspended all the same"))
+            .map_err(|error| error.adding(KEPT).adding("The proxy is suspended all the same"))
     }
 
     pub(super) async fn revoke(&mut self, token: Secret) -> Outcome {
@@ -47,7 +50,14 @@ impl Keeper {
             return self.rotate().await;
         }
         self.replica.record.retire(token.clone(), self.clock.now());
-        self.revoke_pending(Some(token)).await
+        let outcome = self.revoke_pending(Some(token.clone())).await;
+        // It may be mistyped, and the admin still has it: 90 days of retries would help nobody.
+        let Err(error) = outcome else { return Ok(()) };
+        if !matches!(error.status.as_u16(), 403 | 422) {
+            return Err(error.adding(KEPT));
+        }
+        self.forget(|_| true, &token);
+        Err(error.adding("Nothing was revoked; check the token and try again"))
     }
 
     pub(super) async fn retry_revocations(&mut self) {
@@ -80,8 +90,7 @@ impl Keeper {
             warn!(%error, "revoking a refresh token failed; it is kept for a retry");
             let host_down = error.refusal().is_none();
             if asked.as_ref().is_none_or(|asked| *asked == token) {
-                outcome = Err(FlowError::from(error)
-                    .adding("The token is not revoked yet; the proxy keeps it and retries"));
+                outcome = Err(FlowError::from(error));
             }
             if host_down {
                 break;
@@ -101,11 +110,14 @@ impl Keeper {
         let auth = self.auth.clone();
         let outcome = self.during(auth.revoke(token)).await;
         let now = self.clock.now();
-        for revocation in &mut self.replica.record.revocations {
-            // After its 90 days a token is dead anyway.
-            let done = outcome.is_ok() || now >= revocation.asked_at + REFRESH_LIFE;
-            revocation.token.take_if(|pending| pending == token && done);
-        }
+        // After its 90 days a token is dead anyway.
+        self.forget(|asked_at| outcome.is_ok() || now >= asked_at + REFRESH_LIFE, token);
         outcome.inspect(|()| info!("revoked a refresh token"))
+    }
+
+    fn forget(&mut self, when: impl Fn(Time) -> bool, token: &Secret) {
+        for revocation in &mut self.replica.record.revocations {
+            revocation.token.take_if(|pending| pending == token && when(revocation.asked_at));
+        }
     }
 }

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use super::policy;
 use super::record::Record;
-use crate::clock::{Time, days, roughly};
+use crate::clock::{Time, days, roughly, secs};
 use crate::wme::REFRESH_LIFE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -60,6 +60,8 @@ pub(super) struct View {
     pub username: String,
     pub has_password: bool,
     pub may_act: bool,
+    /// When the API last answered 401 to the current token.
+    pub rejected_at: Time,
     pub store_error: Option<String>,
 }
 
@@ -114,10 +116,15 @@ impl View {
         }
     }
 
+    /// The backoff may run on for hours after upstream has recovered, so it is not enough.
+    fn is_rejected(&self, now: Time) -> bool {
+        now < self.record.attempts.value.rejection.not_before.min(self.rejected_at + secs(120))
+    }
+
     fn last_error(&self, now: Time) -> Option<String> {
         let attempts = &self.record.attempts.value;
-        let rejected = (now < attempts.rejection.not_before)
-            .then(|| "the API answered 401 to the token".to_owned());
+        let rejected =
+            self.is_rejected(now).then(|| "the API answered 401 to the token".to_owned());
         attempts.last_error.clone().or(rejected)
     }
 
@@ -157,7 +164,7 @@ impl View {
             )
         } else if !usable {
             (State::Starting, "A token is being fetched.")
-        } else if now < attempts.rejection.not_before {
+        } else if self.is_rejected(now) {
             (
                 State::Degraded,
                 "If callers keep getting 502, check the account with Wikimedia Enterprise, then run `wme-proxy admin login`.",

@@ -100,7 +100,11 @@ async fn a_revoke_goes_ahead_when_the_login_fails_and_the_old_token_is_dropped()
 async fn a_named_token_is_revoked_whether_or_not_it_is_ours() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;
-    proxy.order("login", json!({})).await.expect(200);
+    proxy
+        .order("token-revoke", json!({"refresh_token": "mistyped"}))
+        .await
+        .refused(403, "Nothing was revoked");
+    assert_eq!(proxy.order("login", json!({})).await.expect(200).json()["pending_revocations"], 0);
     for (token, logins) in rig.sandbox.refresh_tokens().into_iter().zip([2, 3]) {
         proxy.order("token-revoke", json!({"refresh_token": token})).await.expect(200);
         assert!(!rig.sandbox.refresh_tokens().contains(&token) && rig.renewals().0 == logins);

@@ -176,5 +176,13 @@ async fn a_file_larger_than_the_cache_or_a_failing_disk_passes_through() {
 async fn a_refusal_keeps_its_status() {
     let rig = caching(MIB).await;
     rig.sandbox.set_limit("snapshot", 0);
-    rig.start().await.get(SNAPSHOT).await.expect(429);
+    let proxy = rig.start().await;
+    proxy.get(SNAPSHOT).await.expect(429);
+    // A HEAD that fails is no reason to pay for a file that may be here.
+    rig.sandbox.set_limit("snapshot", 30);
+    for (upstreams, ours) in [(429, 429), (500, 502)] {
+        rig.sandbox.inject(Host::Api, "", 1, Fault::Status(upstreams));
+        proxy.get(SNAPSHOT).await.refused(ours, "the file's version");
+    }
+    assert_eq!(cost(&rig), (0, 0));
 }

@@ -147,6 +147,17 @@ async fn a_stall_resumes_with_a_new_link_and_a_new_token() {
 }
 
 #[tokio::test]
+async fn a_resume_outlasts_a_full_queue() {
+    let rig = Rig::new().await.set("upstream.rate", "0.2").set("upstream.max_wait", "0s");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::CutAfter(1000));
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::Status(403));
+    rig.hurrying(Duration::from_millis(100), proxy.get(SNAPSHOT).into_future())
+        .await
+        .holds(&file(1, 0..SIZE));
+}
+
+#[tokio::test]
 async fn two_versions_are_never_spliced() {
     for ignores_if_match in [false, true] {
         for rig in both().await {

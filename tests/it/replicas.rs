@@ -103,7 +103,7 @@ async fn a_suspension_made_while_redis_is_down_wins_however_it_comes_back() {
     for stale in [false, true] {
         let mut redis = Redis::new().await;
         let rig = Rig::new().await.on(&redis);
-        let mut replicas = three(&rig).await;
+        let mut replicas = vec![rig.start().await, rig.start().await];
         if stale {
             redis.run::<()>(&["SAVE"]);
         }
@@ -188,4 +188,18 @@ async fn under_load_no_request_to_a_live_replica_fails() {
     };
     tokio::join!(load, chaos);
     assert!(served.get() > 500 && rig.renewals().0 == 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_new_redis_password_is_taken_up_without_a_restart() {
+    let redis = Redis::new().await;
+    let rig = Rig::new()
+        .await
+        .on(&redis)
+        .set("state.redis_url", &format!("redis://:old@127.0.0.1:{}", redis.port));
+    let proxy = rig.start().await;
+    assert_has(proxy.status().await["store_error"].to_string(), "state.redis_url");
+    let _rig = rig.on(&redis);
+    proxy.until_state("ready").await;
 }

@@ -151,6 +151,7 @@ fn each_mistake_is_named_with_its_cure_and_no_secret() {
         ("server.listen = '0.0.0.0:8080'", "server.allow_anonymous"),
         ("server.tls.key_file = 'proxy.toml'", "needs both"),
         ("log.level = 'loud'", "must be error, warn"),
+        ("[clients.'']", "rename clients. "),
         ("[clients.web]", "needs exactly one of key"),
         ("clients.web.key = 'hunter2'", "at least 16"),
         ("clients.web.key_sha256 = 'hunter2'", "64 hexadecimal"),

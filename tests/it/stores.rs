@@ -27,6 +27,7 @@ on_both_stores!(
     a_suspension_and_a_new_password_survive_a_restart,
     a_wrong_key_is_refused_and_destroys_nothing,
     a_budget_is_exact_survives_a_restart_and_resets_with_the_month,
+    a_key_can_be_changed_while_running,
     counts_survive_a_kill,
     a_clients_rate_is_its_own,
 );
@@ -61,6 +62,18 @@ async fn a_wrong_key_is_refused_and_destroys_nothing(rig: Rig) {
     rig.run(&[], "").await.fails(2, "does not open with this state.key");
     let rig = rig.set("state.key", "the right key, long enough");
     rig.start().await.get(EARTH).await.expect(200);
+    assert_eq!(rig.renewals(), (1, 0));
+}
+
+async fn a_key_can_be_changed_while_running(rig: Rig) {
+    let rig = rig.set("state.key", "the first key, long enough");
+    let proxy = rig.start().await;
+    let rig = rig.set("state.key", "the second key, long enough");
+    until("the reload", async || {
+        proxy.metric("wme_proxy_reloads_total{outcome=\"ok\"}").await == 1.0
+    })
+    .await;
+    rig.restart(proxy).await.get(EARTH).await.expect(200);
     assert_eq!(rig.renewals(), (1, 0));
 }
 

@@ -135,8 +135,13 @@ async fn a_lasting_401_is_a_502_and_does_not_burn_refreshes() {
         }
         assert_eq!(rig.renewals(), (1, refreshes));
     }
+    rig.advance(secs(120));
+    proxy.get(EARTH).await.expect(502);
+    assert_eq!(proxy.status().await["state"], "degraded");
     rig.sandbox.clear_faults();
     proxy.get(EARTH).await.expect(200);
+    rig.advance(secs(120));
+    assert_eq!(proxy.status().await["state"], "ready");
 }
 
 #[tokio::test]

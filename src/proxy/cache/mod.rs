@@ -85,6 +85,7 @@ impl Lookups {
         self.purges.fetch_add(1, Relaxed);
         lock(&self.flights).clear();
         self.entries.invalidate_all();
+        self.entries.run_pending_tasks();
     }
 
     pub fn size(&self) -> u64 {

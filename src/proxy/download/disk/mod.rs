@@ -20,7 +20,7 @@ use tracing::warn;
 
 use super::range::{self, CONDITIONS, Plan};
 use super::{Source, link, storage};
-use crate::clock::Time;
+use crate::clock::{Time, secs};
 use crate::net::Body;
 use crate::proxy::Failure;
 use crate::proxy::headers::CACHE_STATUS;
@@ -49,12 +49,15 @@ impl Disk {
     ) -> Result<Option<Response<Body>>, Failure> {
         let (head, _) = self.source.head(&freshness_check(call)).await?.into_parts();
         // The file may well be here, and asking again with GET could cost a counted request.
-        if head.status.is_server_error() {
+        if head.status.is_server_error() || head.status == StatusCode::TOO_MANY_REQUESTS {
             let message = format!(
                 "upstream answered {} when asked for the file's version; retry",
                 head.status.as_u16()
             );
-            return Err(Failure::upstream(StatusCode::BAD_GATEWAY, message));
+            return Err(match head.status {
+                StatusCode::TOO_MANY_REQUESTS => Failure::limited(message, secs(1)),
+                _ => Failure::upstream(StatusCode::BAD_GATEWAY, message),
+            });
         }
         let extent = range::extent(head.status, &head.headers);
         let Some((version, whole)) =

@@ -47,7 +47,12 @@ impl Progress {
             Err(next) => next.unwrap_or(size),
         };
         if let Some((fill, rest)) = self.fills.iter().find(|(_, rest)| rest.contains(&at)) {
-            let (gap, in_line) = (at - rest.start, self.asks.iter().any(|(_, ask)| ask.end == at));
+            // The Go SDK's ranges overlap by one byte.
+            let in_line = self
+                .asks
+                .iter()
+                .any(|(_, ask)| ask.start < at && matches!(ask.end.checked_sub(at), Some(0 | 1)));
+            let gap = at - rest.start;
             if gap <= NEAR || (gap <= FAR && (patient || in_line)) {
                 return Step::Wait { fill: *fill };
             }
@@ -104,6 +109,7 @@ mod tests {
         progress.asks =
             (0..10).map(|part| (part, part * 25 * MIB..(part + 1) * 25 * MIB)).collect();
         assert_eq!(progress.step(225 * MIB, SIZE, false), Step::Wait { fill: 1 });
+        assert_eq!(progress.step(225 * MIB - 1, SIZE, false), Step::Wait { fill: 1 });
         assert_eq!(progress.step(201 * MIB, SIZE, false), Step::Fill(201 * MIB..SIZE));
         assert_eq!(progress.step(201 * MIB, SIZE, true), Step::Wait { fill: 1 });
         assert_eq!(progress.step(257 * MIB, SIZE, true), Step::Fill(257 * MIB..SIZE));
