@@ -70,7 +70,12 @@ def load(start: Start, path: str, seconds: int) -> Figures:
         if not found or "Non-2xx" in report or "Socket errors" in report:
             raise SystemExit(f"requests failed:\n{report}")
         p99 = float(found[1]) * {"us": 1e-3, "ms": 1, "s": 1e3}[found[2]]
-        return {"CPU µs/request": cpu / int(found[3]) * 1e6, "requests/s": float(found[4]), "p99 ms": p99, "peak MB": proxy.megabytes()}
+        return {
+            "CPU µs/request": cpu / int(found[3]) * 1e6,
+            "requests/s": float(found[4]),
+            "p99 ms": p99,
+            "peak MB": proxy.megabytes(),
+        }
 
 
 def ask(port: int, path: str) -> socket.socket:
@@ -159,7 +164,9 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
     for size in ["1KB", "100KB", "2MB"]:
         found += [(size, name, partial(load, start, f"/v2/articles/{size}", seconds)) for name, start in plain.items()]
     for size in ["1KB", "100KB"]:
-        found += [(f"hit {size}", name, partial(load, start, f"/v2/codes/{size}", seconds)) for name, start in caching.items()]
+        found += [
+            (f"hit {size}", name, partial(load, start, f"/v2/codes/{size}", seconds)) for name, start in caching.items()
+        ]
     for name, start in plain.items():
         # The peers do not follow redirects, so they are sent straight to the file.
         path = "/v2/snapshots/huge/download" if start is ours else "/huge"
@@ -188,7 +195,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         prepare(Path(name))
         with servers.origin(Path(name)) as origin:
-            chosen = [case for case in cases(binary, Path(name), origin.port, args.seconds) if re.search(args.only, "/".join(case[:2]))]
+            chosen = [
+                case
+                for case in cases(binary, Path(name), origin.port, args.seconds)
+                if re.search(args.only, "/".join(case[:2]))
+            ]
             for number in range(args.rounds):
                 # Reversed every other round, so that no proxy always follows the same one.
                 for work, proxy, measure in chosen[:: -1 if number % 2 else 1]:
@@ -199,7 +210,10 @@ def main() -> None:
         print(f"{work:14} {proxy:24} {medians[0]} ({min(firsts):.2f} to {max(firsts):.2f})", *medians[1:])
         if proxy != "wme-proxy" and (ours := results.get((work, "wme-proxy"))):
             # The machine's speed drifts, so each round is compared within itself.
-            ratios = {name: statistics.median(a[name] / b[name] for a, b in zip(ours, rounds, strict=True)) for name in ours[0]}
+            ratios = {
+                name: statistics.median(a[name] / b[name] for a, b in zip(ours, rounds, strict=True))
+                for name in ours[0]
+            }
             print(f"{'':14} wme-proxy / this:", ", ".join(f"{ratio:.2f} {name}" for name, ratio in ratios.items()))
 
 

@@ -73,7 +73,7 @@ def nginx(folder: Path, core: int, outer: str, server: str) -> Iterator[Server]:
     temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     (folder / f"{port}.conf").write_text(f"""
         daemon off; master_process off; pid {port}.pid; error_log stderr;
-        events {{ worker_connections 1024; }}
+        events {{ worker_connections 1024; multi_accept on; }}
         http {{
             {"".join(f"{name}_temp_path temp;" for name in temporary)}
             access_log off; keepalive_requests 100000000; sendfile on; open_file_cache max=100;

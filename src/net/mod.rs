@@ -17,7 +17,7 @@ use std::time::Duration;
 
 pub use body::{Body, Cut, read_request};
 pub use connect::Connector;
-pub use mirror::{Mirror, Mirrors};
+pub use mirror::Mirror;
 pub use pool::{Outbound, Patience, Pool, SendError};
 pub use server::{Handler, Peer, Server};
 

@@ -171,7 +171,9 @@ impl Server {
         let service = service_fn(|request: Request<Incoming>| {
             let running = activity.begin(request.version());
             let close = request.version() != Version::HTTP_2 && self.is_crowded();
-            handler.clone().handle(request, peer.clone()).map(move |mut response| {
+
+            // Boxed, or its kilobytes would be copied at each layer on the way into hyper.
+            Box::pin(handler.clone().handle(request, peer.clone())).map(move |mut response| {
                 if close {
                     response
                         .headers_mut()

@@ -1,5 +1,6 @@
 //! Byte streams under and over TLS.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -10,6 +11,11 @@ use tokio::net::TcpStream;
 
 /// rustls asks for a few kilobytes at a time; this much is taken from the kernel in one call.
 const READ_AHEAD: usize = 256 << 10;
+
+thread_local! {
+    /// The last buffer that was emptied, which is still in the processor's cache.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 pub trait Wire: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -38,7 +44,8 @@ impl AsyncRead for ReadAhead {
         let this = self.get_mut();
         if this.buffer.is_empty() {
             ready!(this.socket.poll_read_ready(cx))?;
-            let mut buffer = Vec::with_capacity(READ_AHEAD);
+            let mut buffer = SPARE.take();
+            buffer.reserve_exact(READ_AHEAD);
             let mut spare = (&mut buffer).limit(READ_AHEAD);
             ready!(
                 std::pin::pin!(tokio::io::AsyncReadExt::read_buf(&mut this.socket, &mut spare))
@@ -51,7 +58,8 @@ impl AsyncRead for ReadAhead {
         out.put_slice(&rest[..count]);
         this.taken += count;
         if this.taken == this.buffer.len() {
-            this.buffer = Vec::new();
+            this.buffer.clear();
+            SPARE.set(std::mem::take(&mut this.buffer));
         }
         Poll::Ready(Ok(()))
     }

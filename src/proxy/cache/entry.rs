@@ -1,5 +1,6 @@
 //! A stored reply, its key, and what a caller's `Cache-Control` accepts.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -10,6 +11,9 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use crate::clock::{Time, secs};
 use crate::net::{Body, Mirror, Outbound};
 use crate::proxy::headers::CACHE_STATUS;
+
+/// The hits after which a mirror is likely to repay its making.
+const POPULAR: u64 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key([u8; 32]);
@@ -42,8 +46,8 @@ pub struct Entry {
     pub status: StatusCode,
     pub body: Bytes,
     pub fetched_at: Time,
-    /// Made at the first hit, if there is room.
-    pub mirror: OnceLock<Option<Arc<Mirror>>>,
+    hits: AtomicU64,
+    mirror: OnceLock<Option<Arc<Mirror>>>,
     headers: HeaderMap,
 }
 
@@ -60,7 +64,14 @@ impl Entry {
         headers
             .extend(received.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))));
         body.shrink_to_fit();
-        Self { status, body: body.into(), fetched_at, mirror: OnceLock::new(), headers }
+        Self {
+            status,
+            body: body.into(),
+            fetched_at,
+            hits: AtomicU64::new(0),
+            mirror: OnceLock::new(),
+            headers,
+        }
     }
 
     pub fn response(&self, age: Duration, cache_status: &'static str) -> Response<Body> {
@@ -69,6 +80,12 @@ impl Entry {
         response.headers_mut().insert(header::AGE, age.as_secs().into());
         response.headers_mut().append(CACHE_STATUS, HeaderValue::from_static(cache_status));
         response
+    }
+
+    /// Counts a hit, and returns the body's mirror once the entry has proved popular.
+    pub fn hit(&self) -> Option<Arc<Mirror>> {
+        (self.hits.fetch_add(1, Relaxed) >= POPULAR)
+            .then(|| self.mirror.get_or_init(|| Mirror::of(&self.body)).clone())?
     }
 
     /// Roughly its bytes of memory, bookkeeping included.

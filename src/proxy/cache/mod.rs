@@ -19,7 +19,7 @@ use super::headers::CACHE_STATUS;
 use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config::{self, Api};
-use crate::net::{Body, Mirrors};
+use crate::net::Body;
 use crate::sync::lock;
 
 pub struct Lookups {
@@ -29,16 +29,14 @@ pub struct Lookups {
     flights: Mutex<HashMap<Key, watch::Sender<Option<Outcome>>>>,
     /// In KiB: the replies being read may together take as much memory as the cache.
     buffers: Arc<Semaphore>,
-    mirrors: Option<Arc<Mirrors>>,
     purges: AtomicU64,
     upstream: Arc<Upstream>,
 }
 
 impl Lookups {
     pub fn new(settings: config::Cache, upstream: Arc<Upstream>) -> Arc<Self> {
-        let for_mirrors = settings.max_size / 8;
         let entries = moka::sync::Cache::builder()
-            .max_capacity(settings.max_size - for_mirrors)
+            .max_capacity(settings.max_size)
             .weigher(|_, entry: &Arc<Entry>| entry.weight())
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(
@@ -52,7 +50,7 @@ impl Lookups {
             entries,
             flights: Mutex::default(),
             buffers,
-            mirrors: Mirrors::new(for_mirrors),
+
             purges: AtomicU64::default(),
             upstream,
         })
@@ -197,8 +195,8 @@ impl Lookups {
         self.upstream.metrics.cache("lookup", outcome);
         call.saved(1, entry.body.len() as u64);
         let mut response = entry.response(self.age(entry), cache_status);
-        if let Some(mirror) = entry.mirror.get_or_init(|| self.mirrors.as_ref()?.add(&entry.body)) {
-            response.extensions_mut().insert(mirror.clone());
+        if let Some(mirror) = entry.hit() {
+            response.extensions_mut().insert(mirror);
         }
         response
     }
