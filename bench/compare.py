@@ -182,7 +182,7 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="of each measurement with wrk")
     parser.add_argument("--only", default="", help="a pattern that 'WORK/PROXY' must match")
     args = parser.parse_args()

@@ -15,7 +15,7 @@ use crate::token::State;
 
 pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoResponse {
     let text = admin.proxy.upstream.metrics.render(|registry| readings(&admin, registry));
-    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
 fn readings(admin: &Admin, registry: &mut Registry) {

@@ -97,10 +97,12 @@ impl App {
         Ok(Self { running, reload, _tasks: tasks, _contact: contact })
     }
 
+    #[cfg(feature = "sandbox")]
     pub fn service_url(&self) -> String {
         self.running.service_port.url()
     }
 
+    #[cfg(feature = "sandbox")]
     pub fn admin_url(&self) -> String {
         self.running.admin_port.url()
     }

@@ -1,5 +1,6 @@
 //! `check`: the settings, and with `--online` the way to each host.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
@@ -8,8 +9,9 @@ use http::{HeaderMap, Method};
 use super::say;
 use crate::app::Error;
 use crate::clock::{Clock, secs};
-use crate::config::{Config, Sources};
+use crate::config::{Config, Origin, Sources};
 use crate::net::{Connector, Outbound, Patience, Pool, SendError, tls};
+use crate::proxy::Failure;
 use crate::store;
 use crate::telemetry::Metrics;
 use crate::token::{self, Token, Tokens, Unavailable};
@@ -34,7 +36,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         token::start(&config, store, auth.clone(), Metrics::new(), Clock::default()).await?;
     tokio::spawn(keeper);
     let connector = Connector::new(tls, upstream.connect_timeout);
-    let pool = |origin: &crate::config::Origin, response| {
+    let pool = |origin: &Origin, response| {
         Pool::new(origin.clone(), connector.clone(), Patience::Limited { response, idle: response })
     };
     let api = reach(&tokens, &pool(&upstream.api, upstream.response_timeout), "/v2/codes").await;
@@ -80,7 +82,7 @@ enum Miss {
 /// Neither path counts against a quota.
 async fn reach(
     tokens: &Tokens,
-    pool: &std::sync::Arc<Pool>,
+    pool: &Arc<Pool>,
     path: &'static str,
 ) -> Result<&'static str, Miss> {
     let request = Outbound {
@@ -111,6 +113,6 @@ async fn reach(
 
 impl From<Unavailable> for Miss {
     fn from(unavailable: Unavailable) -> Self {
-        Self::Failed(crate::proxy::Failure::from(unavailable).message)
+        Self::Failed(Failure::from(unavailable).message)
     }
 }

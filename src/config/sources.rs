@@ -199,7 +199,10 @@ fn file_layer(path: &Path) -> Result<Layer, Error> {
         // The parser's own rendering quotes the line, which may hold a secret.
         let offset = error.span().map_or(0, |span| span.start);
         let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        let cause = error.message().replace('\n', "; ");
+        if text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}')) {
+ return Error(format!("{origin}, line {line}: it has a no-break space, as pasted text may; type its spaces again"));
+ }
+ let cause = error.message().replace('\n', "; ");
         Error(format!("{origin}, line {line}: {cause}. Write key = \"value\", with straight quotes around text"))
     })?;
     let mut values = BTreeMap::new();

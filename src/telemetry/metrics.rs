@@ -109,7 +109,7 @@ impl Metrics {
         self.reloads.get_or_create(&[("outcome", outcome)]).inc();
     }
 
-    /// The OpenMetrics text. `readings` adds the figures that are read rather than counted.
+    /// Prometheus's text format. `readings` adds the figures that are read rather than counted.
     pub fn render(&self, readings: impl FnOnce(&mut Registry)) -> String {
         let mut root = Registry::default();
         process::register(&mut root);
@@ -148,8 +148,8 @@ impl Metrics {
         readings(ours);
         let mut text = String::new();
         // Writing to a String cannot fail.
-        let _ = prometheus_client::encoding::text::encode(&mut text, &root);
-        text
+        let _ = prometheus_client::encoding::text::encode_registry(&mut text, &root);
+        name_counters_in_full(&text)
     }
 }
 
@@ -196,6 +196,19 @@ impl Drop for Open {
     fn drop(&mut self) {
         self.0.dec();
     }
+}
+
+/// The library writes OpenMetrics, whose comments name a counter without its `_total`. Every scraper
+/// reads the older format, which differs only in that.
+fn name_counters_in_full(text: &str) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    let counter = |at: usize| lines.get(at)?.strip_prefix("# TYPE ")?.strip_suffix(" counter");
+    let renamed =
+        lines.iter().enumerate().map(|(at, line)| match counter(at).or_else(|| counter(at + 1)) {
+            Some(name) => line.replacen(name, &format!("{name}_total"), 1) + "\n",
+            None => format!("{line}\n"),
+        });
+    renamed.collect()
 }
 
 pub fn gauge(registry: &mut Registry, name: &str, help: &str, value: f64) {

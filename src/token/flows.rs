@@ -194,12 +194,7 @@ impl Keeper {
     /// Logs in with the new password if the old one was the trouble.
     async fn recover(&mut self) -> Outcome {
         let record = &self.replica.record;
-        let valid = record
-            .session
-            .value
-            .access
-            .as_ref()
-            .is_some_and(|access| self.clock.now() < access.expires_at);
+        let valid = record.access().is_some_and(|access| self.clock.now() < access.expires_at);
         if record.suspended.value || (valid && record.attempts.value.last_error.is_none()) {
             return Ok(());
         }

@@ -143,7 +143,7 @@ impl Tokens {
     /// For the one auth call that is not the keeper's: reading the quota.
     pub fn access_token(&self) -> Option<Secret> {
         self.current()?;
-        Some(self.view.load().record.session.value.access.as_ref()?.token.clone())
+        Some(self.view.load().record.access()?.token.clone())
     }
 
     /// Runs an admin's flow to its end. The caller must not be cancelled.
@@ -181,7 +181,7 @@ impl Tokens {
     }
 
     pub(super) fn publish(&self, view: View) {
-        let access = view.record.session.value.access.as_ref();
+        let access = view.record.access();
         if self.cell.load().as_ref().map(|token| token.id) != access.map(|access| access.id) {
             self.cell.store(access.and_then(Token::new).map(Arc::new));
         }

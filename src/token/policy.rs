@@ -144,8 +144,7 @@ pub fn apply(record: &mut Record, event: Event, asked: Time, now: Time, jitter: 
 
 /// When the refresh token's uses or days end, whichever is first.
 pub fn runs_out(record: &Record, has_password: bool) -> Option<Time> {
-    let (refresh, access) =
-        (record.session.value.refresh.as_ref()?, record.session.value.access.as_ref()?);
+    let (refresh, access) = (record.refresh()?, record.access()?);
     let period = access.expires_at - margin(access, has_password) - access.issued_at;
     Some(
         (access.expires_at + period.saturating_mul(refreshes_left(record)))
@@ -154,8 +153,7 @@ pub fn runs_out(record: &Record, has_password: bool) -> Option<Time> {
 }
 
 pub fn refreshes_left(record: &Record) -> u32 {
-    let refresh =
-        record.session.value.refresh.as_ref().filter(|_| !record.attempts.value.refresh_spent);
+    let refresh = record.refresh().filter(|_| !record.attempts.value.refresh_spent);
     refresh.map_or(0, |refresh| REFRESH_USES.saturating_sub(refresh.uses))
 }
 

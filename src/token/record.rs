@@ -113,6 +113,18 @@ impl<T: PartialEq + Clone> Stamped<T> {
 }
 
 impl Record {
+    pub fn access(&self) -> Option<&Access> {
+        self.session.value.access.as_ref()
+    }
+
+    pub fn refresh(&self) -> Option<&Refresh> {
+        self.session.value.refresh.as_ref()
+    }
+
+    pub fn refresh_token(&self) -> Option<Secret> {
+        self.refresh().map(|refresh| refresh.token.clone())
+    }
+
     pub fn merge(&mut self, other: &Self) {
         self.session.merge(&other.session);
         self.suspended.merge(&other.suspended);

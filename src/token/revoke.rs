@@ -18,7 +18,7 @@ impl Keeper {
         if self.replica.record.suspended.value {
             return self.revoke_pending(None).await.map_err(|error| error.adding(KEPT));
         }
-        let old = self.replica.record.session.value.refresh.clone().map(|refresh| refresh.token);
+        let old = self.replica.record.refresh_token();
         let login = self.login_anew().await;
         if let Some(old) = old.clone() {
             self.replica.record.retire(old, self.clock.now());
@@ -30,7 +30,7 @@ impl Keeper {
     }
 
     pub(super) async fn suspend(&mut self) -> Outcome {
-        let ours = self.replica.record.session.value.refresh.clone().map(|refresh| refresh.token);
+        let ours = self.replica.record.refresh_token();
         self.replica.record.suspended.set(true, self.clock.now());
         self.revoke_pending(ours)
             .await
@@ -38,15 +38,7 @@ impl Keeper {
     }
 
     pub(super) async fn revoke(&mut self, token: Secret) -> Outcome {
-        if self
-            .replica
-            .record
-            .session
-            .value
-            .refresh
-            .as_ref()
-            .is_some_and(|ours| ours.token == token)
-        {
+        if self.replica.record.refresh().is_some_and(|ours| ours.token == token) {
             return self.rotate().await;
         }
         self.replica.record.retire(token.clone(), self.clock.now());

@@ -130,8 +130,7 @@ impl View {
 
     fn diagnose(&self, now: Time, suspended: bool) -> (State, Option<&'static str>) {
         let attempts = &self.record.attempts.value;
-        let usable =
-            self.record.session.value.access.as_ref().is_some_and(|access| now < access.expires_at);
+        let usable = self.record.access().is_some_and(|access| now < access.expires_at);
         let failing = if usable { State::Degraded } else { State::Unavailable };
         let (state, advice) = if suspended {
             (State::Suspended, "An admin suspended the proxy; `wme-proxy admin login` ends that.")

@@ -33,3 +33,19 @@ async fn requests_tokens_and_streams_are_counted_and_no_path_is_a_label() {
     drop(stream);
     until("the gauge", async || proxy.metric("wme_proxy_streams_open").await == 0.0).await;
 }
+
+#[tokio::test]
+#[ignore = "needs promtool"]
+async fn prometheus_finds_no_fault_in_them() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.get("/v2/codes").await.expect(200);
+    rig.write("metrics", proxy.metrics().await);
+    let mut promtool = std::process::Command::new("promtool");
+    let checked = promtool
+        .args(["check", "metrics"])
+        .stdin(std::fs::File::open(rig.path("metrics")).unwrap())
+        .output()
+        .unwrap();
+    assert!(checked.status.success(), "{}", String::from_utf8_lossy(&checked.stderr));
+}

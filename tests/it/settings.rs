@@ -134,6 +134,7 @@ fn each_mistake_is_named_with_its_cure_and_no_secret() {
         ("clients.web.budget.ondemand = 1", "did you mean clients.web.budget.on_demand?"),
         ("state.key = hunter2", "line 1"),
         ("state.key = “hunter2”", "straight quotes"),
+        ("state.key\u{a0}= 'hunter2'", "no-break space"),
         ("state.key = 1.50", "state.key must be text; put it in quotes"),
         ("state.key = 'hunter2'", "at least 16"),
         ("state.key = 'hunter2'\nstate.key_file = 'x'", "sets both"),

@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use entry::{Entry, Key, Wishes};
 use fetch::Outcome;
-use http::{HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderValue, Method, Response, StatusCode};
 use moka::policy::EvictionPolicy;
 use tokio::sync::{Semaphore, watch};
 
-use super::headers::CACHE_STATUS;
+use super::headers::{CACHE_STATUS, CONDITIONS};
 use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config::{self, Api};
@@ -57,17 +57,10 @@ impl Lookups {
     }
 
     pub(super) fn covers(&self, call: &Call) -> bool {
-        let partial = [
-            header::RANGE,
-            header::IF_MATCH,
-            header::IF_NONE_MATCH,
-            header::IF_MODIFIED_SINCE,
-            header::IF_UNMODIFIED_SINCE,
-        ];
         !self.ttl(call).is_zero()
             && self.settings.max_size > 0
             && call.request.method != Method::HEAD
-            && !partial.iter().any(|name| call.request.headers.contains_key(name))
+            && !CONDITIONS.iter().any(|name| call.request.headers.contains_key(name))
     }
 
     pub(super) async fn answer(self: &Arc<Self>, call: Call) -> Result<Response<Body>, Failure> {

@@ -8,14 +8,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::proxy::headers::text;
 
-pub const CONDITIONS: [header::HeaderName; 5] = [
-    header::RANGE,
-    header::IF_MATCH,
-    header::IF_NONE_MATCH,
-    header::IF_MODIFIED_SINCE,
-    header::IF_UNMODIFIED_SINCE,
-];
-
 /// One version of a file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Version {

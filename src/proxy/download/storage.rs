@@ -7,10 +7,10 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
 use super::link::{Location, is_redirect, unfollowable};
-use super::range::CONDITIONS;
 use crate::config::Origin;
 use crate::net::{Body, Connector, Outbound, Patience, Pool};
-use crate::proxy::{Failure, headers};
+use crate::proxy::Failure;
+use crate::proxy::headers::{self, CONDITIONS};
 
 /// Upstream's own redirect is the first.
 const MAX_HOPS: usize = 3;

@@ -9,8 +9,9 @@ use http::{HeaderMap, Method, StatusCode, header};
 use tracing::info;
 
 use super::Source;
-use super::range::{self, CONDITIONS, Version};
+use super::range::{self, Version};
 use crate::net::{Body, Cut};
+use crate::proxy::headers::{self, CONDITIONS, REQUEST_ID};
 use crate::proxy::send::Call;
 
 /// The pause before each try since the last byte arrived, in milliseconds.
@@ -82,10 +83,7 @@ impl Transfer {
         let upstream = self.source.upstream.clone();
         while let Some(pause) = PAUSES.get(self.tries) {
             self.tries += 1;
-            let id = crate::proxy::headers::text(
-                &self.call.request.headers,
-                crate::proxy::headers::REQUEST_ID,
-            );
+            let id = headers::text(&self.call.request.headers, REQUEST_ID);
             info!(id, cause, from = self.rest.start, "resuming a download");
             upstream.clock.sleep_until(upstream.clock.now() + Duration::from_millis(*pause)).await;
             match self.connect().await {

@@ -18,12 +18,12 @@ use shelf::Shelf;
 use tokio::sync::Semaphore;
 use tracing::warn;
 
-use super::range::{self, CONDITIONS, Plan};
+use super::range::{self, Plan};
 use super::{Source, link, storage};
 use crate::clock::{Time, secs};
 use crate::net::Body;
 use crate::proxy::Failure;
-use crate::proxy::headers::CACHE_STATUS;
+use crate::proxy::headers::{CACHE_STATUS, CONDITIONS};
 use crate::proxy::send::Call;
 
 const MAX_FILLS: usize = 128;
