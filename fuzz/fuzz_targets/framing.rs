@@ -24,8 +24,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         for event in found {
             let read = position(format, &event);
             let parsed = serde_json::from_slice::<serde_json::Value>(&event);
-            if let (Format::Ndjson, Position::At { partition, offset }, Ok(json)) = (format, read, parsed) {
-                assert!(json["event"]["partition"] == partition && json["event"]["offset"] == offset);
+            if let (Format::Ndjson, Position::At { partition, offset }, Ok(json)) =
+                (format, read, parsed)
+            {
+                assert!(
+                    json["event"]["partition"] == partition && json["event"]["offset"] == offset
+                );
             }
         }
     }

@@ -11,7 +11,10 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         let class = classify(&path.replace('%', "%25"));
         assert_eq!(class, classify(&encoded));
         if class.is_ok() {
-            assert!(path.starts_with("/v2/") && !path.split('/').any(|part| part == "." || part == ".."));
+            assert!(
+                path.starts_with("/v2/")
+                    && !path.split('/').any(|part| part == "." || part == "..")
+            );
         }
     }
 });
