@@ -199,11 +199,13 @@ fn file_layer(path: &Path) -> Result<Layer, Error> {
         // The parser's own rendering quotes the line, which may hold a secret.
         let offset = error.span().map_or(0, |span| span.start);
         let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        if text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}')) {
- return Error(format!("{origin}, line {line}: it has a no-break space, as pasted text may; type its spaces again"));
- }
- let cause = error.message().replace('\n', "; ");
-        Error(format!("{origin}, line {line}: {cause}. Write key = \"value\", with straight quotes around text"))
+        let cause = if text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}')) {
+            "it has a no-break space, as pasted text may; type its spaces again".to_owned()
+        } else {
+            let cure = "Write key = \"value\", with straight quotes around text";
+            format!("{}. {cure}", error.message().replace('\n', "; "))
+        };
+        Error(format!("{origin}, line {line}: {cause}"))
     })?;
     let mut values = BTreeMap::new();
     flatten("", &table, &mut values).map_err(|cause| Error(format!("{origin}: {cause}")))?;

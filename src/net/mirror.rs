@@ -11,27 +11,25 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Below this, copying is cheaper than a second system call. Above it, making the file takes long.
 const SIZES: RangeInclusive<usize> = (48 << 10)..=(2 << 20);
 /// Each takes a file descriptor.
 const MAX_MIRRORS: usize = 16;
 
-static PLACES: std::sync::LazyLock<Arc<Semaphore>> =
-    std::sync::LazyLock::new(|| Arc::new(Semaphore::new(MAX_MIRRORS)));
+static PLACES: Semaphore = Semaphore::const_new(MAX_MIRRORS);
 
 /// Goes into a response's extensions.
 pub struct Mirror {
     bytes: Bytes,
     file: File,
-    _place: OwnedSemaphorePermit,
+    _place: SemaphorePermit<'static>,
 }
 
 impl Mirror {
     pub fn of(bytes: &Bytes) -> Option<Arc<Self>> {
-        let place =
-            PLACES.clone().try_acquire_owned().ok().filter(|_| SIZES.contains(&bytes.len()))?;
+        let place = PLACES.try_acquire().ok().filter(|_| SIZES.contains(&bytes.len()))?;
         let mut file = system::create().ok()?;
         file.write_all(bytes).ok()?;
         Some(Arc::new(Self { bytes: bytes.clone(), file, _place: place }))

@@ -97,7 +97,7 @@ impl Keeper {
     }
 
     async fn refresh_now(&mut self) -> Outcome {
-        if self.replica.record.session.value.refresh.is_none() {
+        if self.replica.record.refresh().is_none() {
             return Err(FlowError::conflict(
                 "there is no refresh token; run `wme-proxy admin login`",
             ));
@@ -116,10 +116,8 @@ impl Keeper {
         let access = self
             .replica
             .record
-            .session
-            .value
-            .access
-            .clone()
+            .access()
+            .cloned()
             .filter(|access| self.clock.now() < access.expires_at);
         let access = access.ok_or_else(|| {
             FlowError::conflict("a password change needs a valid token; run `wme-proxy admin login --password` first, or use forgot-password")

@@ -50,7 +50,6 @@ impl Lookups {
             entries,
             flights: Mutex::default(),
             buffers,
-
             purges: AtomicU64::default(),
             upstream,
         })
