@@ -31,7 +31,9 @@ pub mod internals {
     pub use crate::config::keys::KEYS;
     pub use crate::config::{Config, Sources};
     pub use crate::proxy::{framing, position};
-    pub use crate::sandbox::{Fault, Host, Options, Sandbox, Seen, file_bytes};
+    pub use crate::sandbox::{
+        Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox, Seen, file_bytes,
+    };
     pub use crate::wme::classify;
 }
 

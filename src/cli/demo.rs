@@ -14,7 +14,8 @@ const SIMULATION: &str = "This is a SIMULATION of Wikimedia Enterprise with inve
 const SNAPSHOT: &str = "/v2/snapshots/enwiki_namespace_0";
 
 pub async fn demo(mut sources: Sources) -> Result<(), Error> {
-    let sandbox = Sandbox::start(Options { live: true, ..Options::default() }).await?;
+    let sandbox =
+        Sandbox::start(Options { live: true, throttled: true, ..Options::default() }).await?;
     // A real account's secrets, store and download cache stay untouched.
     sources.overrides.extend(settings(&sandbox).map(|(key, value)| (key, Some(value))));
     let unset = [
@@ -66,6 +67,7 @@ pub async fn sandbox(args: SandboxArgs) -> Result<(), Error> {
         token_life: args.token_life,
         file_size: args.file_size.as_u64(),
         live: true,
+        throttled: true,
         tls: None,
     };
     let sandbox = Sandbox::start(options).await.map_err(|error| {

@@ -8,7 +8,7 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::Sandbox;
-use super::reply::{Answer, INVALID, NOT_FOUND, Refusal, ok};
+use super::reply::{Answer, FORBIDDEN, INVALID, NOT_FOUND, Refusal, ok};
 use super::world::{Seen, State, keep, random};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -16,6 +16,26 @@ const SESSION_LIFE: Duration = Duration::from_secs(180);
 const LOCKOUT: Duration = Duration::from_secs(60);
 const WRONG: Refusal = Refusal(401, "Incorrect username or password.");
 const WEAK: Refusal = Refusal(401, "The password does not conform to the policy.");
+
+/// What the account may use, and whether that is counted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "only tests change the plan"))]
+pub enum Plan {
+    Free,
+    /// The free plan plus realtime, so that one account shows everything. Upstream has no such plan.
+    Trial,
+    Paid,
+}
+
+impl Plan {
+    pub fn is_counted(self) -> bool {
+        self != Self::Paid
+    }
+
+    pub fn has_realtime(self) -> bool {
+        self != Self::Free
+    }
+}
 
 pub struct Account {
     pub password: String,
@@ -138,14 +158,17 @@ pub fn authorize(state: &State, request: &Seen) -> Result<(), Refusal> {
     let token = request.header("authorization").and_then(|value| value.strip_prefix("Bearer "));
     state.account.check_token(token.unwrap_or_default(), state.now())?;
     if state.denied.iter().any(|prefix| request.path().starts_with(prefix)) {
-        Err(Refusal(403, "Forbidden"))
+        Err(FORBIDDEN)
     } else {
         Ok(())
     }
 }
 
+/// Every plan is shown the same limits.
 fn get_user(state: &State) -> Answer {
-    let mut user = json!({"username": Sandbox::USERNAME, "groups": ["free"], "apis": ["meta", "on_demand", "snapshots"]});
+    let group = if state.plan.is_counted() { "group_1" } else { "group_3" };
+    let apis = json!([{"path": "/v2/*", "method": "GET"}]);
+    let mut user = json!({"username": Sandbox::USERNAME, "groups": [group], "apis": apis});
     for (quota, limit) in &state.limits {
         user[format!("{quota}_requests_count")] = state.count(&format!("counted.{quota}")).into();
         user[format!("{quota}_limit")] = (*limit).into();

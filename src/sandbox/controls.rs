@@ -1,11 +1,12 @@
 //! What tests can do to the simulation, and read from it.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use serde_json::Value;
 
 use super::faults::Injection;
-use super::{Fault, Host, Sandbox, Seen, realtime};
+use super::{Fault, Feed, Host, Interruption, Message, Plan, Sandbox, Seen, realtime};
 
 impl Sandbox {
     /// Applies `fault` to the next `times` requests whose path starts with `prefix`, after any
@@ -21,6 +22,14 @@ impl Sandbox {
     /// Closes every connection to the API, realtime and storage hosts.
     pub fn hang_up(&self) {
         self.world.hang_up.send_replace(());
+    }
+
+    pub fn interrupt_streams(&self, how: Interruption) {
+        self.world.interruptions.send_replace(how);
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.world.state().now()
     }
 
     pub fn advance(&self, by: Duration) {
@@ -66,6 +75,20 @@ impl Sandbox {
         self.world.state().limits.insert(quota, limit);
     }
 
+    pub fn set_plan(&self, plan: Plan) {
+        self.world.state().plan = plan;
+    }
+
+    /// Serves these records for a title, instead of invented ones.
+    pub fn store_article(&self, title: &str, records: Vec<Value>) {
+        self.world.state().articles.insert(title.to_owned(), records);
+    }
+
+    /// Makes the titles and files whose names start with `prefix` not exist.
+    pub fn remove(&self, prefix: &'static str) {
+        self.world.state().missing.push(prefix);
+    }
+
     /// Takes the paths under `prefix` out of the account's plan.
     pub fn deny(&self, prefix: &'static str) {
         self.world.state().denied.push(prefix);
@@ -80,8 +103,27 @@ impl Sandbox {
         self.world.state().file_version += 1;
     }
 
-    /// Adds a realtime event of about `size` bytes, and returns its JSON.
+    /// Adds an article's event of about `size` bytes, and returns its JSON.
     pub fn publish(&self, partition: u64, size: usize) -> Bytes {
-        realtime::publish(&self.world, partition, size)
+        self.publish_to(Feed::Articles, partition, size)
+    }
+
+    pub fn publish_to(&self, feed: Feed, partition: u64, size: usize) -> Bytes {
+        realtime::publish(&self.world, feed, partition, size)
+    }
+
+    /// Adds any message, with the time that the log keeps for it.
+    pub fn append(&self, feed: Feed, partition: u64, message: Message, time: SystemTime) {
+        self.world.state().logs[feed as usize].append(partition, message, time);
+        self.world.published.send_replace(());
+    }
+
+    pub fn set_retention(&self, retention: Duration) {
+        self.world.state().logs.iter_mut().for_each(|log| log.retention = retention);
+    }
+
+    /// Makes a stream's partitions catch up in a random order, as upstream's do.
+    pub fn shuffle_partitions(&self, seed: u64) {
+        self.world.state().shuffle = Some(fastrand::Rng::with_seed(seed));
     }
 }

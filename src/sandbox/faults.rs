@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use futures_util::StreamExt;
 use http::header;
 use tokio::time::sleep;
@@ -68,7 +68,7 @@ pub async fn apply(
     };
     let open = Open(world.clone(), request.host);
     let response = match &fault {
-        Some(Fault::Status(status)) => Refusal(*status, "Injected fault.").into_response(),
+        Some(Fault::Status(status)) => Refusal(*status, "Injected fault.").reply_to(request),
         Some(Fault::Reply(status, headers, body)) => {
             let mut response = reply(*status, "text/html", body.clone());
             for (name, value) in headers {

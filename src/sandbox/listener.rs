@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use http::{HeaderValue, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -96,9 +96,12 @@ async fn handle(world: Arc<World>, host: Host, request: Request<Incoming>) -> io
             Host::Realtime => realtime::answer(&world, &request).await,
             Host::Storage => Ok(storage::answer(&world.state(), &request)),
         }
-        .into_response()
+        .unwrap_or_else(|refusal| refusal.reply_to(&request))
     };
     let mut response = faults::apply(&world, &request, answer).await?;
+    if host != Host::Storage && request.headers.contains_key("origin") {
+        response.headers_mut().insert("access-control-allow-origin", HeaderValue::from_static("*"));
+    }
     let date = httpdate::fmt_http_date(world.state().now());
     response
         .headers_mut()

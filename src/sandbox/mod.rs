@@ -9,6 +9,7 @@ mod content;
 mod controls;
 mod faults;
 mod listener;
+mod lookup;
 mod params;
 mod realtime;
 mod reply;
@@ -24,7 +25,13 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use world::World;
 #[cfg(feature = "internals")]
-pub use {faults::Fault, storage::file_bytes, world::Seen};
+pub use {
+    auth::Plan,
+    faults::Fault,
+    realtime::{Feed, Interruption, Message},
+    storage::file_bytes,
+    world::Seen,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Host {
@@ -43,6 +50,8 @@ pub struct Options {
     pub file_size: u64,
     /// Whether realtime events happen by themselves.
     pub live: bool,
+    /// Whether streams are held to upstream's rate of events.
+    pub throttled: bool,
 }
 
 /// It serves until dropped.
@@ -86,7 +95,9 @@ impl Sandbox {
             let world = world.clone();
             tasks.spawn(async move {
                 loop {
-                    realtime::publish(&world, fastrand::u64(..realtime::PARTITIONS), 600);
+                    for feed in [realtime::Feed::Articles, realtime::Feed::Wikidata] {
+                        realtime::publish(&world, feed, fastrand::u64(..realtime::PARTITIONS), 600);
+                    }
                     tokio::time::sleep(Duration::from_millis(300)).await;
                 }
             });
@@ -112,6 +123,7 @@ impl Default for Options {
             token_life: 86_400,
             file_size: 32 << 20,
             live: false,
+            throttled: false,
         }
     }
 }

@@ -72,6 +72,9 @@ pub fn answer(state: &State, request: &Seen) -> Response {
     {
         return error(403, "AccessDenied");
     }
+    if state.is_missing(request.path()) {
+        return error(404, "NoSuchKey");
+    }
     let (size, version) = (state.file_size, state.file_version);
     let tag = format!("\"{}\"", etag(version));
     let described = [

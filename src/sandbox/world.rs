@@ -6,15 +6,16 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
+use serde_json::Value;
 use tokio::sync::watch;
 
-use super::auth::Account;
+use super::auth::{Account, Plan};
 use super::faults::Injection;
-use super::realtime::Log;
+use super::realtime::{Interruption, Log};
 use super::{Host, Options};
 
 /// The bound on each of the simulation's lists of requests, tokens, links and events.
-const MAX_KEPT: usize = 5000;
+pub const MAX_KEPT: usize = 5000;
 
 pub struct World {
     pub urls: [String; 4],
@@ -22,6 +23,9 @@ pub struct World {
     pub published: watch::Sender<()>,
     /// Closes every open connection.
     pub hang_up: watch::Sender<()>,
+    /// Befalls every open stream.
+    pub interruptions: watch::Sender<Interruption>,
+    pub throttled: bool,
     state: Mutex<State>,
 }
 
@@ -29,7 +33,15 @@ pub struct State {
     /// How far the simulation's clock is ahead of the system's.
     pub ahead: Duration,
     pub account: Account,
-    pub log: Log,
+    pub plan: Plan,
+    /// By `Feed`.
+    pub logs: [Log; 2],
+    /// With it, a stream's partitions catch up in any order, rather than oldest event first.
+    pub shuffle: Option<fastrand::Rng>,
+    /// The records of titles that are not invented on demand.
+    pub articles: BTreeMap<String, Vec<Value>>,
+    /// Titles and files whose names start with one of these do not exist.
+    pub missing: Vec<&'static str>,
     pub file_size: u64,
     pub file_version: u64,
     /// Signatures of presigned links, with their expiry.
@@ -59,7 +71,11 @@ impl World {
         let state = State {
             ahead: Duration::ZERO,
             account: Account::new(options.token_life),
-            log: Log::default(),
+            plan: Plan::Trial,
+            logs: Default::default(),
+            shuffle: None,
+            articles: BTreeMap::new(),
+            missing: vec!["Missing"],
             file_size: options.file_size,
             file_version: 1,
             links: VecDeque::new(),
@@ -74,6 +90,8 @@ impl World {
             urls,
             published: watch::Sender::default(),
             hang_up: watch::Sender::default(),
+            interruptions: watch::Sender::default(),
+            throttled: options.throttled,
             state: Mutex::new(state),
         }
     }
@@ -86,6 +104,10 @@ impl World {
 impl State {
     pub fn now(&self) -> SystemTime {
         SystemTime::now() + self.ahead
+    }
+
+    pub fn is_missing(&self, path: &str) -> bool {
+        path.split('/').any(|name| self.missing.iter().any(|start| name.starts_with(start)))
     }
 
     /// Names come from the code, never from a request.

@@ -10,15 +10,15 @@ use crate::support::*;
 async fn connections_are_reused_and_a_stale_one_costs_no_request() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;
-    for method in ["GET", "HEAD", "POST", "GET"] {
-        proxy.call(method, EARTH).await.expect(200);
+    for (method, path) in [("GET", EARTH), ("HEAD", SNAPSHOT), ("POST", EARTH), ("GET", EARTH)] {
+        proxy.call(method, path).await.expect(200);
     }
     assert_eq!(rig.sandbox.count("connections.api"), 1);
     rig.sandbox.inject(Host::Api, "", 1, Fault::Close);
     assert_eq!(
         proxy
             .call("POST", EARTH)
-            .body(r#"{"limit":1}"#)
+            .json(&json!({"limit": 1}))
             .await
             .expect(200)
             .json()

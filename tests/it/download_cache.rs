@@ -86,7 +86,7 @@ async fn a_small_range_does_not_pull_the_whole_file() {
 async fn a_new_version_replaces_the_old_and_an_admin_can_empty_it() {
     let rig = caching(MIB).await;
     let proxy = rig.start().await;
-    let path = "/v2/files/%2Fetc%2Fpasswd/download";
+    let path = "/v2/snapshots/%2Fetc%2Fpasswd/download";
     proxy.get(path).await.holds(&file(1, 0..MIB));
     rig.sandbox.replace_files();
     proxy.get(path).await.holds(&file(2, 0..MIB));
@@ -147,7 +147,8 @@ async fn the_least_recently_used_file_goes_first() {
     let mut hits = String::new();
     for name in "abacab".chars() {
         rig.advance(secs(1));
-        let reply = proxy.get(&format!("/v2/files/{name}/download")).await.holds(&file(1, 0..MIB));
+        let reply =
+            proxy.get(&format!("/v2/snapshots/{name}/download")).await.holds(&file(1, 0..MIB));
         hits.push(if reply.header("cache-status") == "wme-proxy; hit" { 'H' } else { '-' });
     }
     assert_eq!((hits.as_str(), rig.files("cache", ".data").len()), ("--H-H-", 2));

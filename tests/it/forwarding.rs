@@ -139,8 +139,8 @@ async fn head_keeps_its_length_and_get_may_have_a_body() {
         proxy.call("HEAD", SNAPSHOT).await.holds(b"").header("content-length"),
         (3 * MIB + 17).to_string()
     );
-    let reply = proxy.get(EARTH).body(r#"{"fields":["name"],"limit":1}"#).await;
-    assert_eq!(reply.json(), json!([{"name": "Earth"}]));
+    proxy.get(EARTH).body("{}").await.expect(200);
+    assert_eq!(rig.sandbox.seen(Host::Api, EARTH)[0].body, "{}");
 }
 
 #[tokio::test]

@@ -14,15 +14,15 @@ fn fetched(rig: &Rig) -> u64 {
 async fn by_default_only_metadata_is_cached_and_for_its_ttl() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;
-    for (method, path) in [
-        ("GET", EARTH),
-        ("GET", "/v2/snapshots"),
-        ("GET", "/v2/batches/2026-01-01/00"),
-        ("HEAD", "/v2/codes"),
+    for (method, path, status) in [
+        ("GET", EARTH, 200),
+        ("GET", "/v2/snapshots", 200),
+        ("GET", "/v2/batches/2026-01-01/00", 200),
+        ("HEAD", "/v2/codes", 403),
     ]
     .repeat(2)
     {
-        assert_eq!(proxy.call(method, path).await.expect(200).header("cache-status"), "");
+        assert_eq!(proxy.call(method, path).await.expect(status).header("cache-status"), "");
     }
     assert_eq!(fetched(&rig), 8);
     let first = proxy.get("/v2/projects").await;

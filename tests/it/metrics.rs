@@ -7,14 +7,14 @@ async fn requests_tokens_and_streams_are_counted_and_no_path_is_a_label() {
     let rig = Rig::with(Options { live: true, ..Options::default() }).await.client("a");
     let proxy = rig.start().await;
     let bytes = proxy.get(EARTH).by("a").await.bytes.len();
-    proxy.get("/v2/never-seen-before").by("a").await.expect(404);
+    proxy.get("/v2/never-seen-before").by("a").await.expect(403);
     proxy.get(EARTH).await.expect(401);
     proxy.order("token-refresh", json!({})).await.expect(200);
     proxy.usage().await;
     let stream = proxy.get("/v2/articles").by("a").open().await;
     for (series, value) in [
         (r#"requests_total{client="a",api="on_demand",status="200"}"#, 1),
-        (r#"requests_total{client="a",api="other",status="404"}"#, 1),
+        (r#"requests_total{client="a",api="other",status="403"}"#, 1),
         (r#"requests_total{client="-",api="-",status="401"}"#, 1),
         (r#"request_duration_seconds_count{client="a",api="on_demand"}"#, 1),
         (r#"response_bytes_total{client="a",api="on_demand"}"#, bytes),

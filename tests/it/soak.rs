@@ -98,7 +98,7 @@ impl Soak {
                 .proxy
                 .call("POST", &format!("/v2/articles/{name}"))
                 .by("a")
-                .body(r#"{"fields":["name"],"limit":1}"#)
+                .json(&json!({"fields": ["name"], "limit": 1}))
                 .await;
             if !self.is_excused(&reply, before, false) {
                 reply.expect(200).holds(json!([{"name": name}]).to_string().as_bytes());
@@ -146,7 +146,7 @@ impl Soak {
             };
             let event: Value =
                 serde_json::from_slice(&stream.bytes.drain(..=end).collect::<Vec<_>>()).unwrap();
-            assert_eq!(event["event"]["offset"], next);
+            assert_eq!(event["event"]["identifier"], next.to_string());
             next += 1;
         }
         next

@@ -2,7 +2,6 @@
 
 use crate::support::*;
 
-const NDJSON: &str = "application/x-ndjson";
 const STREAM: &str = "/v2/articles";
 
 fn line(json: &[u8]) -> Vec<u8> {

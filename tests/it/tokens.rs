@@ -96,7 +96,7 @@ async fn two_hundred_401s_cause_one_refresh_and_are_replayed_with_their_bodies()
     for round in 1..=2 {
         rig.sandbox.invalidate_access_tokens();
         let calls = (0..200).map(|_| {
-            proxy.call("POST", EARTH).body(r#"{"fields":["name"],"limit":1}"#).into_future()
+            proxy.call("POST", EARTH).json(&json!({"fields": ["name"], "limit": 1})).into_future()
         });
         for reply in join_all(calls).await {
             assert_eq!(reply.expect(200).json(), json!([{"name": "Earth"}]));

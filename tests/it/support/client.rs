@@ -1,7 +1,7 @@
 //! A plain HTTP client: one connection for each request, and the target exactly as given.
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, Request};
+use http::{HeaderMap, HeaderName, Method, Request};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
@@ -18,6 +18,12 @@ const HANG: Duration = Duration::from_secs(60);
 pub struct Endpoint {
     pub service: String,
     pub admin: String,
+}
+
+/// A way to the sandbox that passes the proxy by.
+pub struct Direct {
+    pub token: String,
+    pub urls: [String; 3],
 }
 
 pub struct Call {
@@ -107,8 +113,15 @@ impl Endpoint {
     }
 }
 
+impl Direct {
+    pub fn call(&self, host: Host, method: &str, target: &str) -> Call {
+        request(method, &self.urls[host as usize], target).bearer(&self.token)
+    }
+}
+
 impl Call {
-    pub fn header(mut self, name: &'static str, value: &str) -> Self {
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        let name: HeaderName = name.parse().unwrap();
         self.request.headers_mut().insert(name, value.parse().unwrap());
         self
     }
@@ -131,6 +144,10 @@ impl Call {
         let length = body.len().to_string();
         *self.request.body_mut() = Full::new(body);
         self.header("content-length", &length)
+    }
+
+    pub fn json(self, body: &Value) -> Self {
+        self.header("content-type", "application/json").body(body.to_string())
     }
 
     pub async fn try_open(self) -> Result<Open, Box<dyn std::error::Error + Send + Sync>> {

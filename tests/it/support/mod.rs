@@ -3,6 +3,7 @@
 mod client;
 mod pki;
 mod process;
+pub mod recorded;
 mod redis;
 
 use std::collections::BTreeMap;
@@ -14,14 +15,15 @@ pub use futures_util::future::join_all;
 pub use serde_json::{Value, json};
 use tempfile::TempDir;
 use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
-pub use wme_proxy::internals::{Fault, Host, Options, Sandbox};
+pub use wme_proxy::internals::{Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox};
 
-pub use self::client::{Endpoint, Open, Reply, raw, request};
+pub use self::client::{Call, Direct, Endpoint, Open, Reply, raw, request};
 pub use self::pki::Pki;
 pub use self::process::Process;
 pub use self::redis::Redis;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
+pub const NDJSON: &str = "application/x-ndjson";
 pub const EARTH: &str = "/v2/articles/Earth";
 pub const SNAPSHOT: &str = "/v2/snapshots/enwiki_namespace_0/download";
 pub const ALWAYS: u32 = u32::MAX;
@@ -141,6 +143,16 @@ impl Rig {
     pub async fn restart(&self, proxy: Proxy) -> Proxy {
         proxy.stop().await;
         self.start().await
+    }
+
+    /// Logs in without the proxy.
+    pub async fn direct(&self) -> Direct {
+        let login = json!({"username": Sandbox::USERNAME, "password": Sandbox::PASSWORD});
+        let call = request("POST", &self.sandbox.url(Host::Auth), "/v1/login").json(&login);
+        Direct {
+            token: call.await.json()["access_token"].as_str().unwrap().to_owned(),
+            urls: [Host::Auth, Host::Api, Host::Realtime].map(|host| self.sandbox.url(host)),
+        }
     }
 
     /// Moves the proxy's clock and the sandbox's.

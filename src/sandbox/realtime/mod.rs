@@ -1,0 +1,125 @@
+//! The realtime host.
+
+mod log;
+mod schema;
+mod subscription;
+mod view;
+
+use std::io;
+use std::sync::Arc;
+
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::Method;
+use jiff::Timestamp;
+pub use log::{Log, Message};
+use serde_json::json;
+use subscription::Subscription;
+use tokio::sync::watch;
+use view::View;
+
+use super::auth;
+use super::content::{self, LANGUAGES};
+use super::params::Params;
+use super::reply::{Answer, FORBIDDEN, NDJSON, negotiate, reply, without_slash};
+use super::world::{Seen, World};
+
+pub const PARTITIONS: u64 = 50;
+const SSE: &str = "text/event-stream";
+
+/// One of the two streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feed {
+    Articles,
+    Wikidata,
+}
+
+/// What can befall every open stream at once.
+#[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "only tests interrupt"))]
+pub enum Interruption {
+    /// The server's reader fails, and the body ends cleanly.
+    #[default]
+    End,
+    /// The server dies. Where no header was sent yet, the balancer answers 503.
+    Crash,
+}
+
+/// One caller's stream.
+struct Connection {
+    world: Arc<World>,
+    subscription: Subscription,
+    interruptions: watch::Receiver<Interruption>,
+    sse: bool,
+}
+
+/// Adds an event of about `size` bytes, and returns its JSON.
+pub fn publish(world: &World, feed: Feed, partition: u64, size: usize) -> Bytes {
+    let mut state = world.state();
+    let now = state.now();
+    let log = &mut state.logs[feed as usize];
+    let number = log.appended;
+    let language = LANGUAGES[number as usize % LANGUAGES.len()].0;
+    let mut record = content::article(&format!("Simulated edit {number}"), language, size);
+    let published = Timestamp::try_from(now).unwrap_or_default().to_string();
+    record["event"] =
+        json!({"identifier": number.to_string(), "type": "update", "date_published": published});
+    let entry = log.append(partition, Message::Event(record), now);
+    world.published.send_replace(());
+    match &entry.message {
+        Message::Event(record) => View::default().write(record).into(),
+        _ => Bytes::new(),
+    }
+}
+
+pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {
+    let feed = match request.path() {
+        "/v2/articles" => Some(Feed::Articles),
+        "/v2/wikidata" => Some(Feed::Wikidata),
+        "/v2/articles/" | "/v2/wikidata/" => return Ok(without_slash(request)),
+        _ => None,
+    };
+    auth::authorize(&world.state(), request)?;
+    let reads = matches!(request.method, Method::GET | Method::POST);
+    let feed = feed.filter(|_| reads && world.state().plan.has_realtime()).ok_or(FORBIDDEN)?;
+    let params = Params::of_stream(request, feed)?;
+    let format = negotiate(request, [SSE, NDJSON]).unwrap_or_default();
+    let mut connection = Connection {
+        world: world.clone(),
+        subscription: Subscription::new(&mut world.state(), feed, params)?,
+        interruptions: world.interruptions.subscribe(),
+        sse: format == SSE,
+    };
+    world.state().add("subscriptions", 1);
+
+    // Not even the headers go out before the first event.
+    let body = match connection.next().await {
+        Err(_) => return Ok(reply(503, "text/plain", "upstream reset before headers")),
+        Ok(None) => Body::empty(),
+        Ok(Some(first)) => {
+            let rest = stream::try_unfold(connection, async |mut connection| {
+                io::Result::Ok(connection.next().await?.map(|event| (event, connection)))
+            });
+            Body::from_stream(stream::iter([Ok(first)]).chain(rest))
+        }
+    };
+    Ok(reply(200, &format!("{format}; charset=utf-8"), body))
+}
+
+impl Connection {
+    async fn next(&mut self) -> io::Result<Option<String>> {
+        let json = tokio::select! {
+            biased;
+            _ = self.interruptions.changed() => match *self.interruptions.borrow() {
+                Interruption::End => None,
+                Interruption::Crash => return Err(io::ErrorKind::ConnectionAborted.into()),
+            },
+            json = self.subscription.next(&self.world) => json,
+        };
+        Ok(json.map(|json| match self.sse {
+            true => format!("event: message\ndata: {json}\n\n"),
+            false => format!("{json}\n"),
+        }))
+    }
+}
