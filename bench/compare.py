@@ -28,6 +28,7 @@ Case = tuple[str, str, Callable[[], Figures]]
 HUGE = 10 * 10**9
 EVENTS = 10_000
 QUIET_STREAMS = 5000
+PUBLISHED = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
 # Upstream's encoder escapes every angle bracket and quote, which is the hard case for a JSON reader.
 HTML = (
     r"\u003cp id=\"mwAQ\"\u003eThe \u003ca rel=\"mw:WikiLink\" href=\"./Planet\" title=\"Planet\"\u003e"
@@ -35,10 +36,11 @@ HTML = (
 )
 
 
-def event(offset: int) -> bytes:
+def event(offset: int, sse: bool = False) -> bytes:
     """About 100 KB, with its position last."""
-    position = json.dumps({"partition": offset % 50, "offset": offset})
-    return f'{{"article_body":{{"html":"{HTML * (100_000 // len(HTML))}"}},"event":{position}}}\n'.encode()
+    position = json.dumps({"date_published": PUBLISHED, "partition": offset % 50, "offset": offset})
+    article = f'{{"article_body":{{"html":"{HTML * (100_000 // len(HTML))}"}},"event":{position}}}\n'
+    return (f"event: message\ndata: {article}\n" if sse else article).encode()
 
 
 def prepare(folder: Path) -> None:
@@ -51,8 +53,9 @@ def prepare(folder: Path) -> None:
         (folder / "www" / name).write_bytes(os.urandom(size))
     with (folder / "www/huge").open("wb") as huge:
         huge.truncate(HUGE)
-    with (folder / "www/stream").open("wb") as stream:
-        stream.writelines(event(offset) for offset in range(EVENTS))
+    for name in ["ndjson", "sse"]:
+        with (folder / "www" / name).open("wb") as stream:
+            stream.writelines(event(offset, name == "sse") for offset in range(EVENTS))
     # Or the first proxy would pay for filling the page cache.
     subprocess.run(["cat", folder / "www/huge"], stdout=subprocess.DEVNULL, check=True)
     os.sync()
@@ -124,11 +127,12 @@ def slow_reader(start: Start) -> Figures:
 
 
 def quiet_streams(folder: Path, start: Callable[[dict[str, str]], AbstractContextManager[Server]]) -> Figures:
-    """Each stream gets one event over TLS and then nothing. This process plays both ends."""
+    """Each SSE stream gets one event over TLS and then nothing. This process plays both ends."""
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(folder / "cert.pem", folder / "key.pem")
-    head = b"HTTP/1.1 200 OK\r\nContent-Type: application/x-ndjson\r\nTransfer-Encoding: chunked\r\n\r\n"
-    reply = head + b"%x\r\n%b\r\n" % (len(event(0)), event(0))
+    head = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
+    first = event(0, sse=True)
+    reply = head + b"%x\r\n%b\r\n" % (len(first), first)
     with ExitStack() as held:
         listener = held.enter_context(socket.create_server(("127.0.0.1", 0)))
         listener.settimeout(30)
@@ -141,7 +145,7 @@ def quiet_streams(folder: Path, start: Callable[[dict[str, str]], AbstractContex
             upstream = held.enter_context(tls.wrap_socket(accepted, server_side=True))
             upstream.recv(4096)
             upstream.sendall(reply)
-            drain(caller, len(event(0)))
+            drain(caller, len(first))
         time.sleep(2)
         return {"KB each": (proxy.megabytes("VmRSS") - before) * 1e3 / QUIET_STREAMS}
 
@@ -171,10 +175,13 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
         # The peers do not follow redirects, so they are sent straight to the file.
         path = "/v2/snapshots/huge/download" if start is ours else "/huge"
         found.append(("10GB download", name, partial(transfer, start, path, HUGE)))
+    streamed = (EVENTS - 10) * len(event(0))
     return [
         *found,
         ("slow download", "wme-proxy", partial(slow_reader, ours)),
-        ("100KB events", "wme-proxy", partial(transfer, ours, "/v2/articles", EVENTS * len(event(0)))),
+        ("NDJSON events", "wme-proxy", partial(transfer, ours, "/v2/articles", streamed)),
+        # The most work for an event: it loses the field that the proxy added, and gains an id.
+        ("SSE events", "wme-proxy", partial(transfer, ours, "/v2/wikidata?fields=article_body.html", streamed)),
         ("idle", "wme-proxy", partial(idle, ours)),
         ("quiet streams", "wme-proxy", partial(quiet_streams, folder, ours_with)),
     ]

@@ -95,7 +95,9 @@ def origin(folder: Path) -> Iterator[Server]:
         ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
         location = /v1/login {{ return 200 '{tokens}'; }}
         location = /v1/get-user {{ return 200 '{{}}'; }}
-        location = /v2/articles {{ default_type application/x-ndjson; alias www/stream; }}
+        location = /v2/articles {{ default_type application/x-ndjson; alias www/ndjson; }}
+        location = /v2/wikidata {{ error_page 405 =200 /sse; return 405; }}
+        location = /sse {{ default_type text/event-stream; }}
         location = /v2/snapshots/huge/download {{ return 307 https://127.0.0.1:PORT/huge; }}
         location ~ ^/v2/\\w+/(\\w+)$ {{
             if ($http_authorization != "Bearer {TOKEN}") {{ return 401; }}

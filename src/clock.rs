@@ -81,6 +81,13 @@ impl From<SystemTime> for Time {
     }
 }
 
+/// A time before 1970 becomes 1970.
+impl From<jiff::Timestamp> for Time {
+    fn from(time: jiff::Timestamp) -> Self {
+        Self(u64::try_from(time.as_millisecond()).unwrap_or(0))
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
     fn add(self, span: Duration) -> Self {

@@ -35,6 +35,7 @@ pub mod internals {
         Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox, Seen, file_bytes,
     };
     pub use crate::wme::classify;
+    pub use crate::wme::realtime::{Added, Format};
 }
 
 #[cfg(test)]

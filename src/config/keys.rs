@@ -49,6 +49,8 @@ pub const KEYS: &[Key] = &[
     optional("downloads.cache_dir"),
     preset("downloads.cache_size", "100GiB"),
     preset("streams.resume", "true"),
+    preset("streams.heartbeat", "15s"),
+    preset("streams.ndjson_heartbeat", "false"),
     optional("state.dir"),
     secret("state.redis_url").reloads(),
     optional("state.redis_ca_file").reloads(),

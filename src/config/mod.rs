@@ -15,7 +15,9 @@ pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis, client_name};
 pub use parse::{Origin, origin};
 use reader::{Listing, Reader};
 pub use secret::{Secret, random, sha256};
-pub use sections::{Account, Admin, Cache, Downloads, Listener, Log, Server, State, Upstream};
+pub use sections::{
+    Account, Admin, Cache, Downloads, Listener, Log, Server, State, Streams, Upstream,
+};
 pub use sources::Sources;
 pub use text::read_text;
 
@@ -32,7 +34,7 @@ pub struct Config {
     pub clients: Vec<Client>,
     pub cache: Cache,
     pub downloads: Downloads,
-    pub resume_streams: bool,
+    pub streams: Streams,
     pub state: State,
     pub log: Log,
     pub listing: Listing,
@@ -48,7 +50,7 @@ impl Config {
             clients: clients::read(&mut reader, admin.token.as_ref())?,
             cache: Cache::read(&reader)?,
             downloads: Downloads::read(&reader)?,
-            resume_streams: reader.get("streams.resume", parse::flag)?,
+            streams: Streams::read(&reader)?,
             state: State::read(&mut reader)?,
             log: Log::read(&reader)?,
             account: Account::read(&mut reader)?,

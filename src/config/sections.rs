@@ -64,6 +64,14 @@ pub struct Downloads {
     pub cache_size: u64,
 }
 
+#[derive(Clone, Copy)]
+pub struct Streams {
+    pub resume: bool,
+    /// Zero for none.
+    pub heartbeat: Duration,
+    pub ndjson_heartbeat: bool,
+}
+
 pub struct State {
     pub dir: PathBuf,
     /// Where the file store is: `dir`, except in the demo.
@@ -163,6 +171,16 @@ impl Cache {
             metadata_ttl: reader.get("cache.metadata_ttl", parse::duration)?,
             on_demand_ttl: reader.get("cache.on_demand_ttl", parse::duration)?,
             stale_if_error: reader.get("cache.stale_if_error", parse::duration)?,
+        })
+    }
+}
+
+impl Streams {
+    pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
+        Ok(Self {
+            resume: reader.get("streams.resume", parse::flag)?,
+            heartbeat: reader.get("streams.heartbeat", parse::duration)?,
+            ndjson_heartbeat: reader.get("streams.ndjson_heartbeat", parse::flag)?,
         })
     }
 }

@@ -37,7 +37,12 @@ pub struct Pool {
 
 #[derive(Clone, Copy)]
 pub enum Patience {
-    Limited { response: Duration, idle: Duration },
+    Limited {
+        response: Duration,
+        idle: Duration,
+    },
+    /// Its connections are never used again. A stale one could not be told from one that broke after
+    /// hours of waiting, and sending the request once more would hide that break.
     Endless,
 }
 
@@ -186,9 +191,9 @@ impl Reply {
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some(connection) =
-            self.connection.take().filter(|_| self.ended || self.body.is_end_stream())
-        {
+        let is_reusable = matches!(self.pool.patience, Patience::Limited { .. })
+            && (self.ended || self.body.is_end_stream());
+        if let Some(connection) = self.connection.take().filter(|_| is_reusable) {
             let mut idle = lock(&self.pool.idle);
             if idle.len() < MAX_IDLE {
                 idle.push((connection, 0));

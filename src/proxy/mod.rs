@@ -129,7 +129,7 @@ impl Proxy {
             lookups: Lookups::new(config.cache, upstream.clone()),
             downloads: Downloads::new(config, upstream.clone()),
             streams: Streams {
-                resume: config.resume_streams,
+                settings: config.streams,
                 upstream: upstream.clone(),
                 draining: draining.subscribe(),
             },

@@ -2,6 +2,7 @@
 
 mod auth;
 mod path;
+pub mod realtime;
 
 use std::time::Duration;
 
@@ -13,5 +14,3 @@ use crate::clock::{days, secs};
 pub const REFRESH_USES: u32 = 90;
 pub const REFRESH_LIFE: Duration = days(90);
 pub const LINK_LIFE: Duration = secs(60);
-pub const PARTS: u32 = 10;
-pub const PARTITIONS_PER_PART: u32 = 5;

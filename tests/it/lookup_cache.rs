@@ -63,6 +63,23 @@ async fn the_key_covers_method_target_body_and_both_accept_headers() {
 }
 
 #[tokio::test]
+async fn a_cached_reply_is_the_direct_one_whatever_the_content_type_and_origin() {
+    let rig = caching().await;
+    let proxy = rig.start().await;
+    let direct = rig.direct().await;
+    let target = "/v2/articles/Earth?fields=name";
+    let variants =
+        [("x-plain", "1"), ("content-type", "application/json"), ("origin", "https://a.example")];
+    for (name, value) in variants.repeat(2) {
+        let expected = direct.call(Host::Api, "POST", target).header(name, value).await;
+        let reply = proxy.call("POST", target).header(name, value).await.holds(&expected.bytes);
+        let cors = "access-control-allow-origin";
+        assert_eq!(reply.header(cors), expected.header(cors), "{name}");
+    }
+    assert_eq!(fetched(&rig), 6 + 3);
+}
+
+#[tokio::test]
 async fn a_hundred_lookups_make_one_request_though_the_first_caller_hangs_up_or_never_reads() {
     for hangs_up in [true, false] {
         let rig = caching().await;

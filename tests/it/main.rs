@@ -23,6 +23,9 @@ mod sandbox;
 mod shipped;
 mod soak;
 mod stores;
+mod stream_differential;
+mod stream_heartbeats;
+mod stream_ids;
 mod streams;
 
 mod forwarding;

@@ -1,64 +1,12 @@
 //! The status page, in headless Chromium. Screenshots go to `target/tmp`.
 
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
-
-use rustix::process::{Pid, Signal, geteuid, kill_process_group};
-
 use crate::support::*;
 
 const ENTER: char = '\u{e007}';
 
-struct Browser {
-    driver: Child,
-    url: String,
-    session: String,
-}
-
 impl Browser {
-    async fn open(proxy: &Endpoint) -> Self {
-        let port = free_port();
-        let mut driver = Command::new("chromedriver");
-        let driver =
-            driver.arg(format!("--port={port}")).stdout(Stdio::null()).process_group(0).spawn();
-        let mut browser = Self {
-            driver: driver.expect("chromedriver must be installed"),
-            url: format!("http://127.0.0.1:{port}"),
-            session: "/session".into(),
-        };
-        until("chromedriver", async || {
-            request("GET", &browser.url, "/status").try_open().await.is_ok()
-        })
-        .await;
-        let mut args = vec![
-            "--headless",
-            "--disable-gpu",
-            "--disable-quic",
-            "--no-first-run",
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--disable-sync",
-            "--hide-scrollbars",
-        ];
-        args.push("--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1");
-        args.extend(geteuid().is_root().then_some("--no-sandbox"));
-        let wishes =
-            json!({"goog:chromeOptions": {"args": args}, "goog:loggingPrefs": {"browser": "ALL"}});
-        let session = browser.post("", json!({"capabilities": {"alwaysMatch": wishes}})).await;
-        browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
-        browser.post("/url", json!({"url": format!("{}/admin", proxy.admin)})).await;
-        browser
-    }
-
-    async fn post(&self, route: &str, body: Value) -> Value {
-        let target = format!("{}{route}", self.session);
-        request("POST", &self.url, &target).body(body.to_string()).await.expect(200).json()["value"]
-            .take()
-    }
-
-    async fn eval(&self, expression: &str) -> Value {
-        self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []}))
-            .await
+    async fn on_status_page(proxy: &Endpoint) -> Self {
+        Self::open(&format!("{}/admin", proxy.admin)).await
     }
 
     /// By keyboard alone, into whatever has the focus.
@@ -129,13 +77,6 @@ impl Browser {
     }
 }
 
-impl Drop for Browser {
-    fn drop(&mut self) {
-        let _ = kill_process_group(Pid::from_child(&self.driver), Signal::KILL);
-        let _ = self.driver.wait();
-    }
-}
-
 #[tokio::test]
 async fn the_page_is_open_holds_no_data_and_has_a_strict_policy() {
     let rig = Rig::new().await;
@@ -181,7 +122,7 @@ async fn a_healthy_month_shows_who_spends_the_quota_and_whether_it_lasts() {
         rig.advance(hours(24));
     }
     proxy.until_state("ready").await;
-    let browser = Browser::open(&proxy).await;
+    let browser = Browser::on_status_page(&proxy).await;
     let text = browser.unlock("Healthy").await;
     let counted = format!("{} of 1,000", rig.sandbox.count("counted.ondemand"));
     for words in [
@@ -226,7 +167,7 @@ async fn a_healthy_month_shows_who_spends_the_quota_and_whether_it_lasts() {
 async fn an_empty_proxy_says_so_and_one_that_has_gone_does_not_look_healthy() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;
-    let browser = Browser::open(&proxy).await;
+    let browser = Browser::on_status_page(&proxy).await;
     browser.look("locked").await;
     assert_has(browser.unlock("No service has made a request").await, "Unused so far");
     browser.look("empty").await;
@@ -247,7 +188,7 @@ async fn a_failing_proxy_says_what_to_do_and_upstreams_words_stay_text() {
     );
     let proxy = rig.start().await;
     proxy.get(EARTH).await.expect(503);
-    let browser = Browser::open(&proxy).await;
+    let browser = Browser::on_status_page(&proxy).await;
     let text = browser.unlock("Down").await;
     assert!(text.contains(markup) && text.contains("wme-proxy admin forgot-password"), "{text}");
     assert_eq!(browser.eval("document.querySelectorAll('img, b').length").await, 0);

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-const STREAM: &str = "/v2/articles";
+const WIKIDATA: &str = "/v2/wikidata";
 
 fn line(json: &[u8]) -> Vec<u8> {
     [json, b"\n"].concat()
@@ -12,66 +12,33 @@ fn line(json: &[u8]) -> Vec<u8> {
 async fn begin(rig: &Rig, proxy: &Endpoint, target: &str) -> Open {
     let caller = tokio::spawn(proxy.get(target).header("accept", NDJSON).open());
     rig.until_count("subscriptions", 1).await;
-    rig.sandbox.publish(0, 100);
+    let feed = if target.starts_with(WIKIDATA) { Feed::Wikidata } else { Feed::Articles };
+    rig.sandbox.publish_to(feed, 0, 100);
     let mut stream = caller.await.unwrap();
-    while !stream.bytes.ends_with(b"\n") {
-        stream.read_at_least(stream.bytes.len() + 1).await;
-    }
+    stream.read_events(1).await;
     stream.bytes.clear();
     stream
 }
 
 #[tokio::test]
 async fn across_a_hundred_cuts_every_event_comes_once_and_in_order() {
-    let filter = json!({"field": "in_language.identifier", "value": "en"});
-    let encoded: String = form_urlencoded::byte_serialize(filter.to_string().as_bytes()).collect();
-    let (in_body, in_query) = (
-        json!({"parts": [1, 3], "filters": [filter]}).to_string(),
-        format!("?parts=1&parts=3&filters={encoded}"),
-    );
-    for (seed, (method, accept, query, body)) in (1..).zip([
-        ("GET", "*/*", "", ""),
-        ("POST", NDJSON, "", "{}"),
-        ("GET", NDJSON, in_query.as_str(), ""),
-        ("GET", "text/event-stream", "", in_body.as_str()),
-    ]) {
-        let (rig, mut rng, narrow) = (Rig::new().await, fastrand::Rng::with_seed(seed), seed > 2);
-        let proxy = rig.start().await;
-        for round in 0..100 {
-            // Mostly past the first event, so that the stream gets on without backing off.
-            let bytes = if round % 10 == 5 { rng.u64(1..500) } else { rng.u64(1800..4000) };
-            rig.sandbox.inject(
-                Host::Realtime,
-                "",
-                1,
-                if rng.bool() { Fault::CutAfter(bytes) } else { Fault::EndAfter(bytes) },
-            );
-        }
-        let caller = tokio::spawn(
-            proxy
-                .call(method, &format!("{STREAM}{query}"))
-                .header("accept", accept)
-                .body(body.to_owned())
-                .open(),
-        );
-        rig.until_count("subscriptions", 1).await;
-        let mut expected = Vec::new();
-        for number in 0..if narrow { 2400 } else { 400 } {
-            let partition = if narrow { rng.u64(5..20) } else { rng.u64(..50) };
-            let json = rig.sandbox.publish(partition, rng.usize(..600));
-            if !narrow || (partition / 5 != 2 && number % 3 == 0) {
-                expected.extend(if accept == NDJSON {
-                    line(&json)
-                } else {
-                    [b"event: message\ndata: ", &json[..], b"\n\n"].concat()
-                });
-            }
-        }
-        let mut stream = caller.await.unwrap();
-        stream.read_at_least(expected.len()).await;
-        assert!(stream.bytes == expected, "{method} {accept} {query} {body}");
-        assert_eq!(rig.sandbox.count("subscriptions"), 101);
+    let rig = Rig::new().await;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let proxy = rig.start().await;
+    for round in 0..100 {
+        // Mostly past the first event, so that the stream gets on without backing off.
+        let bytes = if round % 10 == 5 { rng.u64(1..500) } else { rng.u64(1800..4000) };
+        let cut = if rng.bool() { Fault::CutAfter(bytes) } else { Fault::EndAfter(bytes) };
+        rig.sandbox.inject(Host::Realtime, "", 1, cut);
     }
+    let caller = tokio::spawn(proxy.get(STREAM).header("accept", NDJSON).open());
+    rig.until_count("subscriptions", 1).await;
+    let events = (0..400).map(|_| line(&rig.sandbox.publish(rng.u64(..50), rng.usize(..600))));
+    let expected = events.collect::<Vec<_>>().concat();
+    let mut stream = caller.await.unwrap();
+    stream.read_at_least(expected.len()).await;
+    assert!(stream.bytes == expected);
+    assert_eq!(rig.sandbox.count("subscriptions"), 101);
 }
 
 #[tokio::test]
@@ -153,9 +120,8 @@ async fn what_upstream_sends_again_is_dropped() {
 #[tokio::test]
 async fn where_a_gap_cannot_be_ruled_out_the_stream_is_aborted_and_the_log_says_why() {
     for (target, partition, fault, why) in [
-        ("/v2/articles?fields=name", 1, None, "add event.* to fields"),
         (STREAM, 50, None, "outside the known layout"),
-        (STREAM, 1, Some(Fault::Status(422)), "refused to resume it with 422"),
+        (STREAM, 1, Some(Fault::Status(422)), "refused it with 422"),
     ] {
         let rig = Rig::new().await;
         let proxy = rig.spawn().await;
@@ -221,4 +187,168 @@ async fn refusals_pass_through_and_so_does_everything_without_resume() {
         .header("accept", NDJSON)
         .await
         .holds(&event[..20]);
+}
+
+#[tokio::test]
+async fn a_reply_is_sse_only_if_it_says_so() {
+    let rig = Rig::new().await;
+    let event = line(&rig.sandbox.publish(0, 100));
+    let proxy = rig.start().await;
+    let call = proxy.get("/v2/articles?since=2020-01-01T00:00:00Z");
+    let mut stream = call.header("accept", "application/json").open().await;
+    stream.read_at_least(event.len()).await;
+    assert_eq!(stream.bytes, event);
+}
+
+#[tokio::test]
+async fn a_partition_that_was_quiet_for_longer_than_retention_loses_nothing_in_a_break() {
+    let own_offsets = "/v2/articles?parts=0&offsets=%7B%221%22%3A0%7D";
+    for (target, partition) in [(STREAM, 0), (own_offsets, 1)] {
+        let rig = Rig::new().await;
+        let proxy = rig.start().await;
+        let filter = "filters=%7B%22field%22%3A%22event.type%22%2C%22value%22%3A%22update%22%7D";
+        let separator = if target.contains('?') { '&' } else { '?' };
+        let mut stream = begin(&rig, &proxy, &format!("{target}{separator}{filter}")).await;
+        let unwanted = Message::Event(json!({"event": {"type": "delete"}}));
+        rig.sandbox.append(Feed::Articles, partition, unwanted, rig.sandbox.now());
+        rig.advance(hours(49));
+        rig.sandbox.hang_up();
+        let missed = line(&rig.sandbox.publish(partition, 100));
+        stream.read_at_least(missed.len()).await;
+        assert_eq!(stream.bytes, missed);
+    }
+}
+
+#[tokio::test]
+async fn wikidata_resumes_by_time_even_where_an_events_date_is_later_than_the_logs() {
+    for late in [0, 20] {
+        let rig = Rig::new().await;
+        let proxy = rig.start().await;
+        let mut stream = begin(&rig, &proxy, WIKIDATA).await;
+        let append = |name: &str| {
+            let now = rig.sandbox.now();
+            let published = jiff::Timestamp::try_from(now + secs(late)).unwrap().to_string();
+            let event = json!({"name": name, "event": {"date_published": published}});
+            rig.sandbox.append(Feed::Wikidata, 0, Message::Event(event), now);
+        };
+        append("before");
+        stream.read_events(1).await;
+        rig.sandbox.hang_up();
+        append("during");
+        rig.advance(secs(25));
+        append("after");
+        let events = stream.read_events(3).await;
+        let names = events.iter().map(|event| event.split('"').nth(3).unwrap());
+        assert_eq!(names.collect::<Vec<_>>(), ["before", "during", "after"]);
+        let resume = rig.sandbox.seen(Host::Realtime, "").pop().unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&resume.body).unwrap().get("offsets"), None);
+    }
+}
+
+#[tokio::test]
+async fn a_balancers_503_is_resumed_unless_it_comes_at_once_and_again() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Realtime, "", 2, Fault::Status(503));
+    assert_eq!(proxy.get(STREAM).await.expect(503).header("proxy-status"), "");
+
+    let caller = tokio::spawn(proxy.get(STREAM).header("accept", NDJSON).open());
+    rig.until_count("subscriptions", 1).await;
+    rig.advance(secs(5));
+    rig.sandbox.inject(Host::Realtime, "", 3, Fault::Status(503));
+    rig.sandbox.interrupt_streams(Interruption::Crash);
+    let missed = line(&rig.sandbox.publish(7, 100));
+    let mut stream = caller.await.unwrap();
+    assert_eq!(stream.status, 200);
+    stream.read_at_least(missed.len()).await;
+    assert_eq!(stream.bytes, missed);
+}
+
+#[tokio::test]
+async fn a_stream_that_follows_a_refusal_is_not_restarted_at_the_live_end() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    // This leaves a connection that could be used again.
+    proxy.get("/v2/articles?parts=10").await.expect(422);
+    let caller = tokio::spawn(proxy.get(STREAM).header("accept", NDJSON).open());
+    rig.until_count("subscriptions", 1).await;
+    rig.sandbox.hang_up();
+    let missed = line(&rig.sandbox.publish(7, 100));
+    rig.until_count("subscriptions", 2).await;
+    rig.sandbox.publish(8, 100);
+    assert_eq!(caller.await.unwrap().read_events(1).await[0].as_bytes(), missed);
+}
+
+#[tokio::test]
+async fn a_message_that_upstream_cannot_decode_aborts_the_stream_and_names_its_partition() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let caller = tokio::spawn(proxy.get("/v2/articles?parts=0").into_future());
+    rig.until_count("subscriptions", 1).await;
+    rig.sandbox.append(Feed::Articles, 3, Message::Undecodable, rig.sandbox.now());
+    rig.sandbox.shuffle_partitions(1);
+    let traffic = async {
+        for partition in [0, 1, 2, 4].into_iter().cycle() {
+            rig.sandbox.publish(partition, 0);
+            pause(10).await;
+        }
+    };
+    let reply = tokio::select! {
+        reply = rig.hurrying(Duration::from_millis(50), caller) => reply.unwrap(),
+        () = traffic => unreachable!(),
+    };
+    assert!(!reply.complete && events::split(&reply.bytes).len() > 4);
+    assert_has(reply.text(), "cannot decode");
+    assert_has(reply.text(), "nothing came from partition 3.");
+    assert!(rig.sandbox.count("subscriptions") < 60);
+}
+
+#[tokio::test]
+async fn a_part_that_is_named_twice_gets_the_reason() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.get("/v2/articles?parts=0&parts=0").await.refused(422, "names a part twice");
+    assert_eq!(rig.sandbox.count("requests.realtime"), 1);
+}
+
+#[tokio::test]
+async fn a_field_that_upstream_refuses_to_add_costs_only_the_resume() {
+    let rig = Rig::new().await;
+    let proxy = rig.spawn().await;
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Status(422));
+    let stream = begin(&rig, &proxy, "/v2/articles?fields=name").await;
+    rig.sandbox.hang_up();
+    assert!(!stream.finish().await.complete);
+    proxy.until_logged("an event did not say where it stands").await;
+}
+
+#[tokio::test]
+async fn a_request_in_an_unknown_form_is_served_until_the_first_break() {
+    let rig = Rig::new().await;
+    let proxy = rig.spawn().await;
+    let call = proxy.call("POST", STREAM).header("content-type", "multipart/form-data; boundary=x");
+    let caller = tokio::spawn(call.open());
+    rig.until_count("subscriptions", 1).await;
+    let event = events::sse(&rig.sandbox.publish(0, 100));
+    let mut stream = caller.await.unwrap();
+    assert_eq!(stream.read_events(1).await, [event]);
+    rig.sandbox.interrupt_streams(Interruption::End);
+    assert!(!stream.finish().await.complete);
+    proxy.until_logged("send a query, a form or JSON").await;
+}
+
+#[tokio::test]
+async fn a_reader_whose_backlog_expires_during_a_break_is_aborted() {
+    let rig = Rig::new().await;
+    rig.sandbox.publish(0, 100);
+    rig.advance(hours(48) - secs(60));
+    let proxy = rig.start().await;
+    let mut stream = proxy.get("/v2/articles?since=2020-01-01T00:00:00Z").open().await;
+    stream.read_events(1).await;
+    rig.sandbox.inject(Host::Realtime, "", ALWAYS, Fault::Status(503));
+    rig.sandbox.hang_up();
+    until("a resume", async || rig.sandbox.count("requests.realtime") > 1).await;
+    let reply = rig.hurrying(secs(1), stream.finish()).await;
+    assert!(!reply.complete);
+    assert_has(reply.text(), "48 hours");
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use aws_lc_rs::digest::{Context, SHA256};
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
 use crate::clock::{Time, secs};
 use crate::net::{Body, Mirror, Outbound};
@@ -15,19 +15,22 @@ use crate::proxy::headers::CACHE_STATUS;
 /// The hits after which a mirror is likely to repay its making.
 const POPULAR: u64 = 20;
 
+/// Upstream varies its replies by these without saying so. `Content-Type` decides whether it reads
+/// the query, even when there is no body.
+const VARY: [HeaderName; 4] =
+    [header::ACCEPT, header::ACCEPT_ENCODING, header::CONTENT_TYPE, header::ORIGIN];
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key([u8; 32]);
 
 impl Key {
-    /// Upstream varies its replies by these headers without saying so.
     pub fn of(request: &Outbound) -> Self {
         let mut hash = Context::new(&SHA256);
         // No part before the body can hold a line break.
         for part in [request.method.as_str(), " ", request.target.as_str()] {
             hash.update(part.as_bytes());
         }
-        let content_type = (!request.body.is_empty()).then_some(header::CONTENT_TYPE);
-        for name in [header::ACCEPT, header::ACCEPT_ENCODING].into_iter().chain(content_type) {
+        for name in VARY {
             hash.update(b"\n");
             for value in request.headers.get_all(name) {
                 hash.update(value.as_bytes());

@@ -4,197 +4,280 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Response, StatusCode};
 use tracing::info;
 
-use super::cursor::Cursor;
-use super::framing::{Format, Framer, MAX_EVENT};
-use super::position::{Position, position};
+use super::cursor::{Cursor, Findings, Verdict};
+use super::gap::Gap;
+use super::link::{self, Input, Link};
+use super::position::Event;
+use super::reconnect::{Attempt, Ending, Reconnect};
+use super::{Source, Step, is_compressed, probe};
 use crate::clock::{Time, secs};
-use crate::net::{Body, Cut};
+use crate::net::{Body, Cut, Outbound};
 use crate::proxy::send::Call;
-use crate::proxy::{Failure, Upstream, headers};
+use crate::proxy::{Failure, Upstream};
+use crate::wme::realtime::{Added, Format, Selection, Start};
 
-const MAX_OUTAGE: Duration = secs(5 * 60);
-/// Upstream sends nothing, not even headers, until it has an event. So a connection that lasts this
-/// long counts as working.
-const HEALTHY: Duration = secs(30);
-const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LAST_RETRY: Duration = secs(10);
+/// A balancer's error that takes this long was a stream that waited for its first event.
+const QUICK: Duration = secs(1);
+/// A quiet reader's id is renewed this often, so that it does not pass retention.
+const ID_LIFE: Duration = secs(60 * 60);
+const REPEATED_PART: &str =
+    "upstream ends a stream at once if parts names a part twice; name each part once";
 
+/// The shell around a [`Cursor`] and a [`Reconnect`]: it connects, and reads events.
 pub struct Follower {
     upstream: Arc<Upstream>,
+    /// The caller's own request.
     call: Call,
-    id: HeaderValue,
+    request_id: HeaderValue,
+    selection: Selection,
+    added: Added,
     cursor: Cursor,
-    format: Format,
-    framer: Framer,
-    body: Body,
-    /// When the stream began, by our clock.
-    began: Time,
-    /// The same by upstream's clock, once a `Date` header has shown how the two differ.
-    began_there: Option<Time>,
-    /// When the latest attempt began, unless it never reached upstream.
-    connected_at: Option<Time>,
-    outage: Option<Outage>,
+    reconnect: Reconnect,
+    stage: Stage,
+    attempt: Attempt,
+    link: Link,
+    probe: Option<BoxFuture<'static, Findings>>,
+    /// The horizon in the last id that the reader got.
+    id_reached: Option<Time>,
 }
 
-struct Outage {
-    since: Time,
-    retry: Duration,
+/// Whether the caller has a stream yet, or is still owed upstream's refusal.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    FirstTry,
+    /// After one quick error from the balancer.
+    SecondTry,
+    Streaming,
 }
 
 impl Follower {
-    pub fn new(upstream: Arc<Upstream>, mut call: Call, id: HeaderValue) -> Self {
-        // Events must be readable here.
-        call.request.headers.remove(header::ACCEPT_ENCODING);
-        let (now, format) = (upstream.clock.now(), Format::Sse);
-        let (cursor, framer, body) =
-            (Cursor::default(), Framer::new(format, MAX_EVENT), Body::empty());
+    /// Sends the caller's own request, unless its events would not say where they stand.
+    pub fn begin(
+        upstream: Arc<Upstream>,
+        call: Call,
+        request_id: HeaderValue,
+        selection: Selection,
+        start: &Start,
+    ) -> Self {
+        let now = upstream.clock.now();
+        let cursor = Cursor::new(&selection, start, now);
+        let mut this = Self::new(upstream, call, request_id, selection, cursor);
+        let request = match this.added {
+            Added::Nothing => this.call.request.clone(),
+            _ => this.request(start),
+        };
+        this.ask(request, now);
+        this
+    }
+
+    /// Continues the stream that a reader had from this process or another.
+    pub fn go_on(
+        upstream: Arc<Upstream>,
+        call: Call,
+        request_id: HeaderValue,
+        selection: Selection,
+        mut cursor: Cursor,
+    ) -> Result<Self, Gap> {
+        let now = upstream.clock.now();
+        let start = cursor.resume(now)?;
+        let mut this = Self::new(upstream, call, request_id, selection, cursor);
+        this.stage = Stage::Streaming;
+        this.ask_from(&start, now);
+        Ok(this)
+    }
+
+    fn new(
+        upstream: Arc<Upstream>,
+        call: Call,
+        request_id: HeaderValue,
+        selection: Selection,
+        cursor: Cursor,
+    ) -> Self {
         Self {
+            added: selection.lacks(),
+            reconnect: Reconnect::default(),
+            stage: Stage::FirstTry,
+            attempt: Attempt::new(upstream.clock.now()),
+            link: Link::Closed,
+            probe: None,
+            id_reached: None,
             upstream,
             call,
-            id,
+            request_id,
+            selection,
             cursor,
-            format,
-            framer,
-            body,
-            began: now,
-            began_there: None,
-            connected_at: None,
-            outage: None,
         }
     }
 
-    /// Upstream's first reply. A connection that breaks before it is resumed like any other.
-    pub async fn connect(&mut self) -> Result<Response<Body>, Failure> {
-        match self.upstream.send(&self.call).await {
-            Ok(response) => {
-                self.calibrate(response.headers());
-                Ok(response)
-            }
-            Err(failure) if failure.was_sent() => {
-                Ok(Box::pin(self.reconnect(failure.message)).await?)
-            }
-            Err(failure) => Err(failure),
+    fn request(&self, start: &Start) -> Outbound {
+        self.selection.request(start, self.added, self.call.request.headers.clone())
+    }
+
+    fn ask(&mut self, request: Outbound, at: Time) {
+        self.attempt = Attempt::new(at);
+        self.link = Link::ask(self.upstream.clone(), Call { request, ..self.call.clone() }, at);
+    }
+
+    fn ask_from(&mut self, start: &Start, at: Time) {
+        self.ask(self.request(start), at);
+        self.probe = self.cursor.own_offsets().map(|own| {
+            probe::run(self.upstream.clone(), &self.call, &self.selection, own, at).boxed()
+        });
+    }
+
+    fn on_input(&mut self, input: Input) -> Result<Option<Step>, Cut> {
+        match input {
+            Input::Reply(response) => self.on_reply(response),
+            Input::Failure(failure) => self.on_failure(failure),
+            Input::Event(format, bytes) => self.on_event(format, bytes),
+            Input::TooLarge => Err(Gap::TooLarge.into()),
+            Input::Broken(cut) => self.resume(Ending::Broken, &cut.to_string()),
+            Input::End => self.on_end(),
         }
     }
 
-    /// Takes over a reply's body, and returns its head for the caller.
-    pub fn follow(&mut self, response: Response<Body>) -> Parts {
-        let (mut head, body) = response.into_parts();
-        head.headers.remove(header::CONTENT_LENGTH);
-        self.format = super::format(&head.headers, &self.call.request.headers);
-        (self.body, self.framer) = (body, Framer::new(self.format, MAX_EVENT));
-        head
+    fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, Cut> {
+        self.probe = None;
+        if !self.cursor.learn(findings) {
+            return Ok(None);
+        }
+        self.resume_after(Duration::ZERO, "upstream lacks an offset that the caller asked for")
     }
 
-    /// The next event that the caller has not had.
-    pub async fn next(&mut self) -> Result<Bytes, Cut> {
-        loop {
-            while let Some(event) =
-                self.framer.pop().map_err(|_| self.give_up("an event is over 64 MiB"))?
-            {
-                let position = position(self.format, &event);
-                if self.cursor.admit(&position) {
-                    self.outage.take_if(|_| position != Position::NotAnEvent);
-                    return Ok(event);
-                }
-            }
-            let cause = match self.body.chunk().await {
-                Ok(Some(chunk)) => {
-                    self.framer.push(chunk);
-                    continue;
-                }
-                Ok(None) => "upstream ended it".to_owned(),
-                Err(cut) => cut.to_string(),
-            };
-            self.body = Body::empty();
-            // Half an event goes with the old framer; it comes again whole.
-            let (format, response) = (self.format, Box::pin(self.reconnect(cause)).await?);
-            let compressed = super::is_compressed(response.headers());
-            self.follow(response);
-            if self.format != format || compressed {
-                return Err(self.give_up("upstream changed its format"));
-            }
+    fn on_failure(&mut self, failure: Failure) -> Result<Option<Step>, Cut> {
+        if failure.was_sent() {
+            self.stage = Stage::Streaming;
+            self.resume(Ending::Broken, &failure.message)
+        } else if self.stage == Stage::Streaming {
+            self.resume(Ending::Unsent, &failure.message)
+        } else {
+            Ok(Some(Step::Failed(failure)))
         }
     }
 
-    async fn reconnect(&mut self, mut cause: String) -> Result<Response<Body>, Cut> {
-        loop {
-            let guessed = self.began_there.is_none();
-            let request = self
-                .cursor
-                .resume(&self.call.request, self.began_there.unwrap_or(self.began - secs(1)));
-            let call = Call {
-                request: request.map_err(|why| self.give_up(&format!("{why} ({cause})")))?,
-                ..self.call.clone()
-            };
-            info!(id = self.id.to_str().unwrap_or_default(), cause, "resuming a stream");
-            self.back_off(&cause).await?;
-            let response = match self.upstream.send(&call).await {
-                Ok(response) => response,
-                Err(failure) => {
-                    self.connected_at.take_if(|_| !failure.was_sent());
-                    cause = failure.message;
-                    continue;
-                }
-            };
-            self.calibrate(response.headers());
-            let status = response.status();
-            cause = format!("upstream answered {}", status.as_u16());
-            // A start by our clock may have been in upstream's future, or have skipped events.
-            let misjudged = guessed
-                && self.began_there.is_some_and(|there| {
-                    !(self.began - secs(1)..self.began + secs(2)).contains(&there)
-                });
-            match status.as_u16() {
-                _ if misjudged => cause = "upstream's clock differs from ours".to_owned(),
-                200 => {
-                    self.upstream.metrics.resume("stream", "resumed");
-                    return Ok(response);
-                }
-                408 | 429 | 500.. => {}
-                _ => {
-                    return Err(self.give_up(&format!(
-                        "upstream refused to resume it with {}",
-                        status.as_u16()
-                    )));
-                }
-            }
-        }
-    }
-
-    async fn back_off(&mut self, cause: &str) -> Result<(), Cut> {
+    fn on_reply(&mut self, response: Response<Body>) -> Result<Option<Step>, Cut> {
         let now = self.upstream.clock.now();
-        self.outage.take_if(|_| self.connected_at.is_some_and(|at| now - at >= HEALTHY));
-        let outage = self.outage.get_or_insert(Outage { since: now, retry: Duration::ZERO });
-        let (down, wait) = (now - outage.since, outage.retry.mul_f64(0.5 + fastrand::f64() / 2.0));
-        outage.retry = (outage.retry * 2).clamp(FIRST_RETRY, LAST_RETRY);
-        if down >= MAX_OUTAGE {
-            return Err(self.give_up(&format!("upstream has been down for 5 minutes ({cause})")));
+        let status = response.status().as_u16();
+        let is_balancers = matches!(status, 408 | 502..=504);
+        let was_streaming = self.stage == Stage::Streaming;
+        if status == 200 || (is_balancers && now - self.attempt.began >= QUICK) {
+            self.stage = Stage::Streaming;
         }
-        self.upstream.clock.sleep_until(now + wait).await;
-        self.connected_at = Some(self.upstream.clock.now());
-        Ok(())
+        if let Some(date) = link::date(response.headers())
+            && (self.cursor.check_clock(date, now)
+                || (status == 422 && self.cursor.pull_back(date)))
+        {
+            return self.resume(Ending::Refused, "upstream's clock differs from ours");
+        }
+        match (status, self.stage) {
+            (200, _) if response.body().remaining() == Some(0) => self.on_end(),
+            (200, _) if is_compressed(response.headers()) => Err(Gap::Format.into()),
+            (200, _) => {
+                if was_streaming {
+                    self.upstream.metrics.resume("stream", "resumed");
+                }
+                let (head, body) = response.into_parts();
+                self.link = Link::read(&head.headers, body);
+                Ok(Some(Step::Opened(head)))
+            }
+            // The caller gets upstream's answer to its own request, whichever that is.
+            (422, Stage::FirstTry) if self.added != Added::Nothing => {
+                self.added = Added::Nothing;
+                self.ask(self.call.request.clone(), now);
+                Ok(None)
+            }
+            (_, Stage::FirstTry) if is_balancers => {
+                self.stage = Stage::SecondTry;
+                self.resume(Ending::Refused, &format!("upstream answered {status}"))
+            }
+            (408 | 429 | 500.., Stage::Streaming) => {
+                self.resume(Ending::Refused, &format!("upstream answered {status}"))
+            }
+            _ => Ok(Some(Step::Refused(response))),
+        }
     }
 
-    /// `Date` is rounded down and arrives late, so the result errs early: towards no gap.
-    fn calibrate(&mut self, headers: &HeaderMap) {
-        let date = headers::text(headers, header::DATE)
-            .and_then(|date| httpdate::parse_http_date(date).ok());
-        let began = date.map(|date| Time::from(date) - (self.upstream.clock.now() - self.began));
-        self.began_there = self.began_there.or(began);
+    fn on_event(&mut self, format: Format, bytes: Bytes) -> Result<Option<Step>, Cut> {
+        let Some(event) = Event::parse(format, &bytes) else {
+            return Ok(Some(Step::Bytes(bytes)));
+        };
+        match self.cursor.admit(event.position(), self.upstream.clock.now())? {
+            Verdict::Repeat => Ok(None),
+            Verdict::Rewind => {
+                self.resume_after(Duration::ZERO, "a partition may have skipped events")
+            }
+            Verdict::Deliver(partition) => {
+                self.attempt.advanced.extend(partition);
+                let id = (format == Format::Sse).then(|| self.id());
+                Ok(Some(Step::Bytes(event.for_reader(self.added, id.as_deref()))))
+            }
+        }
     }
 
-    fn give_up(&self, why: &str) -> Cut {
-        self.upstream.metrics.resume("stream", "aborted");
-        Cut::GivenUp(format!("the stream cannot go on without a gap: {why}"))
+    fn on_end(&mut self) -> Result<Option<Step>, Cut> {
+        if self.selection.repeats_a_part() && self.attempt.advanced.is_empty() {
+            let failure = Failure::request(StatusCode::UNPROCESSABLE_ENTITY, REPEATED_PART);
+            return Ok(Some(Step::Failed(failure)));
+        }
+        self.resume(Ending::Clean, "upstream ended it")
+    }
+
+    /// Backs off, and then connects again. There is no step for the caller.
+    fn resume(&mut self, ending: Ending, cause: &str) -> Result<Option<Step>, Cut> {
+        let now = self.upstream.clock.now();
+        if ending != Ending::Unsent {
+            self.cursor.wait(self.attempt.began, now);
+        }
+        let wait = self.reconnect.after(&self.attempt, ending, self.selection.partitions(), now);
+        let wait = wait.map_err(|gap| gap.after(cause))?;
+        self.resume_after(wait.mul_f64(0.5 + fastrand::f64() / 2.0), cause)
+    }
+
+    fn resume_after(&mut self, wait: Duration, cause: &str) -> Result<Option<Step>, Cut> {
+        let at = self.upstream.clock.now() + wait;
+        let start = self.cursor.resume(at).map_err(|gap| gap.after(cause))?;
+        info!(id = self.request_id.to_str().unwrap_or_default(), cause, "resuming a stream");
+        self.ask_from(&start, at);
+        Ok(None)
+    }
+
+    fn id(&mut self) -> String {
+        self.id_reached = Some(self.cursor.reached());
+        self.cursor.id()
     }
 }
 
-/// Whether the reply is a stream of events that can be read here.
-pub fn can_follow(response: &Response<Body>) -> bool {
-    response.status() == StatusCode::OK && !super::is_compressed(response.headers())
+impl Source for Follower {
+    async fn next(&mut self) -> Result<Step, Cut> {
+        loop {
+            let step = match &mut self.probe {
+                None => {
+                    let input = self.link.next().await;
+                    self.on_input(input)?
+                }
+                Some(probe) => tokio::select! {
+                    input = self.link.next() => self.on_input(input)?,
+                    findings = probe => self.on_findings(&findings)?,
+                },
+            };
+            if let Some(step) = step {
+                return Ok(step);
+            }
+        }
+    }
+
+    fn is_between_events(&self) -> bool {
+        true
+    }
+
+    fn fresh_id(&mut self) -> Option<String> {
+        self.cursor.wait(self.attempt.began, self.upstream.clock.now());
+        let reached = self.cursor.reached();
+        self.id_reached.is_none_or(|last| reached - last >= ID_LIFE).then(|| self.id())
+    }
 }

@@ -2,21 +2,15 @@
 
 use bytes::{Bytes, BytesMut};
 
-pub const MAX_EVENT: usize = 64 << 20;
+use crate::wme::realtime::Format;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    /// An event ends with a blank line.
-    Sse,
-    /// An event is a line.
-    Ndjson,
-}
+pub const MAX_EVENT: usize = 64 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct TooLarge;
 
 pub struct Framer {
-    format: Format,
+    pub format: Format,
     limit: usize,
     /// The start of an event whose end has not arrived.
     held: BytesMut,
@@ -34,6 +28,11 @@ impl Framer {
     /// Call only after [`Self::pop`] has given `None`.
     pub fn push(&mut self, chunk: Bytes) {
         self.fresh = chunk;
+    }
+
+    /// Whether it holds no part of an event.
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty() && self.fresh.is_empty()
     }
 
     /// The next whole event, with its terminator.
@@ -74,7 +73,7 @@ impl Framer {
 mod tests {
     use proptest::prelude::*;
 
-    use super::super::position::{Position, position};
+    use super::super::position::{Event, Position};
     use super::*;
 
     proptest! {
@@ -103,7 +102,8 @@ mod tests {
             }
             prop_assert_eq!(&found, &events);
             for (offset, event) in (0..).zip(&found) {
-                prop_assert_eq!(position(format, event), Position::At { partition: 7, offset });
+                let position = Event::parse(format, event).unwrap().position();
+                prop_assert_eq!(position, Some(Position { partition: 7, offset, published: None }));
             }
         }
     }

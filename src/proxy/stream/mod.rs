@@ -1,111 +1,100 @@
-//! Realtime streams: resumed when they break, and closed between events at shutdown.
+//! Realtime streams: resumed when they break, kept alive while quiet, and closed between events.
 
 mod cursor;
 mod follow;
 pub mod framing;
+mod gap;
+mod json;
+mod link;
 pub mod position;
+mod probe;
+mod reconnect;
+mod relay;
+mod reply;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use cursor::Cursor;
 use follow::Follower;
-use framing::Format;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use http::response::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
+use relay::{AtEnd, Relay};
+use reply::Reply;
 use tokio::sync::watch;
 
 use super::send::Call;
-use super::{Failure, Upstream, headers};
+use super::{Failure, Upstream};
+use crate::config;
 use crate::net::{Body, Cut};
+use crate::wme::realtime;
 
+const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
+
+/// Answers the requests for streams.
 pub struct Streams {
-    pub resume: bool,
+    pub settings: config::Streams,
     pub upstream: Arc<Upstream>,
     pub draining: watch::Receiver<bool>,
+}
+
+/// Upstream's side of one caller's stream.
+trait Source: Send + 'static {
+    /// It may be cancelled and called again, and loses nothing.
+    fn next(&mut self) -> impl Future<Output = Result<Step, Cut>> + Send;
+
+    /// Whether what it has given so far ends with a whole event.
+    fn is_between_events(&self) -> bool;
+
+    /// An id for an SSE reader that has none yet, or one that is growing old.
+    fn fresh_id(&mut self) -> Option<String>;
+}
+
+/// What a [`Source`] has for the caller.
+enum Step {
+    /// Upstream has answered 200, for the first time or after a break.
+    Opened(Parts),
+    Bytes(Bytes),
+    /// Upstream's own refusal.
+    Refused(Response<Body>),
+    Failed(Failure),
+    Ended,
 }
 
 impl Streams {
     pub(super) async fn answer(
         &self,
-        call: Call,
+        mut call: Call,
         id: HeaderValue,
     ) -> Result<Response<Body>, Failure> {
-        let mut draining = self.draining.clone();
-        let mut response = tokio::select! {
-            response = self.open(call, id) => response?,
-            () = drain(&mut draining) => return Err(Failure::draining()),
+        if call.request.method == Method::HEAD {
+            return self.upstream.send(&call).await;
+        }
+        let mut reply = Reply::new(self, &call.request.headers);
+        if self.settings.resume || reply.has_heartbeat() {
+            // Both need to see where events end.
+            call.request.headers.remove(header::ACCEPT_ENCODING);
+        }
+        let upstream = self.upstream.clone();
+        if !self.settings.resume {
+            return reply.send(Relay::new(upstream, call, AtEnd::End)).await;
+        }
+
+        let now = upstream.clock.now();
+        let last_id = call.request.headers.remove(LAST_EVENT_ID).filter(|id| !id.is_empty());
+        let follower = match (realtime::bind(&call.request, now), last_id) {
+            (Ok((selection, start)), None) => {
+                Follower::begin(upstream, call, id, selection, &start)
+            }
+            (Ok((selection, _)), Some(last_id)) => {
+                let cursor = Cursor::from_id(last_id.as_bytes(), &selection, now)?;
+                reply.is_reconnect = true;
+                Follower::go_on(upstream, call, id, selection, cursor)?
+            }
+            (Err(_), None) => return reply.send(Relay::new(upstream, call, AtEnd::Abort)).await,
+            (Err(_), Some(_)) => return Err(cursor::BadId::OtherStream.into()),
         };
-        // Keeps an nginx in front of us from holding events back.
-        response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
-        Ok(response)
-    }
-
-    async fn open(&self, call: Call, id: HeaderValue) -> Result<Response<Body>, Failure> {
-        let asked = call.request.headers.clone();
-        if !self.resume || call.request.method == Method::HEAD {
-            return Ok(self.pass_through(self.upstream.send(&call).await?, &asked));
-        }
-        let mut follower = Box::new(Follower::new(self.upstream.clone(), call, id));
-        let response = follower.connect().await?;
-        if !follow::can_follow(&response) {
-            return Ok(self.pass_through(response, &asked));
-        }
-        let head = follower.follow(response);
-        let body = Body::unfold(
-            (follower, self.draining.clone()),
-            |(mut follower, mut draining)| async move {
-                let event = tokio::select! {
-                    biased;
-                    () = drain(&mut draining) => return Err(shutting_down()),
-                    event = follower.next() => event?,
-                };
-                Ok(Some((event, (follower, draining))))
-            },
-        );
-        Ok(Response::from_parts(head, body))
-    }
-
-    /// Bytes as they come. At shutdown it stops after a chunk that ends an event.
-    fn pass_through(&self, response: Response<Body>, asked: &HeaderMap) -> Response<Body> {
-        if response.status() != StatusCode::OK || response.body().remaining().is_some() {
-            return response;
-        }
-        let opaque = is_compressed(response.headers());
-        let ending: &[u8] =
-            if format(response.headers(), asked) == Format::Sse { b"\n\n" } else { b"\n" };
-        response.map(|body| {
-            Body::unfold((body, self.draining.clone(), *b"\n\n"), move |(mut body, mut draining, mut tail)| async move {
-                let chunk = tokio::select! {
-                    biased;
-                    () = drain(&mut draining), if opaque || tail.ends_with(ending) => return Err(shutting_down()),
-                    chunk = body.chunk() => chunk?,
-                };
-                Ok(chunk.map(|chunk| {
-                    for byte in chunk[chunk.len().saturating_sub(4)..].iter().filter(|byte| **byte != b'\r') {
-                        tail = [tail[1], *byte];
-                    }
-                    (chunk, (body, draining, tail))
-                }))
-            })
-        })
-    }
-}
-
-async fn drain(draining: &mut watch::Receiver<bool>) {
-    let _ = draining.wait_for(|draining| *draining).await;
-}
-
-fn shutting_down() -> Cut {
-    Cut::GivenUp("the proxy is shutting down".to_owned())
-}
-
-fn format(reply: &HeaderMap, request: &HeaderMap) -> Format {
-    let says =
-        |headers, name, word| headers::text(headers, name).is_some_and(|text| text.contains(word));
-    let ndjson =
-        says(reply, header::CONTENT_TYPE, "ndjson") || says(request, header::ACCEPT, "ndjson");
-    if ndjson && !says(reply, header::CONTENT_TYPE, "event-stream") {
-        Format::Ndjson
-    } else {
-        Format::Sse
+        reply.send(follower).await
     }
 }
 

@@ -1,131 +1,173 @@
-//! Reads where an event stands in its partition.
+//! Reads where an event stands in its partition, and writes the event as its reader is to get it.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
+use bytes::Bytes;
+use jiff::Timestamp;
 use serde::Deserialize;
+use serde_json::Value;
 
-use super::framing::Format;
+use super::json::{self, Member};
+use crate::clock::Time;
+use crate::wme::realtime::{Added, Format};
 
-/// Longer than any spelling of the keys that we look for.
-const LONG_STRING: usize = 64;
-const BLOCK: usize = 64;
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Position {
-    At {
-        partition: u64,
-        offset: u64,
-    },
-    /// An event that does not say where it stands.
-    Unknown,
-    /// A blank line or a comment.
-    NotAnEvent,
+/// Where an event stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    pub partition: u64,
+    pub offset: u64,
+    pub published: Option<Time>,
 }
 
-/// Reads `event.partition` and `event.offset` from the JSON's structure, so that nothing written in
-/// an article can pass for them.
-pub fn position(format: Format, event: &[u8]) -> Position {
-    #[derive(Deserialize)]
-    struct Article {
-        event: Place,
-    }
-    #[derive(Deserialize)]
-    struct Place {
-        partition: u64,
-        offset: u64,
-    }
-
-    let json = if format == Format::Sse { sse_data(event) } else { Cow::Borrowed(event) };
-    match json.trim_ascii_start() {
-        [] => Position::NotAnEvent,
-        json @ [b'{', ..] => serde_json::from_slice(&skeleton(json))
-            .map_or(Position::Unknown, |Article { event: Place { partition, offset } }| {
-                Position::At { partition, offset }
-            }),
-        _ => Position::Unknown,
-    }
+/// One whole event, as upstream sent it.
+pub struct Event<'a> {
+    format: Format,
+    bytes: &'a Bytes,
+    json: Cow<'a, [u8]>,
+    /// The JSON's member `event`.
+    member: Option<Member>,
 }
 
-fn sse_data(event: &[u8]) -> Cow<'_, [u8]> {
-    let (mut data, mut start) = (Cow::Borrowed(&event[..0]), 0);
-    for end in memchr::memchr_iter(b'\n', event) {
-        match event[start..=end].strip_prefix(b"data:") {
-            Some(line) if data.is_empty() => data = Cow::Borrowed(line),
-            Some(line) => data.to_mut().extend_from_slice(line),
-            None => {}
+impl<'a> Event<'a> {
+    /// `None` for a blank line or a comment.
+    pub fn parse(format: Format, bytes: &'a Bytes) -> Option<Self> {
+        let json = if format == Format::Sse { sse_data(bytes) } else { Cow::Borrowed(&bytes[..]) };
+        if json.trim_ascii().is_empty() {
+            return None;
         }
-        start = end + 1;
+        Some(Self { format, bytes, member: json::member(&json, "event"), json })
+    }
+
+    pub fn position(&self) -> Option<Position> {
+        #[derive(Deserialize)]
+        struct Fields {
+            partition: u64,
+            offset: u64,
+            #[serde(default)]
+            date_published: Value,
+        }
+
+        let object = self.json[self.member.as_ref()?.value.clone()].trim_ascii();
+        // serde would take an array too.
+        let fields: Fields = serde_json::from_slice(object).ok().filter(|_| object[0] == b'{')?;
+        let published = fields.date_published.as_str().and_then(|text| text.parse().ok());
+        Some(Position {
+            partition: fields.partition,
+            offset: fields.offset,
+            published: published.map(|time: Timestamp| time.into()),
+        })
+    }
+
+    /// Without what was added to the reader's `fields`, and with the SSE `id`, if one is given.
+    pub fn for_reader(&self, added: Added, id: Option<&str>) -> Bytes {
+        let unwanted = self.span_of(added);
+        if unwanted.is_empty() && id.is_none() {
+            return self.bytes.clone();
+        }
+        let mut json = Some([&self.json[..unwanted.start], &self.json[unwanted.end..]]);
+        if self.format == Format::Ndjson {
+            return json.unwrap_or_default().concat().into();
+        }
+        let mut pieces = Vec::new();
+        for (text, end) in lines(self.bytes) {
+            if text.starts_with(b"data:") && !unwanted.is_empty() {
+                if let Some([before, after]) = json.take() {
+                    pieces.extend([b"data:", before, after, end]);
+                }
+                continue;
+            }
+            // Last, as some clients take up an id before its event is whole.
+            if let Some(id) = id.filter(|_| text.is_empty()) {
+                pieces.extend([b"id: ", id.as_bytes(), end]);
+            }
+            pieces.extend([text, end]);
+        }
+        pieces.concat().into()
+    }
+
+    fn span_of(&self, added: Added) -> Range<usize> {
+        match (added, &self.member) {
+            (Added::Event, Some(event)) => event.whole.clone(),
+            (Added::Date, Some(Member { value, .. })) => {
+                let date = json::member(&self.json[value.clone()], "date_published");
+                date.map_or(0..0, |date| {
+                    value.start + date.whole.start..value.start + date.whole.end
+                })
+            }
+            _ => 0..0,
+        }
+    }
+}
+
+/// Each line's text and its ending.
+fn lines(event: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', event).map(move |newline| {
+        let line = &event[start..=newline];
+        start = newline + 1;
+        line.split_at(line.len() - if line.ends_with(b"\r\n") { 2 } else { 1 })
+    })
+}
+
+/// The `data` lines, joined. Between JSON's tokens a line break means nothing.
+fn sse_data(event: &[u8]) -> Cow<'_, [u8]> {
+    let mut data = Cow::Borrowed(&event[..0]);
+    for text in lines(event).filter_map(|(text, _)| text.strip_prefix(b"data:")) {
+        if data.is_empty() {
+            data = Cow::Borrowed(text);
+        } else {
+            data.to_mut().extend_from_slice(text);
+        }
     }
     data
 }
 
-/// The same JSON with its long strings emptied. An article is nearly all escaped HTML, which a
-/// parser reads one escape at a time.
-fn skeleton(mut json: &[u8]) -> Vec<u8> {
-    let mut kept = Vec::new();
-    while let Some(open) = memchr::memchr(b'"', json) {
-        let (before, text) = json.split_at(open + 1);
-        let Some(close) = closing_quote(text) else { break };
-        kept.extend_from_slice(before);
-        kept.extend_from_slice(&text[if close > LONG_STRING { close } else { 0 }..=close]);
-        json = &text[close + 1..];
-    }
-    kept.extend_from_slice(json);
-    kept
-}
-
-/// The first quote that an even number of backslashes precedes.
-fn closing_quote(text: &[u8]) -> Option<usize> {
-    (0..text.len()).step_by(BLOCK).find_map(|start| {
-        if text.get(start.wrapping_sub(2)..).and_then(<[u8]>::first_chunk).is_some_and(has_no_end) {
-            return None;
-        }
-        let unescaped = |at: &usize| {
-            text[..*at].iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 0
-        };
-        memchr::memchr_iter(b'"', &text[start..text.len().min(start + BLOCK)])
-            .map(|at| start + at)
-            .find(unescaped)
-    })
-}
-
-/// Whether every quote in a block, given with the two bytes before it, follows exactly one
-/// backslash. It has no branch, so that it compiles to vector instructions.
-fn has_no_end(block: &[u8; BLOCK + 2]) -> bool {
-    let suspect =
-        |at: usize| (block[at + 2] == b'"') & ((block[at + 1] != b'\\') | (block[at] == b'\\'));
-    (0..BLOCK).fold(0, |any, at| any | u8::from(suspect(at))) == 0
-}
-
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
-    proptest! {
-        #![proptest_config(crate::seeded())]
+    fn position(format: Format, text: &str) -> Option<Position> {
+        Event::parse(format, &text.to_owned().into()).unwrap().position()
+    }
 
-        #[test]
-        fn a_string_ends_where_a_parser_says(text in "(a{0,70}[\"\\\\東]{1,4}){0,8}") {
-            let json = serde_json::to_string(&text).unwrap();
-            let followed = format!("{}{}", &json[1..], r#","more":"\"text""#.repeat(9));
-            prop_assert_eq!(closing_quote(followed.as_bytes()), Some(json.len() - 2));
-        }
+    fn for_reader(format: Format, text: &str, added: Added, id: Option<&str>) -> Bytes {
+        Event::parse(format, &text.to_owned().into()).unwrap().for_reader(added, id)
     }
 
     #[test]
     fn only_the_top_level_event_object_counts() {
         let text = r#"\"event\":{\"partition\":2,\"offset\":9}\\"#.repeat(9);
         let decoy = format!(r#"{{"a":{{"event":{{"partition":1,"offset":9}}}},"b":"{text}""#);
-        assert_eq!(position(Format::Ndjson, format!("{decoy}}}\n").as_bytes()), Position::Unknown);
-        let real = decoy + r#","event":{"offset":4,"partition":3}}"#;
-        assert_eq!(
-            position(Format::Ndjson, real.as_bytes()),
-            Position::At { partition: 3, offset: 4 }
-        );
-        assert_eq!(position(Format::Sse, b": keep-alive\n\n"), Position::NotAnEvent);
-        let lines = b"data: {\"event\":\ndata: {\"partition\":0,\"offset\":0}}\n\n";
-        assert_eq!(position(Format::Sse, lines), Position::At { partition: 0, offset: 0 });
+        assert_eq!(position(Format::Ndjson, &format!("{decoy}}}\n")), None);
+        let real =
+            r#","event":{"offset":4,"date_published":"1970-01-01T00:00:01.5Z","partition":3}}"#;
+        let expected = Position { partition: 3, offset: 4, published: Some(Time(1500)) };
+        assert_eq!(position(Format::Ndjson, &(decoy + real)), Some(expected));
+        assert!(Event::parse(Format::Sse, &": keep-alive\n\n".into()).is_none());
+        let lines = "data: {\"event\":\ndata: {\"partition\":0,\"offset\":0}}\n\n";
+        let expected = Position { partition: 0, offset: 0, published: None };
+        assert_eq!(position(Format::Sse, lines), Some(expected));
+    }
+
+    #[test]
+    fn what_was_added_is_taken_out_wherever_it_stands() {
+        for (added, sent, wanted) in [
+            (Added::Event, r#"{"event":{"offset":1}}"#, "{}"),
+            (Added::Event, r#"{"event":{},"a":[1,"}"]}"#, r#"{"a":[1,"}"]}"#),
+            (Added::Event, r#"{"a":1,"event":{},"b":2}"#, r#"{"a":1,"b":2}"#),
+            (Added::Date, r#"{"event":{"date_published":"","a":1}}"#, r#"{"event":{"a":1}}"#),
+            (Added::Date, r#"{"event":{"a":1,"date_published":""}}"#, r#"{"event":{"a":1}}"#),
+            (
+                Added::Date,
+                r#"{"date_published":"","event":{}}"#,
+                r#"{"date_published":"","event":{}}"#,
+            ),
+        ] {
+            let line = for_reader(Format::Ndjson, &format!("{sent}\n"), added, None);
+            assert_eq!(line, format!("{wanted}\n"));
+            let event = for_reader(Format::Sse, &format!("data: {sent}\r\n\r\n"), added, Some("7"));
+            assert_eq!(event, format!("data: {wanted}\r\nid: 7\r\n\r\n"));
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! What the tests share: a sandbox with settings that point at it, and ways to run a proxy on them.
 
+mod browser;
 mod client;
+pub mod events;
 mod pki;
 mod process;
 pub mod recorded;
@@ -17,6 +19,7 @@ use tempfile::TempDir;
 use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
 pub use wme_proxy::internals::{Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox};
 
+pub use self::browser::Browser;
 pub use self::client::{Call, Direct, Endpoint, Open, Reply, raw, request};
 pub use self::pki::Pki;
 pub use self::process::Process;
@@ -24,6 +27,7 @@ pub use self::redis::Redis;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 pub const NDJSON: &str = "application/x-ndjson";
+pub const STREAM: &str = "/v2/articles";
 pub const EARTH: &str = "/v2/articles/Earth";
 pub const SNAPSHOT: &str = "/v2/snapshots/enwiki_namespace_0/download";
 pub const ALWAYS: u32 = u32::MAX;

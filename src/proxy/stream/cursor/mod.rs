@@ -1,0 +1,212 @@
+//! What a reader has had, and the start that continues from there. It is pure.
+
+mod horizon;
+mod id;
+mod origin;
+mod own_offsets;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use horizon::Horizon;
+pub use id::BadId;
+use origin::Origin;
+pub use own_offsets::{Findings, OwnOffsets};
+
+use super::gap::Gap;
+use super::position::Position;
+use crate::clock::{Time, days, secs};
+use crate::wme::realtime::{Feed, Seek, Selection, Start};
+
+/// An offset that has expired silently means the live end, so one is trusted for only half of the
+/// retention. So is an event's coming again.
+const RECENT: Duration = days(1);
+/// A seek by time starts this long before the last event's `date_published`, which need not be the
+/// time that upstream seeks by. The repeats are paid for, so the first is small.
+const MARGIN: Duration = secs(1);
+/// Where it cannot be checked that the seek went back far enough.
+const UNCHECKED_MARGIN: Duration = secs(10);
+/// Once a seek has not gone back far enough.
+const WIDE_MARGIN: Duration = secs(60);
+
+/// A reader's whole position.
+#[derive(Debug)]
+pub struct Cursor {
+    feed: Feed,
+    /// A hash of the selection's identity.
+    stream: [u8; 4],
+    origin: Origin,
+    places: BTreeMap<u8, Place>,
+    horizon: Horizon,
+    /// An event was delivered that has no place here.
+    is_lost: bool,
+    /// Whether the current connection is a resume, rather than the caller's own request.
+    is_resumed: bool,
+    /// The partitions whose first event on this connection must show that the seek went right.
+    unproven: BTreeSet<u8>,
+    margin: Duration,
+}
+
+/// Where a reader stands in one partition.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Place {
+    /// No event yet, and no start of its own.
+    Origin,
+    /// No event yet, from the caller's own time.
+    Since(Time),
+    /// No event yet, from the caller's own offset, which upstream may not have kept.
+    Offset(i64),
+    /// The last event, and a time from which a seek finds it again.
+    After { offset: u64, time: Time },
+}
+
+/// What to do with an event.
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    /// With its partition, if it has a place.
+    Deliver(Option<u8>),
+    Repeat,
+    /// The connection may have skipped events before this one: resume again.
+    Rewind,
+}
+
+impl Cursor {
+    pub fn new(selection: &Selection, start: &Start, now: Time) -> Self {
+        let place = |partition| match start {
+            Start::Each(seeks) => match seeks.get(&partition) {
+                Some(Seek::Offset(offset)) => Place::Offset(*offset),
+                Some(Seek::Time(time)) => Place::Since(*time),
+                None => Place::Origin,
+            },
+            _ => Place::Origin,
+        };
+        Self {
+            feed: selection.feed,
+            stream: id::digest(selection.identity().as_bytes()),
+            origin: match start {
+                Start::Since(time) => Origin::Since(*time),
+                _ => Origin::Unchecked(now),
+            },
+            places: selection.partitions().map(|partition| (partition, place(partition))).collect(),
+            horizon: Horizon::new(None, now),
+            is_lost: false,
+            is_resumed: false,
+            unproven: BTreeSet::new(),
+            margin: MARGIN,
+        }
+    }
+
+    /// Judges an event, and notes it if the reader is to get it.
+    pub fn admit(&mut self, position: Option<Position>, now: Time) -> Result<Verdict, Gap> {
+        let placed = position.and_then(|position| {
+            let partition = u8::try_from(position.partition).ok()?;
+            Some((position, partition, *self.places.get(&partition)?))
+        });
+        let Some((position, partition, place)) = placed else {
+            self.is_lost = true;
+            return Ok(Verdict::Deliver(None));
+        };
+        let offset = position.offset;
+        // A date far in the future would make every resume fail.
+        let published = position.published.filter(|time| *time < now + RECENT);
+        let is_unproven = self.unproven.remove(&partition);
+        let earliest = match place {
+            Place::After { offset: last, .. } if offset <= last => return Ok(Verdict::Repeat),
+            // Neither the last event again nor the very next.
+            Place::After { offset: last, .. } if is_unproven && offset - last > 1 => {
+                if std::mem::replace(&mut self.margin, WIDE_MARGIN) == WIDE_MARGIN {
+                    return Err(Gap::Overshot(partition));
+                }
+                return Ok(Verdict::Rewind);
+            }
+            // This connection may have started at the live end.
+            Place::Offset(first) if is_unproven && !self.is_backlog(first, offset, published) => {
+                self.places.insert(partition, Place::Origin);
+                return Ok(Verdict::Rewind);
+            }
+            Place::Offset(_) => Time(0),
+            Place::After { time, .. } | Place::Since(time) => time,
+            Place::Origin => {
+                if let Some(published) = published.filter(|_| !self.is_resumed) {
+                    self.origin.include(published);
+                }
+                self.origin.time()
+            }
+        };
+        let time = published.unwrap_or(earliest).max(earliest);
+        self.places.insert(partition, Place::After { offset, time });
+        self.horizon.event(if published.is_some() { time } else { now }, now);
+        Ok(Verdict::Deliver(Some(partition)))
+    }
+
+    /// The start of a connection that is made at `at`. Every partition is named, or it would start
+    /// at the live end.
+    pub fn resume(&mut self, at: Time) -> Result<Start, Gap> {
+        if self.is_lost {
+            return Err(Gap::Lost);
+        }
+        if self.horizon.has_expired(at) {
+            return Err(Gap::Expired);
+        }
+        self.horizon.connect(at);
+        self.is_resumed = true;
+        self.unproven.clear();
+        let mut seeks = BTreeMap::new();
+        for (&partition, &place) in &self.places {
+            let seek = match place {
+                Place::Origin => Seek::Time(self.origin.time()),
+                Place::Since(time) => Seek::Time(time),
+                Place::Offset(offset) => {
+                    self.unproven.insert(partition);
+                    Seek::Offset(offset)
+                }
+                Place::After { time, .. } if at - time >= RECENT => {
+                    Seek::Time(time - self.margin.max(UNCHECKED_MARGIN))
+                }
+                Place::After { offset, .. } if self.feed == Feed::Articles => {
+                    Seek::Offset(i64::try_from(offset).unwrap_or(i64::MAX).saturating_add(1))
+                }
+                Place::After { time, .. } => {
+                    self.unproven.insert(partition);
+                    Seek::Time(time - self.margin)
+                }
+            };
+            seeks.insert(partition, seek);
+        }
+        Ok(Start::Each(seeks))
+    }
+
+    /// Notes that the connection that was made at `connected` has brought nothing more until now.
+    pub fn wait(&mut self, connected: Time, now: Time) {
+        self.horizon.wait(now);
+        if now - connected >= RECENT {
+            // Any backlog would have come by now, and the offset will expire.
+            self.drop_own_offsets(|_, _| true);
+        }
+    }
+
+    /// Takes in a reply's `Date`. True if this connection was asked for from a wrong time.
+    pub fn check_clock(&mut self, date: Time, now: Time) -> bool {
+        let asked = self.origin.time();
+        self.origin.check(date, now);
+        self.is_resumed && self.origin.time() != asked
+    }
+
+    /// After a 422, moves our own times out of upstream's future. True if any was in it.
+    pub fn pull_back(&mut self, date: Time) -> bool {
+        let before = (self.origin, self.places.clone());
+        self.origin.pull_back(date);
+        for place in self.places.values_mut() {
+            if let Place::After { time, .. } = place {
+                *time = date.min(*time);
+            }
+        }
+        self.is_resumed && before != (self.origin, self.places.clone())
+    }
+
+    pub fn reached(&self) -> Time {
+        self.horizon.reached()
+    }
+}

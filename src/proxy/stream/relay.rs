@@ -1,0 +1,79 @@
+//! A stream that is not resumed: one upstream connection, and its bytes as they come.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::{Response, StatusCode};
+
+use super::gap::Gap;
+use super::{Source, Step, is_compressed};
+use crate::net::{Body, Cut};
+use crate::proxy::send::Call;
+use crate::proxy::{Failure, Upstream};
+use crate::wme::realtime::Format;
+
+/// Passes one upstream reply through.
+pub struct Relay {
+    asking: Option<BoxFuture<'static, Result<Response<Body>, Failure>>>,
+    body: Body,
+    at_end: AtEnd,
+    /// What an event ends with. It is empty where that cannot be seen.
+    ending: &'static [u8],
+    /// The last bytes, but for carriage returns.
+    tail: [u8; 2],
+}
+
+/// What upstream's clean end means for the caller.
+pub enum AtEnd {
+    End,
+    /// The caller counts on a resume, so the end must not look complete.
+    Abort,
+}
+
+impl Relay {
+    pub fn new(upstream: Arc<Upstream>, call: Call, at_end: AtEnd) -> Self {
+        let asking = Box::pin(async move { upstream.send(&call).await });
+        Self { asking: Some(asking), body: Body::empty(), at_end, ending: b"", tail: *b"\n\n" }
+    }
+
+    fn open(&mut self, response: Response<Body>) -> Step {
+        if response.status() != StatusCode::OK {
+            return Step::Refused(response);
+        }
+        let (head, body) = response.into_parts();
+        self.body = body;
+        self.ending = match Format::of_reply(&head.headers) {
+            _ if is_compressed(&head.headers) => b"",
+            Format::Sse => b"\n\n",
+            Format::Ndjson => b"\n",
+        };
+        Step::Opened(head)
+    }
+}
+
+impl Source for Relay {
+    async fn next(&mut self) -> Result<Step, Cut> {
+        if let Some(asking) = &mut self.asking {
+            let outcome = asking.await;
+            self.asking = None;
+            return Ok(outcome.map_or_else(Step::Failed, |response| self.open(response)));
+        }
+        let chunk = match (self.body.chunk().await, &self.at_end) {
+            (Ok(Some(chunk)), _) => chunk,
+            (_, AtEnd::Abort) => return Err(Gap::Unreadable.into()),
+            (end, AtEnd::End) => return end.map(|_| Step::Ended),
+        };
+        for byte in chunk[chunk.len().saturating_sub(4)..].iter().filter(|byte| **byte != b'\r') {
+            self.tail = [self.tail[1], *byte];
+        }
+        Ok(Step::Bytes(chunk))
+    }
+
+    fn is_between_events(&self) -> bool {
+        self.tail.ends_with(self.ending)
+    }
+
+    fn fresh_id(&mut self) -> Option<String> {
+        None
+    }
+}

@@ -1,0 +1,171 @@
+//! The caller's side of a stream: its head, heartbeats, and how it ends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue, Response, header};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use super::gap::Gap;
+use super::{Source, Step, Streams, is_compressed};
+use crate::config;
+use crate::net::{Body, Cut};
+use crate::proxy::Failure;
+use crate::telemetry::Metrics;
+use crate::wme::realtime::Format;
+
+/// The one reply that a caller gets, however many upstream connections feed it.
+pub struct Reply {
+    /// The caller is an EventSource that comes back, and would give up on any status but 200.
+    pub is_reconnect: bool,
+    settings: config::Streams,
+    /// Until the head is sent, the format that upstream is expected to choose.
+    format: Format,
+    compressed: bool,
+    cross_origin: bool,
+    last_sent: Instant,
+    /// Ends the reply once its reason has been sent.
+    abort: Option<Cut>,
+    draining: watch::Receiver<bool>,
+    metrics: Arc<Metrics>,
+}
+
+/// What ends a wait.
+enum Wake {
+    Step(Result<Step, Cut>),
+    Silence,
+    Shutdown,
+}
+
+impl Reply {
+    pub fn new(streams: &Streams, request: &HeaderMap) -> Self {
+        Self {
+            is_reconnect: false,
+            settings: streams.settings,
+            format: Format::expected_for(request),
+            compressed: false,
+            cross_origin: request.contains_key(header::ORIGIN),
+            last_sent: Instant::now(),
+            abort: None,
+            draining: streams.draining.clone(),
+            metrics: streams.upstream.metrics.clone(),
+        }
+    }
+
+    pub fn has_heartbeat(&self) -> bool {
+        self.settings.heartbeat > Duration::ZERO
+            && (self.format == Format::Sse || self.settings.ndjson_heartbeat)
+            && !self.compressed
+    }
+
+    /// Waits for upstream's head or the first heartbeat, so that a quick refusal keeps its status.
+    pub(super) async fn send(mut self, source: impl Source) -> Result<Response<Body>, Failure> {
+        let mut source = Box::new(source);
+        let mut head = match self.wait(&mut *source).await {
+            Wake::Step(Ok(Step::Opened(head))) => {
+                self.format = Format::of_reply(&head.headers);
+                self.compressed = is_compressed(&head.headers);
+                head
+            }
+            Wake::Step(Ok(Step::Refused(response))) => return Ok(response),
+            Wake::Step(Ok(Step::Failed(failure))) => return Err(failure),
+            Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
+            Wake::Shutdown if !self.is_reconnect => return Err(Failure::draining()),
+            _ => self.own_head(),
+        };
+        head.headers.remove(header::CONTENT_LENGTH);
+        // Keeps an nginx in front of us from holding events back.
+        head.headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
+        let body = Body::unfold((Box::new(self), source), |(mut reply, mut source)| async move {
+            let chunk = reply.chunk(&mut *source).await?;
+            reply.last_sent = Instant::now();
+            Ok(chunk.map(|chunk| (chunk, (reply, source))))
+        });
+        Ok(Response::from_parts(head, body))
+    }
+
+    async fn chunk(&mut self, source: &mut impl Source) -> Result<Option<Bytes>, Cut> {
+        if let Some(cut) = self.abort.take() {
+            return Err(cut);
+        }
+        let cut = loop {
+            match self.wait(source).await {
+                Wake::Shutdown => {
+                    return Err(Cut::GivenUp("the proxy is shutting down".to_owned()));
+                }
+                Wake::Silence => return Ok(Some(self.heartbeat(source))),
+                Wake::Step(Ok(Step::Bytes(bytes))) => return Ok(Some(bytes)),
+                Wake::Step(Ok(Step::Ended)) => return Ok(None),
+                Wake::Step(Ok(Step::Opened(head))) if self.is_continued_by(&head) => {}
+                Wake::Step(Ok(Step::Opened(_))) => break Gap::Format.into(),
+                Wake::Step(Ok(Step::Refused(reply))) => break Gap::Refused(reply.status()).into(),
+                Wake::Step(Ok(Step::Failed(failure))) => break failure.into(),
+                Wake::Step(Err(cut)) => break cut,
+            }
+        };
+        let cut = self.count(cut);
+        let has_comments = self.format == Format::Sse && !self.compressed;
+        match &cut {
+            Cut::GivenUp(reason) if has_comments && source.is_between_events() => {
+                let comment = format!(": {}\n\n", reason.replace(char::is_control, " "));
+                self.abort = Some(cut);
+                Ok(Some(comment.into()))
+            }
+            _ => Err(cut),
+        }
+    }
+
+    async fn wait(&mut self, source: &mut impl Source) -> Wake {
+        let may_interrupt = source.is_between_events();
+        let beats = may_interrupt && self.has_heartbeat();
+        // By the monotonic clock, as an ingress measures silence.
+        let due = self.last_sent + self.settings.heartbeat;
+        let step = async {
+            if !beats {
+                return Wake::Step(source.next().await);
+            }
+            timeout_at(due, source.next()).await.map_or(Wake::Silence, Wake::Step)
+        };
+        tokio::select! {
+            biased;
+            _ = self.draining.wait_for(|draining| *draining), if may_interrupt => Wake::Shutdown,
+            wake = step => wake,
+        }
+    }
+
+    fn heartbeat(&self, source: &mut impl Source) -> Bytes {
+        if self.format == Format::Ndjson {
+            return Bytes::from_static(b" ");
+        }
+        match source.fresh_id() {
+            Some(id) => format!(": heartbeat\nid: {id}\n\n").into(),
+            None => Bytes::from_static(b": heartbeat\n\n"),
+        }
+    }
+
+    /// The head that upstream would send, were it not waiting for an event.
+    fn own_head(&self) -> Parts {
+        let (mut head, ()) = Response::new(()).into_parts();
+        let mut set = |name, value| head.headers.insert(name, HeaderValue::from_static(value));
+        set(header::CONTENT_TYPE, self.format.content_type());
+        set(header::CACHE_CONTROL, "no-cache");
+        if self.cross_origin {
+            set(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
+        }
+        head
+    }
+
+    fn is_continued_by(&self, head: &Parts) -> bool {
+        Format::of_reply(&head.headers) == self.format && !is_compressed(&head.headers)
+    }
+
+    fn count(&self, cut: Cut) -> Cut {
+        if self.settings.resume {
+            self.metrics.resume("stream", "aborted");
+        }
+        cut
+    }
+}

@@ -1,0 +1,47 @@
+//! Reads a stream's bytes as its reader does, without the proxy's own code.
+
+use super::*;
+
+/// The whole events, without what the proxy may add: ids, comments, and spaces before a line.
+pub fn split(bytes: &[u8]) -> Vec<String> {
+    let text = String::from_utf8_lossy(bytes);
+    if text.trim_start().starts_with('{') {
+        let lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        return lines.map(|line| line.trim_start_matches(' ').to_owned()).collect();
+    }
+    let added = |line: &&str| line.starts_with("id: ") || line.starts_with(':');
+    text.split_inclusive("\n\n")
+        .filter(|block| block.ends_with("\n\n"))
+        .map(|block| block.split_inclusive('\n').filter(|line| !added(line)).collect::<String>())
+        .filter(|event| event != "\n")
+        .collect()
+}
+
+/// Every `id:` of an SSE stream.
+pub fn ids(bytes: &[u8]) -> Vec<String> {
+    let text = String::from_utf8_lossy(bytes);
+    text.lines().filter_map(|line| Some(line.strip_prefix("id: ")?.to_owned())).collect()
+}
+
+/// The SSE event that upstream sends for this JSON.
+pub fn sse(json: &[u8]) -> String {
+    format!("event: message\ndata: {}\n\n", str::from_utf8(json).unwrap())
+}
+
+impl Open {
+    /// Reads until `bytes` holds `count` events, and returns all that it holds.
+    pub async fn read_events(&mut self, count: usize) -> Vec<String> {
+        self.read_until(|bytes| split(bytes).len() >= count).await;
+        split(&self.bytes)
+    }
+
+    /// Heartbeats keep a read from ever hanging, so the whole wait has a limit.
+    pub async fn read_until(&mut self, is_enough: impl Fn(&[u8]) -> bool) {
+        let read = async {
+            while !is_enough(&self.bytes) {
+                self.read_at_least(self.bytes.len() + 1).await;
+            }
+        };
+        tokio::time::timeout(secs(40), read).await.expect("the stream never brought enough");
+    }
+}
