@@ -19,7 +19,6 @@ const WEAK: Refusal = Refusal(401, "The password does not conform to the policy.
 
 /// What the account may use, and whether that is counted.
 #[derive(Clone, Copy, PartialEq, Eq)]
-#[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "only tests change the plan"))]
 pub enum Plan {
     Free,
     /// The free plan plus realtime, so that one account shows everything. Upstream has no such plan.

@@ -17,7 +17,7 @@ async fn a_silent_sse_stream_gets_its_headers_and_comments() {
         rig.until_count("subscriptions", 1).await;
         let event = sse(&rig.sandbox.publish(0, 100));
         stream.read_events(1).await;
-        stream.read_until(|bytes| bytes.ends_with(b"\n\n: heartbeat\n\n: heartbeat\n\n")).await;
+        stream.read_until(|bytes| bytes.ends_with(b"\n\n: heartbeat\n: heartbeat\n")).await;
         assert!(stream.bytes.starts_with(b": heartbeat\n"));
         assert_eq!(events::split(&stream.bytes), [event]);
     }

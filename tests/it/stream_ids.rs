@@ -64,7 +64,7 @@ async fn a_heartbeat_gives_an_id_before_the_first_event_whichever_clock_is_ahead
         rig.sandbox.advance(secs(theirs));
         let proxy = rig.start().await;
         let mut stream = proxy.get(STREAM).open().await;
-        stream.read_until(|bytes| bytes.ends_with(b"\n\n")).await;
+        stream.read_until(|bytes| !ids(bytes).is_empty()).await;
         let proxy = rig.restart(proxy).await;
         let missed = sse(&rig.sandbox.publish(3, 0));
         let call = proxy.get(STREAM).header("last-event-id", &ids(&stream.bytes)[0]);
@@ -115,7 +115,7 @@ async fn heartbeats_keep_a_quiet_readers_id_within_retention() {
     stream.read_events(1).await;
     stream.bytes.clear();
     rig.advance(hours(72));
-    stream.read_until(|bytes| bytes.ends_with(b"\n\n") && !ids(bytes).is_empty()).await;
+    stream.read_until(|bytes| !ids(bytes).is_empty()).await;
     let missed = sse(&rig.sandbox.publish(0, 0));
     let call = proxy.get(STREAM).header("last-event-id", &ids(&stream.bytes)[0]);
     assert_eq!(call.open().await.read_events(1).await, [missed]);
@@ -139,6 +139,19 @@ async fn a_resuming_reader_is_not_refused_by_an_outage_or_a_shutdown() {
     proxy.stop().await;
     let reply = waiting.await.unwrap();
     assert_eq!((reply.status, reply.complete), (200, false));
+}
+
+#[tokio::test]
+async fn a_resuming_reader_gets_200_even_when_the_outage_outlasts_the_proxys_patience() {
+    let rig = Rig::new().await.set("streams.heartbeat", "0s");
+    rig.sandbox.publish(0, 0);
+    let proxy = rig.start().await;
+    let id = first_id(&proxy, ALL_KEPT).await;
+    rig.sandbox.inject(Host::Realtime, "", ALWAYS, Fault::Status(503));
+    let call = proxy.get(STREAM).header("last-event-id", &id).into_future();
+    let reply = rig.hurrying(secs(1), call).await;
+    assert_eq!((reply.status, reply.complete), (200, false));
+    assert_has(reply.text(), "down for 5 minutes");
 }
 
 #[tokio::test]

@@ -340,15 +340,29 @@ async fn a_request_in_an_unknown_form_is_served_until_the_first_break() {
 #[tokio::test]
 async fn a_reader_whose_backlog_expires_during_a_break_is_aborted() {
     let rig = Rig::new().await;
+    let first = events::sse(&rig.sandbox.publish(0, 100));
     rig.sandbox.publish(0, 100);
     rig.advance(hours(48) - secs(60));
+    rig.sandbox.publish(0, 100);
     let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::StallAfter(first.len() as u64 + 1));
     let mut stream = proxy.get("/v2/articles?since=2020-01-01T00:00:00Z").open().await;
     stream.read_events(1).await;
-    rig.sandbox.inject(Host::Realtime, "", ALWAYS, Fault::Status(503));
+    rig.advance(secs(120));
     rig.sandbox.hang_up();
-    until("a resume", async || rig.sandbox.count("requests.realtime") > 1).await;
-    let reply = rig.hurrying(secs(1), stream.finish()).await;
-    assert!(!reply.complete);
+    let reply = stream.finish().await;
+    assert_eq!((reply.complete, events::split(&reply.bytes)), (false, vec![first]));
     assert_has(reply.text(), "48 hours");
+}
+
+#[tokio::test]
+async fn an_offset_that_upstream_lacks_is_found_out_though_the_first_look_is_refused() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let mut stream = begin(&rig, &proxy, "/v2/articles?parts=0&offsets=%7B%221%22:99%7D").await;
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Delay(secs(0)));
+    rig.sandbox.inject(Host::Realtime, "", 2, Fault::Status(429));
+    rig.sandbox.hang_up();
+    let missed = line(&rig.sandbox.publish(1, 100));
+    assert_eq!(stream.read_events(1).await[0].as_bytes(), missed);
 }

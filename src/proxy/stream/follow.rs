@@ -125,6 +125,10 @@ impl Follower {
 
     fn ask_from(&mut self, start: &Start, at: Time) {
         self.ask(self.request(start), at);
+        self.probe_at(at);
+    }
+
+    fn probe_at(&mut self, at: Time) {
         self.probe = self.cursor.own_offsets().map(|own| {
             probe::run(self.upstream.clone(), &self.call, &self.selection, own, at).boxed()
         });
@@ -142,8 +146,10 @@ impl Follower {
     }
 
     fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, Cut> {
-        self.probe = None;
         if !self.cursor.learn(findings) {
+            // Ever more rarely, for the partitions that it did not hear from.
+            let now = self.upstream.clock.now();
+            self.probe_at(now + (now - self.attempt.began) * 2);
             return Ok(None);
         }
         self.resume_after(Duration::ZERO, "upstream lacks an offset that the caller asked for")
@@ -206,7 +212,12 @@ impl Follower {
         let Some(event) = Event::parse(format, &bytes) else {
             return Ok(Some(Step::Bytes(bytes)));
         };
-        match self.cursor.admit(event.position(), self.upstream.clock.now())? {
+        let verdict = match self.cursor.admit(event.position(), self.upstream.clock.now()) {
+            // Before the head, this is still a 410.
+            Err(Gap::Expired) => return Ok(Some(Step::Failed(Gap::Expired.into()))),
+            verdict => verdict?,
+        };
+        match verdict {
             Verdict::Repeat => Ok(None),
             Verdict::Rewind => {
                 self.resume_after(Duration::ZERO, "a partition may have skipped events")
@@ -231,7 +242,7 @@ impl Follower {
     fn resume(&mut self, ending: Ending, cause: &str) -> Result<Option<Step>, Cut> {
         let now = self.upstream.clock.now();
         if ending != Ending::Unsent {
-            self.cursor.wait(self.attempt.began, now);
+            self.cursor.disconnect(self.attempt.began, now);
         }
         let wait = self.reconnect.after(&self.attempt, ending, self.selection.partitions(), now);
         let wait = wait.map_err(|gap| gap.after(cause))?;
@@ -276,7 +287,7 @@ impl Source for Follower {
     }
 
     fn fresh_id(&mut self) -> Option<String> {
-        self.cursor.wait(self.attempt.began, self.upstream.clock.now());
+        self.cursor.wait(self.upstream.clock.now());
         let reached = self.cursor.reached();
         self.id_reached.is_none_or(|last| reached - last >= ID_LIFE).then(|| self.id())
     }

@@ -54,8 +54,7 @@ impl From<Gap> for Cut {
 /// For a reader whose `Last-Event-ID` leads into a gap.
 impl From<Gap> for Failure {
     fn from(gap: Gap) -> Self {
-        let message = format!("the stream cannot go on from this Last-Event-ID: {gap}");
-        Self::request(StatusCode::GONE, message)
+        Self::request(StatusCode::GONE, Cut::from(gap).to_string())
     }
 }
 

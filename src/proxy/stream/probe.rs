@@ -32,7 +32,7 @@ struct Look {
     clocks: Option<(Time, Time)>,
 }
 
-/// Runs beside the connection that is made at `at`.
+/// Runs beside the stream's own connection, from just after `at`.
 pub fn run(
     upstream: Arc<Upstream>,
     call: &Call,

@@ -1,6 +1,6 @@
 //! When to connect again, and when to give up. It is pure.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::gap::Gap;
@@ -9,12 +9,12 @@ use crate::clock::{Time, secs};
 const MAX_OUTAGE: Duration = secs(5 * 60);
 /// Upstream sends nothing, not even headers, until it has an event. So a connection that lasts this
 /// long counts as working.
-const HEALTHY: Duration = secs(30);
+pub const HEALTHY: Duration = secs(30);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = secs(10);
 /// The longest wait between connections that end cleanly, yet bring events.
 const LAST_STALL_RETRY: Duration = secs(2);
-/// A stall is this many clean ends in a row, over this long.
+/// A stall is this many working connections in a row that end cleanly, over this long.
 const STALL_ENDS: u32 = 8;
 const STALL_SPAN: Duration = secs(60);
 
@@ -42,11 +42,19 @@ pub enum Ending {
 pub struct Reconnect {
     /// Attempts in a row that brought nothing.
     outage: Option<Run>,
-    /// Attempts in a row that ended cleanly. A message that upstream cannot decode ends every
-    /// connection, while the events of other partitions make each look like a success.
-    clean_ends: Option<Run>,
-    /// The partitions that have advanced since the first of those.
-    advanced: BTreeSet<u8>,
+    stall: Option<Stall>,
+}
+
+/// Attempts in a row that ended cleanly. A message that upstream cannot decode ends every
+/// connection, while the events of other partitions make each look like a success.
+struct Stall {
+    ends: Run,
+    /// How many of them lasted or brought events. The others may be an outage of upstream's log.
+    working: u32,
+    /// When the last one ended that had lasted.
+    quick_since: Time,
+    /// Each partition's last advance, counted in `ends`.
+    advanced: BTreeMap<u8, u32>,
 }
 
 /// Like attempts in a row.
@@ -73,28 +81,28 @@ impl Reconnect {
         now: Time,
     ) -> Result<Duration, Gap> {
         let lasted = if ending == Ending::Unsent { Duration::ZERO } else { now - attempt.began };
-        if lasted >= HEALTHY || !attempt.advanced.is_empty() {
-            self.outage = None;
+        let worked = lasted >= HEALTHY || !attempt.advanced.is_empty();
+        let outage = self.outage.filter(|_| !worked).map_or(Run::new(now), Run::longer);
+        self.outage = Some(outage);
+        if ending == Ending::Broken || lasted >= MAX_OUTAGE {
+            self.stall = None;
         }
-        let outage = Run::extend(&mut self.outage, now);
 
-        self.advanced.extend(&attempt.advanced);
-        let silent: Vec<_> = partitions.filter(|number| !self.advanced.contains(number)).collect();
-        if ending == Ending::Broken || lasted >= MAX_OUTAGE || silent.is_empty() {
-            self.clean_ends = None;
-        }
-        if self.clean_ends.is_none() {
-            self.advanced.clear();
-        }
         let mut wait = outage.backoff();
-        if ending == Ending::Clean {
-            let ends = Run::extend(&mut self.clean_ends, now);
-            // With no event at all, it may as well be an outage of upstream's log.
-            let limit = if self.advanced.is_empty() { MAX_OUTAGE } else { STALL_SPAN };
-            if ends.repeats + 1 >= STALL_ENDS && now - ends.since >= limit {
-                return Err(Gap::Stalled(silent));
+        match &mut self.stall {
+            _ if ending != Ending::Clean => {}
+            None => self.stall = Some(Stall::new(now)),
+            Some(stall) => {
+                stall.extend(attempt, worked, now);
+                let silent: Vec<_> = partitions.filter(|at| stall.is_silent(*at)).collect();
+                if silent.is_empty() {
+                    self.stall = None;
+                } else if stall.is_certain(now) {
+                    return Err(Gap::Stalled(silent));
+                } else {
+                    wait = wait.max(stall.ends.backoff().min(LAST_STALL_RETRY));
+                }
             }
-            wait = wait.max(ends.backoff().min(LAST_STALL_RETRY));
         }
         if now - outage.since >= MAX_OUTAGE {
             return Err(Gap::Down);
@@ -103,10 +111,38 @@ impl Reconnect {
     }
 }
 
+impl Stall {
+    fn new(now: Time) -> Self {
+        Self { ends: Run::new(now), working: 0, quick_since: now, advanced: BTreeMap::new() }
+    }
+
+    fn extend(&mut self, attempt: &Attempt, worked: bool, now: Time) {
+        self.ends = self.ends.longer();
+        self.working += u32::from(worked);
+        self.advanced.extend(attempt.advanced.iter().map(|at| (*at, self.ends.repeats)));
+        if now - attempt.began >= HEALTHY {
+            self.quick_since = now;
+        }
+    }
+
+    /// Only the later half counts, as the first ends may have had another cause.
+    fn is_silent(&self, partition: u8) -> bool {
+        self.advanced.get(&partition).is_none_or(|last| *last < self.ends.repeats / 2)
+    }
+
+    fn is_certain(&self, now: Time) -> bool {
+        (self.working >= STALL_ENDS && now - self.ends.since >= STALL_SPAN)
+            || (self.ends.repeats >= STALL_ENDS && now - self.quick_since >= MAX_OUTAGE)
+    }
+}
+
 impl Run {
-    fn extend(run: &mut Option<Self>, now: Time) -> Self {
-        let longer = run.map(|run| Self { repeats: run.repeats + 1, ..run });
-        *run.insert(longer.unwrap_or(Self { since: now, repeats: 0 }))
+    fn new(since: Time) -> Self {
+        Self { since, repeats: 0 }
+    }
+
+    fn longer(self) -> Self {
+        Self { repeats: self.repeats + 1, ..self }
     }
 
     fn backoff(self) -> Duration {
@@ -121,15 +157,18 @@ impl Run {
 mod tests {
     use super::*;
 
-    /// Runs attempts on partitions 0 and 1 for an hour. Returns when it gave up, in seconds, and why.
-    fn run(lasts: u64, attempt: impl Fn(u32) -> (Ending, Option<u8>)) -> Option<(u64, Gap)> {
+    /// Runs attempts on partitions 0 to 2 for an hour. Returns the second at which it gave up, and why.
+    fn run(
+        lasts: impl Fn(u32) -> u64,
+        attempt: impl Fn(u32) -> (Ending, Option<u8>),
+    ) -> Option<(u64, Gap)> {
         let mut reconnect = Reconnect::default();
         let mut now = Time(0);
         for number in 0.. {
             let (ending, advanced) = attempt(number);
             let attempt = Attempt { began: now, advanced: advanced.into_iter().collect() };
-            now = now + secs(lasts);
-            match reconnect.after(&attempt, ending, 0..2, now) {
+            now = now + secs(lasts(number));
+            match reconnect.after(&attempt, ending, 0..3, now) {
                 Ok(_) if now.0 > 3_600_000 => break,
                 Ok(wait) => now = now + wait,
                 Err(gap) => return Some((now.0 / 1000, gap)),
@@ -140,23 +179,32 @@ mod tests {
 
     #[test]
     fn breaks_with_progress_and_quiet_connections_go_on_for_ever() {
-        assert_eq!(run(1, |_| (Ending::Broken, Some(0))), None);
-        assert_eq!(run(1, |number| (Ending::Clean, Some(number as u8 % 2))), None);
-        assert_eq!(run(30, |_| (Ending::Refused, None)), None);
-        assert_eq!(run(300, |_| (Ending::Clean, None)), None);
+        assert_eq!(run(|_| 1, |_| (Ending::Broken, Some(0))), None);
+        assert_eq!(run(|_| 1, |number| (Ending::Clean, Some(number as u8 % 3))), None);
+        assert_eq!(run(|_| 30, |_| (Ending::Refused, None)), None);
+        assert_eq!(run(|_| 300, |_| (Ending::Clean, None)), None);
     }
 
     #[test]
     fn a_partition_that_stalls_is_named_however_slowly_upstream_reaches_the_message() {
         let poisoned = |number| (Ending::Clean, Some(u8::from(number == 0)));
-        assert_eq!(run(1, poisoned), Some((62, Gap::Stalled(vec![1]))));
-        assert_eq!(run(100, poisoned), Some((803, Gap::Stalled(vec![1]))));
+        assert_eq!(run(|_| 1, poisoned), Some((62, Gap::Stalled(vec![1, 2]))));
+        assert_eq!(run(|_| 100, poisoned), Some((905, Gap::Stalled(vec![1, 2]))));
+    }
+
+    #[test]
+    fn an_earlier_clean_end_neither_shortens_an_outage_nor_hides_a_partition() {
+        let lasts = |number| if number == 1 { 290 } else { 0 };
+        let outage = run(lasts, |number| (Ending::Clean, (number < 2).then_some(1)));
+        assert_eq!(outage, Some((594, Gap::Stalled(vec![0, 1, 2]))));
+        let poisoned = run(|_| 1, |number| (Ending::Clean, Some(u8::from(number < 2))));
+        assert_eq!(poisoned, Some((62, Gap::Stalled(vec![1, 2]))));
     }
 
     #[test]
     fn an_outage_of_any_kind_is_ridden_out_for_five_minutes() {
-        assert_eq!(run(1, |_| (Ending::Refused, None)), Some((308, Gap::Down)));
-        assert_eq!(run(40, |_| (Ending::Unsent, None)), Some((366, Gap::Down)));
-        assert_eq!(run(1, |_| (Ending::Clean, None)), Some((308, Gap::Stalled(vec![0, 1]))));
+        assert_eq!(run(|_| 1, |_| (Ending::Refused, None)), Some((308, Gap::Down)));
+        assert_eq!(run(|_| 40, |_| (Ending::Unsent, None)), Some((366, Gap::Down)));
+        assert_eq!(run(|_| 1, |_| (Ending::Clean, None)), Some((308, Gap::Stalled(vec![0, 1, 2]))));
     }
 }

@@ -27,10 +27,15 @@ pub struct Reply {
     compressed: bool,
     cross_origin: bool,
     last_sent: Instant,
-    /// Ends the reply once its reason has been sent.
-    abort: Option<Cut>,
+    ending: Option<Ending>,
     draining: watch::Receiver<bool>,
     metrics: Arc<Metrics>,
+}
+
+/// What is left of a reply that cannot go on.
+enum Ending {
+    Explain(Cut),
+    Abort(Cut),
 }
 
 /// What ends a wait.
@@ -49,7 +54,7 @@ impl Reply {
             compressed: false,
             cross_origin: request.contains_key(header::ORIGIN),
             last_sent: Instant::now(),
-            abort: None,
+            ending: None,
             draining: streams.draining.clone(),
             metrics: streams.upstream.metrics.clone(),
         }
@@ -72,6 +77,10 @@ impl Reply {
             }
             Wake::Step(Ok(Step::Refused(response))) => return Ok(response),
             Wake::Step(Ok(Step::Failed(failure))) => return Err(failure),
+            Wake::Step(Err(cut)) if self.is_reconnect => {
+                self.ending = Some(Ending::Explain(cut));
+                self.own_head()
+            }
             Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
             Wake::Shutdown if !self.is_reconnect => return Err(Failure::draining()),
             _ => self.own_head(),
@@ -88,8 +97,10 @@ impl Reply {
     }
 
     async fn chunk(&mut self, source: &mut impl Source) -> Result<Option<Bytes>, Cut> {
-        if let Some(cut) = self.abort.take() {
-            return Err(cut);
+        match self.ending.take() {
+            Some(Ending::Explain(cut)) => return self.explain(cut, source),
+            Some(Ending::Abort(cut)) => return Err(cut),
+            None => {}
         }
         let cut = loop {
             match self.wait(source).await {
@@ -106,12 +117,17 @@ impl Reply {
                 Wake::Step(Err(cut)) => break cut,
             }
         };
+        self.explain(cut, source)
+    }
+
+    /// Aborts, after a comment with the reason where the format has room for one.
+    fn explain(&mut self, cut: Cut, source: &impl Source) -> Result<Option<Bytes>, Cut> {
         let cut = self.count(cut);
         let has_comments = self.format == Format::Sse && !self.compressed;
         match &cut {
             Cut::GivenUp(reason) if has_comments && source.is_between_events() => {
-                let comment = format!(": {}\n\n", reason.replace(char::is_control, " "));
-                self.abort = Some(cut);
+                let comment = format!(": {}\n", reason.replace(char::is_control, " "));
+                self.ending = Some(Ending::Abort(cut));
                 Ok(Some(comment.into()))
             }
             _ => Err(cut),
@@ -142,7 +158,8 @@ impl Reply {
         }
         match source.fresh_id() {
             Some(id) => format!(": heartbeat\nid: {id}\n\n").into(),
-            None => Bytes::from_static(b": heartbeat\n\n"),
+            // With no blank line, which some clients would take for an empty event.
+            None => Bytes::from_static(b": heartbeat\n"),
         }
     }
 

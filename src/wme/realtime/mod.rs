@@ -73,7 +73,26 @@ pub enum Added {
     Event,
 }
 
+impl Start {
+    /// The earliest time that it names.
+    pub fn earliest(&self) -> Option<Time> {
+        let time = |seek: &Seek| match seek {
+            Seek::Time(time) => Some(*time),
+            Seek::Offset(_) => None,
+        };
+        match self {
+            Self::Live => None,
+            Self::Since(time) => Some(*time),
+            Self::Each(seeks) => seeks.values().filter_map(time).min(),
+        }
+    }
+}
+
 impl Selection {
+    pub fn is_filtered(&self) -> bool {
+        !self.filters.is_empty()
+    }
+
     /// In ascending order.
     pub fn partitions(&self) -> impl Iterator<Item = u8> {
         (0..PARTITIONS).filter(|partition| {

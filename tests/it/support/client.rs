@@ -195,12 +195,15 @@ impl Open {
     }
 
     pub async fn finish(mut self) -> Reply {
-        let complete = loop {
-            match self.chunk().await {
-                Some(Ok(chunk)) => self.bytes.extend_from_slice(&chunk),
-                end => break end.is_none(),
+        let read = async {
+            loop {
+                match self.chunk().await {
+                    Some(Ok(chunk)) => self.bytes.extend_from_slice(&chunk),
+                    end => break end.is_none(),
+                }
             }
         };
+        let complete = timeout(HANG * 2, read).await.expect("the body never ended");
         Reply { status: self.status, headers: self.headers, bytes: self.bytes, complete }
     }
 }

@@ -20,7 +20,8 @@ pub fn split(bytes: &[u8]) -> Vec<String> {
 /// Every `id:` of an SSE stream.
 pub fn ids(bytes: &[u8]) -> Vec<String> {
     let text = String::from_utf8_lossy(bytes);
-    text.lines().filter_map(|line| Some(line.strip_prefix("id: ")?.to_owned())).collect()
+    let id = |line: &str| Some(line.strip_prefix("id: ")?.strip_suffix('\n')?.to_owned());
+    text.split_inclusive('\n').filter_map(id).collect()
 }
 
 /// The SSE event that upstream sends for this JSON.

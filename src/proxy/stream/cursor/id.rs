@@ -9,7 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Horizon, Origin, Place, RECENT};
+use super::{Cursor, Origin, Place, RECENT};
 use crate::clock::Time;
 use crate::config::sha256;
 use crate::proxy::Failure;
@@ -37,6 +37,8 @@ struct Id {
     origin: Origin,
     /// The horizon, in seconds.
     reached: u64,
+    /// The seconds from when the stream was last caught up to `reached`.
+    since_caught_up: u64,
     /// One for each of the selection's partitions.
     marks: Vec<Mark>,
 }
@@ -54,6 +56,7 @@ enum Mark {
 impl Cursor {
     pub fn id(&self) -> String {
         let reached = self.reached().0 / 1000;
+        let since_caught_up = reached.saturating_sub(self.horizon.caught_up.0 / 1000);
         let mut previous = 0;
         let mark = |place: &Place| match *place {
             Place::Origin => Mark::Origin,
@@ -65,8 +68,14 @@ impl Cursor {
             }
         };
         let marks = self.places.values().map(mark).collect();
-        let id =
-            Id { stream: self.stream, is_lost: self.is_lost, origin: self.origin, reached, marks };
+        let id = Id {
+            stream: self.stream,
+            is_lost: self.is_lost,
+            origin: self.origin,
+            reached,
+            since_caught_up,
+            marks,
+        };
         // Writing these types to memory cannot fail.
         let mut bytes = postcard::to_allocvec(&(VERSION, id)).unwrap_or_default();
         bytes.extend(digest(&bytes));
@@ -102,7 +111,8 @@ impl Cursor {
         past(id.origin.time().0 / 1000)?;
         cursor.origin = id.origin;
         cursor.is_lost = id.is_lost;
-        cursor.horizon = Horizon::new(Some(past(id.reached)?), now);
+        cursor.horizon.reached = past(id.reached)?;
+        cursor.horizon.caught_up = past(id.reached.saturating_sub(id.since_caught_up))?;
         Ok(cursor)
     }
 }

@@ -26,7 +26,7 @@ const RECENT: Duration = days(1);
 /// A seek by time starts this long before the last event's `date_published`, which need not be the
 /// time that upstream seeks by. The repeats are paid for, so the first is small.
 const MARGIN: Duration = secs(1);
-/// Where it cannot be checked that the seek went back far enough.
+/// For an event that may not come again, to show that the seek went back far enough.
 const UNCHECKED_MARGIN: Duration = secs(10);
 /// Once a seek has not gone back far enough.
 const WIDE_MARGIN: Duration = secs(60);
@@ -35,6 +35,7 @@ const WIDE_MARGIN: Duration = secs(60);
 #[derive(Debug)]
 pub struct Cursor {
     feed: Feed,
+    is_filtered: bool,
     /// A hash of the selection's identity.
     stream: [u8; 4],
     origin: Origin,
@@ -46,6 +47,8 @@ pub struct Cursor {
     is_resumed: bool,
     /// The partitions whose first event on this connection must show that the seek went right.
     unproven: BTreeSet<u8>,
+    /// The partitions whose own offset a probe has found upstream, since this connection began.
+    vouched: BTreeSet<u8>,
     margin: Duration,
 }
 
@@ -84,16 +87,18 @@ impl Cursor {
         };
         Self {
             feed: selection.feed,
+            is_filtered: selection.is_filtered(),
             stream: id::digest(selection.identity().as_bytes()),
             origin: match start {
                 Start::Since(time) => Origin::Since(*time),
                 _ => Origin::Unchecked(now),
             },
             places: selection.partitions().map(|partition| (partition, place(partition))).collect(),
-            horizon: Horizon::new(None, now),
+            horizon: Horizon::new(start.earliest().unwrap_or(now), now),
             is_lost: false,
             is_resumed: false,
             unproven: BTreeSet::new(),
+            vouched: BTreeSet::new(),
             margin: MARGIN,
         }
     }
@@ -112,14 +117,20 @@ impl Cursor {
         // A date far in the future would make every resume fail.
         let published = position.published.filter(|time| *time < now + RECENT);
         let is_unproven = self.unproven.remove(&partition);
+        if matches!(place, Place::After { offset: last, .. } if offset <= last) {
+            return Ok(Verdict::Repeat);
+        }
+        self.horizon.doubt(published.unwrap_or(now), now);
         let earliest = match place {
-            Place::After { offset: last, .. } if offset <= last => return Ok(Verdict::Repeat),
-            // Neither the last event again nor the very next.
-            Place::After { offset: last, .. } if is_unproven && offset - last > 1 => {
-                if std::mem::replace(&mut self.margin, WIDE_MARGIN) == WIDE_MARGIN {
-                    return Err(Gap::Overshot(partition));
+            Place::After { offset: last, time } if is_unproven && offset - last > 1 => {
+                // The seek brought neither the last event again nor the very next.
+                if now - time < RECENT {
+                    return self.widen_margin(partition);
                 }
-                return Ok(Verdict::Rewind);
+                if self.horizon.may_lag(now) {
+                    return Err(Gap::Expired);
+                }
+                time
             }
             // This connection may have started at the live end.
             Place::Offset(first) if is_unproven && !self.is_backlog(first, offset, published) => {
@@ -141,6 +152,14 @@ impl Cursor {
         Ok(Verdict::Deliver(Some(partition)))
     }
 
+    fn widen_margin(&mut self, partition: u8) -> Result<Verdict, Gap> {
+        if self.margin == WIDE_MARGIN {
+            return Err(Gap::Overshot(partition));
+        }
+        self.margin = WIDE_MARGIN;
+        Ok(Verdict::Rewind)
+    }
+
     /// The start of a connection that is made at `at`. Every partition is named, or it would start
     /// at the live end.
     pub fn resume(&mut self, at: Time) -> Result<Start, Gap> {
@@ -153,6 +172,7 @@ impl Cursor {
         self.horizon.connect(at);
         self.is_resumed = true;
         self.unproven.clear();
+        self.vouched.clear();
         let mut seeks = BTreeMap::new();
         for (&partition, &place) in &self.places {
             let seek = match place {
@@ -163,6 +183,10 @@ impl Cursor {
                     Seek::Offset(offset)
                 }
                 Place::After { time, .. } if at - time >= RECENT => {
+                    // The last event may be gone. Then only a stream with no filter can show a gap.
+                    if !self.is_filtered {
+                        self.unproven.insert(partition);
+                    }
                     Seek::Time(time - self.margin.max(UNCHECKED_MARGIN))
                 }
                 Place::After { offset, .. } if self.feed == Feed::Articles => {
@@ -178,13 +202,9 @@ impl Cursor {
         Ok(Start::Each(seeks))
     }
 
-    /// Notes that the connection that was made at `connected` has brought nothing more until now.
-    pub fn wait(&mut self, connected: Time, now: Time) {
+    /// Notes that the connection has brought nothing more until now.
+    pub fn wait(&mut self, now: Time) {
         self.horizon.wait(now);
-        if now - connected >= RECENT {
-            // Any backlog would have come by now, and the offset will expire.
-            self.drop_own_offsets(|_, _| true);
-        }
     }
 
     /// Takes in a reply's `Date`. True if this connection was asked for from a wrong time.
@@ -207,6 +227,6 @@ impl Cursor {
     }
 
     pub fn reached(&self) -> Time {
-        self.horizon.reached()
+        self.horizon.reached
     }
 }

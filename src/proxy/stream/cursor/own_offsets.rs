@@ -5,10 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Cursor, Place};
+use super::{Cursor, Place, RECENT};
 use crate::clock::Time;
 
-/// The partitions that still stand at the caller's own offset.
+/// The partitions that still stand at the caller's own offset, and that no probe has vouched for.
 pub struct OwnOffsets {
     pub partitions: BTreeSet<u8>,
     pub origin: Time,
@@ -29,7 +29,8 @@ pub struct Findings {
 impl Cursor {
     pub fn own_offsets(&self) -> Option<OwnOffsets> {
         let own = self.places.iter().filter(|(_, place)| matches!(place, Place::Offset(_)));
-        let partitions: BTreeSet<_> = own.map(|(partition, _)| *partition).collect();
+        let partitions: BTreeSet<_> =
+            own.map(|(partition, _)| *partition).filter(|at| !self.vouched.contains(at)).collect();
         (!partitions.is_empty()).then(|| OwnOffsets { partitions, origin: self.origin.time() })
     }
 
@@ -41,6 +42,8 @@ impl Cursor {
         if self.origin.time() != findings.origin {
             return true;
         }
+        let heard = findings.oldest.keys().filter(|at| findings.at_origin.contains_key(at));
+        self.vouched.extend(heard);
         self.drop_own_offsets(|partition, own| {
             // Below zero, Kafka has offsets of special meaning.
             let Ok(own) = u64::try_from(own) else { return false };
@@ -49,13 +52,19 @@ impl Cursor {
         })
     }
 
+    /// Notes the end of a connection. After a day, any backlog has come, and the offsets will expire.
+    pub fn disconnect(&mut self, connected: Time, now: Time) {
+        self.wait(now);
+        self.drop_own_offsets(|_, _| now - connected >= RECENT);
+    }
+
     /// Whether an event from before the stream began shows that upstream went back to `own`.
     pub(super) fn is_backlog(&self, own: i64, offset: u64, published: Option<Time>) -> bool {
         i128::from(offset) >= i128::from(own) && published < Some(self.origin.time())
     }
 
     /// True if `is_void` picked any.
-    pub(super) fn drop_own_offsets(&mut self, is_void: impl Fn(u8, i64) -> bool) -> bool {
+    fn drop_own_offsets(&mut self, is_void: impl Fn(u8, i64) -> bool) -> bool {
         let mut dropped = false;
         for (partition, place) in &mut self.places {
             if matches!(*place, Place::Offset(own) if is_void(*partition, own)) {
