@@ -157,7 +157,7 @@ impl Run {
 mod tests {
     use super::*;
 
-    /// Runs attempts on partitions 0 to 2 for an hour. Returns the second at which it gave up, and why.
+    /// Runs attempts on partitions 0 to 2 for an hour. Returns when and why it gave up.
     fn run(
         lasts: impl Fn(u32) -> u64,
         attempt: impl Fn(u32) -> (Ending, Option<u8>),
