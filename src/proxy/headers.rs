@@ -1,5 +1,7 @@
 //! Which headers cross the proxy.
 
+use std::time::SystemTime;
+
 use http::Version;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
@@ -64,6 +66,11 @@ pub fn from_upstream(headers: &mut HeaderMap) {
 
 pub fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
+}
+
+/// The API writes `UTC` where HTTP has `GMT`.
+pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(&text(headers, name)?.replace("UTC", "GMT")).ok()
 }
 
 /// Removes the hop-by-hop headers, those that `Connection` names, and those that `also` picks.

@@ -1,12 +1,11 @@
 //! Byte ranges and preconditions (RFC 9110, sections 13 and 14).
 
 use std::ops::Range;
-use std::time::SystemTime;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
-use crate::proxy::headers::text;
+use crate::proxy::headers::{date, text};
 
 /// One version of a file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,11 +48,6 @@ pub fn extent(status: StatusCode, headers: &HeaderMap) -> Option<(Version, Range
 pub fn etag(headers: &HeaderMap) -> Option<&str> {
     Some(text(headers, header::ETAG)?.trim_matches('"'))
         .filter(|tag| (1..=256).contains(&tag.len()) && !tag.starts_with("W/"))
-}
-
-/// The API writes `UTC` where HTTP has `GMT`.
-pub fn date(headers: &HeaderMap, name: header::HeaderName) -> Option<SystemTime> {
-    httpdate::parse_http_date(&text(headers, name)?.replace("UTC", "GMT")).ok()
 }
 
 /// Whether a request's `If-Range`, if any, still describes the file that `reply` is about.

@@ -51,7 +51,7 @@ impl From<Gap> for Cut {
     }
 }
 
-/// For a reader whose `Last-Event-ID` leads into a gap.
+/// For a reader whose position is found to lead into a gap before its reply has begun.
 impl From<Gap> for Failure {
     fn from(gap: Gap) -> Self {
         Self::request(StatusCode::GONE, Cut::from(gap).to_string())

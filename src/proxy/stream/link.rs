@@ -70,5 +70,5 @@ impl Link {
 
 /// Upstream's clock, rounded down to the second.
 pub fn date(reply: &HeaderMap) -> Option<Time> {
-    httpdate::parse_http_date(headers::text(reply, header::DATE)?).ok().map(Time::from)
+    headers::date(reply, header::DATE).map(Time::from)
 }

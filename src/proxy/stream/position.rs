@@ -65,16 +65,20 @@ impl<'a> Event<'a> {
         if unwanted.is_empty() && id.is_none() {
             return self.bytes.clone();
         }
-        let mut json = Some([&self.json[..unwanted.start], &self.json[unwanted.end..]]);
+        let before = &self.json[..unwanted.start];
+        let after = &self.json[unwanted.end..];
         if self.format == Format::Ndjson {
-            return json.unwrap_or_default().concat().into();
+            return [before, after].concat().into();
         }
+        let mut has_data = false;
         let mut pieces = Vec::new();
         for (text, end) in lines(self.bytes) {
             if text.starts_with(b"data:") && !unwanted.is_empty() {
-                if let Some([before, after]) = json.take() {
+                // The first line takes the JSON of all.
+                if !has_data {
                     pieces.extend([b"data:", before, after, end]);
                 }
+                has_data = true;
                 continue;
             }
             // Last, as some clients take up an id before its event is whole.

@@ -27,13 +27,13 @@ pub struct Reply {
     compressed: bool,
     cross_origin: bool,
     last_sent: Instant,
-    ending: Option<Ending>,
+    closing: Option<Closing>,
     draining: watch::Receiver<bool>,
     metrics: Arc<Metrics>,
 }
 
 /// What is left of a reply that cannot go on.
-enum Ending {
+enum Closing {
     Explain(Cut),
     Abort(Cut),
 }
@@ -54,7 +54,7 @@ impl Reply {
             compressed: false,
             cross_origin: request.contains_key(header::ORIGIN),
             last_sent: Instant::now(),
-            ending: None,
+            closing: None,
             draining: streams.draining.clone(),
             metrics: streams.upstream.metrics.clone(),
         }
@@ -78,7 +78,7 @@ impl Reply {
             Wake::Step(Ok(Step::Refused(response))) => return Ok(response),
             Wake::Step(Ok(Step::Failed(failure))) => return Err(failure),
             Wake::Step(Err(cut)) if self.is_reconnect => {
-                self.ending = Some(Ending::Explain(cut));
+                self.closing = Some(Closing::Explain(cut));
                 self.own_head()
             }
             Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
@@ -97,9 +97,9 @@ impl Reply {
     }
 
     async fn chunk(&mut self, source: &mut impl Source) -> Result<Option<Bytes>, Cut> {
-        match self.ending.take() {
-            Some(Ending::Explain(cut)) => return self.explain(cut, source),
-            Some(Ending::Abort(cut)) => return Err(cut),
+        match self.closing.take() {
+            Some(Closing::Explain(cut)) => return self.explain(cut, source),
+            Some(Closing::Abort(cut)) => return Err(cut),
             None => {}
         }
         let cut = loop {
@@ -127,7 +127,7 @@ impl Reply {
         match &cut {
             Cut::GivenUp(reason) if has_comments && source.is_between_events() => {
                 let comment = format!(": {}\n", reason.replace(char::is_control, " "));
-                self.ending = Some(Ending::Abort(cut));
+                self.closing = Some(Closing::Abort(cut));
                 Ok(Some(comment.into()))
             }
             _ => Err(cut),

@@ -23,7 +23,7 @@ use super::{Source, link, storage};
 use crate::clock::{Time, secs};
 use crate::net::Body;
 use crate::proxy::Failure;
-use crate::proxy::headers::{CACHE_STATUS, CONDITIONS};
+use crate::proxy::headers::{CACHE_STATUS, CONDITIONS, date};
 use crate::proxy::send::Call;
 
 const MAX_FILLS: usize = 128;
@@ -72,7 +72,7 @@ impl Disk {
             (header::ACCEPT_RANGES, "bytes".to_owned()),
         ];
         headers.extend(
-            range::date(&head.headers, header::LAST_MODIFIED)
+            date(&head.headers, header::LAST_MODIFIED)
                 .map(|date| (header::LAST_MODIFIED, httpdate::fmt_http_date(date))),
         );
         let (status, range) = match range::plan(&call.request.headers, &head.headers, &version) {

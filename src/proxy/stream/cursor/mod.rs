@@ -26,8 +26,8 @@ const RECENT: Duration = days(1);
 /// A seek by time starts this long before the last event's `date_published`, which need not be the
 /// time that upstream seeks by. The repeats are paid for, so the first is small.
 const MARGIN: Duration = secs(1);
-/// For an event that may not come again, to show that the seek went back far enough.
-const UNCHECKED_MARGIN: Duration = secs(10);
+/// For an event that is not recent. It may have expired, so its absence cannot call for a wider one.
+const OLD_MARGIN: Duration = secs(10);
 /// Once a seek has not gone back far enough.
 const WIDE_MARGIN: Duration = secs(60);
 
@@ -187,7 +187,7 @@ impl Cursor {
                     if !self.is_filtered {
                         self.unproven.insert(partition);
                     }
-                    Seek::Time(time - self.margin.max(UNCHECKED_MARGIN))
+                    Seek::Time(time - self.margin.max(OLD_MARGIN))
                 }
                 Place::After { offset, .. } if self.feed == Feed::Articles => {
                     Seek::Offset(i64::try_from(offset).unwrap_or(i64::MAX).saturating_add(1))
@@ -216,14 +216,16 @@ impl Cursor {
 
     /// After a 422, moves our own times out of upstream's future. True if any was in it.
     pub fn pull_back(&mut self, date: Time) -> bool {
-        let before = (self.origin, self.places.clone());
+        let asked = self.origin;
         self.origin.pull_back(date);
+        let mut moved = self.origin != asked;
         for place in self.places.values_mut() {
             if let Place::After { time, .. } = place {
+                moved |= *time > date;
                 *time = date.min(*time);
             }
         }
-        self.is_resumed && before != (self.origin, self.places.clone())
+        self.is_resumed && moved
     }
 
     pub fn reached(&self) -> Time {
