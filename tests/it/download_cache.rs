@@ -13,6 +13,13 @@ fn cost(rig: &Rig) -> (u64, u64) {
     (rig.sandbox.count("counted.snapshot"), rig.sandbox.count("bytes.storage"))
 }
 
+/// What the cache has saved about its one file. A draft of it is not that.
+fn description(rig: &Rig) -> Option<Value> {
+    let files = rig.files("cache", ".json");
+    let path = files.iter().find(|path| path.extension().unwrap() == "json")?;
+    Some(serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap())
+}
+
 /// As the SDKs do: ten ranges at a time.
 async fn in_ranges(proxy: &Endpoint, size: u64, part: u64) {
     let next = Cell::new(0);
@@ -103,15 +110,13 @@ async fn after_a_kill_it_keeps_what_was_saved_and_serves_no_wrong_byte() {
     let process = rig.spawn().await;
     rig.sandbox.inject(Host::Storage, "", 1, Fault::Throttle(Duration::from_millis(30)));
     tokio::spawn(process.get(SNAPSHOT).into_future());
-    until("a save", async || {
-        rig.files("cache", ".json").iter().any(|path| path.extension().unwrap() == "json")
-    })
-    .await;
+    until("a save", async || description(&rig).is_some()).await;
     pause(200).await;
     drop(process);
+    // Storage goes on sending, and counting, until it notices that its reader has died.
+    rig.until_count("open.storage", 0).await;
     // What was written after the save may never have reached the disk.
-    let described: Value =
-        serde_json::from_slice(&std::fs::read(&rig.files("cache", ".json")[0]).unwrap()).unwrap();
+    let described = description(&rig).unwrap();
     let saved = described["held"][0][1].as_u64().unwrap();
     std::fs::write(
         &rig.files("cache", ".data")[0],
