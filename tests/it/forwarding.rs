@@ -179,8 +179,9 @@ async fn an_upstream_that_is_silent_or_gone_gets_a_clear_error() {
     let proxy = rig.start().await;
     rig.sandbox.inject(Host::Api, "", 1, Fault::Hang);
     proxy.get(EARTH).await.refused(504, "upstream.response_timeout");
+    let api = rig.sandbox.url(Host::Api);
     drop(rig.sandbox);
-    pause(50).await;
+    let _gone = ClosedPort::after(&api).await;
     proxy.get(EARTH).await.refused(502, "cannot connect");
 }
 

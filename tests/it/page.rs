@@ -171,7 +171,9 @@ async fn an_empty_proxy_says_so_and_one_that_has_gone_does_not_look_healthy() {
     browser.look("locked").await;
     assert_has(browser.unlock("No service has made a request").await, "Unused so far");
     browser.look("empty").await;
+    let admin = proxy.admin.clone();
     proxy.stop().await;
+    let _gone = ClosedPort::after(&admin).await;
     assert!(!browser.until_shown("does not answer").await.contains("Healthy"));
 }
 

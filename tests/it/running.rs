@@ -124,7 +124,8 @@ async fn health_tells_ready_from_unready_and_absent() {
     rig.run(&["health"], "").await.fails(1, "suspended");
     proxy.get("/healthz").await.expect(200);
     proxy.terminate().await;
-    rig.set("admin.listen", &proxy.admin[7..])
+    let absent = ClosedPort::new();
+    rig.set("admin.listen", &absent.address().to_string())
         .run(&["health"], "")
         .await
         .fails(1, "cannot reach the proxy");

@@ -4,6 +4,7 @@ mod browser;
 mod client;
 pub mod events;
 mod pki;
+mod ports;
 mod process;
 pub mod recorded;
 mod redis;
@@ -22,6 +23,7 @@ pub use wme_proxy::internals::{Fault, Feed, Host, Interruption, Message, Options
 pub use self::browser::Browser;
 pub use self::client::{Call, Direct, Endpoint, Open, Reply, raw, request};
 pub use self::pki::Pki;
+pub use self::ports::{ClosedPort, free_port};
 pub use self::process::Process;
 pub use self::redis::Redis;
 
@@ -218,13 +220,6 @@ pub fn key(client: &str) -> String {
 /// What the sandbox's files hold.
 pub fn file(version: u64, range: Range<u64>) -> Vec<u8> {
     file_bytes(version, range).collect::<Vec<_>>().concat()
-}
-
-/// For programs that cannot pick their own. It is below the range of outgoing ports, so that nothing
-/// takes it meanwhile.
-pub fn free_port() -> u16 {
-    let is_free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
-    (0..100).map(|_| fastrand::u16(20_000..30_000)).find(is_free).unwrap()
 }
 
 pub fn secs(n: u64) -> Duration {
