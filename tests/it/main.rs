@@ -26,6 +26,7 @@ mod stores;
 mod stream_differential;
 mod stream_heartbeats;
 mod stream_ids;
+mod stream_retention;
 mod streams;
 
 mod forwarding;

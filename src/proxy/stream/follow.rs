@@ -42,6 +42,8 @@ pub struct Follower {
     attempt: Attempt,
     link: Link,
     probe: Option<BoxFuture<'static, Findings>>,
+    /// The link waits for the probe's findings before it connects.
+    is_held: bool,
     /// The horizon in the last id that the reader got.
     id_reached: Option<Time>,
 }
@@ -105,6 +107,7 @@ impl Follower {
             attempt: Attempt::new(upstream.clock.now()),
             link: Link::Closed,
             probe: None,
+            is_held: false,
             id_reached: None,
             upstream,
             call,
@@ -126,6 +129,7 @@ impl Follower {
     fn ask_from(&mut self, start: &Start, at: Time) {
         self.ask(self.request(start), at);
         self.probe_at(at);
+        self.is_held = self.cursor.needs_probe_first();
     }
 
     fn probe_at(&mut self, at: Time) {
@@ -146,9 +150,14 @@ impl Follower {
     }
 
     fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, Cut> {
-        if !self.cursor.learn(findings) {
+        let now = self.upstream.clock.now();
+        self.is_held = false;
+        let was_wrong = match self.cursor.learn(findings, now) {
+            Ok(was_wrong) => was_wrong,
+            Err(gap) => return give_up(gap),
+        };
+        if !was_wrong {
             // Ever more rarely, for the partitions that it did not hear from.
-            let now = self.upstream.clock.now();
             self.probe_at(now + (now - self.attempt.began) * 2);
             return Ok(None);
         }
@@ -213,9 +222,8 @@ impl Follower {
             return Ok(Some(Step::Bytes(bytes)));
         };
         let verdict = match self.cursor.admit(event.position(), self.upstream.clock.now()) {
-            // Before the head, this is still a 410.
-            Err(Gap::Expired) => return Ok(Some(Step::Failed(Gap::Expired.into()))),
-            verdict => verdict?,
+            Ok(verdict) => verdict,
+            Err(gap) => return give_up(gap),
         };
         match verdict {
             Verdict::Repeat => Ok(None),
@@ -272,7 +280,7 @@ impl Source for Follower {
                     self.on_input(input)?
                 }
                 Some(probe) => tokio::select! {
-                    input = self.link.next() => self.on_input(input)?,
+                    input = self.link.next(), if !self.is_held => self.on_input(input)?,
                     findings = probe => self.on_findings(&findings)?,
                 },
             };
@@ -290,5 +298,17 @@ impl Source for Follower {
         self.cursor.wait(self.upstream.clock.now());
         let reached = self.cursor.reached();
         self.id_reached.is_none_or(|last| reached - last >= ID_LIFE).then(|| self.id())
+    }
+
+    fn expired_id(&self) -> Option<String> {
+        self.cursor.has_expired(self.upstream.clock.now()).then(|| self.cursor.id())
+    }
+}
+
+/// Before the head, an expired position is still a 410.
+fn give_up(gap: Gap) -> Result<Option<Step>, Cut> {
+    match gap {
+        Gap::Expired => Ok(Some(Step::Failed(gap.into()))),
+        _ => Err(gap.into()),
     }
 }

@@ -48,6 +48,11 @@ trait Source: Send + 'static {
 
     /// An id for an SSE reader that has none yet, or one that is growing old.
     fn fresh_id(&mut self) -> Option<String>;
+
+    /// If the reader's position has expired, an id that gets 410, or it would come back for ever.
+    fn expired_id(&self) -> Option<String> {
+        None
+    }
 }
 
 /// What a [`Source`] has for the caller.

@@ -84,7 +84,8 @@ impl Reconnect {
         let worked = lasted >= HEALTHY || !attempt.advanced.is_empty();
         let outage = self.outage.filter(|_| !worked).map_or(Run::new(now), Run::longer);
         self.outage = Some(outage);
-        if ending == Ending::Broken || lasted >= MAX_OUTAGE {
+        let is_other_cause = ending == Ending::Broken || (ending == Ending::Refused && worked);
+        if is_other_cause || lasted >= MAX_OUTAGE {
             self.stall = None;
         }
 
@@ -183,6 +184,12 @@ mod tests {
         assert_eq!(run(|_| 1, |number| (Ending::Clean, Some(number as u8 % 3))), None);
         assert_eq!(run(|_| 30, |_| (Ending::Refused, None)), None);
         assert_eq!(run(|_| 300, |_| (Ending::Clean, None)), None);
+    }
+
+    #[test]
+    fn clean_ends_with_working_connections_between_them_are_no_stall() {
+        let ending = |number| if number % 3 == 0 { Ending::Clean } else { Ending::Refused };
+        assert_eq!(run(|_| 60, |number| (ending(number), None)), None);
     }
 
     #[test]

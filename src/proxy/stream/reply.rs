@@ -27,6 +27,8 @@ pub struct Reply {
     compressed: bool,
     cross_origin: bool,
     last_sent: Instant,
+    /// What came while the head was held back.
+    early: Option<Box<Wake>>,
     closing: Option<Closing>,
     draining: watch::Receiver<bool>,
     metrics: Arc<Metrics>,
@@ -54,6 +56,7 @@ impl Reply {
             compressed: false,
             cross_origin: request.contains_key(header::ORIGIN),
             last_sent: Instant::now(),
+            early: None,
             closing: None,
             draining: streams.draining.clone(),
             metrics: streams.upstream.metrics.clone(),
@@ -73,6 +76,9 @@ impl Reply {
             Wake::Step(Ok(Step::Opened(head))) => {
                 self.format = Format::of_reply(&head.headers);
                 self.compressed = is_compressed(&head.headers);
+                if self.is_reconnect {
+                    self.await_first_event(&mut *source).await?;
+                }
                 head
             }
             Wake::Step(Ok(Step::Refused(response))) => return Ok(response),
@@ -94,6 +100,15 @@ impl Reply {
             Ok(chunk.map(|chunk| (chunk, (reply, source))))
         });
         Ok(Response::from_parts(head, body))
+    }
+
+    /// It may show that the reader's position has expired.
+    async fn await_first_event(&mut self, source: &mut impl Source) -> Result<(), Failure> {
+        match self.wait(source).await {
+            Wake::Step(Ok(Step::Failed(failure))) => return Err(failure),
+            wake => self.early = Some(Box::new(wake)),
+        }
+        Ok(())
     }
 
     async fn chunk(&mut self, source: &mut impl Source) -> Result<Option<Bytes>, Cut> {
@@ -126,7 +141,8 @@ impl Reply {
         let has_comments = self.format == Format::Sse && !self.compressed;
         match &cut {
             Cut::GivenUp(reason) if has_comments && source.is_between_events() => {
-                let comment = format!(": {}\n", reason.replace(char::is_control, " "));
+                let mut comment = format!(": {}\n", reason.replace(char::is_control, " "));
+                comment.extend(source.expired_id().map(|id| format!("id: {id}\n\n")));
                 self.closing = Some(Closing::Abort(cut));
                 Ok(Some(comment.into()))
             }
@@ -135,6 +151,9 @@ impl Reply {
     }
 
     async fn wait(&mut self, source: &mut impl Source) -> Wake {
+        if let Some(wake) = self.early.take() {
+            return *wake;
+        }
         let may_interrupt = source.is_between_events();
         let beats = may_interrupt && self.has_heartbeat();
         // By the monotonic clock, as an ingress measures silence.

@@ -104,7 +104,9 @@ impl Cursor {
                 Mark::Offset(first) => Place::Offset(first),
                 Mark::After(step, seconds) => {
                     offset = offset.wrapping_add_signed(step);
-                    Place::After { offset, time: past(id.reached.wrapping_add_signed(seconds))? }
+                    let time = past(id.reached.wrapping_add_signed(seconds))?;
+                    cursor.horizon.newest = cursor.horizon.newest.max(time);
+                    Place::After { offset, time }
                 }
             };
         }

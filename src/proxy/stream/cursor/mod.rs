@@ -10,7 +10,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use horizon::Horizon;
+use horizon::{Horizon, is_kept};
 pub use id::BadId;
 use origin::Origin;
 pub use own_offsets::{Findings, OwnOffsets};
@@ -21,15 +21,18 @@ use crate::clock::{Time, days, secs};
 use crate::wme::realtime::{Feed, Seek, Selection, Start};
 
 /// An offset that has expired silently means the live end, so one is trusted for only half of the
-/// retention. So is an event's coming again.
+/// retention. So is an event's coming again under a filter.
 const RECENT: Duration = days(1);
 /// A seek by time starts this long before the last event's `date_published`, which need not be the
 /// time that upstream seeks by. The repeats are paid for, so the first is small.
 const MARGIN: Duration = secs(1);
-/// For an event that is not recent. It may have expired, so its absence cannot call for a wider one.
+/// For an event that is not recent, whose absence does not always call for a wider one.
 const OLD_MARGIN: Duration = secs(10);
 /// Once a seek has not gone back far enough.
 const WIDE_MARGIN: Duration = secs(60);
+
+/// Kafka's name for the live end.
+const END_OFFSET: i64 = -1;
 
 /// A reader's whole position.
 #[derive(Debug)]
@@ -49,6 +52,8 @@ pub struct Cursor {
     unproven: BTreeSet<u8>,
     /// The partitions whose own offset a probe has found upstream, since this connection began.
     vouched: BTreeSet<u8>,
+    /// The partitions whose own offset may have expired unread, until a probe finds it upstream.
+    at_risk: BTreeSet<u8>,
     margin: Duration,
 }
 
@@ -79,9 +84,9 @@ impl Cursor {
     pub fn new(selection: &Selection, start: &Start, now: Time) -> Self {
         let place = |partition| match start {
             Start::Each(seeks) => match seeks.get(&partition) {
+                None | Some(Seek::Offset(END_OFFSET)) => Place::Origin,
                 Some(Seek::Offset(offset)) => Place::Offset(*offset),
                 Some(Seek::Time(time)) => Place::Since(*time),
-                None => Place::Origin,
             },
             _ => Place::Origin,
         };
@@ -99,6 +104,7 @@ impl Cursor {
             is_resumed: false,
             unproven: BTreeSet::new(),
             vouched: BTreeSet::new(),
+            at_risk: BTreeSet::new(),
             margin: MARGIN,
         }
     }
@@ -120,20 +126,23 @@ impl Cursor {
         if matches!(place, Place::After { offset: last, .. } if offset <= last) {
             return Ok(Verdict::Repeat);
         }
-        self.horizon.doubt(published.unwrap_or(now), now);
+        self.horizon.arrival(published.unwrap_or(now), now);
         let earliest = match place {
             Place::After { offset: last, time } if is_unproven && offset - last > 1 => {
                 // The seek brought neither the last event again nor the very next.
-                if now - time < RECENT {
+                if is_kept(time, now) {
                     return self.widen_margin(partition);
                 }
                 if self.horizon.may_lag(now) {
-                    return Err(Gap::Expired);
+                    return self.expire();
                 }
                 time
             }
             // This connection may have started at the live end.
             Place::Offset(first) if is_unproven && !self.is_backlog(first, offset, published) => {
+                if self.at_risk.contains(&partition) && i128::from(offset) > i128::from(first) {
+                    return Err(Gap::Overshot(partition));
+                }
                 self.places.insert(partition, Place::Origin);
                 return Ok(Verdict::Rewind);
             }
@@ -148,7 +157,7 @@ impl Cursor {
         };
         let time = published.unwrap_or(earliest).max(earliest);
         self.places.insert(partition, Place::After { offset, time });
-        self.horizon.event(if published.is_some() { time } else { now }, now);
+        self.horizon.delivery(if published.is_some() { time } else { now }, now);
         Ok(Verdict::Deliver(Some(partition)))
     }
 
@@ -160,19 +169,29 @@ impl Cursor {
         Ok(Verdict::Rewind)
     }
 
+    fn expire<T>(&mut self) -> Result<T, Gap> {
+        self.horizon.expire();
+        Err(Gap::Expired)
+    }
+
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.horizon.has_expired(now)
+    }
+
     /// The start of a connection that is made at `at`. Every partition is named, or it would start
     /// at the live end.
     pub fn resume(&mut self, at: Time) -> Result<Start, Gap> {
         if self.is_lost {
             return Err(Gap::Lost);
         }
-        if self.horizon.has_expired(at) {
+        if self.has_expired(at) {
             return Err(Gap::Expired);
         }
         self.horizon.connect(at);
         self.is_resumed = true;
         self.unproven.clear();
         self.vouched.clear();
+        self.at_risk = self.offsets_at_risk(at);
         let mut seeks = BTreeMap::new();
         for (&partition, &place) in &self.places {
             let seek = match place {

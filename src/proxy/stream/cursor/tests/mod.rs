@@ -1,5 +1,7 @@
 //! The cursor against a simulated log, over weeks, and its ids.
 
+mod retention;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use fastrand::Rng;
@@ -135,7 +137,7 @@ proptest! {
 fn an_id_of_version_1_still_reads() {
     let filter = "%7B%22field%22:%22name%22,%22value%22:%22Earth%22%7D";
     let (selection, _) = subscribe(&format!("/v2/articles?parts=0&filters={filter}"));
-    let id = include_str!("../../../../tests/fixtures/event-id-1.txt").trim();
+    let id = include_str!("../../../../../tests/fixtures/event-id-1.txt").trim();
     let mut cursor = Cursor::from_id(id.as_bytes(), &selection, BEGAN).unwrap();
     let seeks = [
         Seek::Offset(3_614_783),
@@ -198,74 +200,4 @@ fn a_seek_that_never_finds_the_last_event_again_is_a_gap() {
         assert_eq!(seek(&mut cursor, 3, BEGAN), Seek::Time(BEGAN - secs(margin)));
         assert_eq!(cursor.admit(at(3, 12, BEGAN), BEGAN), verdict);
     }
-}
-
-#[test]
-fn a_reader_that_only_ever_connects_briefly_stays_within_retention() {
-    let (selection, mut cursor) = subscribe("/v2/articles");
-    let mut now = BEGAN;
-    for offset in 0..10 {
-        // Its backlog, and then the present.
-        cursor.admit(at(1, offset, now - secs(29 * 3600)), now).unwrap();
-        cursor.admit(at(0, offset * 2, now - secs(29 * 3600)), now).unwrap();
-        cursor.admit(at(0, offset * 2 + 1, now), now).unwrap();
-        now = now + secs(30 * 3600);
-        cursor = Cursor::from_id(cursor.id().as_bytes(), &selection, now).unwrap();
-        cursor.resume(now).unwrap();
-    }
-}
-
-#[test]
-fn quiet_connections_that_a_balancer_keeps_closing_stay_within_retention() {
-    let (_, mut cursor) = subscribe("/v2/articles");
-    for round in 0..5000 {
-        let connected = BEGAN + secs(45 * round);
-        cursor.resume(connected).unwrap();
-        cursor.wait(connected + secs(45));
-    }
-}
-
-#[test]
-fn a_start_in_the_past_expires_from_there_though_nothing_has_come() {
-    let since = (BEGAN - secs(40 * 3600)).timestamp();
-    let (_, mut cursor) = subscribe(&format!("/v2/articles?since={since}"));
-    cursor.wait(BEGAN + secs(15));
-    assert!(cursor.resume(BEGAN + secs(7 * 3600)).is_ok());
-    assert_eq!(cursor.resume(BEGAN + secs(9 * 3600)), Err(Gap::Expired));
-}
-
-#[test]
-fn a_silence_in_the_middle_of_a_backlog_is_not_taken_for_its_end() {
-    let (_, mut cursor) = subscribe("/v2/articles?since=2020-01-01T00:00:00Z");
-    let later = BEGAN + secs(80);
-    cursor.wait(later);
-    cursor.admit(at(0, 0, BEGAN - secs(40 * 3600)), later).unwrap();
-    assert_eq!(cursor.resume(BEGAN + secs(9 * 3600)), Err(Gap::Expired));
-}
-
-#[test]
-fn a_partition_that_lagged_past_retention_is_a_gap_only_where_its_offsets_prove_it() {
-    let later = BEGAN + secs(60);
-    for (filters, offset, verdict) in [
-        ("", 1, Ok(Verdict::Deliver(Some(0)))),
-        ("", 9, Err(Gap::Expired)),
-        ("&filters=%7B%7D", 9, Ok(Verdict::Deliver(Some(0)))),
-    ] {
-        let (_, mut cursor) =
-            subscribe(&format!("/v2/articles?since=2020-01-01T00:00:00Z{filters}"));
-        cursor.admit(at(0, 0, BEGAN - RETENTION + secs(5)), BEGAN).unwrap();
-        cursor.admit(at(1, 0, BEGAN), BEGAN).unwrap();
-        cursor.resume(later).unwrap();
-        assert_eq!(cursor.admit(at(0, offset, BEGAN), later), verdict);
-    }
-}
-
-#[test]
-fn a_resume_at_the_callers_own_offset_is_doubted_however_long_it_stays_quiet() {
-    let (_, mut cursor) = subscribe("/v2/articles?parts=0&offsets=%7B%220%22:7%7D");
-    assert_eq!(seek(&mut cursor, 0, BEGAN), Seek::Offset(7));
-    let later = BEGAN + secs(30 * 3600);
-    cursor.wait(later);
-    assert_eq!(cursor.admit(at(0, 99, later), later), Ok(Verdict::Rewind));
-    assert_eq!(seek(&mut cursor, 0, later), Seek::Time(BEGAN));
 }
