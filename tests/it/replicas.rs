@@ -84,7 +84,11 @@ async fn budgets_rates_and_usage_are_shared_and_outlive_an_empty_redis() {
         .set("clients.b.rate", "0.01");
     let replicas = three(&rig).await;
     assert_eq!((granted(&replicas, "a").await, granted(&replicas, "b").await), (25, 1));
-    until("the sum", async || replicas[0].usage().await["total"]["requests"] == 120).await;
+    // A replica knows the count as of its own last request, which may have come before the others'.
+    for replica in &replicas {
+        replica.get(EARTH).by("a").await.refused(429, "budget");
+    }
+    until("the sum", async || replicas[0].usage().await["total"]["requests"] == 123).await;
 
     redis.stop();
     all_become(&replicas, "degraded").await;
@@ -92,7 +96,7 @@ async fn budgets_rates_and_usage_are_shared_and_outlive_an_empty_redis() {
     redis.start().await;
     all_become(&replicas, "ready").await;
     let newcomer = rig.start().await;
-    until("the restored sum", async || newcomer.usage().await["total"]["requests"] == 240).await;
+    until("the restored sum", async || newcomer.usage().await["total"]["requests"] == 243).await;
     newcomer.get(EARTH).by("a").await.refused(429, "budget");
     assert_eq!(rig.renewals(), (1, 0));
 }
