@@ -127,3 +127,66 @@ async fn an_offset_of_minus_one_is_the_live_end_and_loses_nothing_in_a_break() {
     let missed = sse(&rig.sandbox.publish(0, 0));
     assert_eq!(caller.await.unwrap().read_events(1).await, [missed]);
 }
+
+#[tokio::test]
+async fn a_heartbeat_tells_a_reader_at_an_offset_that_it_has_caught_up() {
+    let rig = Rig::new().await.set("streams.heartbeat", "50ms");
+    // Upstream has lost these before the stream begins.
+    rig.sandbox.publish(0, 0);
+    rig.sandbox.publish(1, 0);
+    rig.advance(hours(49));
+    let proxy = rig.start().await;
+    let mut stream = proxy.get(OWN_OFFSETS).open().await;
+    stream.read_until(|bytes| ids(bytes).len() == 1).await;
+    rig.advance(secs(50 * 60));
+    stream.read_until(|bytes| ids(bytes).len() == 2).await;
+    let missed = sse(&rig.sandbox.publish(0, 0));
+    let call = proxy.get(OWN_OFFSETS).header("last-event-id", &ids(&stream.bytes)[1]);
+    assert_eq!(call.open().await.read_events(1).await, [missed]);
+}
+
+/// A reader that comes back after an hour, and has not heard from partitions 1 and 2.
+async fn back_at_own_offsets(rig: &Rig, proxy: &Endpoint) -> Call {
+    rig.sandbox.publish(0, 0);
+    publish_unwanted(rig, 1);
+    publish_unwanted(rig, 2);
+    let target =
+        format!("/v2/articles?parts=0&offsets=%7B%220%22:0,%221%22:0,%222%22:0%7D{UPDATES}");
+    let id = id_after(proxy, &target, 1).await;
+    rig.advance(hours(1));
+    proxy.get(&target).header("last-event-id", &id)
+}
+
+#[tokio::test]
+async fn partitions_that_a_probe_did_not_reach_are_probed_again() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let call = back_at_own_offsets(&rig, &proxy).await;
+    let missed = sse(&rig.sandbox.publish(2, 0));
+    // The first look at the oldest positions gets one event, and no more.
+    rig.sandbox.inject(Host::Realtime, "", 2, Fault::StallAfter(70));
+    assert_eq!(call.open().await.read_events(1).await, [missed]);
+}
+
+#[tokio::test]
+async fn a_probe_does_not_retry_into_an_outage() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let call = back_at_own_offsets(&rig, &proxy).await;
+    let missed = sse(&rig.sandbox.publish(0, 0));
+    rig.sandbox.inject(Host::Realtime, "", 2, Fault::Status(503));
+    assert_eq!(call.open().await.read_events(1).await, [missed]);
+    // The reader's first request, the probe's two, and then the resume.
+    let fourth = rig.sandbox.seen(Host::Realtime, "").remove(3);
+    assert_has(str::from_utf8(&fourth.body).unwrap(), "filters");
+}
+
+#[tokio::test]
+async fn a_reader_that_comes_back_to_nothing_new_gets_its_head() {
+    let rig = Rig::new().await;
+    rig.sandbox.publish_to(Feed::Wikidata, 0, 0);
+    let proxy = rig.start().await;
+    let id = id_after(&proxy, "/v2/wikidata?since=2020-01-01T00:00:00Z", 1).await;
+    let call = proxy.get("/v2/wikidata").header("last-event-id", &id).header("accept", NDJSON);
+    assert_eq!(call.open().await.status, 200);
+}

@@ -44,8 +44,14 @@ pub struct Follower {
     probe: Option<BoxFuture<'static, Findings>>,
     /// The link waits for the probe's findings before it connects.
     is_held: bool,
-    /// The horizon in the last id that the reader got.
-    id_reached: Option<Time>,
+    last_id: Option<SentId>,
+}
+
+/// What the last id that the reader got says.
+#[derive(Clone, Copy)]
+struct SentId {
+    reached: Time,
+    has_unread_offsets: bool,
 }
 
 /// Whether the caller has a stream yet, or is still owed upstream's refusal.
@@ -108,7 +114,7 @@ impl Follower {
             link: Link::Closed,
             probe: None,
             is_held: false,
-            id_reached: None,
+            last_id: None,
             upstream,
             call,
             request_id,
@@ -129,7 +135,7 @@ impl Follower {
     fn ask_from(&mut self, start: &Start, at: Time) {
         self.ask(self.request(start), at);
         self.probe_at(at);
-        self.is_held = self.cursor.needs_probe_first();
+        self.is_held = self.cursor.offsets_at_risk() > 0;
     }
 
     fn probe_at(&mut self, at: Time) {
@@ -151,17 +157,27 @@ impl Follower {
 
     fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, Cut> {
         let now = self.upstream.clock.now();
-        self.is_held = false;
+        let at_risk = self.cursor.offsets_at_risk();
         let was_wrong = match self.cursor.learn(findings, now) {
             Ok(was_wrong) => was_wrong,
             Err(gap) => return give_up(gap),
         };
-        if !was_wrong {
-            // Ever more rarely, for the partitions that it did not hear from.
-            self.probe_at(now + (now - self.attempt.began) * 2);
+        if was_wrong {
+            let cause = "upstream lacks an offset that the caller asked for";
+            return self.resume_after(Duration::ZERO, cause);
+        }
+        let got_further = (1..at_risk).contains(&self.cursor.offsets_at_risk());
+        if self.is_held && got_further {
+            self.probe_at(now);
             return Ok(None);
         }
-        self.resume_after(Duration::ZERO, "upstream lacks an offset that the caller asked for")
+        // Ever more rarely, for the partitions that it did not hear from.
+        self.probe_at(now + (now - self.attempt.began) * 2);
+        if std::mem::take(&mut self.is_held) {
+            self.attempt = Attempt::new(now);
+            self.cursor.connect(now);
+        }
+        Ok(None)
     }
 
     fn on_failure(&mut self, failure: Failure) -> Result<Option<Step>, Cut> {
@@ -266,7 +282,10 @@ impl Follower {
     }
 
     fn id(&mut self) -> String {
-        self.id_reached = Some(self.cursor.reached());
+        self.last_id = Some(SentId {
+            reached: self.cursor.reached(),
+            has_unread_offsets: self.cursor.has_unread_offsets(),
+        });
         self.cursor.id()
     }
 }
@@ -296,8 +315,11 @@ impl Source for Follower {
 
     fn fresh_id(&mut self) -> Option<String> {
         self.cursor.wait(self.upstream.clock.now());
-        let reached = self.cursor.reached();
-        self.id_reached.is_none_or(|last| reached - last >= ID_LIFE).then(|| self.id())
+        let is_outdated = |last: SentId| {
+            self.cursor.reached() - last.reached >= ID_LIFE
+                || last.has_unread_offsets != self.cursor.has_unread_offsets()
+        };
+        self.last_id.is_none_or(is_outdated).then(|| self.id())
     }
 
     fn expired_id(&self) -> Option<String> {

@@ -72,13 +72,15 @@ impl Look {
         let mut link = ask(&self.call, Duration::ZERO);
         while !self.waiting.is_empty() {
             match link.next().await {
-                Input::Reply(reply) if reply.status().is_client_error() => return,
                 Input::Reply(reply) if reply.status() == StatusCode::OK => {
                     let (head, body) = reply.into_parts();
                     self.clocks =
                         link::date(&head.headers).map(|date| (date, upstream.clock.now()));
                     link = Link::read(&head.headers, body);
                 }
+                // The follower repeats the probe, and backs off.
+                Input::Reply(_) => return,
+                Input::Failure(failure) if !failure.was_sent() => return,
                 Input::Event(format, bytes) => {
                     if let Some(position) = Event::parse(format, &bytes).and_then(|e| e.position())
                         && let Ok(partition) = u8::try_from(position.partition)

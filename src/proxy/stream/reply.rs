@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, header};
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::gap::Gap;
 use super::{Source, Step, Streams, is_compressed};
@@ -16,6 +16,9 @@ use crate::net::{Body, Cut};
 use crate::proxy::Failure;
 use crate::telemetry::Metrics;
 use crate::wme::realtime::Format;
+
+/// Upstream's first event comes with its head, unless it was a repeat.
+const FIRST_EVENT: Duration = Duration::from_secs(1);
 
 /// The one reply that a caller gets, however many upstream connections feed it.
 pub struct Reply {
@@ -104,9 +107,9 @@ impl Reply {
 
     /// It may show that the reader's position has expired.
     async fn await_first_event(&mut self, source: &mut impl Source) -> Result<(), Failure> {
-        match self.wait(source).await {
-            Wake::Step(Ok(Step::Failed(failure))) => return Err(failure),
-            wake => self.early = Some(Box::new(wake)),
+        match timeout(FIRST_EVENT, self.wait(source)).await.ok() {
+            Some(Wake::Step(Ok(Step::Failed(failure)))) => return Err(failure),
+            wake => self.early = wake.map(Box::new),
         }
         Ok(())
     }

@@ -22,7 +22,11 @@ pub struct Horizon {
     /// When a connection had last brought nothing old for long enough to have no backlog.
     pub caught_up: Time,
     /// The time of the newest event.
-    pub newest: Time,
+    newest: Time,
+    /// When the stream first caught up, unless an older event has come since.
+    first_caught_up: Option<Time>,
+    /// The connection may have started at the live end of a partition that had a backlog.
+    pub may_have_skipped: bool,
     /// The last old event's arrival, or the start of the connection if that is later.
     waiting_since: Time,
     /// Whether a partition may have lagged when this connection began. Its silence cannot undo that.
@@ -35,9 +39,18 @@ impl Horizon {
             reached: kept(start, now),
             caught_up: Time(0),
             newest: Time(0),
+            first_caught_up: None,
+            may_have_skipped: false,
             waiting_since: now,
             may_have_lagged: false,
         }
+    }
+
+    /// Takes up what an id holds.
+    pub fn restore(&mut self, reached: Time, caught_up: Time, newest: Time) {
+        self.reached = reached;
+        self.caught_up = caught_up;
+        self.newest = newest.min(reached);
     }
 
     pub fn has_expired(&self, now: Time) -> bool {
@@ -63,9 +76,13 @@ impl Horizon {
 
     /// Notes that the connection has brought nothing more until now.
     pub fn wait(&mut self, now: Time) {
-        if now - self.waiting_since >= HEALTHY {
-            self.reached = now;
+        if now - self.waiting_since < HEALTHY {
+            return;
+        }
+        self.reached = now;
+        if !self.may_have_skipped {
             self.caught_up = now;
+            self.first_caught_up.get_or_insert(now);
         }
     }
 
@@ -77,14 +94,16 @@ impl Horizon {
         self.waiting_since = now;
         // An event from before a silence shows that upstream was busy, or the connection dead.
         if self.caught_up - published > HEALTHY {
-            self.caught_up = Time(0);
+            // One from after the stream first caught up is merely late.
+            self.first_caught_up = self.first_caught_up.filter(|first| *first <= published);
+            self.caught_up = if self.first_caught_up.is_some() { published } else { Time(0) };
             self.reached = kept(self.newest.max(published), now);
         }
     }
 
     /// Notes an event that the reader gets.
     pub fn delivery(&mut self, time: Time, now: Time) {
-        self.newest = self.newest.max(time);
+        self.newest = self.newest.max(time.min(now));
         self.reached = kept(self.newest, now).max(self.caught_up);
     }
 }

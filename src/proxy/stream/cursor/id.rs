@@ -97,6 +97,7 @@ impl Cursor {
             if time <= now + RECENT { Ok(time) } else { Err(BadId::Malformed) }
         };
         let mut offset = 0u64;
+        let mut newest = Time(0);
         for (place, mark) in cursor.places.values_mut().zip(id.marks) {
             *place = match mark {
                 Mark::Origin => Place::Origin,
@@ -105,7 +106,7 @@ impl Cursor {
                 Mark::After(step, seconds) => {
                     offset = offset.wrapping_add_signed(step);
                     let time = past(id.reached.wrapping_add_signed(seconds))?;
-                    cursor.horizon.newest = cursor.horizon.newest.max(time);
+                    newest = newest.max(time);
                     Place::After { offset, time }
                 }
             };
@@ -113,8 +114,8 @@ impl Cursor {
         past(id.origin.time().0 / 1000)?;
         cursor.origin = id.origin;
         cursor.is_lost = id.is_lost;
-        cursor.horizon.reached = past(id.reached)?;
-        cursor.horizon.caught_up = past(id.reached.saturating_sub(id.since_caught_up))?;
+        let caught_up = past(id.reached.saturating_sub(id.since_caught_up))?;
+        cursor.horizon.restore(past(id.reached)?, caught_up, newest);
         Ok(cursor)
     }
 }

@@ -191,7 +191,7 @@ impl Cursor {
         self.is_resumed = true;
         self.unproven.clear();
         self.vouched.clear();
-        self.at_risk = self.offsets_at_risk(at);
+        self.weigh_own_offsets(at);
         let mut seeks = BTreeMap::new();
         for (&partition, &place) in &self.places {
             let seek = match place {
@@ -219,6 +219,11 @@ impl Cursor {
             seeks.insert(partition, seek);
         }
         Ok(Start::Each(seeks))
+    }
+
+    /// Notes that a connection is made later than [`Self::resume`] was told.
+    pub fn connect(&mut self, now: Time) {
+        self.horizon.connect(now);
     }
 
     /// Notes that the connection has brought nothing more until now.

@@ -44,14 +44,23 @@ impl Findings {
 
 impl Cursor {
     pub fn own_offsets(&self) -> Option<OwnOffsets> {
-        let own = self.at_own_offsets().map(|(partition, _)| partition);
-        let partitions: BTreeSet<_> = own.filter(|at| !self.vouched.contains(at)).collect();
+        // Those at risk go alone, or the others' backlog could keep a probe from reaching them.
+        let mut partitions = self.at_risk.clone();
+        if partitions.is_empty() {
+            let own = self.at_own_offsets().map(|(partition, _)| partition);
+            partitions.extend(own.filter(|at| !self.vouched.contains(at)));
+        }
         (!partitions.is_empty()).then(|| OwnOffsets { partitions, origin: self.origin.time() })
     }
 
-    /// Whether only a probe can rule out a gap, so that no event should go out before it.
-    pub fn needs_probe_first(&self) -> bool {
-        !self.at_risk.is_empty()
+    /// In how many partitions only a probe can rule out a gap.
+    pub fn offsets_at_risk(&self) -> usize {
+        self.at_risk.len()
+    }
+
+    /// Whether a backlog may still be waiting at one of the caller's own offsets.
+    pub fn has_unread_offsets(&self) -> bool {
+        self.horizon.caught_up < self.origin.time() && self.at_own_offsets().next().is_some()
     }
 
     /// True if the current connection was asked for from a wrong place.
@@ -62,8 +71,9 @@ impl Cursor {
         if self.at_own_offsets().any(has_lapsed) {
             return self.expire();
         }
-        self.at_risk.retain(|partition| !findings.oldest.contains_key(partition));
         self.wait(now);
+        self.at_risk.retain(|partition| !findings.oldest.contains_key(partition));
+        self.horizon.may_have_skipped = !self.at_risk.is_empty();
         if let Some((date, now)) = findings.clocks {
             self.origin.check(date, now);
         }
@@ -72,6 +82,7 @@ impl Cursor {
         }
         let heard = findings.oldest.keys().filter(|at| findings.at_origin.contains_key(at));
         self.vouched.extend(heard);
+        self.unproven.retain(|partition| !self.vouched.contains(partition));
         Ok(self.drop_own_offsets(|partition, own| {
             findings.is_gone(partition, own) || findings.was_to_come(partition, own)
         }))
@@ -80,7 +91,8 @@ impl Cursor {
     /// Notes the end of a connection. After a day, any backlog has come, and the offsets will expire.
     pub fn disconnect(&mut self, connected: Time, now: Time) {
         self.wait(now);
-        self.drop_own_offsets(|_, _| now - connected >= RECENT);
+        let is_read = now - connected >= RECENT && self.at_risk.is_empty();
+        self.drop_own_offsets(|_, _| is_read);
     }
 
     /// Whether an event from before the stream began shows that upstream went back to `own`.
@@ -89,12 +101,11 @@ impl Cursor {
     }
 
     /// Within the grace, an offset that upstream lacks is taken to have been lacking from the start.
-    pub(super) fn offsets_at_risk(&self, now: Time) -> BTreeSet<u8> {
-        let began = self.origin.time();
-        if self.horizon.caught_up >= began || now - began <= GRACE {
-            return BTreeSet::new();
-        }
-        self.at_own_offsets().map(|(partition, _)| partition).collect()
+    pub(super) fn weigh_own_offsets(&mut self, now: Time) {
+        let is_risky = self.has_unread_offsets() && now - self.origin.time() > GRACE;
+        let own = self.at_own_offsets().map(|(partition, _)| partition);
+        self.at_risk = own.filter(|_| is_risky).collect();
+        self.horizon.may_have_skipped = is_risky;
     }
 
     fn at_own_offsets(&self) -> impl Iterator<Item = (u8, i64)> {

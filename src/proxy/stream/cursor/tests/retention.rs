@@ -130,3 +130,40 @@ fn an_offset_that_may_have_expired_unread_is_not_given_up_without_a_probes_word(
     cursor.resume(back).unwrap();
     assert_eq!(cursor.admit(at(0, 99, back), back), Err(Gap::Overshot(0)));
 }
+
+#[test]
+fn silence_at_an_offset_that_may_have_expired_is_no_proof_of_catching_up() {
+    for silence in [secs(40), secs(25 * 3600)] {
+        let (selection, mut cursor) = subscribe("/v2/articles?parts=0&offsets=%7B%220%22:7%7D");
+        let back = BEGAN + secs(9 * 3600);
+        cursor.resume(back).unwrap();
+        let now = back + silence;
+        cursor.admit(at(1, 0, now), now).unwrap();
+        cursor.disconnect(back, now);
+        let mut cursor = Cursor::from_id(cursor.id().as_bytes(), &selection, now).unwrap();
+        cursor.resume(now).unwrap();
+        assert_eq!(cursor.admit(at(0, 99, now), now), Err(Gap::Overshot(0)));
+    }
+}
+
+#[test]
+fn an_event_that_is_merely_late_does_not_undo_having_caught_up() {
+    let (_, mut cursor) = subscribe("/v2/articles?parts=0&offsets=%7B%220%22:7%7D");
+    cursor.wait(BEGAN + secs(30));
+    let now = BEGAN + secs(5 * 3600);
+    cursor.wait(now);
+    cursor.admit(at(1, 0, now - secs(45)), now).unwrap();
+    cursor.resume(now).unwrap();
+    assert_eq!(cursor.admit(at(0, 99, now), now), Ok(Verdict::Rewind));
+}
+
+#[test]
+fn an_event_from_the_future_does_not_keep_a_position_fresh() {
+    let (selection, mut cursor) = subscribe("/v2/articles?since=2020-01-01T00:00:00Z");
+    cursor.admit(at(0, 0, BEGAN + secs(20 * 3600)), BEGAN).unwrap();
+    let read = Cursor::from_id(cursor.id().as_bytes(), &selection, BEGAN).unwrap();
+    for mut cursor in [cursor, read] {
+        cursor.admit(at(1, 0, BEGAN), BEGAN + secs(10 * 3600)).unwrap();
+        assert_eq!(cursor.resume(BEGAN + secs(49 * 3600)), Err(Gap::Expired));
+    }
+}
