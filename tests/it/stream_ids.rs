@@ -1,16 +1,9 @@
 //! Readers that resume by `Last-Event-ID`.
 
-use crate::support::events::{ids, sse};
+use crate::support::events::{id_after, ids, sse};
 use crate::support::*;
 
 const ALL_KEPT: &str = "/v2/articles?since=2020-01-01T00:00:00Z";
-
-/// Reads a stream's first event, and returns its id.
-async fn first_id(proxy: &Endpoint, target: &str) -> String {
-    let mut stream = proxy.get(target).open().await;
-    stream.read_events(1).await;
-    ids(&stream.bytes).remove(0)
-}
 
 #[tokio::test]
 async fn every_id_goes_on_exactly_there_in_another_process() {
@@ -49,7 +42,7 @@ async fn an_id_overrules_the_requests_own_start_and_works_for_ndjson() {
     rig.sandbox.publish(0, 0);
     let second = rig.sandbox.publish(1, 0);
     let proxy = rig.start().await;
-    let id = first_id(&proxy, ALL_KEPT).await;
+    let id = id_after(&proxy, ALL_KEPT, 1).await;
     let call = proxy.get(ALL_KEPT).header("last-event-id", &id).header("accept", NDJSON);
     assert_eq!(call.open().await.read_events(1).await[0].trim_end(), second);
 }
@@ -77,7 +70,7 @@ async fn a_malformed_id_or_another_streams_gets_400() {
     let rig = Rig::new().await;
     rig.sandbox.publish(0, 0);
     let proxy = rig.start().await;
-    let id = first_id(&proxy, ALL_KEPT).await;
+    let id = id_after(&proxy, ALL_KEPT, 1).await;
     let altered = id.replacen("AAA", "AAB", 1);
     for bad in ["7", "<b>!</b>", &id[..id.len() - 4], &altered, &id.repeat(100)] {
         proxy.get(STREAM).header("last-event-id", bad).await.refused(400, "Last-Event-ID");
@@ -98,7 +91,7 @@ async fn an_id_gets_410_once_its_position_is_past_retention() {
         rig.sandbox.publish(0, 0);
         rig.advance(hours(behind));
         let proxy = rig.start().await;
-        let id = first_id(&proxy, ALL_KEPT).await;
+        let id = id_after(&proxy, ALL_KEPT, 1).await;
         rig.advance(hours(47 - behind));
         proxy.get(STREAM).header("last-event-id", &id).open().await.read_events(1).await;
         rig.advance(hours(2));
@@ -128,7 +121,7 @@ async fn a_resuming_reader_is_not_refused_by_an_outage_or_a_shutdown() {
     rig.sandbox.publish(0, 0);
     let second = sse(&rig.sandbox.publish(0, 0));
     let proxy = rig.start().await;
-    let id = first_id(&proxy, ALL_KEPT).await;
+    let id = id_after(&proxy, ALL_KEPT, 1).await;
     rig.sandbox.inject(Host::Realtime, "", 3, Fault::Status(503));
     let mut stream = proxy.get(STREAM).header("last-event-id", &id).open().await;
     assert_eq!(stream.read_events(1).await, [second]);
@@ -146,7 +139,7 @@ async fn a_resuming_reader_gets_200_even_when_the_outage_outlasts_the_proxys_pat
     let rig = Rig::new().await.set("streams.heartbeat", "0s");
     rig.sandbox.publish(0, 0);
     let proxy = rig.start().await;
-    let id = first_id(&proxy, ALL_KEPT).await;
+    let id = id_after(&proxy, ALL_KEPT, 1).await;
     rig.sandbox.inject(Host::Realtime, "", ALWAYS, Fault::Status(503));
     let call = proxy.get(STREAM).header("last-event-id", &id).into_future();
     let reply = rig.hurrying(secs(1), call).await;

@@ -1,23 +1,10 @@
 //! Readers near the edge of what upstream keeps: a gap is told, and none is made up.
 
-use crate::support::events::{ids, sse};
+use crate::support::events::{UPDATES, id_after, ids, publish_unwanted, sse};
 use crate::support::*;
 
-const UPDATES: &str = "&filters=%7B%22field%22:%22event.type%22,%22value%22:%22update%22%7D";
 /// Partitions 0 and 1, each from offset 0.
 const OWN_OFFSETS: &str = "/v2/articles?parts=0&offsets=%7B%220%22:0,%221%22:0%7D";
-
-fn publish_unwanted(rig: &Rig, partition: u64) {
-    let unwanted = Message::Event(json!({"event": {"type": "delete"}}));
-    rig.sandbox.append(Feed::Articles, partition, unwanted, rig.sandbox.now());
-}
-
-/// The id of a reader that leaves after this many events.
-async fn id_after(proxy: &Endpoint, target: &str, events: usize) -> String {
-    let mut stream = proxy.get(target).open().await;
-    stream.read_events(events).await;
-    ids(&stream.bytes).remove(events - 1)
-}
 
 #[tokio::test]
 async fn a_reader_that_began_at_an_offset_is_as_far_behind_as_its_events() {
@@ -26,7 +13,7 @@ async fn a_reader_that_began_at_an_offset_is_as_far_behind_as_its_events() {
     let second = sse(&rig.sandbox.publish(0, 0));
     rig.advance(hours(40));
     let proxy = rig.start().await;
-    let target = format!("/v2/articles?parts=0&offsets=%7B%220%22:0%7D{UPDATES}");
+    let target = format!("/v2/articles?parts=0&offsets=%7B%220%22:0%7D&{UPDATES}");
     let id = id_after(&proxy, &target, 1).await;
     let come_back = || proxy.get(&target).header("last-event-id", &id).open();
     rig.advance(hours(7));
@@ -47,7 +34,7 @@ async fn an_offset_that_expires_before_its_partition_was_read_gets_410() {
         rig.sandbox.append(Feed::Articles, 1, event("expires"), now - hours(40));
         rig.sandbox.append(Feed::Articles, 1, event("stays"), now - hours(1));
         let proxy = rig.start().await;
-        let target = format!("{OWN_OFFSETS}{filters}");
+        let target = format!("{OWN_OFFSETS}&{filters}");
         let id = id_after(&proxy, &target, 1).await;
         rig.advance(hours(9));
         rig.sandbox.publish(0, 0);
@@ -63,7 +50,7 @@ async fn an_offset_that_is_still_kept_goes_on_though_its_backlog_has_no_match() 
     publish_unwanted(&rig, 1);
     rig.advance(hours(30));
     let proxy = rig.start().await;
-    let target = format!("{OWN_OFFSETS}{UPDATES}");
+    let target = format!("{OWN_OFFSETS}&{UPDATES}");
     let id = id_after(&proxy, &target, 1).await;
     rig.advance(hours(9));
     let missed = sse(&rig.sandbox.publish(1, 0));
@@ -104,7 +91,7 @@ async fn an_ndjson_stream_from_an_offset_outlasts_two_quiet_days_after_a_break()
     publish_unwanted(&rig, 0);
     publish_unwanted(&rig, 1);
     let proxy = rig.start().await;
-    let call = proxy.get(&format!("{OWN_OFFSETS}{UPDATES}")).header("accept", NDJSON);
+    let call = proxy.get(&format!("{OWN_OFFSETS}&{UPDATES}")).header("accept", NDJSON);
     let caller = tokio::spawn(call.open());
     rig.until_count("subscriptions", 1).await;
     rig.sandbox.hang_up();
@@ -151,7 +138,7 @@ async fn back_at_own_offsets(rig: &Rig, proxy: &Endpoint) -> Call {
     publish_unwanted(rig, 1);
     publish_unwanted(rig, 2);
     let target =
-        format!("/v2/articles?parts=0&offsets=%7B%220%22:0,%221%22:0,%222%22:0%7D{UPDATES}");
+        format!("/v2/articles?parts=0&offsets=%7B%220%22:0,%221%22:0,%222%22:0%7D&{UPDATES}");
     let id = id_after(proxy, &target, 1).await;
     rig.advance(hours(1));
     proxy.get(&target).header("last-event-id", &id)

@@ -1,5 +1,6 @@
 //! Realtime streams that break.
 
+use crate::support::events::{UPDATES, publish_unwanted};
 use crate::support::*;
 
 const WIKIDATA: &str = "/v2/wikidata";
@@ -206,11 +207,9 @@ async fn a_partition_that_was_quiet_for_longer_than_retention_loses_nothing_in_a
     for (target, partition) in [(STREAM, 0), (own_offsets, 1)] {
         let rig = Rig::new().await;
         let proxy = rig.start().await;
-        let filter = "filters=%7B%22field%22%3A%22event.type%22%2C%22value%22%3A%22update%22%7D";
         let separator = if target.contains('?') { '&' } else { '?' };
-        let mut stream = begin(&rig, &proxy, &format!("{target}{separator}{filter}")).await;
-        let unwanted = Message::Event(json!({"event": {"type": "delete"}}));
-        rig.sandbox.append(Feed::Articles, partition, unwanted, rig.sandbox.now());
+        let mut stream = begin(&rig, &proxy, &format!("{target}{separator}{UPDATES}")).await;
+        publish_unwanted(&rig, partition);
         rig.advance(hours(49));
         rig.sandbox.hang_up();
         let missed = line(&rig.sandbox.publish(partition, 100));

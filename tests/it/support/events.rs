@@ -2,6 +2,9 @@
 
 use super::*;
 
+/// A query parameter that selects only updates.
+pub const UPDATES: &str = "filters=%7B%22field%22:%22event.type%22,%22value%22:%22update%22%7D";
+
 /// The whole events, without what the proxy may add: ids, comments, and spaces before a line.
 pub fn split(bytes: &[u8]) -> Vec<String> {
     let text = String::from_utf8_lossy(bytes);
@@ -27,6 +30,19 @@ pub fn ids(bytes: &[u8]) -> Vec<String> {
 /// The SSE event that upstream sends for this JSON.
 pub fn sse(json: &[u8]) -> String {
     format!("event: message\ndata: {}\n\n", str::from_utf8(json).unwrap())
+}
+
+/// An event that [`UPDATES`] filters out.
+pub fn publish_unwanted(rig: &Rig, partition: u64) {
+    let unwanted = Message::Event(json!({"event": {"type": "delete"}}));
+    rig.sandbox.append(Feed::Articles, partition, unwanted, rig.sandbox.now());
+}
+
+/// The id of a reader that leaves after this many events.
+pub async fn id_after(proxy: &Endpoint, target: &str, events: usize) -> String {
+    let mut stream = proxy.get(target).open().await;
+    stream.read_events(events).await;
+    ids(&stream.bytes).remove(events - 1)
 }
 
 impl Open {
