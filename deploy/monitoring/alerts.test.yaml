@@ -29,3 +29,37 @@ tests:
           - { labels: '{alertname="WmeProxyQuotaNearlySpent",quota="snapshots"}', value: 1 }
           - { labels: '{alertname="WmeProxyStoreDown",instance="bad"}', value: 1 }
           - { labels: '{alertname="WmeProxySheddingLoad",instance="bad"}', value: 1 }
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="proxy",instance="dead"}', values: 1x9 0x80 }
+      - { series: 'wme_proxy_build{job="proxy",instance="dead"}', values: 1x9 stale }
+      - { series: 'up{job="proxy",instance="replaced"}', values: 1x9 stale }
+      - { series: 'wme_proxy_build{job="proxy",instance="replaced"}', values: 1x9 stale }
+      - { series: 'up{job="proxy",instance="restarted"}', values: 1x83 0 1x5 }
+      - { series: 'wme_proxy_build{job="proxy",instance="restarted"}', values: 1x83 stale 1x5 }
+      - { series: 'up{job="gone",instance="last"}', values: 1x9 stale }
+      - { series: 'wme_proxy_build{job="gone",instance="last"}', values: 1x9 stale }
+      - { series: 'up{job="another program",instance="dead"}', values: 0x90 }
+      - { series: 'wme_proxy_upstream_requests_total{host="api",outcome="ok"}', values: 0+10x90 }
+      - { series: 'wme_proxy_upstream_requests_total{host="api",outcome="failed"}', values: 0+5x90 }
+      - { series: 'wme_proxy_upstream_requests_total{host="storage",outcome="ok"}', values: 0+100x90 }
+      - { series: 'wme_proxy_upstream_requests_total{host="storage",outcome="failed"}', values: 0+1x90 }
+      - { series: 'wme_proxy_upstream_requests_total{host="realtime",outcome="ok"}', values: 0x90 }
+      - { series: 'wme_proxy_upstream_requests_total{host="realtime",outcome="failed"}', values: 0x79 1x10 }
+      - { series: 'wme_proxy_reload_failing{instance="bad"}', values: 1x90 }
+      - { series: 'wme_proxy_reload_failing{instance="mended"}', values: 1x60 0x30 }
+      - { series: 'wme_proxy_budget_used{client="nearly"}', values: 9x90 }
+      - { series: 'wme_proxy_budget_limit{client="nearly"}', values: 10x90 }
+      - { series: 'wme_proxy_budget_used{client="half"}', values: 5x90 }
+      - { series: 'wme_proxy_budget_limit{client="half"}', values: 10x90 }
+      - { series: 'wme_proxy_budget_used{client="forbidden"}', values: 3x90 }
+      - { series: 'wme_proxy_budget_limit{client="forbidden"}', values: 0x90 }
+    promql_expr_test:
+      - expr: count by (alertname, job, instance, host, client) (ALERTS{alertstate="firing"})
+        eval_time: 84m
+        exp_samples:
+          - { labels: '{alertname="WmeProxyDown",job="proxy",instance="dead"}', value: 1 }
+          - { labels: '{alertname="WmeProxyAbsent",job="gone"}', value: 1 }
+          - { labels: '{alertname="WmeProxyUpstreamErrors",host="api"}', value: 1 }
+          - { labels: '{alertname="WmeProxyReloadFailed",instance="bad"}', value: 1 }
+          - { labels: '{alertname="WmeProxyBudgetNearlySpent",client="nearly"}', value: 1 }

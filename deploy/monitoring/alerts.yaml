@@ -1,6 +1,28 @@
 groups:
   - name: wme-proxy
     rules:
+      # Knows the proxy's targets by what they exported, so it needs no job name.
+      - alert: WmeProxyDown
+        expr: up == 0 and on (job, instance) last_over_time(wme_proxy_build[1d])
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "wme-proxy at {{ $labels.instance }} does not answer."
+      # Kubernetes removes a pod that is gone from the targets, so `up` is then absent and not 0.
+      - alert: WmeProxyAbsent
+        expr: max by (job) (last_over_time(wme_proxy_build[1d])) unless on (job) up
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "No wme-proxy of the job {{ $labels.job }} is left to scrape."
+      - alert: WmeProxyUpstreamErrors
+        expr: >-
+          sum by (job, host) (rate(wme_proxy_upstream_requests_total{outcome="failed"}[5m]))
+          / sum by (job, host) (rate(wme_proxy_upstream_requests_total[5m])) > 0.1
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "Over 10% of the requests to upstream's {{ $labels.host }} host fail. `wme-proxy admin status` says how."
       - alert: WmeProxyHasNoToken
         expr: wme_proxy_state{state=~"unavailable|password_change_required|suspended"} == 1
         for: 2m
@@ -32,12 +54,25 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Over 90% of the {{ $labels.quota }} quota is spent. `wme-proxy admin usage` shows by whom."
+      # A budget of 0 forbids, and is not spent.
+      - alert: WmeProxyBudgetNearlySpent
+        expr: max by (job, client, quota) (wme_proxy_budget_used / (wme_proxy_budget_limit > 0)) >= 0.9
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.client }} has spent 90% of its {{ $labels.quota }} budget, and will get 429 at 100%."
+      - alert: WmeProxyReloadFailed
+        expr: wme_proxy_reload_failing == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: wme-proxy runs on its old settings, and would not start on the new. `wme-proxy admin status` names the mistake.
       - alert: WmeProxyStoreDown
         expr: wme_proxy_store_up == 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: wme-proxy cannot use Redis or its state folder, and runs from memory.
+          summary: wme-proxy cannot read or write Redis or its state folder, and runs from memory.
       - alert: WmeProxySheddingLoad
         expr: rate(wme_proxy_requests_shed_total[5m]) > 0
         for: 10m
