@@ -13,10 +13,24 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
     ahead_ms: Arc<AtomicU64>,
+    /// In a simulation: a time, and when the runtime's clock showed it.
+    #[cfg(test)]
+    origin: Option<(Time, tokio::time::Instant)>,
 }
 
 impl Clock {
+    /// One that follows the runtime's paused clock from this RFC 3339 time.
+    #[cfg(test)]
+    pub fn simulated(start: &str) -> Self {
+        let start = start.parse::<jiff::Timestamp>().unwrap().into();
+        Self { origin: Some((start, tokio::time::Instant::now())), ..Self::default() }
+    }
+
     pub fn now(&self) -> Time {
+        #[cfg(test)]
+        if let Some((start, at)) = self.origin {
+            return start + at.elapsed();
+        }
         Time(Time::from(SystemTime::now()).0.saturating_add(self.ahead_ms.load(Relaxed)))
     }
 

@@ -13,6 +13,8 @@ mod net;
 mod proxy;
 #[cfg(feature = "sandbox")]
 mod sandbox;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod sync;
 mod telemetry;

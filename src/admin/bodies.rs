@@ -134,7 +134,7 @@ impl<T: Order> FromRequest<Arc<Admin>> for Lenient<T> {
     type Rejection = std::convert::Infallible;
 
     async fn from_request(request: Request, admin: &Arc<Admin>) -> Result<Self, Self::Rejection> {
-        let body = read_request(request.into_body(), MAX_BODY, &admin.proxy.upstream.clock).await;
+        let body = read_request(request.into_body(), MAX_BODY, &admin.parts.clock).await;
         Ok(Self(body.map_err(Failure::from).and_then(|body| parse(&body))))
     }
 }

@@ -78,7 +78,7 @@ pub async fn check(State(admin): State<Arc<Admin>>, request: Request, next: Next
     let action = request.uri().path().trim_start_matches("/admin/").to_owned();
     if bearer(request.headers()).map(Secret::from).as_ref() != Some(&admin.gate.token.load()) {
         warn!(target: "wme_proxy::audit", action, peer, outcome = "denied", status = 401_u16, "audit");
-        return admin.gate.refuse(admin.proxy.upstream.clock.now()).await;
+        return admin.gate.refuse(admin.parts.clock.now()).await;
     }
     if matches!(*request.method(), Method::GET | Method::HEAD) {
         return next.run(request).await;

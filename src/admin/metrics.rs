@@ -8,18 +8,25 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use super::Admin;
+use super::{Admin, Parts};
+use crate::clients::Budget;
 use crate::config::Quota;
-use crate::telemetry::gauge;
-use crate::token::State;
+use crate::telemetry::{Host, gauge};
+use crate::token::{State, Status};
 
 pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoResponse {
-    let text = admin.proxy.upstream.metrics.render(|registry| readings(&admin, registry));
+    let text = admin.parts.metrics.render(|registry| readings(&admin, registry));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
 fn readings(admin: &Admin, registry: &mut Registry) {
-    let (upstream, status) = (&admin.proxy.upstream, admin.status());
+    of_status(&admin.status(), registry);
+    of_traffic(&admin.parts, registry);
+    of_limits(&admin.parts, registry);
+    labelled(registry, "build", "Always 1", [([("version", env!("CARGO_PKG_VERSION"))], 1)]);
+}
+
+fn of_status(status: &Status, registry: &mut Registry) {
     let seconds = |time: &Option<String>| {
         time.as_ref()
             .and_then(|time| time.parse::<jiff::Timestamp>().ok())
@@ -57,49 +64,51 @@ fn readings(admin: &Admin, registry: &mut Registry) {
     ] {
         gauge(registry, name, help, value);
     }
-    let states = State::ALL.map(|state| (state.name(), u64::from(state == status.state)));
-    labelled(registry, "state", "1 for the current state", "state", states);
-    let (lookups, downloads) = admin.proxy.cached_bytes();
-    labelled(
-        registry,
-        "cache_bytes",
-        "Bytes held",
-        "cache",
-        [("lookup", lookups), ("download", downloads)],
-    );
-    let quotas = || {
-        Quota::ALL
-            .into_iter()
-            .filter_map(|quota| Some((quota.name(), upstream.quota.used_and_limit(quota)?)))
-    };
-    labelled(
-        registry,
-        "quota_used",
-        "The account's counted requests this month",
-        "quota",
-        quotas().map(|(name, (used, _))| (name, used)),
-    );
-    let limits = quotas().filter_map(|(name, (_, limit))| Some((name, limit?)));
-    labelled(
-        registry,
-        "quota_limit",
-        "The account's monthly limit, if it has one",
-        "quota",
-        limits,
-    );
-    labelled(registry, "build", "Always 1", "version", [(env!("CARGO_PKG_VERSION"), 1)]);
+    let states =
+        State::ALL.map(|state| ([("state", state.name())], (state == status.state).into()));
+    labelled(registry, "state", "1 for the current state", states);
 }
 
-fn labelled(
+fn of_traffic(parts: &Parts, registry: &mut Registry) {
+    let (lookups, downloads) = parts.proxy.cached_bytes();
+    let caches = [([("cache", "lookup")], lookups), ([("cache", "download")], downloads)];
+    labelled(registry, "cache_bytes", "Bytes held", caches);
+    let fails = |host| parts.metrics.hosts.error_of(host, parts.clock.now()).is_some();
+    let hosts = Host::ALL.map(|host| ([("host", host.label())], fails(host).into()));
+    labelled(registry, "upstream_failing", "1 while the status reports the host's errors", hosts);
+}
+
+fn of_limits(parts: &Parts, registry: &mut Registry) {
+    let allowance = |quota: Quota| {
+        Some(([("quota", quota.name())], parts.quota.allowance(quota, &parts.ledger)?))
+    };
+    let quotas: Vec<_> = Quota::ALL.into_iter().filter_map(allowance).collect();
+    let used = quotas.iter().map(|(labels, quota)| (*labels, quota.used));
+    labelled(registry, "quota_used", "The account's counted requests this month", used);
+    let limits = quotas.iter().filter_map(|(labels, quota)| Some((*labels, quota.limit?)));
+    labelled(registry, "quota_limit", "The account's monthly limit, if it has one", limits);
+
+    let budgets = parts.clients.budgets();
+    let used = budgets.iter().map(|budget| (labels_of(budget), parts.ledger.used(budget)));
+    labelled(registry, "budget_used", "A client's use of its budget this month", used);
+    let limits = budgets.iter().map(|budget| (labels_of(budget), budget.limit));
+    labelled(registry, "budget_limit", "A client's monthly budget", limits);
+}
+
+fn labels_of(budget: &Budget) -> [(&'static str, &str); 2] {
+    [("client", budget.client_name()), ("quota", budget.quota.name())]
+}
+
+fn labelled<'a, const N: usize>(
     registry: &mut Registry,
     name: &str,
     help: &str,
-    label: &'static str,
-    values: impl IntoIterator<Item = (&'static str, u64)>,
+    values: impl IntoIterator<Item = ([(&'static str, &'a str); N], u64)>,
 ) {
-    let family = Family::<[(&str, &str); 1], Gauge>::default();
-    for (text, value) in values {
-        family.get_or_create(&[(label, text)]).set(i64::try_from(value).unwrap_or(i64::MAX));
+    let family = Family::<[(&str, String); N], Gauge>::default();
+    for (labels, value) in values {
+        let labels = labels.map(|(name, text)| (name, text.to_owned()));
+        family.get_or_create(&labels).set(i64::try_from(value).unwrap_or(i64::MAX));
     }
     registry.register(name, help, family);
 }

@@ -21,18 +21,34 @@ use hyper::body::Incoming;
 use tower::ServiceExt;
 use tower_http::set_header::SetResponseHeaderLayer;
 
+use crate::clients::{AccountQuota, Clients, Ledger};
+use crate::clock::Clock;
 use crate::config::Secret;
 use crate::net::{Handler, Peer};
 use crate::proxy::{Failure, Proxy};
-use crate::token::Status;
+use crate::telemetry::Metrics;
+use crate::token::{Status, Tokens};
 
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
+/// What answers on the admin port.
 pub struct Admin {
-    proxy: Arc<Proxy>,
+    parts: Parts,
     gate: Gate,
     /// What the last reload of the settings left undone.
     notice: ArcSwap<Option<String>>,
+}
+
+/// What admins look at and act on.
+#[derive(Clone)]
+pub struct Parts {
+    pub proxy: Arc<Proxy>,
+    pub tokens: Arc<Tokens>,
+    pub clients: Arc<Clients>,
+    pub ledger: Arc<Ledger>,
+    pub quota: Arc<AccountQuota>,
+    pub metrics: Arc<Metrics>,
+    pub clock: Clock,
 }
 
 pub struct Routes {
@@ -41,8 +57,8 @@ pub struct Routes {
 }
 
 impl Admin {
-    pub fn new(proxy: Arc<Proxy>, token: &Secret) -> Arc<Self> {
-        Arc::new(Self { proxy, gate: Gate::new(token), notice: ArcSwap::default() })
+    pub fn new(parts: Parts, token: &Secret) -> Arc<Self> {
+        Arc::new(Self { parts, gate: Gate::new(token), notice: ArcSwap::default() })
     }
 
     pub fn set_token(&self, token: &Secret) {
@@ -85,7 +101,10 @@ impl Admin {
     }
 
     fn status(&self) -> Status {
-        let mut status = self.proxy.upstream.tokens.status();
+        let Parts { tokens, metrics, clock, .. } = &self.parts;
+        let now = clock.now();
+        let recent = metrics.recent.read(now, metrics.streams_open.get().unsigned_abs());
+        let mut status = tokens.status().with_traffic(metrics.hosts.error(now), recent);
         status.warnings.extend(Option::clone(&self.notice.load()));
         status
     }
@@ -95,7 +114,7 @@ impl Handler for Routes {
     type Body = Body;
 
     async fn handle(self: Arc<Self>, mut request: Request<Incoming>, peer: Peer) -> Response {
-        if let Some(response) = self.admin.proxy.probe(&request) {
+        if let Some(response) = self.admin.parts.proxy.probe(&request) {
             return response.map(Body::new);
         }
         request.extensions_mut().insert(peer);

@@ -6,6 +6,7 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{IntoResponses, OpenApi, ToSchema};
 
 use super::routes;
+use crate::telemetry::Recent;
 use crate::token::{State, Status};
 
 #[derive(OpenApi)]
@@ -23,7 +24,7 @@ use crate::token::{State, Status};
         routes::new_password_required,
         routes::empty_caches,
     ),
-    components(schemas(Status, State, Error)),
+    components(schemas(Status, State, Recent, Error)),
     security(("admin_token" = [])),
 )]
 struct Document;
@@ -38,7 +39,7 @@ pub enum Outcomes {
     #[response(status = 401)]
     BadToken(Error),
     /// 400 or 422 for a bad body, 409 for the wrong state, 403 for upstream's 401, 502 for no usable
-    /// answer; otherwise upstream's own status.
+    /// answer, 503 for a result that could not be stored; otherwise upstream's own status.
     #[response(status = "default")]
     Failed(Error),
 }

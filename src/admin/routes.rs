@@ -5,10 +5,10 @@ use std::sync::Arc;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 
-use super::Admin;
 use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
 use super::gate::Audit;
 use super::openapi::Outcomes;
+use super::{Admin, Parts};
 use crate::clients::{Flush, Usage};
 use crate::clock::secs;
 use crate::proxy::Failure;
@@ -25,13 +25,9 @@ pub async fn status(admin: State) -> Json<Status> {
 /// The account's quota, and this month's use by client, API and day.
 #[utoipa::path(get, path = "/admin/usage", responses((status = 200, description = "The usage", body = Usage)))]
 pub async fn usage(admin: State) -> Json<Usage> {
-    let upstream = admin.proxy.upstream.clone();
-    let ledger = upstream.ledger.clone();
-    let _ = tokio::join!(
-        upstream.quota.freshen(),
-        tokio::spawn(async move { ledger.flush(Flush::AddAndRead).await })
-    );
-    Json(Usage::of(&upstream.ledger, &upstream.quota))
+    let Parts { clients, ledger, quota, .. } = &admin.parts;
+    tokio::join!(quota.freshen(), ledger.flush(Flush::Full));
+    Json(Usage::of(clients, ledger, quota))
 }
 
 /// Log in now. Success ends a suspension.
@@ -82,7 +78,7 @@ pub async fn new_password_required(admin: State, body: Lenient<NewPassword>) -> 
 #[utoipa::path(delete, path = "/admin/cache", responses(Outcomes))]
 pub async fn empty_caches(admin: State) -> Response {
     let response = run(&admin, Ok(Flow::Purge)).await;
-    admin.proxy.follow_purge().await;
+    admin.parts.proxy.follow_purge().await;
     response
 }
 
@@ -93,7 +89,7 @@ async fn run(admin: &Admin, flow: Result<Flow, Failure>) -> Response {
         Ok(Flow::Login(Some(_))) => Some("password"),
         _ => None,
     };
-    let outcome = async { Ok::<_, Failure>(admin.proxy.upstream.tokens.run(flow?).await?) }.await;
+    let outcome = async { Ok::<_, Failure>(admin.parts.tokens.run(flow?).await?) }.await;
     let audit =
         Audit { form, error: outcome.as_ref().err().map(|failure| failure.message.clone()) };
     (Extension(audit), outcome.map(|()| Json(admin.status()))).into_response()

@@ -17,6 +17,11 @@ pub fn admin_token(config: &Config) -> io::Result<Secret> {
     if let Some(token) = config.admin.token.clone().or_else(|| stored_token(dir).ok()) {
         return Ok(token);
     }
+    // Two processes that start together must agree on one.
+    let _lock = disk::Lock::on_folder(dir);
+    if let Ok(token) = stored_token(dir) {
+        return Ok(token);
+    }
     let token = Secret::generate("wmea_")?;
     if let Err(error) = write(&dir.join(TOKEN_FILE), token.expose()) {
         warn!(%error, dir = %dir.display(), "cannot store the admin token; set admin.token to use the admin routes");

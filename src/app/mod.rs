@@ -14,15 +14,15 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tracing::info;
 
-use crate::admin::Admin;
+use crate::admin::{Admin, Parts};
 use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
 use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
 use crate::net::{Connector, Patience, Pool, Server, tls};
-use crate::proxy::{Proxy, Upstream};
-use crate::store::{self, Store};
+use crate::proxy::{Canary, Proxy, Upstream};
+use crate::store::{Envelope, Store};
 use crate::telemetry::Metrics;
-use crate::token;
+use crate::token::{self, Role};
 use crate::wme::AuthClient;
 
 #[derive(Debug, thiserror::Error)]
@@ -45,8 +45,8 @@ pub struct App {
 /// What a reload reaches into.
 struct Running {
     config: arc_swap::ArcSwap<Config>,
-    store: Arc<dyn Store>,
-    proxy: Arc<Proxy>,
+    store: Arc<Store>,
+    parts: Parts,
     admin: Arc<Admin>,
     service_port: Arc<Server>,
     admin_port: Arc<Server>,
@@ -62,13 +62,16 @@ impl App {
             bind("admin.listen", &config.admin.listener, limits::ADMIN_CONNECTIONS, &clock)?;
 
         let mut tasks = JoinSet::new();
-        let store = store::open(&config)?;
-        let proxy = assemble(&config, store.clone(), limits.requests, &clock, &mut tasks).await?;
-        let admin = Admin::new(proxy.clone(), &contact::admin_token(&config)?);
+        let store = Store::open(&config)?;
+        tasks.spawn(store.clone().run());
+        // A store that is slower than this is used when it answers.
+        let _ = tokio::time::timeout(secs(3), store.first_attempt()).await;
+        let parts = assemble(&config, store.clone(), limits.requests, &clock, &mut tasks).await?;
+        let admin = Admin::new(parts.clone(), &contact::admin_token(&config)?);
         let contact = contact::publish(&config.state.dir, admin_port.url());
-        tasks.spawn(service_port.clone().run(service_socket, proxy.clone()));
+        tasks.spawn(service_port.clone().run(service_socket, parts.proxy.clone()));
         tasks.spawn(admin_port.clone().run(admin_socket, admin.routes()));
-        tasks.spawn(obey_admins(proxy.clone(), service_port.clone()));
+        tasks.spawn(follow_suspensions_and_purges(parts.clone(), service_port.clone()));
         info!(
             version = env!("CARGO_PKG_VERSION"),
             service = %service_port.address,
@@ -87,7 +90,7 @@ impl App {
         let running = Arc::new(Running {
             config: Arc::new(config).into(),
             store,
-            proxy,
+            parts,
             admin,
             service_port,
             admin_port,
@@ -115,7 +118,8 @@ impl App {
     /// Unready first; then streams close, other requests finish, and the counts are stored. The
     /// admin port answers until the end.
     pub async fn stop(self) {
-        let Running { config, proxy, service_port, admin_port, .. } = &*self.running;
+        let Running { config, parts, service_port, admin_port, .. } = &*self.running;
+        let proxy = &parts.proxy;
         info!("draining");
         proxy.begin_drain();
         service_port.drain(config.load().server.drain).await;
@@ -129,40 +133,56 @@ impl App {
 
 async fn assemble(
     config: &Config,
-    store: Arc<dyn Store>,
+    store: Arc<Store>,
     max_requests: u32,
     clock: &Clock,
     tasks: &mut JoinSet<()>,
-) -> Result<Arc<Proxy>, Error> {
-    let (settings, metrics) = (&config.upstream, Metrics::new());
+) -> Result<Parts, Error> {
+    let settings = &config.upstream;
+    let metrics = Metrics::new();
     let tls = tls::client(&settings.roots)?;
     let auth = AuthClient::new(settings, &config.account.username, tls.clone())?;
-    let (tokens, keeper) =
-        token::start(config, store.clone(), auth.clone(), metrics.clone(), clock.clone()).await?;
+    let (tokens, keeper) = token::start(token::Parts {
+        account: config.account.clone(),
+        envelope: Envelope::new(config),
+        store: store.clone(),
+        auth: Arc::new(auth.clone()),
+        metrics: metrics.clone(),
+        clock: clock.clone(),
+        role: Role::Owner,
+    })
+    .await?;
     let clients = Clients::new(&config.clients, metrics.clone(), store.clone(), clock.clone());
     let connector = Connector::new(tls, settings.connect_timeout);
     let patience =
         Patience::Limited { response: settings.response_timeout, idle: settings.idle_timeout };
-    let upstream = Upstream {
-        api: Pool::new(settings.api.clone(), connector.clone(), patience),
-        realtime: Pool::new(settings.realtime.clone(), connector.clone(), Patience::Endless),
-        pacer: Pacer::new(settings, store.clone(), clock.clone()),
-        ledger: Ledger::open(clients.clone(), store, clock.clone()).await,
-        tokens: tokens.clone(),
-        quota: AccountQuota::new(auth, move || tokens.access_token(), clock.clone()),
-        clock: clock.clone(),
-        connector,
-        metrics,
-    };
+    let api = Pool::new(settings.api.clone(), connector.clone(), patience);
+    let ledger = Ledger::open(clients.clone(), store.clone(), clock.clone()).await;
+    let token_source = tokens.clone();
+    let quota = AccountQuota::new(auth, move || token_source.access_token(), clock.clone());
     tasks.spawn(keeper);
-    tasks.spawn(upstream.ledger.clone().run());
-    tasks.spawn(upstream.quota.clone().run());
-    Ok(Proxy::new(config, clients, Arc::new(upstream), max_requests))
+    tasks.spawn(ledger.clone().run());
+    tasks.spawn(quota.clone().run());
+    let upstream = Upstream {
+        canary: Canary::new(api.clone(), tokens.clone(), clock.clone()),
+        api,
+        realtime: Pool::new(settings.realtime.clone(), connector.clone(), Patience::Endless),
+        pacer: Pacer::new(settings, store, clock.clone()),
+        ledger: ledger.clone(),
+        tokens: tokens.clone(),
+        quota: quota.clone(),
+        clock: clock.clone(),
+        metrics: metrics.clone(),
+        connector,
+    };
+    let proxy = Proxy::new(config, clients.clone(), Arc::new(upstream), max_requests);
+    Ok(Parts { proxy, tokens, clients, ledger, quota, metrics, clock: clock.clone() })
 }
 
-/// Carries out suspensions and purges, whichever replica was told.
-async fn obey_admins(proxy: Arc<Proxy>, service_port: Arc<Server>) {
-    let (mut halts, mut purges) = (proxy.upstream.tokens.halts(), proxy.upstream.tokens.purges());
+/// Carries them out here, whichever replica was told.
+async fn follow_suspensions_and_purges(parts: Parts, service_port: Arc<Server>) {
+    let mut halts = parts.tokens.halts();
+    let mut purges = parts.tokens.purges();
     let halt = async {
         while halts.changed().await.is_ok() {
             service_port.cut();
@@ -170,7 +190,7 @@ async fn obey_admins(proxy: Arc<Proxy>, service_port: Arc<Server>) {
     };
     let purge = async {
         while purges.changed().await.is_ok() {
-            proxy.follow_purge().await;
+            parts.proxy.follow_purge().await;
         }
     };
     tokio::join!(halt, purge);

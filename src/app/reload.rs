@@ -3,7 +3,6 @@
 //! Files are polled rather than watched: Kubernetes swaps a symlink above them, and network file
 //! systems send no events.
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,54 +10,53 @@ use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
 use super::{Running, contact};
-use crate::config::{self, Config, Listener, Sources, keys};
+use crate::config::{self, Config, Listener, Sources, Stamp, keys};
 use crate::net::Server;
 use crate::sync::blocking;
 use crate::telemetry::log;
 
 const POLL: Duration = Duration::from_millis(400);
 
-/// Inode, length and change time of each file.
-type Stamps = Vec<Option<(u64, u64, i64, i64)>>;
-
 pub struct Reloader {
     sources: Sources,
     running: Arc<Running>,
     /// What the process started with, which is what settings that need a restart still are.
     first: Arc<Config>,
-    applied: Stamps,
     error: Option<String>,
 }
 
 impl Reloader {
     pub(super) fn new(sources: Sources, running: Arc<Running>) -> Self {
         let first = running.config.load_full();
-        Self { sources, applied: stamps(&first), running, first, error: None }
+        Self { sources, running, first, error: None }
     }
 
     pub async fn run(mut self, asked: Arc<Notify>) {
-        let mut previous = self.applied.clone();
+        let mut previous = Vec::new();
         loop {
             let asked = tokio::time::timeout(POLL, asked.notified()).await.is_ok();
             let config = self.running.config.load_full();
+            // As the files were before they were read, so that no later change is missed.
+            let applied: Vec<_> = config.listing.files.iter().map(|(_, stamp)| *stamp).collect();
             let Ok(current) = blocking(move || Ok(stamps(&config))).await else { continue };
             // A file that is still being written gets another round. After a failure every round
             // tries, since the cure may be a file that the old settings do not name.
             let settled = std::mem::replace(&mut previous, current.clone()) == current;
-            if asked || (settled && (current != self.applied || self.error.is_some())) {
-                self.applied = current;
+            if asked || (settled && (current != applied || self.error.is_some())) {
                 self.reload(asked).await;
             }
         }
     }
 
     async fn reload(&mut self, asked: bool) {
-        let (sources, address) = (self.sources.clone(), self.running.service_port.address);
-        let (old, store) = (self.running.config.load_full(), self.running.store.clone());
+        let sources = self.sources.clone();
+        let address = self.running.service_port.address;
+        let old = self.running.config.load_full();
+        let store = self.running.store.clone();
         let load = move || {
             let new = Config::load(&sources)?;
             new.check_exposure(address)?;
-            if let Some(shared) = store.shared() {
+            if store.is_remote() {
                 // Without a key, what goes to Redis would no longer be sealed.
                 let url = new.state.redis_url.as_ref().ok_or_else(|| {
                     config::Error("removing state.redis_url needs a restart".to_owned())
@@ -66,7 +64,7 @@ impl Reloader {
                 if (&new.state.redis_url, &new.state.redis_ca)
                     != (&old.state.redis_url, &old.state.redis_ca)
                 {
-                    shared.configure(url, new.state.redis_ca.as_deref())?;
+                    store.configure(url, new.state.redis_ca.as_deref())?;
                 }
             }
             Ok(new)
@@ -74,7 +72,7 @@ impl Reloader {
         let loaded = blocking(move || Ok(load()))
             .await
             .unwrap_or_else(|error| Err(config::Error(error.to_string())));
-        let metrics = &self.running.proxy.upstream.metrics;
+        let metrics = &self.running.parts.metrics;
         match loaded {
             Ok(config) => {
                 let mended = self.error.take().is_some();
@@ -96,10 +94,12 @@ impl Reloader {
 
     /// False if there was nothing to do.
     async fn apply(&self, new: Config, always: bool) -> bool {
-        let Running { config, store, proxy, admin, service_port, admin_port } = &*self.running;
+        let Running { config, store, parts, admin, service_port, admin_port } = &*self.running;
         let old = config.load_full();
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
         if changed.is_empty() && !always {
+            // For its files' stamps.
+            config.store(Arc::new(new));
             return false;
         }
         let mut waiting = self.first.listing.changed(&new.listing);
@@ -107,12 +107,11 @@ impl Reloader {
         waiting.extend(swap_certificate(service_port, &new.server.listener, "server.tls"));
         waiting.extend(swap_certificate(admin_port, &new.admin.listener, "admin.tls"));
         waiting.extend(
-            (new.state.redis_url.is_some() && store.shared().is_none())
-                .then_some("state.redis_url"),
+            (new.state.redis_url.is_some() && !store.is_remote()).then_some("state.redis_url"),
         );
         let waiting = Vec::from_iter(waiting).join(", ");
 
-        proxy.configure(&new);
+        parts.proxy.configure(&new);
         log::set_filter(&new.log.filter);
         if new.admin.token != old.admin.token {
             let _ = contact::admin_token(&new).map(|token| admin.set_token(&token));
@@ -121,7 +120,7 @@ impl Reloader {
         let same_account = (&new.account.username, &new.upstream.auth)
             == (&self.first.account.username, &self.first.upstream.auth);
         if same_account && (&new.account, &new.state.key) != (&old.account, &old.state.key) {
-            proxy.upstream.tokens.configure(new.account.clone(), new.state.key.clone()).await;
+            parts.tokens.configure(new.account.clone(), new.state.key.clone()).await;
         }
         config.store(Arc::new(new));
         info!(changed, "reloaded the settings");
@@ -147,12 +146,6 @@ fn swap_certificate(
     (server.identity.is_some() != settings.identity.is_some()).then_some(name)
 }
 
-fn stamps(config: &Config) -> Stamps {
-    let stamp = |path| {
-        std::fs::metadata(path)
-            .ok()
-            .filter(|file| file.is_file())
-            .map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
-    };
-    config.listing.files.iter().map(stamp).collect()
+fn stamps(config: &Config) -> Vec<Stamp> {
+    config.listing.files.iter().map(|(path, _)| Stamp::of(path)).collect()
 }

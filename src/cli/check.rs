@@ -12,9 +12,9 @@ use crate::clock::{Clock, secs};
 use crate::config::{Config, Origin, Sources};
 use crate::net::{Connector, Outbound, Patience, Pool, SendError, tls};
 use crate::proxy::Failure;
-use crate::store;
+use crate::store::{Envelope, Store};
 use crate::telemetry::Metrics;
-use crate::token::{self, Token, Tokens, Unavailable};
+use crate::token::{self, Role, Token, Tokens, Unavailable};
 use crate::wme::AuthClient;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
@@ -22,7 +22,7 @@ const SILENCE: Duration = secs(3);
 
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
-    let store = store::open(&config)?;
+    let store = Store::open(&config)?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
     if !online {
@@ -30,10 +30,21 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     }
 
     // Through the keeper and the real store, so a stored token spares a login and a new one is kept.
-    let (upstream, tls) = (&config.upstream, tls::client(&config.upstream.roots)?);
+    let upstream = &config.upstream;
+    let tls = tls::client(&upstream.roots)?;
     let auth = AuthClient::new(upstream, &config.account.username, tls.clone())?;
-    let (tokens, keeper) =
-        token::start(&config, store, auth.clone(), Metrics::new(), Clock::default()).await?;
+    tokio::spawn(store.clone().run());
+    store.first_attempt().await;
+    let (tokens, keeper) = token::start(token::Parts {
+        account: config.account.clone(),
+        envelope: Envelope::new(&config),
+        store: store.clone(),
+        auth: Arc::new(auth.clone()),
+        metrics: Metrics::new(),
+        clock: Clock::default(),
+        role: Role::Guest,
+    })
+    .await?;
     tokio::spawn(keeper);
     let connector = Connector::new(tls, upstream.connect_timeout);
     let pool = |origin: &Origin, response| {
@@ -51,7 +62,8 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         }),
         None => Err(tokens.unavailable().into()),
     };
-    let stored = tokens.status().store_error.map_or(Ok("works"), |error| Err(Miss::Failed(error)));
+    tokens.settle().await;
+    let stored = store.error().map_or(Ok("works"), |error| Err(Miss::Failed(error)));
 
     let results = [
         ("state", stored),
@@ -65,6 +77,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
             Err(Miss::Silent) => say(format_args!("# FAILED  {what}: {}", SendError::Timeout)),
             Err(Miss::Failed(why)) => say(format_args!("# FAILED  {what}: {why}")),
         }
+    }
+    for warning in tokens.status().warnings {
+        say(format_args!("# warning {warning}"));
     }
     if results.iter().any(|(_, result)| result.is_err()) {
         return Err(Error::Other(

@@ -36,7 +36,8 @@ pub async fn demo(mut sources: Sources) -> Result<(), Error> {
     };
     let open = config.clients.is_empty() && config.server.listener.identity.is_none();
 
-    let (app, signals) = serve::start(sources, config).await?;
+    let signals = Signals::new()?;
+    let app = serve::start(sources, config).await?;
     let (url, admin, password) = (app.service_url(), app.admin_url(), Sandbox::PASSWORD);
     if open {
         let _ = tokio::time::timeout(secs(3), make_traffic(&url)).await;

@@ -1,5 +1,6 @@
 //! Finds a running proxy's admin port and talks to it.
 
+use std::io::Write;
 use std::sync::Arc;
 
 use http::Method;
@@ -13,6 +14,7 @@ use crate::app::{Error, contact};
 use crate::clock::secs;
 use crate::config::{self, Local, Origin, Secret, Sources};
 use crate::net::{root_cause, tls};
+use crate::telemetry::log;
 
 pub struct AdminPort {
     origin: Origin,
@@ -23,6 +25,10 @@ pub struct AdminPort {
 impl AdminPort {
     pub fn find(sources: &Sources, url: Option<&str>) -> Result<Self, Error> {
         let local = Local::load(sources)?;
+        if let Some(fault) = &local.fault {
+            let fault = log::printable(&fault.0);
+            let _ = writeln!(std::io::stderr(), "wme-proxy: warning: {fault} (carrying on)");
+        }
         let given =
             url.map(|url| config::origin(url.trim_end_matches('/').trim_end_matches("/admin")));
         let given = given.transpose().map_err(|rule| config::Error(format!("--url {rule}")))?;

@@ -5,6 +5,7 @@ use jiff::Timestamp;
 
 use crate::clients::Usage;
 use crate::clock::roughly;
+use crate::telemetry::Recent;
 use crate::telemetry::log::printable;
 use crate::token::Status;
 use crate::wme::REFRESH_USES;
@@ -27,12 +28,23 @@ pub fn status(status: &Status) -> String {
         facts.push(format!("{} of {REFRESH_USES} refreshes left", status.refreshes_left));
     }
     let mut lines = vec![facts.join("; ")];
-    lines.extend(
-        status.last_error.iter().chain(&status.store_error).map(|error| format!("error: {error}")),
-    );
+    lines.extend(recent(&status.recent));
+    let errors = [&status.last_error, &status.store_error, &status.upstream_error];
+    lines.extend(errors.into_iter().flatten().map(|error| format!("error: {error}")));
     lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.extend(status.advice.clone());
     lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")
+}
+
+/// Nothing for a proxy that has been idle.
+fn recent(recent: &Recent) -> Option<String> {
+    let counted = |count, thing| format!("{count} {thing}{}", if count == 1 { "" } else { "s" });
+    let mut facts = vec![counted(recent.requests, "request"), format!("{} failed", recent.errors)];
+    facts.extend(recent.mean_latency_ms.map(|mean| format!("{mean:.1} ms on average")));
+    facts.extend(recent.max_latency_ms.map(|max| format!("{max:.1} ms at most")));
+    let streams = counted(recent.open_streams, "open stream");
+    (recent.requests > 0 || recent.open_streams > 0)
+        .then(|| format!("last 5 min: {}; {streams}", facts.join(", ")))
 }
 
 pub fn usage(usage: &Usage) -> String {

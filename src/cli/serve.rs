@@ -11,16 +11,17 @@ use crate::config::{Config, Sources};
 use crate::telemetry::log;
 
 pub async fn serve(sources: Sources) -> Result<(), Error> {
+    // First, or a SIGHUP during the start would end the process.
+    let signals = Signals::new()?;
     let config = Config::load(&sources)?;
-    let (app, signals) = start(sources, config).await?;
+    let app = start(sources, config).await?;
     signals.steer(app).await;
     Ok(())
 }
 
-pub async fn start(sources: Sources, config: Config) -> Result<(App, Signals), Error> {
-    let signals = Signals::new()?;
+pub async fn start(sources: Sources, config: Config) -> Result<App, Error> {
     log::init(&config.log)?;
-    Ok((App::start(sources, config, Clock::default()).await?, signals))
+    App::start(sources, config, Clock::default()).await
 }
 
 pub struct Signals {

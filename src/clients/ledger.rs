@@ -4,243 +4,212 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tracing::warn;
+use tokio::time::Instant;
 
+use super::book::{Book, Scope};
 use super::meter::name;
-use super::{Client, Clients};
+use super::{Booking, Budget, Clients};
 use crate::clock::{Clock, Time, secs};
 use crate::config::Quota;
-use crate::store::{Change, Counts, Store};
+use crate::store::{self, Counts, Spend, Store};
 use crate::sync::lock;
 
 const FLUSH: Duration = secs(2);
-/// With replicas, the whole month is read at every 30th flush and after an outage.
+/// The whole month is read at every 30th flush.
 const FLUSHES_PER_READ: u32 = 30;
-/// After an outage, every replica restores what it knew before any adds to it. The other way round,
+/// After a loss, every replica restores what it knew before any adds to it. The other way round,
 /// a higher figure restored late would swallow the additions.
 const RESTORING: Duration = secs(4);
-/// Older months are dropped if the store stays down that long.
+/// Older months are dropped, even if the store stays down that long.
 const MAX_MONTHS: usize = 3;
 
+/// This replica's books, kept in step with the store.
 pub struct Ledger {
-    pub(super) clients: Arc<Clients>,
-    pub(super) clock: Clock,
+    clients: Arc<Clients>,
+    clock: Clock,
     books: Mutex<BTreeMap<String, Book>>,
     /// Held during a flush.
-    link: tokio::sync::Mutex<Link>,
-    store: Arc<dyn Store>,
+    last_flush: tokio::sync::Mutex<LastFlush>,
+    store: Arc<Store>,
 }
 
 #[derive(Default)]
-struct Link {
-    failing: bool,
-    /// The store's count of connections at the last flush.
+struct LastFlush {
+    failed: bool,
+    /// The store's count of connections.
     connections: u64,
     /// Until then, counts are only restored and not added.
-    restoring_until: Time,
+    restoring_until: Option<Instant>,
 }
 
+/// How much a flush reads, besides storing what was counted.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Flush {
-    /// Stores what was counted.
-    Add,
-    /// Also takes in the whole month, and restores whatever the store has lost of it.
-    AddAndRead,
-    /// Stores what was counted without waiting for anything.
+    /// The budgets, if other processes may have changed them.
+    Routine,
+    /// The whole month.
+    Full,
+    /// The whole month, and nothing is held back for later.
     Last,
 }
 
-#[derive(Default)]
-struct Book {
-    /// As last heard from the store.
-    stored: Counts,
-    /// Counted here and not yet confirmed by the store.
-    pending: Counts,
-}
-
-/// A request taken from a budget, which can be given back.
-pub struct Booking {
-    month: String,
-    refunded: String,
-}
-
 impl Ledger {
-    pub async fn open(clients: Arc<Clients>, store: Arc<dyn Store>, clock: Clock) -> Arc<Self> {
-        let ledger =
-            Self { clients, clock, books: Mutex::default(), link: Default::default(), store };
-        ledger.flush(Flush::AddAndRead).await;
+    pub async fn open(clients: Arc<Clients>, store: Arc<Store>, clock: Clock) -> Arc<Self> {
+        let last_flush = tokio::sync::Mutex::default();
+        let ledger = Self { clients, clock, books: Mutex::default(), last_flush, store };
+        ledger.flush(Flush::Full).await;
         Arc::new(ledger)
     }
 
     pub async fn run(self: Arc<Self>) {
         for round in (1..=FLUSHES_PER_READ).cycle() {
             tokio::time::sleep(FLUSH).await;
-            let read = round == FLUSHES_PER_READ && self.store.shared().is_some();
-            self.flush(if read { Flush::AddAndRead } else { Flush::Add }).await;
+            self.flush(if round == FLUSHES_PER_READ { Flush::Full } else { Flush::Routine }).await;
         }
     }
 
-    /// What the client has used of a budget, as far as this replica knows.
-    pub fn used(&self, client: &Client, quota: Quota) -> u64 {
-        let (spent, refunded) = names(client, quota);
-        self.book(&month_of(self.clock.now()), |book| {
-            book.value(&spent).saturating_sub(book.value(&refunded))
-        })
+    /// What is used of a budget, as far as this replica knows.
+    pub fn used(&self, budget: &Budget) -> u64 {
+        self.book(&self.month(), |book| budget.used(book))
     }
 
-    /// Takes one request from a budget of `limit`; `None` if it is spent.
-    pub async fn spend(&self, client: &Client, quota: Quota, limit: u64) -> Option<Booking> {
-        let (month, (spent, refunded)) = (month_of(self.clock.now()), names(client, quota));
-        if let Some(shared) = self.store.shared() {
-            let (changes, unstored) = self.book(&month, |book| {
-                let unstored =
-                    get(&book.pending, &spent).saturating_sub(get(&book.pending, &refunded));
-                ([book.change(&spent, 0), book.change(&refunded, 0)], unstored)
-            });
-            if let Ok((granted, counts)) =
-                shared.spend(&month, &changes[0], &changes[1], limit.saturating_sub(unstored)).await
-            {
-                self.book(&month, |book| book.learn(counts));
-                return granted.then_some(Booking { month, refunded });
-            }
-        }
-        let granted = self.book(&month, |book| {
-            let granted = book.value(&spent).saturating_sub(book.value(&refunded)) < limit;
-            book.add(spent, u64::from(granted));
-            granted
-        });
-        granted.then_some(Booking { month, refunded })
-    }
-
-    pub async fn refund(&self, Booking { month, refunded }: Booking) {
-        if self.store.shared().is_some() {
-            let change = self.book(&month, |book| book.change(&refunded, 1));
-            if let Ok(counts) = self.store.add(&month, &[change]).await {
-                return self.book(&month, |book| book.learn(counts));
-            }
-        }
-        self.book(&month, |book| book.add(refunded, 1));
-    }
-
-    /// The caller must not be cancelled, or counts may be stored twice.
-    pub async fn flush(&self, how: Flush) {
-        let (mut link, now) = (self.link.lock().await, self.clock.now());
-        let connections = self.store.shared().map_or(0, |shared| shared.connections());
-        let reconnected =
-            std::mem::replace(&mut link.connections, connections) != connections && connections > 1;
-        if reconnected {
-            link.restoring_until = now + RESTORING;
-        }
-        let read = how == Flush::AddAndRead || reconnected || link.failing;
-        let add = how == Flush::Last || now >= link.restoring_until;
+    /// This month's counted requests through the proxy.
+    pub fn counted(&self, quota: Quota) -> u64 {
         self.collect();
-        let (current, months) =
-            (month_of(now), lock(&self.books).keys().cloned().collect::<Vec<_>>());
-        let mut outcome = Ok(());
-        for month in months {
-            outcome = outcome.and(self.flush_month(&month, read && month == current, add).await);
-        }
-        lock(&self.books).retain(|month, book| *month == current || !book.pending.is_empty());
-        if let (Err(error), false) = (&outcome, link.failing) {
-            warn!(%error, "usage cannot be stored; counting in memory until it can");
-        }
-        link.failing = outcome.is_err();
+        let sum = |book: &mut Book| {
+            (1..=31).map(|day| book.value(&name::quota(day, quota))).fold(0, u64::saturating_add)
+        };
+        self.book(&self.month(), sum)
     }
 
     /// Every counter of this month, as far as this replica knows.
     pub(super) fn counts(&self) -> Counts {
         self.collect();
-        self.book(&month_of(self.clock.now()), |book| {
-            book.stored
-                .keys()
-                .chain(book.pending.keys())
-                .map(|name| (name.clone(), book.value(name)))
-                .collect()
-        })
+        self.book(&self.month(), |book| book.values())
+    }
+
+    /// Takes one request from a budget; `None` if it is spent.
+    pub async fn spend(self: &Arc<Self>, budget: &Budget) -> Option<Booking> {
+        // In a task, so that what the store grants to a caller that has left is given back.
+        tokio::spawn(self.clone().book_one(budget.clone())).await.ok()?
+    }
+
+    async fn book_one(self: Arc<Self>, budget: Budget) -> Option<Booking> {
+        let month = self.month();
+        let spend = self.book(&month, |book| Spend {
+            spent: book.change(&budget.spent()),
+            refunded: book.change(&budget.refunded()),
+            limit: budget.limit,
+        });
+        let answer = self.store.spend(&month, &spend).await;
+        let granted = self.book(&month, |book| {
+            let granted = match answer {
+                Ok((granted, tallies)) => {
+                    book.learn(tallies);
+                    granted
+                }
+                Err(_) => budget.used(book) < budget.limit,
+            };
+            book.add(&spend.spent.name, granted.into());
+            granted
+        });
+        granted.then(|| Booking::new(self, month, &budget))
+    }
+
+    pub(super) fn add(&self, month: &str, counter: &str) {
+        self.book(month, |book| book.add(counter, 1));
+    }
+
+    /// If this fails, a flush stores them.
+    pub(super) async fn store_refunds(&self, month: &str, counter: &str) {
+        let change = self.book(month, |book| book.change(counter));
+        if let Ok(tallies) = self.store.refund(month, change).await {
+            self.book(month, |book| book.learn(tallies));
+        }
+    }
+
+    /// Stores what was counted, and restores whatever the store is found to have lost.
+    pub async fn flush(&self, how: Flush) {
+        let mut last = self.last_flush.lock().await;
+        self.collect();
+        let connections = self.store.connections();
+        let reconnected = std::mem::replace(&mut last.connections, connections) != connections;
+        let read = self.read(how != Flush::Routine || reconnected || last.failed).await;
+        if read == Ok(true) || (reconnected && connections > 1) {
+            last.restoring_until = Some(Instant::now() + RESTORING);
+        }
+        let is_restoring = last.restoring_until.is_some_and(|until| Instant::now() < until);
+        let holds_back = is_restoring && how != Flush::Last && !self.store.is_alone();
+        let scope = if holds_back { Scope::Restorations } else { Scope::Everything };
+
+        last.failed = read.is_err();
+        let months: Vec<_> = lock(&self.books).keys().cloned().collect();
+        for month in months {
+            last.failed |= self.write(&month, scope).await.is_err();
+        }
+    }
+
+    /// Says whether the store has lost anything.
+    async fn read(&self, whole: bool) -> store::Result<bool> {
+        if whole {
+            return self.compare(None).await;
+        }
+        if self.store.is_alone() || !self.compare(Some(&self.watched())).await? {
+            return Ok(false);
+        }
+        self.compare(None).await.map(|_| true)
+    }
+
+    /// The budgets, and today's counted requests, which show a loss even where there is no budget.
+    fn watched(&self) -> Vec<String> {
+        let today = self.clock.now().date().day();
+        let mut names = Vec::from(Quota::ALL.map(|quota| name::quota(today, quota)));
+        for budget in self.clients.budgets() {
+            names.extend([budget.spent(), budget.refunded()]);
+        }
+        names
+    }
+
+    async fn compare(&self, names: Option<&[String]>) -> store::Result<bool> {
+        let month = self.month();
+        let known = self.book(&month, |book| book.known(names));
+        let read = self.store.counts(&month, names).await?;
+        Ok(self.book(&month, |book| book.compare(&known, read)))
+    }
+
+    async fn write(&self, month: &str, scope: Scope) -> store::Result<()> {
+        let changes = self.book(month, |book| book.changes(scope));
+        if !changes.is_empty() {
+            let tallies = self.store.add(month, &changes).await?;
+            self.book(month, |book| book.confirm(tallies));
+        }
+        Ok(())
     }
 
     fn collect(&self) {
-        let (now, meters) = (self.clock.now(), self.clients.meters());
+        let now = self.clock.now();
+        let meters = self.clients.meters();
         self.book(&month_of(now), |book| {
-            meters.iter().for_each(|meter| {
-                meter.collect(now.date().day(), |name, amount| book.add(name, amount))
-            });
+            for meter in meters {
+                meter.collect(now.date().day(), |name, amount| book.add(&name, amount));
+            }
         });
     }
 
-    async fn flush_month(&self, month: &str, read: bool, add: bool) -> crate::store::Result<()> {
-        let in_store = if read { Some(self.store.counts(month).await?) } else { None };
-        let changes: Vec<_> = self.book(month, |book| {
-            let mut amounts = if add { book.pending.clone() } else { Counts::new() };
-            if let Some(in_store) = in_store {
-                for (name, _) in
-                    book.stored.iter().filter(|(name, known)| get(&in_store, name) < **known)
-                {
-                    amounts.entry(name.clone()).or_default();
-                }
-                book.learn(in_store);
-            }
-            amounts.iter().map(|(name, amount)| book.change(name, *amount)).collect()
-        });
-        if changes.is_empty() {
-            return Ok(());
-        }
-        let counts = self.store.add(month, &changes).await?;
-        self.book(month, |book| {
-            book.learn(counts);
-            for change in &changes {
-                book.pending
-                    .entry(change.name.clone())
-                    .and_modify(|amount| *amount = amount.saturating_sub(change.add));
-            }
-            book.pending.retain(|_, amount| *amount > 0);
-        });
-        Ok(())
+    fn month(&self) -> String {
+        month_of(self.clock.now())
     }
 
     fn book<T>(&self, month: &str, work: impl FnOnce(&mut Book) -> T) -> T {
         let mut books = lock(&self.books);
-        let outcome = work(books.entry(month.to_owned()).or_default());
-        if books.len() > MAX_MONTHS {
+        if books.len() >= MAX_MONTHS && !books.contains_key(month) {
             books.pop_first();
         }
-        outcome
-    }
-}
-
-impl Book {
-    fn value(&self, name: &str) -> u64 {
-        get(&self.stored, name).saturating_add(get(&self.pending, name))
-    }
-
-    fn add(&mut self, name: String, amount: u64) {
-        if amount > 0 {
-            *self.pending.entry(name).or_default() += amount;
-        }
-    }
-
-    fn change(&self, name: &str, add: u64) -> Change {
-        Change { name: name.to_owned(), floor: get(&self.stored, name), add }
-    }
-
-    /// Answers may arrive out of order, and counters only rise.
-    fn learn(&mut self, counts: Counts) {
-        for (name, value) in counts {
-            let known = self.stored.entry(name).or_default();
-            *known = value.max(*known);
-        }
+        work(books.entry(month.to_owned()).or_default())
     }
 }
 
 pub(super) fn month_of(time: Time) -> String {
     let date = time.date();
     format!("{:04}-{:02}", date.year(), date.month())
-}
-
-fn names(client: &Client, quota: Quota) -> (String, String) {
-    (name::spent(&client.settings.name, quota), name::refunded(&client.settings.name, quota))
-}
-
-fn get(counts: &Counts, name: &str) -> u64 {
-    counts.get(name).copied().unwrap_or(0)
 }

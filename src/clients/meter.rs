@@ -49,6 +49,10 @@ pub(super) mod name {
     pub fn refunded(client: &str, quota: Quota) -> String {
         format!("refunded/{client}/{}", quota.name())
     }
+
+    pub fn is_budget(name: &str) -> bool {
+        name.starts_with("spent/") || name.starts_with("refunded/")
+    }
 }
 
 impl Figure {

@@ -1,5 +1,7 @@
 //! The services behind the proxy: their keys, permissions, rates, budgets and usage.
 
+mod book;
+mod budget;
 mod ledger;
 mod meter;
 mod quota;
@@ -11,6 +13,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+pub use budget::{Booking, Budget};
 use http::{HeaderMap, header};
 pub use ledger::{Flush, Ledger};
 pub use meter::{Figure, Meter};
@@ -19,8 +22,9 @@ pub use rate::Pacer;
 pub use usage::{Usage, next_month};
 
 use crate::clock::Clock;
-use crate::config::{self, Api, MAX_CLIENTS, sha256};
+use crate::config::{self, Api, MAX_CLIENTS, Quota, sha256};
 use crate::store::Store;
+use crate::store::rate::Rate;
 use crate::sync::lock;
 use crate::telemetry::Metrics;
 
@@ -29,7 +33,7 @@ pub struct Clients {
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
     metrics: Arc<Metrics>,
-    store: Arc<dyn Store>,
+    store: Arc<Store>,
     clock: Clock,
 }
 
@@ -48,7 +52,7 @@ impl Clients {
     pub fn new(
         settings: &[config::Client],
         metrics: Arc<Metrics>,
-        store: Arc<dyn Store>,
+        store: Arc<Store>,
         clock: Clock,
     ) -> Arc<Self> {
         let table = ArcSwap::from_pointee(Table::ByKeyHash(HashMap::new()));
@@ -99,9 +103,16 @@ impl Clients {
         let interval = rate::interval(rate);
         let burst = Duration::from_secs(1).saturating_sub(interval);
         let name = format!("client:{}", client.settings.name);
-        let wait =
-            client.meter.schedule.take(&*self.store, &name, interval, burst, &self.clock).await;
+        let rate = Rate { interval, burst };
+        let wait = client.meter.schedule.take(&self.store, &name, rate, &self.clock).await;
         if wait.is_zero() { Ok(()) } else { Err(wait) }
+    }
+
+    /// Every budget that any client has.
+    pub fn budgets(&self) -> Vec<Budget> {
+        let clients = self.all();
+        let of = |client: &Arc<Client>| Quota::ALL.map(|quota| Budget::of(client, quota));
+        clients.iter().flat_map(of).flatten().collect()
     }
 
     fn all(&self) -> Vec<Arc<Client>> {

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use tracing::debug;
 
+use super::Ledger;
 use super::ledger::month_of;
+use super::usage::Allowance;
 use crate::clock::{Clock, Time, secs};
 use crate::config::{Quota, Secret};
 use crate::sync::lock;
@@ -16,6 +18,7 @@ const POLL: Duration = secs(15 * 60);
 /// A 429 or an admin may ask for a reading, but not more often than this.
 const MIN_GAP: Duration = secs(60);
 
+/// Upstream's last report of the account's quota, and what this replica has counted since.
 pub struct AccountQuota {
     reading: Mutex<Reading>,
     /// Requests that this replica has had counted since the reading.
@@ -59,10 +62,19 @@ impl AccountQuota {
 
     /// Takes a new reading unless there is a recent one, waiting for it only briefly.
     pub async fn freshen(self: &Arc<Self>) {
-        let this = self.clone();
-        let _ =
-            tokio::time::timeout(secs(1), tokio::spawn(async move { this.poll(MIN_GAP).await }))
-                .await;
+        self.poll_briefly(MIN_GAP).await;
+    }
+
+    /// After a 429: the limit, if upstream's own count has reached it.
+    pub async fn ask_whether_spent(self: &Arc<Self>, quota: Quota) -> Option<u64> {
+        let since = self.since[quota as usize].load(Relaxed);
+        let looks_spent = self.reported(quota).is_some_and(|(used, limit)| {
+            limit.is_some_and(|limit| used < limit && used.saturating_add(since) >= limit)
+        });
+        // A reading ends that doubt, so only more counted requests can lead to another.
+        let is_readable = lock(&self.reading).error.is_none();
+        self.poll_briefly(if looks_spent && is_readable { Duration::ZERO } else { MIN_GAP }).await;
+        self.spent_limit(quota)
     }
 
     pub fn count(&self, quota: Quota) {
@@ -70,12 +82,30 @@ impl AccountQuota {
     }
 
     /// The use and the limit, if upstream has reported this month.
-    pub fn used_and_limit(&self, quota: Quota) -> Option<(u64, Option<u64>)> {
+    pub fn allowance(&self, quota: Quota, ledger: &Ledger) -> Option<Allowance> {
+        let (reported, limit) = self.reported(quota)?;
+        let used = reported.saturating_add(self.since[quota as usize].load(Relaxed));
+        // Upstream does not count for an account that it holds to no limit.
+        let used = if limit.is_some() { used } else { used.max(ledger.counted(quota)) };
+        Some(Allowance { used, limit })
+    }
+
+    /// The limit, if upstream's last report had reached it.
+    pub(super) fn spent_limit(&self, quota: Quota) -> Option<u64> {
+        let (used, limit) = self.reported(quota)?;
+        limit.filter(|limit| used >= *limit)
+    }
+
+    fn reported(&self, quota: Quota) -> Option<(u64, Option<u64>)> {
         let reading = lock(&self.reading);
-        let (_, quotas) =
-            reading.last.as_ref().filter(|(at, _)| month_of(*at) == month_of(self.clock.now()))?;
-        let (used, limit) = quotas.used_and_limit(quota);
-        Some((used.saturating_add(self.since[quota as usize].load(Relaxed)), limit))
+        let (at, quotas) = reading.last.as_ref()?;
+        (month_of(*at) == month_of(self.clock.now())).then(|| quotas.used_and_limit(quota))
+    }
+
+    async fn poll_briefly(self: &Arc<Self>, unless_within: Duration) {
+        let this = self.clone();
+        let poll = tokio::spawn(async move { this.poll(unless_within).await });
+        let _ = tokio::time::timeout(secs(1), poll).await;
     }
 
     /// When upstream last reported, and why the latest poll failed if it did.
@@ -85,9 +115,9 @@ impl AccountQuota {
     }
 
     async fn poll(&self, unless_within: Duration) {
-        // While a poll hangs, nobody queues behind it for long.
-        let Ok(mut polled_at) = tokio::time::timeout(secs(1), self.polled_at.lock()).await else {
-            return;
+        let Ok(mut polled_at) = self.polled_at.try_lock() else {
+            // The poll in progress serves us too. While it hangs, nobody waits for long.
+            return drop(tokio::time::timeout(secs(1), self.polled_at.lock()).await);
         };
         let now = self.clock.now();
         let Some(token) = (self.access_token)().filter(|_| now - *polled_at >= unless_within)

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::ledger::month_of;
-use super::{AccountQuota, Ledger};
+use super::{AccountQuota, Clients, Ledger};
 use crate::clock::{Time, days};
 use crate::config::Quota;
 
@@ -19,6 +19,9 @@ pub struct Usage {
     pub resets_at: String,
     /// By `on_demand`, `snapshots` and `chunks`. Empty until upstream has reported.
     pub quota: BTreeMap<String, Allowance>,
+    /// The quotas that are spent by upstream's own count.
+    #[serde(default)]
+    pub quota_spent: Vec<String>,
     pub quota_read_at: Option<String>,
     pub quota_error: Option<String>,
     pub total: Figures,
@@ -27,9 +30,11 @@ pub struct Usage {
     pub days: BTreeMap<String, Day>,
 }
 
+/// The use of a quota or a budget.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Allowance {
     pub used: u64,
+    /// Null if the account's plan is held to none.
     pub limit: Option<u64>,
 }
 
@@ -63,18 +68,19 @@ pub struct Figures {
 }
 
 impl Usage {
-    pub fn of(ledger: &Ledger, account: &AccountQuota) -> Self {
-        let now = ledger.clock.now();
+    pub fn of(clients: &Clients, ledger: &Ledger, account: &AccountQuota) -> Self {
+        let now = clients.clock.now();
         let (read_at, quota_error) = account.provenance();
-        let quota = Quota::ALL.into_iter().filter_map(|quota| {
-            let (used, limit) = account.used_and_limit(quota)?;
-            Some((quota.name().to_owned(), Allowance { used, limit }))
-        });
+        let quota = Quota::ALL
+            .into_iter()
+            .filter_map(|quota| Some((quota.name().to_owned(), account.allowance(quota, ledger)?)));
+        let spent = Quota::ALL.into_iter().filter(|quota| account.spent_limit(*quota).is_some());
         let mut usage = Self {
             month: month_of(now),
             now: now.to_string(),
             resets_at: next_month(now).to_string(),
             quota: quota.collect(),
+            quota_spent: spent.map(|quota| quota.name().to_owned()).collect(),
             quota_read_at: read_at.map(|at| at.to_string()),
             quota_error,
             total: Figures::default(),
@@ -84,19 +90,13 @@ impl Usage {
         for (name, amount) in ledger.counts() {
             usage.add(&name, amount);
         }
-        for client in ledger.clients.all() {
-            let budgets =
-                &mut usage.clients.entry(client.settings.name.clone()).or_default().budgets;
-            for (quota, limit) in Quota::ALL
-                .into_iter()
-                .zip(client.settings.budget)
-                .filter(|(_, limit)| limit.is_some())
-            {
-                budgets.insert(
-                    quota.name().to_owned(),
-                    Allowance { used: ledger.used(&client, quota), limit },
-                );
-            }
+        for client in clients.all() {
+            usage.clients.entry(client.settings.name.clone()).or_default();
+        }
+        for budget in clients.budgets() {
+            let allowance = Allowance { used: ledger.used(&budget), limit: Some(budget.limit) };
+            let client = usage.clients.entry(budget.client_name().to_owned()).or_default();
+            client.budgets.insert(budget.quota.name().to_owned(), allowance);
         }
         usage
     }

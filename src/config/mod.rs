@@ -2,16 +2,17 @@
 
 mod clients;
 pub mod keys;
+mod local;
 mod parse;
 mod reader;
+mod salvage;
 mod secret;
 mod sections;
 mod sources;
 mod text;
 
-use std::path::PathBuf;
-
 pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis, client_name};
+pub use local::{Local, local_url};
 pub use parse::{Origin, origin};
 use reader::{Listing, Reader};
 pub use secret::{Secret, random, sha256};
@@ -19,7 +20,7 @@ pub use sections::{
     Account, Admin, Cache, Downloads, Listener, Log, Server, State, Streams, Upstream,
 };
 pub use sources::Sources;
-pub use text::read_text;
+pub use text::{Stamp, read_text};
 
 /// One line that names the setting, its source and the cure. It ends the process with status 2.
 #[derive(Debug, thiserror::Error)]
@@ -74,44 +75,4 @@ impl Config {
              define a client (`wme-proxy key NAME`) or set server.allow_anonymous = true"
         )))
     }
-}
-
-/// What `health` and `admin` need to find a running proxy. They work without the account's secrets.
-pub struct Local {
-    /// The admin port, if a setting places it.
-    pub configured: Option<Origin>,
-    pub default: Origin,
-    pub certificate: Option<rustls::pki_types::CertificateDer<'static>>,
-    pub state_dir: PathBuf,
-    pub token: Result<Option<Secret>, Error>,
-}
-
-impl Local {
-    pub fn load(sources: &Sources) -> Result<Self, Error> {
-        let mut reader = Reader::new(sources)?;
-        let certificate = reader.certificates("admin.tls.cert_file")?.into_iter().next();
-        let address = reader.get("admin.listen", parse::address)?;
-        let default = origin(&local_url(address, certificate.is_some()))
-            .map_err(|rule| reader.error("admin.listen", rule))?;
-        Ok(Self {
-            configured: (!reader.is_default("admin.listen") && address.port() != 0)
-                .then(|| default.clone()),
-            default,
-            certificate,
-            state_dir: State::dir(&reader),
-            token: reader.bearer("admin.token"),
-        })
-    }
-}
-
-/// The URL at which this machine reaches a listener of its own.
-pub fn local_url(mut address: std::net::SocketAddr, https: bool) -> String {
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            [127, 0, 0, 1].into()
-        } else {
-            std::net::Ipv6Addr::LOCALHOST.into()
-        });
-    }
-    format!("{}://{address}", if https { "https" } else { "http" })
 }

@@ -11,13 +11,15 @@ use rustls::sign::CertifiedKey;
 
 use super::parse::Parsed;
 use super::sources::{DEFAULT, Entry};
-use super::{Error, Secret, Sources, keys, read_text, sha256};
+use super::{Error, Secret, Sources, Stamp, keys, read_text, sha256};
 
 pub(super) struct Reader {
     entries: BTreeMap<String, Entry>,
     file: Option<PathBuf>,
-    /// Each file read so far: the key that named it, its path and a hash of its text.
-    files: Vec<(String, PathBuf, [u8; 32])>,
+    /// Each file read so far, as it was just before.
+    files: Vec<(PathBuf, Stamp)>,
+    /// A hash of each one's text, by the key that named it.
+    contents: BTreeMap<String, [u8; 32]>,
 }
 
 /// What was set and where: for `check`, and for noticing changes.
@@ -25,8 +27,8 @@ pub(super) struct Reader {
 pub struct Listing {
     /// `key = "value"  # origin`, secrets hidden.
     pub lines: Vec<String>,
-    /// The files that the settings came from.
-    pub files: Vec<PathBuf>,
+    /// The files that the settings came from, as they were just before they were read.
+    pub files: Vec<(PathBuf, Stamp)>,
     fingerprints: BTreeMap<String, [u8; 32]>,
 }
 
@@ -43,7 +45,12 @@ impl Listing {
 
 impl Reader {
     pub fn new(sources: &Sources) -> Result<Self, Error> {
-        Ok(Self { entries: sources.gather()?, file: sources.file.clone(), files: Vec::new() })
+        let files = sources.file.iter().map(|path| (path.clone(), Stamp::of(path))).collect();
+        Ok(Self { files, ..Self::of(sources, sources.gather()?) })
+    }
+
+    pub fn of(sources: &Sources, entries: BTreeMap<String, Entry>) -> Self {
+        Self { entries, file: sources.file.clone(), files: Vec::new(), contents: BTreeMap::new() }
     }
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Result<T, Error> {
@@ -101,9 +108,10 @@ impl Reader {
 
     pub fn text(&mut self, key: &str) -> Result<Option<String>, Error> {
         let Some(path) = self.path(key) else { return Ok(None) };
+        self.files.push((path.clone(), Stamp::of(&path)));
         let text =
             read_text(&path).map_err(|cause| self.error(key, format!("is unusable: {cause}")))?;
-        self.files.push((key.to_owned(), path, sha256(text.as_bytes())));
+        self.contents.insert(key.to_owned(), sha256(text.as_bytes()));
         Ok(Some(text))
     }
 
@@ -153,7 +161,7 @@ impl Reader {
     }
 
     pub fn into_listing(self) -> Listing {
-        let mut listing = Listing { files: self.file.into_iter().collect(), ..Listing::default() };
+        let mut listing = Listing { files: self.files, ..Listing::default() };
         for (name, Entry { text, origin }) in self.entries {
             let hidden =
                 keys::find(&name).is_some_and(|key| key.secret) && !name.ends_with("_file");
@@ -161,10 +169,7 @@ impl Reader {
             listing.lines.push(format!("{setting:<68} # {origin}"));
             listing.fingerprints.insert(name, sha256(text.as_bytes()));
         }
-        for (name, path, hash) in self.files {
-            listing.files.push(path);
-            listing.fingerprints.insert(name, hash);
-        }
+        listing.fingerprints.extend(self.contents);
         listing
     }
 }

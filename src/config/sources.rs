@@ -10,7 +10,7 @@ use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use super::keys::{self, KEYS};
-use super::{Error, client_name, parse, read_text};
+use super::{Error, client_name, parse, read_text, salvage};
 
 const PREFIX: &str = "WME_PROXY__";
 const ALIASES: [(&str, &str); 4] = [
@@ -60,16 +60,36 @@ impl Sources {
     }
 
     pub(super) fn gather(&self) -> Result<BTreeMap<String, Entry>, Error> {
+        self.merge(self.file.as_deref().map(file_layer).transpose()?, Layer::check_names)
+    }
+
+    /// What can be made of settings that [`Self::gather`] refuses. A file that cannot be read at all
+    /// is still an error.
+    pub(super) fn salvage(&self) -> Result<BTreeMap<String, Entry>, Error> {
+        let file = match &self.file {
+            Some(path) => Some(Layer {
+                origin: path.display().to_string(),
+                values: salvage::settings(&read_text(path).map_err(Error)?),
+            }),
+            None => None,
+        };
+        self.merge(file, |_| Ok(()))
+    }
+
+    fn merge(
+        &self,
+        file: Option<Layer>,
+        check: fn(&Layer) -> Result<(), Error>,
+    ) -> Result<BTreeMap<String, Entry>, Error> {
         let defaults =
             KEYS.iter().filter_map(|key| Some((key.name.to_owned(), key.default?.to_owned())));
         let mut layers = vec![Layer { origin: DEFAULT.to_owned(), values: defaults.collect() }];
-        let file = self.file.as_deref().map(file_layer).transpose()?;
         let env = self.env_layers(file.as_ref());
         layers.extend(file.into_iter().chain(env));
 
         let mut figment = Figment::new();
         for layer in &layers {
-            layer.check_names()?;
+            check(layer)?;
             figment = figment.merge(layer);
         }
         let mut entries = BTreeMap::new();

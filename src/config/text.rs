@@ -2,9 +2,21 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 const MAX_FILE: u64 = 4 << 20;
+
+/// A file's inode, length and change time, which tell that it has changed.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Stamp(Option<(u64, u64, i64, i64)>);
+
+impl Stamp {
+    pub fn of(path: &Path) -> Self {
+        let file = std::fs::metadata(path).ok().filter(|file| file.is_file());
+        Self(file.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
+    }
+}
 
 /// The file's text with LF line ends, or one line on why it cannot be had.
 pub fn read_text(path: &Path) -> Result<String, String> {

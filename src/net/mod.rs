@@ -18,7 +18,7 @@ use std::time::Duration;
 pub use body::{Body, Cut, read_request};
 pub use connect::Connector;
 pub use mirror::Mirror;
-pub use pool::{Outbound, Patience, Pool, SendError};
+pub use pool::{Outbound, Patience, Pool, SendError, Sent};
 pub use server::{Handler, Peer, Server};
 
 /// A silent peer is probed after this long and then at this interval, and given up after

@@ -1,6 +1,7 @@
 //! HTTP/1.1 connections to one origin, kept for reuse.
 
 use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -55,6 +56,20 @@ pub struct Outbound {
     pub body: Bytes,
 }
 
+/// Whether the other side may have a request, as of this moment.
+#[derive(Default)]
+pub struct Sent(AtomicBool);
+
+impl Sent {
+    pub fn get(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, sent: bool) {
+        self.0.store(sent, Relaxed);
+    }
+}
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum SendError {
     #[error("cannot connect: {0}")]
@@ -75,20 +90,31 @@ impl Pool {
         pool
     }
 
-    /// Every request of ours only reads, so one that meets a stale connection is sent once more.
     pub async fn send(
         self: &Arc<Self>,
         request: &Outbound,
         bearer: Option<&HeaderValue>,
     ) -> Result<Response<Body>, SendError> {
+        self.send_noting(request, bearer, &Sent::default()).await
+    }
+
+    /// Every request of ours only reads, so one that meets a stale connection is sent once more.
+    pub async fn send_noting(
+        self: &Arc<Self>,
+        request: &Outbound,
+        bearer: Option<&HeaderValue>,
+        sent: &Sent,
+    ) -> Result<Response<Body>, SendError> {
         if let Some(connection) = self.checkout() {
+            sent.set(true);
             match self.exchange(connection, request, bearer).await {
-                Err(SendError::Broken(_)) => {}
+                Err(SendError::Broken(_)) => sent.set(false),
                 outcome => return outcome,
             }
         }
         // Boxed, because a TLS handshake's state would be copied with every request's future.
         let connection = Box::pin(self.open()).await?;
+        sent.set(true);
         self.exchange(connection, request, bearer).await
     }
 

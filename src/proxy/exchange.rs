@@ -127,6 +127,9 @@ impl Drop for Exchange {
             None => &self.proxy.unattributed,
         };
         series.finished(status, latency, self.aborted);
+        let upstream = &self.proxy.upstream;
+        let latency = Some(latency).filter(|_| self.api != Some(Api::Realtime));
+        upstream.metrics.recent.add(upstream.clock.now(), status >= 500 || self.aborted, latency);
         if !self.aborted && !self.proxy.log_access.load(Relaxed) {
             return;
         }

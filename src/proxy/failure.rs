@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 
-use crate::clients::{Client, next_month};
+use crate::clients::{Budget, Client, next_month};
 use crate::clock::{Time, secs};
 use crate::config::{Api, Quota};
 use crate::net::{Body, Cut, SendError};
@@ -12,14 +12,19 @@ use crate::token::Unavailable;
 use crate::wme::BadPath;
 
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+/// Some clients obey this where they would otherwise retry a 429.
+const SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
+/// Clients sleep out `Retry-After`, however long, and a limit may be raised at any moment.
+const MAX_RETRY_AFTER: Duration = secs(60);
 
+/// A reply of the proxy's own that is not a success.
 #[derive(Clone, Debug)]
 pub struct Failure {
     pub status: StatusCode,
     /// The cause and the cure. It never holds a caller's text or a secret.
     pub message: String,
     kind: Kind,
-    header: Option<(HeaderName, HeaderValue)>,
+    headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 /// The error types of RFC 9209.
@@ -60,7 +65,8 @@ impl Failure {
     }
 
     pub fn unavailable(message: impl Into<String>, retry_after: Duration) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, Kind::NoToken, message).retry_after(retry_after)
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, Kind::NoToken, message)
+            .retry_after(retry_after.min(MAX_RETRY_AFTER))
     }
 
     pub fn method(allowed: &'static str) -> Self {
@@ -99,12 +105,19 @@ impl Failure {
         Self { kind: Kind::Queued, ..Self::limited(message, secs(1)) }
     }
 
-    pub(super) fn over_budget(client: &Client, quota: Quota, limit: u64, now: Time) -> Self {
-        let (name, quota, reset) = (&client.settings.name, quota.name(), next_month(now));
+    pub(super) fn over_budget(budget: &Budget, now: Time) -> Self {
+        let setting = format!("clients.{}.budget.{}", budget.client_name(), budget.quota.name());
+        let limit = budget.limit;
+        let reset = next_month(now);
         let message = format!(
-            "the monthly budget is spent: clients.{name}.budget.{quota} is {limit}. It resets at {reset}; wait, or raise it"
+            "the monthly budget is spent: {setting} is {limit}. It resets at {reset}; wait, or raise it"
         );
-        Self::limited(message, reset - now)
+        Self::spent(message, now)
+    }
+
+    fn spent(message: String, now: Time) -> Self {
+        Self::limited(message, (next_month(now) - now).min(MAX_RETRY_AFTER))
+            .with(SHOULD_RETRY, HeaderValue::from_static("false"))
     }
 
     pub(super) fn overloaded(limit: u32) -> Self {
@@ -130,8 +143,9 @@ impl Failure {
         )
     }
 
-    pub fn with(self, name: HeaderName, value: HeaderValue) -> Self {
-        Self { header: Some((name, value)), ..self }
+    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.headers.push((name, value));
+        self
     }
 
     /// Whether it concerns only the client that met it, so that another may do better.
@@ -145,7 +159,7 @@ impl Failure {
             || (self.status.is_server_error() && self.kind != Kind::LinkRefused)
     }
 
-    /// Whether the request may have reached upstream, and been counted there.
+    /// Whether the request may have reached upstream.
     pub(super) fn was_sent(&self) -> bool {
         matches!(self.kind, Kind::Terminated | Kind::ResponseTimeout)
     }
@@ -157,12 +171,12 @@ impl Failure {
         );
         let headers = response.headers_mut();
         headers.insert(PROXY_STATUS, HeaderValue::from_static(self.kind.proxy_status()));
-        headers.extend(self.header);
+        headers.extend(self.headers);
         response
     }
 
     fn new(status: StatusCode, kind: Kind, message: impl Into<String>) -> Self {
-        Self { status, message: message.into(), kind, header: None }
+        Self { status, message: message.into(), kind, headers: Vec::new() }
     }
 
     fn retry_after(self, wait: Duration) -> Self {
@@ -186,6 +200,19 @@ impl Kind {
             Self::BadReply | Self::LinkRefused => "wme-proxy; error=http_protocol_error",
         }
     }
+}
+
+/// Upstream's 429 looks the same for "too fast" and "quota spent". This one tells, and stays
+/// upstream's answer rather than the proxy's.
+pub(super) fn quota_spent(quota: Quota, limit: u64, now: Time) -> Response<Body> {
+    let name = quota.name();
+    let reset = next_month(now);
+    let message = format!(
+        "upstream answered 429: the account's {name} quota of {limit} is spent. It should reset at {reset}"
+    );
+    let mut response = Failure::spent(message, now).response();
+    response.headers_mut().remove(PROXY_STATUS);
+    response
 }
 
 pub(super) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Body> {

@@ -1,6 +1,8 @@
 //! The service port. [`Proxy::forward`] is the life of a request, top to bottom.
 
 mod cache;
+mod canary;
+mod charge;
 mod download;
 mod exchange;
 mod failure;
@@ -13,6 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cache::Lookups;
+pub use canary::Canary;
 use download::Downloads;
 use exchange::{Exchange, Logged};
 pub use failure::Failure;
@@ -32,9 +35,10 @@ use crate::net::{self, Body, Handler, Outbound, Peer};
 use crate::telemetry::Series;
 use crate::wme::{self, Kind};
 
+/// What answers on the service port.
 pub struct Proxy {
-    pub clients: Arc<Clients>,
-    pub upstream: Arc<Upstream>,
+    clients: Arc<Clients>,
+    upstream: Arc<Upstream>,
     lookups: Arc<Lookups>,
     downloads: Downloads,
     streams: Streams,

@@ -1,26 +1,34 @@
 //! The way to upstream: limits, the token, and the replay after a 401.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use http::{Method, Response, StatusCode, header};
+use http::{Method, Response, StatusCode};
 
+use super::canary::{Canary, Verdict};
+use super::charge::Charge;
 use super::{Failure, failure, headers};
-use crate::clients::{AccountQuota, Client, Figure, Ledger, Pacer, next_month};
-use crate::clock::Clock;
+use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer};
+use crate::clock::{Clock, secs};
 use crate::config::Quota;
-use crate::net::{Body, Connector, Outbound, Pool};
-use crate::telemetry::Metrics;
+use crate::net::{Body, Connector, Outbound, Pool, SendError, Sent};
+use crate::telemetry::{Host, Metrics};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::wme::{Class, Kind};
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
 const MAX_REPLAYS: usize = 3;
+/// A stream has no headers until its first event. One that is cut after this long was idle, and its
+/// host has not failed.
+const IDLE_STREAM: Duration = secs(10);
 
+/// What every request to upstream passes through.
 pub struct Upstream {
     pub tokens: Arc<Tokens>,
     pub api: Arc<Pool>,
     pub realtime: Arc<Pool>,
     pub connector: Arc<Connector>,
+    pub canary: Arc<Canary>,
     pub pacer: Pacer,
     pub ledger: Arc<Ledger>,
     pub quota: Arc<AccountQuota>,
@@ -36,115 +44,126 @@ pub(super) struct Call {
     pub request: Outbound,
 }
 
+/// A request's place at the head of the account's queue.
+pub(super) struct Turn(());
+
 impl Call {
     pub fn saved(&self, requests: u64, bytes: u64) {
         self.client.meter.add(self.class.api, Figure::SavedRequests, requests);
         self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);
     }
+
+    fn quota(&self) -> Option<Quota> {
+        self.class.quota.filter(|_| self.request.method != Method::HEAD)
+    }
+
+    fn budget(&self) -> Option<Budget> {
+        Budget::of(&self.client, self.quota()?)
+    }
 }
 
 impl Upstream {
     pub(super) async fn send(&self, call: &Call) -> Result<Response<Body>, Failure> {
-        let quota = call.class.quota.filter(|_| call.request.method != Method::HEAD);
-        let budget =
-            quota.and_then(|quota| Some((quota, call.client.settings.budget[quota as usize]?)));
-        let over =
-            |(quota, limit)| Failure::over_budget(&call.client, quota, limit, self.clock.now());
+        let turn = self.turn(call).await?;
+        self.send_now(call, turn, &Sent::default()).await
+    }
+
+    /// Waits in the client's and the account's queue. Leaving it costs nothing.
+    pub(super) async fn turn(&self, call: &Call) -> Result<Turn, Failure> {
         // A client with nothing left takes no turn from the others.
         if let Some(budget) =
-            budget.filter(|(quota, limit)| self.ledger.used(&call.client, *quota) >= *limit)
+            call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit)
         {
-            return Err(over(budget));
+            return Err(Failure::over_budget(&budget, self.clock.now()));
         }
         self.pacer.turn(&call.client.meter).await.ok_or_else(Failure::queue_full)?;
+        Ok(Turn(()))
+    }
+
+    /// `sent` tells at each moment whether giving up would waste a request that upstream counts.
+    pub(super) async fn send_now(
+        &self,
+        call: &Call,
+        _: Turn,
+        sent: &Sent,
+    ) -> Result<Response<Body>, Failure> {
         let token = self.tokens.get().await?;
-        let booking = match budget {
-            Some((quota, limit)) => Some(
-                Box::pin(self.ledger.spend(&call.client, quota, limit))
-                    .await
-                    .ok_or_else(|| over((quota, limit)))?,
-            ),
+        let booking = match call.budget() {
+            Some(budget) => Some(Box::pin(self.book(budget)).await?),
             None => None,
         };
-
-        let mut count = Count { upstream: self, call, quota, booked: booking.is_some() };
-        let outcome = self.authorized(call, token).await;
-        if !outcome
-            .as_ref()
-            .map_or_else(Failure::was_sent, |response| is_counted(response.status()))
-        {
-            count.quota = None;
-            if let Some(booking) = booking {
-                Box::pin(self.ledger.refund(booking)).await;
-            }
-        }
+        let charge = Charge { call, quota: call.quota(), booking, sent, account: &self.quota };
+        let outcome = self.authorized(call, token, sent).await;
+        charge.settle(outcome.as_ref().ok().map(Response::status)).await;
 
         let mut response = outcome?;
         headers::from_upstream(response.headers_mut());
-        if let Some(quota) = quota.filter(|_| response.status() == StatusCode::TOO_MANY_REQUESTS) {
-            return Ok(Box::pin(self.explain_429(quota)).await.unwrap_or(response));
+        if response.status() == StatusCode::TOO_MANY_REQUESTS
+            && let Some(quota) = call.quota()
+            && let Some(limit) = Box::pin(self.quota.ask_whether_spent(quota)).await
+        {
+            return Ok(failure::quota_spent(quota, limit, self.clock.now()));
         }
         Ok(response)
+    }
+
+    /// Notes how a host did, for the status and the metrics.
+    pub(super) fn observe(&self, host: Host, outcome: &Result<Response<Body>, SendError>) {
+        let cause = match outcome {
+            Ok(response) if !response.status().is_server_error() => {
+                return self.metrics.hosts.succeeded(host);
+            }
+            Ok(response) => format!("it answered {}", response.status().as_u16()),
+            Err(error) => error.to_string(),
+        };
+        self.metrics.hosts.failed(host, cause, self.clock.now());
+    }
+
+    async fn book(&self, budget: Budget) -> Result<Booking, Failure> {
+        let booking = self.ledger.spend(&budget).await;
+        booking.ok_or_else(|| Failure::over_budget(&budget, self.clock.now()))
     }
 
     async fn authorized(
         &self,
         call: &Call,
         mut token: Arc<Token>,
+        sent: &Sent,
     ) -> Result<Response<Body>, Failure> {
-        let pool = if call.class.kind == Kind::Stream { &self.realtime } else { &self.api };
+        let (host, pool) = match call.class.kind {
+            Kind::Stream => (Host::Realtime, &self.realtime),
+            Kind::Lookup | Kind::Download => (Host::Api, &self.api),
+        };
         for replays in 0..=MAX_REPLAYS {
-            let response = pool.send(&call.request, Some(&token.header)).await?;
+            let idle_at = (call.class.kind == Kind::Stream).then(|| self.clock.now() + IDLE_STREAM);
+            let outcome = pool.send_noting(&call.request, Some(&token.header), sent).await;
+            let was_idle = sent.get() && idle_at.is_some_and(|at| at <= self.clock.now());
+            if !was_idle || outcome.as_ref().is_ok_and(|response| response.status().is_success()) {
+                self.observe(host, &outcome);
+            }
+            let response = outcome?;
             if response.status() != StatusCode::UNAUTHORIZED {
                 if replays > 0 {
                     self.tokens.cured();
+                } else if self.tokens.is_doubted() {
+                    self.canary.reassess(&token);
                 }
                 return Ok(response);
             }
+            sent.set(false);
             Box::pin(response.into_body().discard()).await;
-            token = Box::pin(self.tokens.replace(&token)).await?;
+            token = Box::pin(self.replace(&token, call)).await?;
         }
         Err(Unavailable::StillRefused.into())
     }
 
-    /// Upstream's 429 looks the same for "too fast" and "quota spent". This tells when we know.
-    async fn explain_429(&self, quota: Quota) -> Option<Response<Body>> {
-        self.quota.freshen().await;
-        let (used, limit) = self.quota.used_and_limit(quota)?;
-        let limit = limit.filter(|limit| used >= *limit)?;
-        let now = self.clock.now();
-        let (name, reset) = (quota.name(), next_month(now));
-        let message = format!(
-            "upstream answered 429: the account's {name} quota of {limit} is spent. It should reset at {reset}"
-        );
-        let mut response = failure::json(
-            StatusCode::TOO_MANY_REQUESTS,
-            &serde_json::json!({"status": 429, "message": message}),
-        );
-        response.headers_mut().insert(header::RETRY_AFTER, ((reset - now).as_secs() + 1).into());
-        Some(response)
-    }
-}
-
-/// What upstream counts is not documented, so everything that it served is taken to count.
-fn is_counted(status: StatusCode) -> bool {
-    !status.is_server_error()
-        && !matches!(status, StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS)
-}
-
-/// Counts the request when dropped, so also if the caller leaves while upstream works on it.
-struct Count<'a> {
-    upstream: &'a Upstream,
-    call: &'a Call,
-    quota: Option<Quota>,
-    booked: bool,
-}
-
-impl Drop for Count<'_> {
-    fn drop(&mut self) {
-        if let Some(quota) = self.quota {
-            self.call.client.meter.count(self.call.class.api, quota, self.booked);
-            self.upstream.quota.count(quota);
+    async fn replace(&self, token: &Token, call: &Call) -> Result<Arc<Token>, Unavailable> {
+        let outcome = self.tokens.replace(token).await;
+        if matches!(outcome, Err(Unavailable::StillRefused))
+            && self.canary.judge(token, call.request.target.path()).await == Verdict::Refused
+        {
+            return self.tokens.replace_dead(token).await;
         }
+        outcome
     }
 }

@@ -26,6 +26,43 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
+/// A lock that is released when dropped.
+pub struct Lock(File);
+
+impl Lock {
+    /// Waits for the file's exclusive lock, making the file and its folder if need be.
+    pub fn take(path: &Path) -> io::Result<Self> {
+        let file = open(path).or_else(|_| {
+            path.parent().map_or(Ok(()), create_folder)?;
+            open(path)
+        })?;
+        file.lock()?;
+        Ok(Self(file))
+    }
+
+    pub fn on_folder(path: &Path) -> io::Result<Self> {
+        create_folder(path)?;
+        let folder = File::open(path)?;
+        folder.lock()?;
+        Ok(Self(folder))
+    }
+
+    pub fn file(&self) -> &File {
+        &self.0
+    }
+}
+
+/// Closing is not enough: a child process that is being started holds a copy of the descriptor.
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+pub fn set_aside(path: &Path) -> io::Result<()> {
+    fs::rename(path, path.with_added_extension("corrupt"))
+}
+
 pub fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -1,93 +1,177 @@
 //! Durable state: the account's record and the month's counts, in a folder or in Redis.
+//!
+//! Everything goes through [`Store`], so that every read and write feeds the one account of its health.
 
+mod backend;
+mod carry_over;
+mod counts;
 pub mod disk;
 mod envelope;
-mod file;
+mod folder;
+mod health;
+pub mod rate;
 mod redis;
+mod upkeep;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
+pub use backend::Backend;
+#[cfg(test)]
+pub use backend::LEASE;
+use carry_over::CarryOver;
+pub use carry_over::Legacy;
+#[cfg(test)]
+pub use counts::Sheet;
+pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
+use health::{Health, Operation};
+use tokio::sync::watch;
 
+use self::folder::Folder;
+use self::redis::Redis;
 use crate::config::{self, Config, Secret};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Counters by name. They only ever rise.
-pub type Counts = BTreeMap<String, u64>;
-
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(pub String);
-
-/// Raises a counter to at least `floor`, then adds. The floor restores a store that lost its data.
-#[derive(Debug)]
-pub struct Change {
-    pub name: String,
-    pub floor: u64,
-    pub add: u64,
+/// Why the store failed, with the cure.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    /// No answer came, so a write may or may not have happened.
+    #[error("{0}")]
+    Unreachable(String),
+    /// It said no, and may still do other things: a full disk can be read.
+    #[error("{0}")]
+    Refused(String),
 }
 
-#[async_trait]
-pub trait Store: Send + Sync {
-    /// Where the record is, for messages.
-    fn place(&self) -> String;
+/// The state that all processes of one account share.
+pub struct Store {
+    backend: Arc<dyn Backend>,
+    /// The same backend, if it is Redis.
+    redis: Option<Arc<Redis>>,
+    carry_over: Option<CarryOver>,
+    health: Health,
+    /// Whether the first attempt to reach it has ended.
+    tried: watch::Sender<bool>,
+}
 
-    async fn read(&self) -> Result<Option<Vec<u8>>>;
-
-    /// Writes the record only if it is still `old`, and says whether it was.
-    async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool>;
-
-    /// Moves a corrupt record out of the way, if it is still there.
-    async fn set_aside(&self, corrupt: &[u8]) -> Result<()>;
-
-    async fn counts(&self, month: &str) -> Result<Counts>;
-
-    /// Applies all changes at once, and returns those counters' new values.
-    async fn add(&self, month: &str, changes: &[Change]) -> Result<Counts>;
-
-    /// What only a store with several replicas behind it does.
-    fn shared(&self) -> Option<&dyn Shared> {
-        None
+impl Store {
+    /// Each account has its own files and keys, so changing the username or auth URL loses nothing.
+    /// Redis is not reached until [`Self::run`] runs.
+    pub fn open(config: &Config) -> std::result::Result<Arc<Self>, config::Error> {
+        let identity = format!("{}\n{}", config.account.username, config.upstream.auth);
+        let account = hex::encode(&config::sha256(identity.as_bytes())[..6]);
+        let state = &config.state;
+        let Some(url) = &state.redis_url else {
+            return Ok(Arc::new(Self::over(Arc::new(Folder::new(&state.store_dir, &account)))));
+        };
+        let redis = Arc::new(Redis::new(url, state.redis_ca.as_deref(), &account)?);
+        Ok(Arc::new(Self {
+            redis: Some(redis.clone()),
+            carry_over: Some(CarryOver::new(&state.store_dir, &account, redis.clone())),
+            ..Self::over(redis)
+        }))
     }
-}
 
-#[async_trait]
-pub trait Shared: Send + Sync {
-    /// Connects with these settings from now on.
-    fn configure(&self, url: &Secret, ca: Option<&str>) -> std::result::Result<(), config::Error>;
+    pub fn over(backend: Arc<dyn Backend>) -> Self {
+        Self {
+            backend,
+            redis: None,
+            carry_over: None,
+            health: Health::default(),
+            tried: watch::Sender::new(false),
+        }
+    }
+
+    /// What is wrong with the store, if anything is.
+    pub fn error(&self) -> Option<String> {
+        self.health.error()
+    }
+
+    /// Notes whether the record that was read could be used, which only its reader can tell.
+    pub fn report_record(&self, fault: Option<String>) {
+        self.health.set(Operation::Open, fault);
+    }
+
+    /// Where the record is, for messages.
+    pub fn place(&self) -> String {
+        self.backend.place()
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.backend.is_remote()
+    }
+
+    /// Whether no other process uses the store. Redis cannot tell, and says no.
+    pub fn is_alone(&self) -> bool {
+        self.backend.is_alone()
+    }
 
     /// How often it has connected. After each time, the store may have lost data.
-    fn connections(&self) -> u64;
+    pub fn connections(&self) -> u64 {
+        self.backend.connections()
+    }
 
-    /// Takes or extends the right to change tokens. It lapses by itself within seconds.
-    async fn lease(&self) -> Result<bool>;
-
-    async fn release(&self);
-
-    /// Adds one to `spent` unless `spent - refunded` has reached `limit`. Says whether it did, with
-    /// both counters' values.
-    async fn spend(
+    /// Connects to Redis with these settings from now on.
+    pub fn configure(
         &self,
-        month: &str,
-        spent: &Change,
-        refunded: &Change,
-        limit: u64,
-    ) -> Result<(bool, Counts)>;
+        url: &Secret,
+        ca: Option<&str>,
+    ) -> std::result::Result<(), config::Error> {
+        self.redis.as_ref().map_or(Ok(()), |redis| redis.configure(url, ca))
+    }
 
-    /// Takes a turn at one per `interval`, with `burst` of slack; or says how long until there is one.
-    async fn pace(&self, name: &str, interval: Duration, burst: Duration) -> Result<Duration>;
-}
+    pub async fn read(&self) -> Result<Option<Vec<u8>>> {
+        self.health.note(Operation::Read, self.backend.read().await)
+    }
 
-/// Each account has its own files and keys, so changing the username or auth URL loses nothing.
-pub fn open(config: &Config) -> std::result::Result<Arc<dyn Store>, config::Error> {
-    let identity = format!("{}\n{}", config.account.username, config.upstream.auth);
-    let account = hex::encode(&config::sha256(identity.as_bytes())[..6]);
-    Ok(match &config.state.redis_url {
-        Some(url) => Arc::new(redis::Redis::new(url, config.state.redis_ca.as_deref(), &account)?),
-        None => Arc::new(file::Folder::new(&config.state.store_dir, &account)),
-    })
+    pub async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
+        self.health.note(Operation::Write, self.backend.swap(old, new).await)
+    }
+
+    pub async fn set_aside(&self, corrupt: &[u8]) -> Result<()> {
+        self.health.note(Operation::Write, self.backend.set_aside(corrupt).await)
+    }
+
+    /// The state folder's record, if it has yet to be carried over to Redis.
+    pub async fn legacy(&self) -> Result<Option<Legacy>> {
+        let Some(carry_over) = &self.carry_over else { return Ok(None) };
+        carry_over.pending().await.or_else(|error| self.health.note(Operation::Read, Err(error)))
+    }
+
+    /// Carries the folder's counts over too, once its record is stored, and notes that it is done.
+    pub async fn finish_carry_over(&self) -> Result<()> {
+        let Some(carry_over) = &self.carry_over else { return Ok(()) };
+        self.health.note(Operation::CarryOver, carry_over.finish().await)
+    }
+
+    pub async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
+        self.health.note(Operation::ReadCounts, self.backend.counts(month, names).await)
+    }
+
+    pub async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
+        self.health.note(Operation::Add, self.backend.add(month, changes).await)
+    }
+
+    pub async fn spend(&self, month: &str, spend: &Spend) -> Result<(bool, Tallies)> {
+        self.health.note(Operation::Spend, self.backend.spend(month, spend).await)
+    }
+
+    pub async fn refund(&self, month: &str, refunded: Change) -> Result<Tallies> {
+        self.health.note(Operation::Spend, self.backend.add(month, &[refunded]).await)
+    }
+
+    pub async fn lease(&self) -> Result<bool> {
+        self.health.note(Operation::Lease, self.backend.lease().await)
+    }
+
+    /// If this fails, the lease lapses.
+    pub async fn release(&self) {
+        let _ = self.health.note(Operation::Release, self.backend.release().await);
+    }
+
+    pub async fn pace(&self, name: &str, rate: rate::Rate) -> Result<Duration> {
+        self.health.note(Operation::Pace, self.backend.pace(name, rate).await)
+    }
 }

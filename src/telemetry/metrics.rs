@@ -11,6 +11,8 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
+use super::hosts::Hosts;
+use super::recent::Window;
 use super::{process, sink};
 use crate::clock::Time;
 use crate::sync::lock;
@@ -24,6 +26,9 @@ pub struct Metrics {
     pub requests_open: Gauge,
     pub streams_open: Gauge,
     pub shed: Counter,
+    pub reload_failing: Gauge,
+    pub hosts: Hosts,
+    pub recent: Window,
     requests: Family<Labels<3>, Counter>,
     latency: Family<Labels<2>, Histogram, fn() -> Histogram>,
     bytes: Family<Labels<2>, Counter>,
@@ -54,6 +59,9 @@ impl Metrics {
             requests_open: Gauge::default(),
             streams_open: Gauge::default(),
             shed: Counter::default(),
+            reload_failing: Gauge::default(),
+            hosts: Hosts::new(),
+            recent: Window::default(),
             requests: Family::default(),
             latency: Family::new_with_constructor(|| Histogram::new(BUCKETS)),
             bytes: Family::default(),
@@ -107,6 +115,7 @@ impl Metrics {
 
     pub fn reload(&self, outcome: &'static str) {
         self.reloads.get_or_create(&[("outcome", outcome)]).inc();
+        self.reload_failing.set((outcome == "failed").into());
     }
 
     /// Prometheus's text format. `readings` adds the figures that are read rather than counted.
@@ -143,6 +152,12 @@ impl Metrics {
         ours.register("cache_requests", "Requests that consulted a cache", self.cache.clone());
         ours.register("resumes", "Broken downloads and streams", self.resumes.clone());
         ours.register("reloads", "Reloads of the settings", self.reloads.clone());
+        ours.register(
+            "reload_failing",
+            "1 while the settings are wrong and the old ones are kept",
+            self.reload_failing.clone(),
+        );
+        ours.register("upstream_requests", "Requests to each host", self.hosts.requests.clone());
         let dropped = ConstCounter::new(sink::DROPPED.load(Relaxed));
         ours.register("log_lines_dropped", "Lines lost to a slow log reader", dropped);
         readings(ours);

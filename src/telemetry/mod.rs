@@ -1,8 +1,12 @@
 //! Logs and metrics. Any module may record them.
 
+mod hosts;
 pub mod log;
 mod metrics;
 mod process;
+mod recent;
 mod sink;
 
+pub use hosts::Host;
 pub use metrics::{Metrics, Open, Series, gauge};
+pub use recent::Recent;

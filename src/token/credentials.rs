@@ -1,79 +1,132 @@
-//! Reconciles the configured credentials with the stored ones.
+//! How this process's settings stand to the passwords that all processes have stored.
+//!
+//! Settings may be newer than the store, older, or wrong, and only a login tells which. So they
+//! decide what is tried first, and never what is kept.
 
-use tracing::info;
+use std::collections::VecDeque;
 
-use super::keeper::Keeper;
-use super::password::{self, Saved, SlowHash};
-use super::record::hash_of;
-use crate::config::Secret;
+use super::password::{Saved, SlowHash};
+use super::policy::{MAX_REFUSED_PASSWORDS, Password};
+use super::record::{Record, Stamp};
+use crate::clock::Time;
+use crate::config::{Account, Secret};
 
-impl Keeper {
-    pub fn passwords(&self) -> Vec<Secret> {
-        password::candidates(
-            self.replica.record.password.value.as_ref(),
-            self.account.password.as_ref(),
-        )
+/// Enough for every hash that a record can hold.
+const MAX_HASHES: usize = MAX_REFUSED_PASSWORDS + 4;
+
+/// The configured password and refresh token.
+pub struct Credentials {
+    account: Account,
+    /// The configured password under each salt that it was compared by, since hashing is slow.
+    hashes: VecDeque<SlowHash>,
+}
+
+/// What is known of the configured password.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Standing {
+    /// There is none, none is stored, or the two agree.
+    #[default]
+    Agreed,
+    /// It differs from the stored one, and has yet to be tried.
+    Unproven,
+    Outdated,
+}
+
+/// The record as a login or a password change found it.
+pub struct Baseline {
+    pub asked: Time,
+    pub password: Stamp,
+    pub session: Stamp,
+    pub suspended: Stamp,
+}
+
+impl Credentials {
+    pub fn new(account: Account) -> Self {
+        Self { account, hashes: VecDeque::new() }
     }
 
-    pub fn has_password(&self) -> bool {
-        self.account.password.is_some() || self.replica.record.password.value.is_some()
+    pub fn account(&self) -> &Account {
+        &self.account
     }
 
-    pub fn has_new_refresh_token(&self) -> bool {
-        self.account
-            .refresh_token
-            .as_ref()
-            .is_some_and(|token| self.replica.record.session.value.seed != Some(hash_of(token)))
+    /// A hash in the record that the configured password has yet to be compared with.
+    pub fn uncompared(&self, record: &Record) -> Option<SlowHash> {
+        self.account.password.as_ref()?;
+        let superseded = record.password.value.iter().flat_map(|saved| &saved.supersedes);
+        let refused = record.attempts.value.refused_passwords.iter().flatten();
+        let mut all = superseded.chain(refused.take(MAX_REFUSED_PASSWORDS));
+        all.find(|hash| !self.hashes.iter().any(|ours| ours.is_comparable_to(hash))).cloned()
     }
 
-    /// Ends a suspension, and takes up the refresh token that was configured during it.
-    pub fn resume(&mut self) {
-        self.replica.record.suspended.set(false, self.clock.now());
-        self.account_is_new = true;
+    pub fn remember(&mut self, hash: SlowHash) {
+        self.hashes.push_front(hash);
+        self.hashes.truncate(MAX_HASHES);
     }
 
-    /// Notes the password that is now known to be right.
-    pub async fn settle_password(&mut self, password: Secret) {
-        let known = self.replica.record.password.value.as_ref();
-        if known.is_some_and(|saved| !saved.in_doubt && saved.candidates.first() == Some(&password))
-        {
-            return;
-        }
-        let saved = match self.account.password.as_ref() == Some(&password) {
-            true => None,
-            false => Some(Saved {
-                candidates: vec![password],
-                in_doubt: false,
-                supersedes: self.configured_hash().await,
-            }),
-        };
-        self.replica.record.password.update(self.clock.now(), |value| *value = saved);
+    /// A hash of the configured password, if one has been made.
+    pub fn hash(&self) -> Option<&SlowHash> {
+        self.hashes.front()
     }
 
-    pub async fn configured_hash(&mut self) -> Option<SlowHash> {
-        if self.configured_hash.is_none() {
-            let password = self.account.password.clone()?;
-            self.configured_hash = self.during(SlowHash::of(&password)).await.ok();
-        }
-        self.configured_hash.clone()
-    }
-
-    /// Checked only when the settings are read, so replicas with older ones do not erase it again.
-    pub async fn forget_superseded_password(&mut self) {
-        let (Some(saved), Some(configured)) =
-            (&self.replica.record.password.value, &self.account.password)
+    pub fn standing(&self, record: &Record) -> Standing {
+        let (Some(configured), Some(saved)) = (&self.account.password, &record.password.value)
         else {
-            return;
+            return Standing::Agreed;
         };
-        let unchanged = match &saved.supersedes {
-            Some(hash) => hash.matches(configured).await.unwrap_or(true),
-            None => false,
-        };
-        if unchanged {
-            self.configured_hash = saved.supersedes.clone();
+        if saved.in_doubt || saved.candidates.contains(configured) {
+            Standing::Agreed
+        } else if saved.supersedes.as_ref().is_some_and(|hash| self.hashes.contains(hash)) {
+            Standing::Outdated
         } else {
-            info!("the configured password has changed; erasing the stored one");
-            self.replica.record.password.set(None, self.clock.now());
+            Standing::Unproven
+        }
+    }
+
+    /// Every password that may be right, the likeliest first.
+    pub fn passwords(&self, record: &Record) -> Vec<Secret> {
+        let configured = self.account.password.as_ref();
+        let unproven = configured.filter(|_| self.standing(record) == Standing::Unproven);
+        let proposed = record.proposals.open().map(|(_, password)| password);
+        let saved = record.password.value.iter().flat_map(|saved| &saved.candidates);
+        let mut all = Vec::new();
+        for password in unproven.into_iter().chain(proposed).chain(saved).chain(configured) {
+            if !all.contains(password) {
+                all.push(password.clone());
+            }
+        }
+        all
+    }
+
+    pub fn password(&self, record: &Record) -> Password {
+        let is_untried = |refused: &Vec<SlowHash>| {
+            refused.len() < MAX_REFUSED_PASSWORDS
+                && !refused.iter().any(|hash| self.hashes.contains(hash))
+        };
+        let refused = record.attempts.value.refused_passwords.as_ref();
+        let can_compare = self.account.password.is_some() && self.uncompared(record).is_none();
+        if can_compare && refused.is_some_and(is_untried) {
+            Password::Untried
+        } else if self.passwords(record).is_empty() {
+            Password::Absent
+        } else {
+            Password::Known
+        }
+    }
+
+    /// Whether the stored password has done its job, as the settings have the same.
+    pub fn has_stored_password(&self, record: &Record) -> bool {
+        let is_configured = |saved: &Saved| saved.candidates == self.account.password.as_slice();
+        record.password.value.as_ref().is_some_and(is_configured) && !record.is_in_doubt()
+    }
+}
+
+impl Baseline {
+    pub fn of(record: &Record, asked: Time) -> Self {
+        Self {
+            asked,
+            password: record.password.stamp,
+            session: record.session.stamp,
+            suspended: record.suspended.stamp,
         }
     }
 }

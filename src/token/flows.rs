@@ -1,15 +1,16 @@
-//! What admins ask of the keeper: logins and the password flows.
+//! What admins ask of the keeper, and how each request ends.
 
 use std::time::Duration;
 
 use http::StatusCode;
 
 use super::keeper::Keeper;
-use super::password::Saved;
-use super::policy::{Action, Event};
+use super::renew::{self, Cause};
+use super::{password_flows, revoke};
 use crate::config::Secret;
 use crate::wme::{AuthError, Login};
 
+/// An admin's request.
 pub enum Flow {
     Login(Option<Secret>),
     Refresh,
@@ -31,6 +32,7 @@ pub enum Flow {
     Purge,
 }
 
+/// Why a flow failed, with the cure.
 #[derive(Debug)]
 pub struct FlowError {
     pub status: StatusCode,
@@ -41,170 +43,110 @@ pub(super) type Outcome = Result<(), FlowError>;
 
 const NO_PASSWORD: &str =
     "the proxy has no password; give one with `wme-proxy admin login --password`";
+const UNSTORED_SUSPENSION: &str = "The suspension could not be stored. It holds in this process \
+    alone until the store works, and a restart before then would end it. Suspend each replica";
+const UNSTORED_RESUMPTION: &str = "The end of the suspension could not be stored. This process \
+    serves again, but until the store works other replicas do not, nor would it after a restart";
+const UNSTORED_PASSWORD: &str = "The new password could not be stored. This process uses it, so \
+    put it in account.password before the next restart";
 
-impl Keeper {
-    pub(super) async fn run_flow(&mut self, flow: Flow) -> Outcome {
-        if !self.replica.may_act() {
-            return Err(FlowError::unavailable(
-                "this replica has not been able to read Redis yet; mend that, or ask another replica",
-            ));
-        }
-        // These two merge safely with anything, so they need not wait for another replica's call.
-        if !matches!(flow, Flow::Suspend | Flow::Purge) {
-            self.lease(|_| true).await;
-        }
-        let outcome = match flow {
-            Flow::Login(password) => self.login_now(password).await,
-            Flow::Refresh => self.refresh_now().await,
-            Flow::Rotate => self.rotate().await,
-            Flow::Suspend => self.suspend().await,
-            Flow::Revoke(token) => self.revoke(token).await,
-            Flow::ChangePassword { previous, proposed } => {
-                self.change_password(previous, proposed).await
-            }
-            Flow::ForgotPassword => {
-                let auth = self.auth.clone();
-                self.during(auth.forgot_password()).await.map_err(FlowError::from)
-            }
-            Flow::ConfirmPassword { code, password } => self.confirm_password(code, password).await,
-            Flow::NewPassword(password) => self.answer_challenge(password).await,
-            Flow::Purge => {
-                let purged_at = &mut self.replica.record.purged_at;
-                *purged_at = self.clock.now().max(*purged_at + Duration::from_millis(1));
-                Ok(())
-            }
-        };
-        self.sync().await;
-        self.release().await;
-        outcome
+pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> Outcome {
+    if !keeper.may_act() {
+        return Err(FlowError::unavailable(
+            "this replica has not been able to read Redis yet; mend that, or ask another replica",
+        ));
     }
-
-    /// Ends a suspension, but only by succeeding.
-    async fn login_now(&mut self, password: Option<Secret>) -> Outcome {
-        if password.is_none() && !self.has_password() {
-            // A newly configured refresh token is the only other way in.
-            if !self.replica.record.suspended.value || !self.has_new_refresh_token() {
-                return Err(FlowError::conflict(NO_PASSWORD));
-            }
-            self.resume();
-            self.sync().await;
-            return self.refresh_now().await;
-        }
-        self.resuming = true;
-        let login = self.login(password).await;
-        self.resuming = false;
-        granted(login?)
+    // These two merge safely with anything, so they need not wait for another replica's call.
+    if matches!(flow, Flow::Suspend | Flow::Purge) {
+        keeper.sync().await;
+    } else {
+        keeper.lease(|_| true).await;
     }
+    let sets_suspension = matches!(flow, Flow::Suspend | Flow::Login(_));
+    let sets_password = flow.sets_password();
+    let outcome = perform(keeper, flow).await;
+    keeper.sync().await;
+    keeper.release().await;
 
-    async fn refresh_now(&mut self) -> Outcome {
-        if self.replica.record.refresh().is_none() {
-            return Err(FlowError::conflict(
-                "there is no refresh token; run `wme-proxy admin login`",
-            ));
-        }
-        Ok(self.refresh().await?)
+    let record = keeper.record();
+    let mut unstored = Vec::new();
+    if sets_suspension && record.suspended != keeper.stored().suspended {
+        unstored.push(if record.suspended.value {
+            UNSTORED_SUSPENSION
+        } else {
+            UNSTORED_RESUMPTION
+        });
     }
-
-    pub(super) async fn login_anew(&mut self) -> Outcome {
-        if !self.has_password() {
-            return Err(FlowError::conflict(NO_PASSWORD));
-        }
-        granted(self.login(None).await?)
+    if sets_password && !record.passwords_are_in(keeper.stored()) {
+        unstored.push(UNSTORED_PASSWORD);
     }
-
-    async fn change_password(&mut self, previous: Secret, proposed: Secret) -> Outcome {
-        let access = self
-            .replica
-            .record
-            .access()
-            .cloned()
-            .filter(|access| self.clock.now() < access.expires_at);
-        let access = access.ok_or_else(|| {
-            FlowError::conflict("a password change needs a valid token; run `wme-proxy admin login --password` first, or use forgot-password")
-        })?;
-        let auth = self.auth.clone();
-        let call = auth.change_password(&access.token, &previous, &proposed);
-        self.set_password(&proposed, Some(&previous), call).await?;
-        self.recover().await
+    if unstored.is_empty() {
+        return outcome;
     }
+    let cause = keeper.status().store_error.unwrap_or_default();
+    let message = format!("{}. The cause: {cause}", unstored.join(". "));
+    Err(outcome
+        .err()
+        .map_or_else(|| FlowError::unavailable(&message), |error| error.adding(&message)))
+}
 
-    async fn confirm_password(&mut self, code: Secret, password: Secret) -> Outcome {
-        let auth = self.auth.clone();
-        self.set_password(&password, None, auth.confirm_password(&code, &password)).await?;
-        self.recover().await
-    }
-
-    async fn answer_challenge(&mut self, password: Secret) -> Outcome {
-        if !self.has_password() {
-            return Err(FlowError::conflict(NO_PASSWORD));
+async fn perform(keeper: &mut Keeper, flow: Flow) -> Outcome {
+    match flow {
+        Flow::Login(password) => login(keeper, password).await,
+        Flow::Refresh => refresh(keeper).await,
+        Flow::Rotate => revoke::rotate(keeper).await,
+        Flow::Suspend => revoke::suspend(keeper).await,
+        Flow::Revoke(token) => revoke::revoke(keeper, token).await,
+        Flow::ChangePassword { previous, proposed } => {
+            password_flows::change(keeper, previous, proposed).await
         }
-        // A session lasts three minutes, and the admin may come hours later.
-        let session = match self.login(None).await? {
-            Login::Challenged { session } => {
-                session.ok_or_else(|| AuthError::Lost("the challenge has no session".to_owned()))?
-            }
-            Login::Granted { .. } => {
-                return Err(FlowError::conflict(
-                    "upstream asks for no new password, so nothing was changed; use change-password",
-                ));
-            }
-        };
-        let (auth, asked, before) =
-            (self.auth.clone(), self.clock.now(), self.replica.record.session.stamp);
-        if let Some(Login::Granted { grant, refresh }) =
-            self.set_password(&password, None, auth.answer_challenge(&session, &password)).await?
-        {
-            self.conclude(Action::Login, Event::LoggedIn { grant, refresh }, asked, before).await;
+        Flow::ForgotPassword => password_flows::forgot(keeper).await,
+        Flow::ConfirmPassword { code, password } => {
+            password_flows::confirm(keeper, code, password).await
         }
-        self.recover().await
-    }
-
-    /// Sends a password change exactly once. `Ok(None)` means that its answer was lost, but a login
-    /// proved the change.
-    async fn set_password<T>(
-        &mut self,
-        new: &Secret,
-        previous: Option<&Secret>,
-        call: impl Future<Output = Result<T, AuthError>>,
-    ) -> Result<Option<T>, FlowError> {
-        // Stored first, so that a crash during the call leaves both passwords known.
-        let before = self.replica.record.password.value.clone();
-        let doubting =
-            Saved::doubting(before.as_ref(), new, previous, self.configured_hash().await);
-        self.replica.record.password.set(Some(doubting), self.clock.now());
-        self.sync().await;
-        match self.during(call).await {
-            Ok(answer) => {
-                self.settle_password(new.clone()).await;
-                self.sync().await;
-                Ok(Some(answer))
-            }
-            Err(error) if error.refusal().is_some() || matches!(error, AuthError::Unreachable(_)) => {
-                self.replica.record.password.set(before, self.clock.now());
-                Err(error.into())
-            }
-            Err(_) if self.login(Some(new.clone())).await.is_ok() => Ok(None),
-            Err(error) => Err(FlowError::from(error)
-                .adding("The password may or may not have changed. The proxy keeps both, and `wme-proxy admin login` settles it")),
+        Flow::NewPassword(password) => password_flows::answer_challenge(keeper, password).await,
+        Flow::Purge => {
+            keeper.edit(|record, now| {
+                record.purged_at = now.max(record.purged_at + Duration::from_millis(1));
+            });
+            Ok(())
         }
-    }
-
-    /// Logs in with the new password if the old one was the trouble.
-    async fn recover(&mut self) -> Outcome {
-        let record = &self.replica.record;
-        let valid = record.access().is_some_and(|access| self.clock.now() < access.expires_at);
-        if record.suspended.value || (valid && record.attempts.value.last_error.is_none()) {
-            return Ok(());
-        }
-        self.login_anew().await.map_err(|error| {
-            error.adding(
-                "The password was changed, but the login with it failed; the proxy keeps retrying",
-            )
-        })
     }
 }
 
-fn granted(login: Login) -> Outcome {
+/// Ends a suspension, but only by succeeding.
+async fn login(keeper: &mut Keeper, password: Option<Secret>) -> Outcome {
+    if password.is_some() || keeper.has_password() {
+        granted(renew::login(keeper, Cause::Admin(password)).await?)?;
+    } else {
+        // A newly configured refresh token is the only other way in.
+        let record = keeper.record();
+        let token = keeper.credentials().account().refresh_token.clone();
+        let token = token.filter(|token| record.suspended.value && record.is_new_seed(token));
+        renew::resume_with(keeper, token.ok_or_else(|| FlowError::conflict(NO_PASSWORD))?).await?;
+    }
+    if keeper.record().suspended.value {
+        return Err(FlowError::conflict("an admin suspended the proxy again during this login"));
+    }
+    Ok(())
+}
+
+async fn refresh(keeper: &mut Keeper) -> Outcome {
+    if keeper.record().refresh().is_none() {
+        return Err(FlowError::conflict("there is no refresh token; run `wme-proxy admin login`"));
+    }
+    Ok(renew::refresh(keeper).await?)
+}
+
+/// A login with the known passwords, as a step of another flow.
+pub(super) async fn login_anew(keeper: &mut Keeper) -> Result<Login, FlowError> {
+    if !keeper.has_password() {
+        return Err(FlowError::conflict(NO_PASSWORD));
+    }
+    Ok(renew::login(keeper, Cause::Flow(None)).await?)
+}
+
+pub(super) fn granted(login: Login) -> Outcome {
     match login {
         Login::Granted { .. } => Ok(()),
         Login::Challenged { .. } => Err(FlowError::conflict(
@@ -213,12 +155,24 @@ fn granted(login: Login) -> Outcome {
     }
 }
 
+impl Flow {
+    fn sets_password(&self) -> bool {
+        matches!(
+            self,
+            Self::Login(Some(_))
+                | Self::ChangePassword { .. }
+                | Self::ConfirmPassword { .. }
+                | Self::NewPassword(_)
+        )
+    }
+}
+
 impl FlowError {
     pub(super) fn unavailable(message: &str) -> Self {
         Self { status: StatusCode::SERVICE_UNAVAILABLE, message: message.to_owned() }
     }
 
-    fn conflict(message: &str) -> Self {
+    pub(super) fn conflict(message: &str) -> Self {
         Self { status: StatusCode::CONFLICT, message: message.to_owned() }
     }
 

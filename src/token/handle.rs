@@ -1,7 +1,7 @@
 //! The keeper as everyone else sees it: a cell to read, and a queue of messages.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -9,15 +9,18 @@ use http::HeaderValue;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::flows::{Flow, FlowError};
+use super::policy::Rejection;
 use super::record::Access;
 use super::status::{Status, View};
 use crate::clock::{Clock, Time, secs};
 use crate::config::{Account, Secret};
+use crate::store::Store;
 
 /// How long a request waits for a renewal.
-const PATIENCE: Duration = secs(10);
+const RENEWAL_TIMEOUT: Duration = secs(10);
 const QUEUE: usize = 256;
 
+/// The current token, and the way to the keeper.
 pub struct Tokens {
     cell: ArcSwapOption<Token>,
     view: ArcSwap<View>,
@@ -27,14 +30,18 @@ pub struct Tokens {
     halts: watch::Sender<()>,
     purges: watch::Sender<Time>,
     messages: mpsc::Sender<Message>,
+    /// See [`Self::is_doubted`].
+    doubted: AtomicBool,
+    store: Arc<Store>,
     clock: Clock,
 }
 
+/// An access token, ready to send.
 #[derive(Debug)]
 pub struct Token {
     /// `Bearer …`, marked sensitive.
     pub header: HeaderValue,
-    id: u32,
+    pub id: u32,
     expires_at: Time,
 }
 
@@ -49,19 +56,22 @@ pub enum Unavailable {
 }
 
 pub(super) enum Message {
-    /// Do whatever is due, having noted that the token with this id got 401.
+    /// Do whatever is due, having noted a 401 if there was one.
     Renew {
-        rejected: Option<u32>,
+        rejection: Option<Rejection>,
         done: oneshot::Sender<()>,
     },
     Cured,
+    Accepted(u32),
+    /// Store whatever the store lacks.
+    Settle(oneshot::Sender<()>),
     /// The account's credentials, and `state.key`.
     Configure(Account, Option<Secret>),
     Flow(Flow, oneshot::Sender<Result<(), FlowError>>),
 }
 
 impl Tokens {
-    pub(super) fn new(clock: Clock) -> (Arc<Self>, mpsc::Receiver<Message>) {
+    pub(super) fn new(store: Arc<Store>, clock: Clock) -> (Arc<Self>, mpsc::Receiver<Message>) {
         let (messages, inbox) = mpsc::channel(QUEUE);
         let tokens = Self {
             cell: ArcSwapOption::empty(),
@@ -71,6 +81,8 @@ impl Tokens {
             halts: watch::Sender::default(),
             purges: watch::Sender::default(),
             messages,
+            doubted: AtomicBool::new(false),
+            store,
             clock,
         };
         (Arc::new(tokens), inbox)
@@ -98,11 +110,20 @@ impl Tokens {
 
     /// A token other than one that got 401. Only the current token's 401 can cause a renewal.
     pub async fn replace(&self, refused: &Token) -> Result<Arc<Token>, Unavailable> {
+        self.reject(refused, false).await
+    }
+
+    /// The same, after a path that every account may use has refused the token too.
+    pub async fn replace_dead(&self, refused: &Token) -> Result<Arc<Token>, Unavailable> {
+        self.reject(refused, true).await
+    }
+
+    async fn reject(&self, refused: &Token, is_confirmed: bool) -> Result<Arc<Token>, Unavailable> {
         let newer = || self.current().filter(|token| token.id != refused.id);
         if let Some(token) = newer() {
             return Ok(token);
         }
-        let answered = self.renew(Some(refused.id)).await;
+        let answered = self.renew(Some(Rejection { token: refused.id, is_confirmed })).await;
         newer().ok_or_else(|| {
             let renewing = self.view.load().record.attempts.value.rejected == Some(refused.id);
             if answered && !renewing && self.current().is_some() {
@@ -115,8 +136,19 @@ impl Tokens {
 
     /// Reports that a replay went through, so the next 401 may renew at once.
     pub fn cured(&self) {
+        self.doubted.store(false, Relaxed);
         // A full queue holds other requests that will report the same.
         let _ = self.messages.try_send(Message::Cured);
+    }
+
+    /// Whether renewals after a 401 are held back, with no sign yet that the API accepts any token.
+    pub fn is_doubted(&self) -> bool {
+        self.doubted.load(Relaxed)
+    }
+
+    /// Reports that a path that every account may use accepted this token.
+    pub async fn accepted(&self, token: &Token) {
+        let _ = self.messages.send(Message::Accepted(token.id)).await;
     }
 
     pub fn is_suspended(&self) -> bool {
@@ -124,7 +156,8 @@ impl Tokens {
     }
 
     pub fn unavailable(&self) -> Unavailable {
-        let (status, now) = (self.status(), self.clock.now());
+        let status = self.status();
+        let now = self.clock.now();
         let cause = status.last_error.map(|error| format!(" ({error})")).unwrap_or_default();
         let advice = status.advice.unwrap_or_else(|| "Try again shortly.".to_owned());
         Unavailable::NoToken {
@@ -137,7 +170,12 @@ impl Tokens {
     }
 
     pub fn status(&self) -> Status {
-        self.view.load().status(self.clock.now(), self.is_suspended())
+        self.view.load().status(self.clock.now(), self.is_suspended(), self.store.error())
+    }
+
+    #[cfg(test)]
+    pub fn record(&self) -> super::Record {
+        self.view.load().record.clone()
     }
 
     /// For the one auth call that is not the keeper's: reading the quota.
@@ -161,9 +199,12 @@ impl Tokens {
         outcome
     }
 
-    /// Waits for the keeper to finish what it is doing, so that shutting down loses no token.
+    /// Waits for the keeper to finish what it is doing and to store it, so that shutting down
+    /// loses nothing.
     pub async fn settle(&self) {
-        self.renew(None).await;
+        let (done, finished) = oneshot::channel();
+        let _ = self.messages.send(Message::Settle(done)).await;
+        let _ = finished.await;
     }
 
     pub async fn configure(&self, account: Account, key: Option<Secret>) {
@@ -185,21 +226,32 @@ impl Tokens {
         if self.cell.load().as_ref().map(|token| token.id) != access.map(|access| access.id) {
             self.cell.store(access.and_then(Token::new).map(Arc::new));
         }
-        let (suspended, purged_at) = (view.record.suspended.value, view.record.purged_at);
+        let attempts = &view.record.attempts.value;
+        let is_held_back = self.clock.now() < attempts.rejection.not_before;
+        self.doubted.store(is_held_back && !attempts.api_accepts, Relaxed);
+        let suspended = view.record.suspended.value;
+        let purged_at = view.record.purged_at;
         self.view.store(Arc::new(view));
         if !self.suspended.swap(suspended, SeqCst) && suspended {
             self.halts.send_replace(());
         }
-        self.purges.send_if_modified(|at| std::mem::replace(at, purged_at) != purged_at);
+        if purged_at > *self.purges.borrow() {
+            self.purges.send_replace(purged_at);
+        }
     }
 
-    async fn renew(&self, rejected: Option<u32>) -> bool {
+    /// For a process that starts before it can read the record, and would take its purge for news.
+    pub(super) fn ignore_purges_before(&self, time: Time) {
+        self.purges.send_replace(time);
+    }
+
+    async fn renew(&self, rejection: Option<Rejection>) -> bool {
         let (done, finished) = oneshot::channel();
         let ask = async {
-            self.messages.send(Message::Renew { rejected, done }).await.is_ok()
+            self.messages.send(Message::Renew { rejection, done }).await.is_ok()
                 && finished.await.is_ok()
         };
-        tokio::time::timeout(PATIENCE, ask).await.unwrap_or(false)
+        tokio::time::timeout(RENEWAL_TIMEOUT, ask).await.unwrap_or(false)
     }
 }
 

@@ -1,191 +1,278 @@
-//! The one task that changes tokens. It does one thing at a time, so nothing can race a refresh.
+//! The owner of the record. It does one thing at a time, so nothing can race a refresh.
 //!
-//! This is its loop. What it does is in `renew`, `flows`, `revoke`, `credentials` and `lease`.
+//! `task` is its loop. `renew`, `flows` and `revoke` say what to do, through these methods alone.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
-use tokio::time::sleep;
-use tracing::warn;
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
 
-use super::handle::{Message, Tokens};
+use super::credentials::{Baseline, Credentials};
+use super::handle::Tokens;
 use super::password::SlowHash;
-use super::policy::{self, Action, Event};
-use super::replica::Replica;
-use super::status::View;
+use super::policy::{self, Action, Event, Password};
+use super::record::Record;
+use super::replica::{Fault, Replica};
+use super::status::{Status, View};
 use crate::clock::{Clock, Time};
-use crate::config::{self, Account, Config};
+use crate::config::{Account, Secret};
 use crate::store::{Envelope, Store};
 use crate::telemetry::Metrics;
-use crate::wme::AuthClient;
+use crate::wme::Auth;
 
-/// How often the wall clock and a shared store are looked at.
-pub(super) const TICK: Duration = Duration::from_millis(500);
+/// How often the wall clock and the store are looked at.
+pub const TICK: Duration = Duration::from_millis(500);
 /// The shortest wait before trying again.
-pub(super) const SOON: Duration = Duration::from_millis(50);
+pub const SOON: Duration = Duration::from_millis(50);
 
-pub(super) struct Keeper {
-    pub replica: Replica,
-    pub auth: AuthClient,
-    pub clock: Clock,
-    /// Set during an admin's login, whose success ends a suspension and any backoff.
-    pub resuming: bool,
+/// What a keeper works with.
+pub struct Parts {
     pub account: Account,
-    /// `account` has yet to be applied to the record.
-    pub account_is_new: bool,
-    /// A hash known to be that of the configured password, since hashing is slow.
-    pub configured_hash: Option<SlowHash>,
-    pub leased: bool,
-    rejected_at: Time,
-    pub tokens: Arc<Tokens>,
+    pub envelope: Envelope,
+    pub store: Arc<Store>,
+    pub auth: Arc<dyn Auth>,
     pub metrics: Arc<Metrics>,
+    pub clock: Clock,
+    pub role: Role,
 }
 
-/// Loads the stored state, and returns the handle with the keeper's task. Only a wrong `state.key`
-/// is an error: the proxy starts whatever else the store and the upstream do.
-pub async fn start(
-    config: &Config,
-    store: Arc<dyn Store>,
-    auth: AuthClient,
+/// What a process may do to the stored state.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Owner,
+    /// `check`. It keeps the tokens that it gets, and erases, seals and sets aside nothing.
+    Guest,
+}
+
+pub struct Keeper {
+    replica: Replica,
+    credentials: Credentials,
+    /// The credentials have yet to be applied to the record.
+    reconfigured: bool,
+    leased: bool,
+    /// When the API last answered 401 to the current token.
+    rejected_at: Time,
+    tokens: Arc<Tokens>,
+    store: Arc<Store>,
+    auth: Arc<dyn Auth>,
     metrics: Arc<Metrics>,
     clock: Clock,
-) -> Result<(Arc<Tokens>, impl Future<Output = ()> + use<>), config::Error> {
-    let (tokens, inbox) = Tokens::new(clock.clone());
-    let mut keeper = Keeper {
-        replica: Replica::new(store, Envelope::new(config)),
-        auth,
-        clock,
-        resuming: false,
-        account: config.account.clone(),
-        account_is_new: true,
-        configured_hash: None,
-        leased: false,
-        rejected_at: Time::default(),
-        tokens: tokens.clone(),
-        metrics,
-    };
-    keeper.sync().await;
-    if let Some(trouble) = keeper.replica.trouble.as_ref().filter(|trouble| trouble.wrong_key) {
-        return Err(config::Error(trouble.message.clone()));
-    }
-    keeper.log_warnings();
-    Ok((tokens, keeper.run(inbox)))
+    role: Role,
 }
 
 impl Keeper {
-    async fn run(mut self, mut inbox: mpsc::Receiver<Message>) {
-        let mut tick = tokio::time::interval(TICK);
-        loop {
-            self.catch_up().await;
-            let due =
-                self.view().next_attempt().map_or(TICK, |at| (at - self.clock.now()).max(SOON));
-            tokio::select! {
-                Some(message) = inbox.recv() => self.receive(message).await,
-                () = sleep(due), if due < TICK => {}
-                _ = tick.tick() => {
-                    if self.replica.is_shared() || self.replica.trouble.is_some() {
-                        self.sync().await;
-                    }
-                    self.retry_revocations().await;
-                    // Leaves time for messages even when the store takes long to fail.
-                    tick.reset();
-                }
-            }
+    /// Fails only for a wrong `state.key`.
+    pub async fn load(parts: Parts, tokens: Arc<Tokens>) -> Result<Self, Fault> {
+        let Parts { account, envelope, store, auth, metrics, clock, role } = parts;
+        let mut replica = Replica::new(store.clone(), envelope, role);
+        if let Some(fault) = replica.sync(clock.now()).await.err().filter(Fault::is_wrong_key) {
+            return Err(fault);
         }
+        if !replica.may_act() {
+            tokens.ignore_purges_before(clock.now());
+        }
+        let mut keeper = Self {
+            replica,
+            credentials: Credentials::new(account),
+            reconfigured: true,
+            leased: false,
+            rejected_at: Time::default(),
+            tokens,
+            store,
+            auth,
+            metrics,
+            clock,
+            role,
+        };
+        keeper.sync().await;
+        Ok(keeper)
     }
 
-    async fn receive(&mut self, message: Message) {
-        match message {
-            Message::Renew { rejected, done } => {
-                let current = self.replica.record.access().map(|access| access.id);
-                if let Some(id) = rejected.filter(|id| Some(*id) == current) {
-                    // Another replica may have replaced the token already.
-                    if self.replica.is_shared() && self.replica.trouble.is_none() {
-                        self.sync().await;
-                    }
-                    self.rejected_at = self.clock.now();
-                    self.note(Event::Rejected(id)).await;
-                    self.tokens.publish(self.view());
-                }
-                self.catch_up().await;
-                let _ = done.send(());
-            }
-            Message::Cured => self.note(Event::Cured).await,
-            Message::Configure(account, key) => {
-                self.replica.set_key(key);
-                self.account = Account { username: self.account.username.clone(), ..account };
-                (self.account_is_new, self.configured_hash) = (true, None);
-                self.sync().await;
-            }
-            Message::Flow(flow, reply) => {
-                let _ = reply.send(self.run_flow(flow).await);
-            }
-        }
+    pub fn record(&self) -> &Record {
+        &self.replica.record
     }
 
-    /// Does what is due. Two steps cover a refused refresh and the login after it.
-    async fn catch_up(&mut self) {
-        for _ in 0..2 {
-            if self.due().is_none() {
+    /// What the store held when it was last read or written.
+    pub fn stored(&self) -> &Record {
+        self.replica.stored()
+    }
+
+    /// Changes the record in memory. The next sync stores and publishes it.
+    pub fn edit<T>(&mut self, change: impl FnOnce(&mut Record, Time) -> T) -> T {
+        change(&mut self.replica.record, self.clock.now())
+    }
+
+    pub fn credentials(&self) -> &Credentials {
+        &self.credentials
+    }
+
+    pub fn has_password(&self) -> bool {
+        self.credentials.password(self.record()) != Password::Absent
+    }
+
+    pub fn may_act(&self) -> bool {
+        self.replica.may_act()
+    }
+
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    pub fn baseline(&self) -> Baseline {
+        Baseline::of(self.record(), self.now())
+    }
+
+    pub fn auth(&self) -> Arc<dyn Auth> {
+        self.auth.clone()
+    }
+
+    pub fn status(&self) -> Status {
+        self.tokens.status()
+    }
+
+    pub fn count_renewal(&self, action: Action, outcome: &'static str) {
+        self.metrics.renewal(action.name(), outcome);
+    }
+
+    /// What to do next, and when.
+    pub fn next(&self) -> Option<(Time, Action)> {
+        let password = self.credentials.password(self.record());
+        policy::next(self.record(), password).filter(|_| self.may_act())
+    }
+
+    pub fn note_rejection(&mut self) {
+        self.rejected_at = self.now();
+    }
+
+    pub fn configure(&mut self, account: Account, key: Option<Secret>) {
+        let username = self.credentials.account().username.clone();
+        self.credentials = Credentials::new(Account { username, ..account });
+        self.replica.set_key(key);
+        self.reconfigured = true;
+    }
+
+    /// A hash of the configured password, if there is one.
+    pub async fn configured_hash(&mut self) -> Option<SlowHash> {
+        if self.credentials.hash().is_none() {
+            let password = self.credentials.account().password.clone()?;
+            let hash = self.during(SlowHash::of(password, None)).await.ok()?;
+            self.credentials.remember(hash);
+        }
+        self.credentials.hash().cloned()
+    }
+
+    /// Stores the record, takes in what other processes stored, and only then shows it to requests.
+    pub async fn sync(&mut self) {
+        self.exchange().await;
+        while let Some(hash) = self.credentials.uncompared(self.record()) {
+            if self.hash_like(hash).await.is_none() {
                 break;
             }
-            self.lease(|keeper| keeper.due().is_some()).await;
-            // The outcome is in the record.
-            match self.due() {
-                Some(Action::Login) => drop(self.login(None).await),
-                Some(Action::Refresh) => drop(self.refresh().await),
-                None => {}
+        }
+        if self.may_act() && self.reconcile() {
+            self.exchange().await;
+        }
+        self.tokens.publish(View {
+            record: self.record().clone(),
+            username: self.credentials.account().username.clone(),
+            password: self.credentials.password(self.record()),
+            standing: self.credentials.standing(self.record()),
+            is_password_stored: self.record().passwords_are_in(self.stored()),
+            may_act: self.may_act(),
+            rejected_at: self.rejected_at,
+        });
+    }
+
+    /// Awaits a call while keeping the lease and following the other processes.
+    pub async fn during<T>(&mut self, call: impl Future<Output = T>) -> T {
+        let mut call = pin!(call);
+        loop {
+            if let Ok(outcome) = timeout(TICK, &mut call).await {
+                return outcome;
+            }
+            let meanwhile = async {
+                self.try_lease().await;
+                self.sync().await;
+            };
+            // The call goes on meanwhile, or a slow store would use up its timeout.
+            let mut meanwhile = pin!(meanwhile);
+            tokio::select! {
+                biased;
+                () = &mut meanwhile => {}
+                outcome = &mut call => {
+                    meanwhile.await;
+                    return outcome;
+                }
             }
         }
-        self.release().await;
     }
 
-    fn due(&self) -> Option<Action> {
-        let (at, action) = policy::next(&self.replica.record, self.has_password())?;
-        (self.replica.may_act() && at <= self.clock.now()).then_some(action)
-    }
-
-    async fn note(&mut self, event: Event) {
-        let (now, before) = (self.clock.now(), self.replica.record.attempts.stamp);
-        policy::apply(&mut self.replica.record, event, now, now, 0.0);
-        if self.replica.record.attempts.stamp != before {
+    /// Waits for the lease while it is still `wanted`, and leaves the record up to date.
+    pub async fn lease(&mut self, wanted: impl Fn(&Self) -> bool) {
+        loop {
+            self.try_lease().await;
             self.sync().await;
+            if self.leased || !wanted(self) {
+                return;
+            }
+            sleep(SOON).await;
         }
     }
 
-    /// Stores the record, takes in what other replicas stored, and only then shows it to requests.
-    pub async fn sync(&mut self) {
-        let now = self.clock.now();
-        self.replica.sync(now).await;
-        if self.replica.may_act() && std::mem::take(&mut self.account_is_new) {
-            self.forget_superseded_password().await;
-            policy::apply(
-                &mut self.replica.record,
-                Event::Configured(self.account.refresh_token.clone()),
-                now,
-                now,
-                0.0,
-            );
-            self.replica.sync(now).await;
-        }
-        self.tokens.publish(self.view());
-    }
-
-    fn view(&self) -> View {
-        View {
-            record: self.replica.record.clone(),
-            username: self.account.username.clone(),
-            has_password: self.has_password(),
-            may_act: self.replica.may_act(),
-            rejected_at: self.rejected_at,
-            store_error: self.replica.trouble.as_ref().map(|trouble| trouble.message.clone()),
+    pub async fn release(&mut self) {
+        if std::mem::take(&mut self.leased) {
+            self.store.release().await;
         }
     }
 
     pub fn log_warnings(&self) {
-        for warning in self.view().warnings(self.clock.now()) {
+        for warning in self.status().warnings {
             warn!("{warning}");
         }
+    }
+
+    /// While the store fails, every process acts for itself.
+    async fn try_lease(&mut self) {
+        self.leased = self.store.lease().await.unwrap_or(true);
+    }
+
+    async fn exchange(&mut self) {
+        match self.replica.sync(self.clock.now()).await {
+            Ok(()) => self.store.report_record(None),
+            Err(Fault::Store(_)) => {}
+            Err(fault) => self.store.report_record(Some(fault.to_string())),
+        }
+    }
+
+    async fn hash_like(&mut self, like: SlowHash) -> Option<()> {
+        let password = self.credentials.account().password.clone()?;
+        self.credentials.remember(SlowHash::of(password, Some(like)).await.ok()?);
+        Some(())
+    }
+
+    /// Applies the settings to the record, and says whether there was anything to apply.
+    fn reconcile(&mut self) -> bool {
+        let is_owner = self.role == Role::Owner;
+        let reconfigured = std::mem::take(&mut self.reconfigured);
+        if reconfigured {
+            let seed = self.credentials.account().refresh_token.clone();
+            let seed = seed.filter(|_| is_owner || self.record().refresh().is_none());
+            self.edit(|record, now| policy::apply(record, Event::Configured(seed), now, now, 0.0));
+        }
+        // Another process may have older settings, and nothing but the stored password.
+        let is_redundant = is_owner
+            && self.store.is_alone()
+            && self.credentials.has_stored_password(self.record());
+        if is_redundant {
+            info!("the settings have the current password; erasing the stored one");
+            self.edit(|record, now| record.password.set(None, now));
+        }
+        reconfigured || is_redundant
     }
 }

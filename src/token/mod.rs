@@ -4,16 +4,21 @@ mod credentials;
 mod flows;
 mod handle;
 mod keeper;
-mod lease;
 mod password;
+mod password_flows;
 mod policy;
+mod proven;
 mod record;
 mod renew;
 mod replica;
 mod revoke;
 mod status;
+mod task;
 
 pub use flows::{Flow, FlowError};
 pub use handle::{Token, Tokens, Unavailable};
-pub use keeper::start;
+pub use keeper::{Parts, Role};
+#[cfg(test)]
+pub use record::Record;
 pub use status::{State, Status};
+pub use task::start;

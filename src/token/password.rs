@@ -1,28 +1,49 @@
-//! Which password to log in with, once an admin has changed it behind the settings' back.
+//! What is stored about passwords, once an admin has changed one behind the settings' back.
 
+use std::cmp::Reverse;
 use std::io;
 use std::num::NonZeroU32;
 
 use aws_lc_rs::pbkdf2::{self, PBKDF2_HMAC_SHA256};
 use serde::{Deserialize, Serialize};
 
+use crate::clock::Time;
 use crate::config::{Secret, random};
-use crate::sync::blocking;
 
-/// OWASP's figure for PBKDF2-HMAC-SHA256. Argon2 would double the process's memory.
-const ROUNDS: NonZeroU32 = NonZeroU32::MIN.saturating_add(599_999);
-/// Each candidate may cost a failed login, and a few of those lock the account.
-const MAX_CANDIDATES: usize = 3;
+/// OWASP's figure for PBKDF2-HMAC-SHA256. Argon2 would double the process's memory. The simulation
+/// makes thousands of hashes.
+const ROUNDS: NonZeroU32 = NonZeroU32::MIN.saturating_add(if cfg!(test) { 0 } else { 599_999 });
+const MAX_PROPOSALS: usize = 16;
 
+/// The password that last logged in or was set. Only another that has done so replaces it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Saved {
-    /// Newest first. Only the first is needed unless `in_doubt`.
+    /// Newest first. There is more than one only if `in_doubt`.
     pub candidates: Vec<Secret>,
-    /// A change may or may not have happened, so the configured password could still be right.
+    /// Read from stored records and never set: [`Proposals`] holds the doubts.
     pub in_doubt: bool,
-    /// The configured password at the time. When that changes, this is erased.
+    /// A configured password that is known to be out of date.
     pub supersedes: Option<SlowHash>,
 }
+
+/// Passwords that a change may or may not have set.
+///
+/// They are a set, so that neither proposing one nor withdrawing it can overwrite a password that
+/// another replica stored meanwhile.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Proposals(Vec<Proposal>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Proposal {
+    id: ProposalId,
+    /// `None` once it is settled, either way.
+    password: Option<Secret>,
+    /// By then the call has ended, so a later login with another password settles it.
+    ends_at: Time,
+}
+
+/// When it was made, and a random number.
+pub type ProposalId = (Time, u32);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SlowHash {
@@ -32,61 +53,77 @@ pub struct SlowHash {
     pbkdf2_sha256: [u8; 32],
 }
 
-/// The passwords worth trying, in order.
-pub fn candidates(saved: Option<&Saved>, configured: Option<&Secret>) -> Vec<Secret> {
-    let mut all = saved.map(|saved| saved.candidates.clone()).unwrap_or_default();
-    if saved.is_none_or(|saved| saved.in_doubt) {
-        all.extend(configured.filter(|password| !all.contains(password)).cloned());
+impl Proposals {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
-    all
-}
 
-impl Saved {
-    /// The state while a change to `new` is unconfirmed. `previous` is what the admin said it was.
-    pub fn doubting(
-        before: Option<&Self>,
-        new: &Secret,
-        previous: Option<&Secret>,
-        supersedes: Option<SlowHash>,
-    ) -> Self {
-        let mut candidates = vec![new.clone()];
-        for password in
-            previous.into_iter().chain(before.iter().flat_map(|saved| &saved.candidates))
-        {
-            if !candidates.contains(password) {
-                candidates.push(password.clone());
+    /// The unsettled ones, newest first.
+    pub fn open(&self) -> impl Iterator<Item = (ProposalId, &Secret)> {
+        self.0.iter().filter_map(|proposal| Some((proposal.id, proposal.password.as_ref()?)))
+    }
+
+    /// The ones whose call had ended by `time`.
+    pub fn ended_by(&self, time: Time) -> Vec<ProposalId> {
+        let ended = self.0.iter().filter(|proposal| proposal.ends_at <= time);
+        ended.map(|proposal| proposal.id).collect()
+    }
+
+    pub fn add(&mut self, password: &Secret, now: Time, ends_at: Time) -> ProposalId {
+        let id = (now, fastrand::u32(..));
+        self.merge(&Self(vec![Proposal { id, password: Some(password.clone()), ends_at }]));
+        id
+    }
+
+    pub fn end(&mut self, ids: &[ProposalId], now: Time) {
+        for proposal in self.0.iter_mut().filter(|proposal| ids.contains(&proposal.id)) {
+            proposal.ends_at = proposal.ends_at.min(now);
+        }
+    }
+
+    pub fn settle(&mut self, ids: &[ProposalId]) {
+        for proposal in self.0.iter_mut().filter(|proposal| ids.contains(&proposal.id)) {
+            proposal.password = None;
+        }
+        self.sort();
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        for theirs in &other.0 {
+            let Some(ours) = self.0.iter_mut().find(|ours| ours.id == theirs.id) else {
+                self.0.push(theirs.clone());
+                continue;
+            };
+            ours.ends_at = ours.ends_at.min(theirs.ends_at);
+            if theirs.password.is_none() {
+                ours.password = None;
             }
         }
-        // The oldest is the last one known to have worked, so the one before it makes room.
-        while candidates.len() > MAX_CANDIDATES {
-            candidates.remove(candidates.len() - 2);
-        }
-        Self { candidates, in_doubt: true, supersedes }
+        self.sort();
+    }
+
+    /// The settled ones make room first.
+    fn sort(&mut self) {
+        self.0.sort_by_key(|proposal| (proposal.password.is_none(), Reverse(proposal.id)));
+        self.0.truncate(MAX_PROPOSALS);
     }
 }
 
 impl SlowHash {
-    pub async fn of(password: &Secret) -> io::Result<Self> {
-        Self::salted(password, random()?).await
-    }
-
-    pub async fn matches(&self, password: &Secret) -> io::Result<bool> {
-        Ok(Self::salted(password, self.salt).await? == *self)
-    }
-
-    async fn salted(password: &Secret, salt: [u8; 16]) -> io::Result<Self> {
-        let password = password.clone();
-        blocking(move || {
+    /// With the salt of `like` if there is one, so that the two can be compared.
+    pub async fn of(password: Secret, like: Option<Self>) -> io::Result<Self> {
+        let salt = like.map_or_else(random, |hash| Ok(hash.salt))?;
+        let derive = move || {
             let mut pbkdf2_sha256 = [0; 32];
-            pbkdf2::derive(
-                PBKDF2_HMAC_SHA256,
-                ROUNDS,
-                &salt,
-                password.expose().as_bytes(),
-                &mut pbkdf2_sha256,
-            );
+            let password = password.expose().as_bytes();
+            pbkdf2::derive(PBKDF2_HMAC_SHA256, ROUNDS, &salt, password, &mut pbkdf2_sha256);
             Ok(Self { salt, pbkdf2_sha256 })
-        })
-        .await
+        };
+        // Another thread would make the simulation's order of events a matter of chance.
+        if cfg!(test) { derive() } else { crate::sync::blocking(derive).await }
+    }
+
+    pub fn is_comparable_to(&self, other: &Self) -> bool {
+        self.salt == other.salt
     }
 }

@@ -7,17 +7,23 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::password::Saved;
+use super::password::{Proposals, Saved, SlowHash};
 use crate::clock::Time;
 use crate::config::Secret;
 
 const MAX_REVOCATIONS: usize = 32;
 
+/// The time of a write, and a random number to break ties.
+pub type Stamp = (Time, u32);
+
+/// The account's state. The members with a default are absent from the earliest records.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub session: Stamped<Session>,
     pub suspended: Stamped<bool>,
     pub password: Stamped<Option<Saved>>,
+    #[serde(default, skip_serializing_if = "Proposals::is_empty")]
+    pub proposals: Proposals,
     pub attempts: Stamped<Attempts>,
     pub revocations: Vec<Revocation>,
     /// When an admin last emptied the caches.
@@ -30,6 +36,12 @@ pub struct Session {
     pub refresh: Option<Refresh>,
     /// The hash of the configured refresh token last taken up, so that it is taken up only once.
     pub seed: Option<String>,
+    /// The same for earlier ones, which a process with old settings would otherwise bring back.
+    #[serde(default)]
+    pub past_seeds: Vec<String>,
+    /// The token to try if `refresh` is refused, while a configured one has yet to work.
+    #[serde(default)]
+    pub fallback: Option<Refresh>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,6 +69,13 @@ pub struct Attempts {
     pub rejection: Backoff,
     /// The access token that upstream refused.
     pub rejected: Option<u32>,
+    /// The API has accepted a token since a 401 last caused a renewal. So the `rejection` backoff was
+    /// earned by some path or a past outage, and must not keep a dead token in use.
+    #[serde(default)]
+    pub api_accepts: bool,
+    /// If the last login was refused: the configured passwords that were tried since it was due.
+    #[serde(default)]
+    pub refused_passwords: Option<Vec<SlowHash>>,
     pub challenged: bool,
     /// The refresh token got 429, or 401.
     pub refresh_spent: bool,
@@ -82,8 +101,7 @@ pub struct Revocation {
 /// A value of which the latest write wins.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stamped<T> {
-    /// The time of the write, and a random number to break ties.
-    pub stamp: (Time, u32),
+    pub stamp: Stamp,
     pub value: T,
 }
 
@@ -125,10 +143,29 @@ impl Record {
         self.refresh().map(|refresh| refresh.token.clone())
     }
 
+    /// Whether a password change may or may not have happened.
+    pub fn is_in_doubt(&self) -> bool {
+        self.proposals.open().next().is_some()
+            || self.password.value.as_ref().is_some_and(|saved| saved.in_doubt)
+    }
+
+    /// Whether `stored` holds every password that this does.
+    pub fn passwords_are_in(&self, stored: &Self) -> bool {
+        let is_stored = |proposal| stored.proposals.open().any(|other| other == proposal);
+        (self.password.value.is_none() || self.password == stored.password)
+            && self.proposals.open().all(is_stored)
+    }
+
+    pub fn is_new_seed(&self, token: &Secret) -> bool {
+        let session = &self.session.value;
+        !session.seed.iter().chain(&session.past_seeds).any(|seed| *seed == hash_of(token))
+    }
+
     pub fn merge(&mut self, other: &Self) {
         self.session.merge(&other.session);
         self.suspended.merge(&other.suspended);
         self.password.merge(&other.password);
+        self.proposals.merge(&other.proposals);
         self.attempts.merge(&other.attempts);
         self.purged_at = self.purged_at.max(other.purged_at);
         self.add_revocations(other.revocations.iter().cloned());
@@ -145,7 +182,9 @@ impl Record {
         if self.suspended.value || revoked {
             // Stamped just after the dropped session, so that any later one still wins.
             self.session.update(Time::default(), |session| {
-                (session.access, session.refresh) = (None, None)
+                session.access = None;
+                session.refresh = None;
+                session.fallback = None;
             });
         }
     }
@@ -195,6 +234,10 @@ mod tests {
             .prop_map(|(at, suspended, purged, revoked)| {
                 let mut record = Record { purged_at: Time(purged), ..Record::default() };
                 record.suspended.set(suspended, Time(at));
+                let proposal = record.proposals.add(&"proposed".into(), Time(at), Time(purged));
+                if suspended {
+                    record.proposals.settle(&[proposal]);
+                }
                 record.add_revocations(revoked.into_iter().map(|(name, at, done)| {
                     let token = Secret::from(name.to_string().as_str());
                     Revocation {

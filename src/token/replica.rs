@@ -2,118 +2,148 @@
 
 use std::sync::Arc;
 
-use tracing::{info, warn};
+use tracing::warn;
 
+use super::keeper::Role;
 use super::record::Record;
 use crate::clock::Time;
 use crate::config::Secret;
-use crate::store::{Envelope, Store, Unreadable};
+use crate::store::{self, Envelope, Store, Unreadable};
 
+/// Each lost round means that another replica wrote, so the store as a whole makes progress.
+const ROUNDS: usize = 16;
+
+/// The record in memory, and what is known of the stored one.
 pub struct Replica {
     pub record: Record,
-    /// Why the store is out of step, if it is.
-    pub trouble: Option<Trouble>,
-    /// Whether the store has ever been read. Until then a shared one may hold a suspension.
-    pub informed: bool,
-    pub store: Arc<dyn Store>,
+    /// What the store held when it was last read or written.
+    stored: Record,
+    /// The bytes of `stored`, if they need no sealing anew.
+    bytes: Option<Vec<u8>>,
+    /// Whether the store has ever been read. Until then it may hold a suspension.
+    informed: bool,
+    store: Arc<Store>,
     envelope: Envelope,
-    /// The stored bytes last seen and what they hold, to skip opening them again.
-    seen: Option<(Vec<u8>, Record)>,
+    role: Role,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Trouble {
-    pub message: String,
-    pub wrong_key: bool,
+/// Why the record is out of step with the store.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error("{place} {cause}")]
+    Unreadable { place: String, cause: Unreadable },
+    #[error("{0}")]
+    Unwritten(String),
 }
 
 impl Replica {
-    pub fn new(store: Arc<dyn Store>, envelope: Envelope) -> Self {
+    pub fn new(store: Arc<Store>, envelope: Envelope, role: Role) -> Self {
         Self {
             record: Record::default(),
-            trouble: None,
+            stored: Record::default(),
+            bytes: None,
             informed: false,
             store,
             envelope,
-            seen: None,
+            role,
         }
     }
 
     /// The next sync seals the record anew.
     pub fn set_key(&mut self, key: Option<Secret>) {
         self.envelope.set_key(key);
-        self.seen = None;
+        self.bytes = None;
     }
 
-    pub fn is_shared(&self) -> bool {
-        self.store.shared().is_some()
+    pub fn stored(&self) -> &Record {
+        &self.stored
     }
 
-    /// Whether this replica may act: alone, it always may.
+    /// A folder that cannot be read is no reason to wait: it is not likely to come back.
     pub fn may_act(&self) -> bool {
-        self.informed || !self.is_shared()
+        self.informed || !self.store.is_remote()
     }
 
     /// Merges the stored record into ours and stores the result. What cannot be read is never
     /// overwritten. On failure the copy in memory serves on.
-    pub async fn sync(&mut self, now: Time) {
-        let trouble = self.exchange(now).await.err();
+    pub async fn sync(&mut self, now: Time) -> Result<(), Fault> {
+        let outcome = self.exchange(now).await;
         self.record.enforce(now);
-        match (&self.trouble, &trouble) {
-            (None, Some(trouble)) if !trouble.wrong_key || self.informed => {
-                warn!(
-                    cause = trouble.message,
-                    "the state cannot be stored; running from memory until it can"
-                );
-            }
-            (Some(_), None) => info!("the state is stored again"),
-            _ => {}
+        outcome?;
+        if self.role == Role::Owner {
+            self.store.finish_carry_over().await?;
         }
-        self.trouble = trouble;
+        Ok(())
     }
 
-    async fn exchange(&mut self, now: Time) -> Result<(), Trouble> {
-        // Each lost round means that another replica wrote, so the store as a whole makes progress.
-        for _ in 0..16 {
-            let bytes = self.store.read().await.map_err(trouble)?;
-            let stored = match (&bytes, &self.seen) {
-                (None, _) => Some(Record::default()),
-                (Some(bytes), Some((seen, record))) if bytes == seen => Some(record.clone()),
-                (Some(bytes), _) => match self.envelope.open::<Record>(bytes) {
-                    Ok((record, as_wanted)) => {
-                        self.record.merge(&record);
-                        self.seen = as_wanted.then(|| (bytes.clone(), record.clone()));
-                        as_wanted.then_some(record)
-                    }
-                    Err(Unreadable::Corrupt) => {
-                        warn!(
-                            place = self.store.place(),
-                            "the stored state is corrupt; setting it aside"
-                        );
-                        self.store.set_aside(bytes).await.map_err(trouble)?;
-                        continue;
-                    }
-                    Err(cause) => {
-                        let message = format!("{} {cause}", self.store.place());
-                        return Err(Trouble { message, wrong_key: cause != Unreadable::Newer });
-                    }
-                },
+    async fn exchange(&mut self, now: Time) -> Result<(), Fault> {
+        for _ in 0..ROUNDS {
+            let bytes = self.store.read().await?;
+            let as_wanted = match (&bytes, self.take_in(bytes.as_deref())) {
+                (_, Ok(as_wanted)) => as_wanted,
+                (Some(bytes), Err(Unreadable::Corrupt)) if self.role == Role::Owner => {
+                    let place = self.store.place();
+                    warn!(place, "the stored state is corrupt; setting it aside");
+                    self.store.set_aside(bytes).await?;
+                    continue;
+                }
+                (_, Err(cause)) => {
+                    return Err(Fault::Unreadable { place: self.store.place(), cause });
+                }
             };
+            if !self.informed {
+                self.take_in_legacy().await?;
+            }
             self.informed = true;
             self.record.enforce(now);
-            if stored.as_ref() == Some(&self.record) {
+            // Sealing with a guest's key would lock the owner out.
+            let is_done =
+                if as_wanted { self.stored == self.record } else { self.role == Role::Guest };
+            if is_done {
                 return Ok(());
             }
-            let new = self.envelope.wrap(&self.record).map_err(trouble)?;
-            if self.store.swap(bytes.as_deref(), &new).await.map_err(trouble)? {
-                self.seen = Some((new, self.record.clone()));
+            let new = self.envelope.wrap(&self.record);
+            let new = new.map_err(|error| Fault::Unwritten(error.to_string()))?;
+            if self.store.swap(bytes.as_deref(), &new).await? {
+                self.stored = self.record.clone();
+                self.bytes = Some(new);
                 return Ok(());
             }
         }
-        Err(trouble("other replicas keep changing the state"))
+        Err(Fault::Unwritten("other replicas keep changing the state".to_owned()))
+    }
+
+    /// Says whether the record is stored under the present key.
+    fn take_in(&mut self, bytes: Option<&[u8]>) -> Result<bool, Unreadable> {
+        if bytes.is_some() && bytes == self.bytes.as_deref() {
+            return Ok(true);
+        }
+        let opened = bytes.map(|bytes| self.envelope.open(bytes)).transpose()?;
+        let (stored, as_wanted) = opened.unwrap_or((Record::default(), true));
+        self.record.merge(&stored);
+        self.stored = stored;
+        self.bytes = bytes.filter(|_| as_wanted).map(<[u8]>::to_vec);
+        Ok(as_wanted)
+    }
+
+    /// Merges the record of the folder that was used before Redis.
+    async fn take_in_legacy(&mut self) -> Result<(), Fault> {
+        let Some(legacy) = self.store.legacy().await? else { return Ok(()) };
+        match self.envelope.open(&legacy.record) {
+            Ok((record, _)) => self.record.merge(&record),
+            Err(Unreadable::Corrupt) => {
+                warn!(place = legacy.place, "the state is corrupt, and is not carried over");
+            }
+            Err(cause) => return Err(Fault::Unreadable { place: legacy.place, cause }),
+        }
+        Ok(())
     }
 }
 
-fn trouble(cause: impl ToString) -> Trouble {
-    Trouble { message: cause.to_string(), wrong_key: false }
+impl Fault {
+    pub fn is_wrong_key(&self) -> bool {
+        matches!(self, Self::Unreadable { cause: Unreadable::NoKey | Unreadable::WrongKey, .. })
+    }
 }

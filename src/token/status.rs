@@ -3,10 +3,22 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::policy;
+use super::credentials::Standing;
+use super::policy::{self, Password};
 use super::record::Record;
 use crate::clock::{Time, days, roughly, secs};
+use crate::telemetry::Recent;
 use crate::wme::REFRESH_LIFE;
+
+const IN_DOUBT: &str = "The answer to a password change was lost, so the proxy keeps both \
+    passwords. `wme-proxy admin login` settles it.";
+const OUTDATED: &str = "The configured password is out of date. The proxy uses the new one; put \
+    that in account.password.";
+const UNPROVEN: &str = "The configured password has not logged in yet, so the proxy keeps the \
+    stored one too. `wme-proxy admin login` tries it.";
+const UNSTORED: &str =
+    "The new password is not stored. Put it in account.password before the next restart.";
+const UPSTREAM_ADVICE: &str = "Requests to upstream fail. If this lasts, `wme-proxy check --online` tests the way to each host.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -14,7 +26,7 @@ pub enum State {
     /// No attempt to get a token has finished yet.
     Starting,
     Ready,
-    /// Requests are served, but something needs attention.
+    /// There is a token, but renewal, the store or upstream is failing.
     Degraded,
     /// There is no usable token.
     Unavailable,
@@ -49,6 +61,10 @@ pub struct Status {
     pub last_error: Option<String>,
     /// Why the state folder or Redis cannot be used.
     pub store_error: Option<String>,
+    /// What has been going wrong upstream in the last five minutes.
+    pub upstream_error: Option<String>,
+    #[serde(default)]
+    pub recent: Recent,
     /// What will need doing, though requests are served now.
     pub warnings: Vec<String>,
 }
@@ -58,11 +74,12 @@ pub struct Status {
 pub(super) struct View {
     pub record: Record,
     pub username: String,
-    pub has_password: bool,
+    pub password: Password,
+    pub standing: Standing,
+    pub is_password_stored: bool,
     pub may_act: bool,
     /// When the API last answered 401 to the current token.
     pub rejected_at: Time,
-    pub store_error: Option<String>,
 }
 
 impl State {
@@ -81,16 +98,31 @@ impl State {
     }
 }
 
+impl Status {
+    /// Adds what the request path has seen.
+    pub fn with_traffic(mut self, upstream_error: Option<String>, recent: Recent) -> Self {
+        if upstream_error.is_some() && self.state == State::Ready {
+            self.state = State::Degraded;
+            self.advice = Some(UPSTREAM_ADVICE.to_owned());
+        }
+        Self { upstream_error, recent, ..self }
+    }
+}
+
 impl View {
+    fn has_password(&self) -> bool {
+        self.password != Password::Absent
+    }
+
     pub fn next_attempt(&self) -> Option<Time> {
-        policy::next(&self.record, self.has_password).filter(|_| self.may_act).map(|(at, _)| at)
+        policy::next(&self.record, self.password).filter(|_| self.may_act).map(|(at, _)| at)
     }
 
     /// `suspended` includes a suspension that the keeper has yet to record.
-    pub fn status(&self, now: Time, suspended: bool) -> Status {
-        let (record, session) = (&self.record, &self.record.session.value);
-        let saved = record.password.value.as_ref();
-        let (state, advice) = self.diagnose(now, suspended);
+    pub fn status(&self, now: Time, suspended: bool, store_error: Option<String>) -> Status {
+        let record = &self.record;
+        let session = &record.session.value;
+        let (state, advice) = self.diagnose(now, suspended, store_error.is_some());
         Status {
             state,
             advice: advice.map(str::to_owned),
@@ -102,16 +134,17 @@ impl View {
                 .refresh
                 .as_ref()
                 .map(|refresh| (refresh.issued_at + REFRESH_LIFE).to_string()),
-            refresh_token_runs_out_at: policy::runs_out(record, self.has_password)
+            refresh_token_runs_out_at: policy::runs_out(record, self.has_password())
                 .map(|at| at.to_string()),
             refreshes_left: policy::refreshes_left(record),
-            can_log_in: self.has_password,
-            configured_password_outdated: saved
-                .is_some_and(|saved| saved.supersedes.is_some() && !saved.in_doubt),
-            password_in_doubt: saved.is_some_and(|saved| saved.in_doubt),
+            can_log_in: self.has_password(),
+            configured_password_outdated: self.standing == Standing::Outdated,
+            password_in_doubt: record.is_in_doubt(),
             pending_revocations: record.unrevoked().count(),
             last_error: self.last_error(now),
-            store_error: self.store_error.clone(),
+            store_error,
+            upstream_error: None,
+            recent: Recent::default(),
             warnings: self.warnings(now),
         }
     }
@@ -128,7 +161,12 @@ impl View {
         attempts.last_error.clone().or(rejected)
     }
 
-    fn diagnose(&self, now: Time, suspended: bool) -> (State, Option<&'static str>) {
+    fn diagnose(
+        &self,
+        now: Time,
+        suspended: bool,
+        store_fails: bool,
+    ) -> (State, Option<&'static str>) {
         let attempts = &self.record.attempts.value;
         let usable = self.record.access().is_some_and(|access| now < access.expires_at);
         let failing = if usable { State::Degraded } else { State::Unavailable };
@@ -149,7 +187,7 @@ impl View {
                 failing,
                 "The login was refused. Check the password, or run `wme-proxy admin forgot-password`; an outage upstream looks the same.",
             )
-        } else if !self.has_password
+        } else if !self.has_password()
             && (attempts.refresh.refusals > 0 || self.next_attempt().is_none())
         {
             (
@@ -168,7 +206,7 @@ impl View {
                 State::Degraded,
                 "If callers keep getting 502, check the account with Wikimedia Enterprise, then run `wme-proxy admin login`.",
             )
-        } else if self.store_error.is_some() {
+        } else if store_fails {
             (
                 State::Degraded,
                 "The proxy runs from memory, and a restart would lose its state. Mend the store.",
@@ -179,25 +217,28 @@ impl View {
         (state, Some(advice))
     }
 
-    pub fn warnings(&self, now: Time) -> Vec<String> {
+    fn password_warning(&self) -> Option<&'static str> {
+        match self.standing {
+            _ if self.record.is_in_doubt() => Some(IN_DOUBT),
+            Standing::Outdated => Some(OUTDATED),
+            Standing::Unproven => Some(UNPROVEN),
+            Standing::Agreed => None,
+        }
+    }
+
+    fn warnings(&self, now: Time) -> Vec<String> {
         let mut warnings = Vec::new();
         let runs_out =
-            policy::runs_out(&self.record, self.has_password).filter(|_| !self.has_password);
+            policy::runs_out(&self.record, self.has_password()).filter(|_| !self.has_password());
         if let Some(left) = runs_out.map(|at| at - now).filter(|left| *left <= days(14)) {
             warnings.push(format!(
                 "The refresh token runs out in {}. Set a new one, or a password.",
                 roughly(left)
             ));
         }
-        if let Some(saved) = &self.record.password.value {
-            if saved.in_doubt {
-                warnings.push("The answer to a password change was lost, so the proxy keeps both passwords. `wme-proxy admin login` settles it.".to_owned());
-            } else if saved.supersedes.is_some() {
-                warnings.push("The configured password is out of date. The proxy uses the new one; put that in account.password.".to_owned());
-            }
-            if self.store_error.is_some() {
-                warnings.push("The new password may not be stored. Put it in account.password before the next restart.".to_owned());
-            }
+        warnings.extend(self.password_warning().map(str::to_owned));
+        if !self.is_password_stored {
+            warnings.push(UNSTORED.to_owned());
         }
         if self.record.unrevoked().next().is_some() {
             warnings.push(

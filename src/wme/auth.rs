@@ -3,13 +3,15 @@
 use std::io;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use http::{StatusCode, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::Quotas;
 use crate::clock::{days, secs};
-use crate::config::{self, Quota, Secret};
+use crate::config::{self, Secret};
 use crate::net::root_cause;
 use crate::telemetry::log::printable;
 
@@ -17,6 +19,34 @@ const MAX_REPLY: usize = 256 << 10;
 /// The keeper does one thing at a time, so no call may hold it for long.
 const MAX_WAIT: Duration = secs(30);
 
+/// The calls that the keeper makes.
+#[async_trait]
+pub trait Auth: Send + Sync {
+    async fn login(&self, password: &Secret) -> Result<Login, AuthError>;
+
+    async fn refresh(&self, token: &Secret) -> Result<Grant, AuthError>;
+
+    async fn revoke(&self, token: &Secret) -> Result<(), AuthError>;
+
+    async fn forgot_password(&self) -> Result<(), AuthError>;
+
+    async fn confirm_password(&self, code: &Secret, password: &Secret) -> Result<(), AuthError>;
+
+    async fn change_password(
+        &self,
+        access: &Secret,
+        previous: &Secret,
+        proposed: &Secret,
+    ) -> Result<(), AuthError>;
+
+    async fn answer_challenge(
+        &self,
+        session: &Secret,
+        password: &Secret,
+    ) -> Result<Login, AuthError>;
+}
+
+/// The way to the auth host, for one account.
 #[derive(Clone)]
 pub struct AuthClient {
     http: reqwest::Client,
@@ -62,28 +92,6 @@ impl AuthError {
     }
 }
 
-/// The account's use and limits this month. A limit that is absent or zero is none.
-#[derive(Clone, Debug, Default, Deserialize)]
-pub struct Quotas {
-    ondemand_requests_count: Option<u64>,
-    ondemand_limit: Option<u64>,
-    snapshot_requests_count: Option<u64>,
-    snapshot_limit: Option<u64>,
-    chunk_requests_count: Option<u64>,
-    chunk_limit: Option<u64>,
-}
-
-impl Quotas {
-    pub fn used_and_limit(&self, quota: Quota) -> (u64, Option<u64>) {
-        let (used, limit) = match quota {
-            Quota::OnDemand => (self.ondemand_requests_count, self.ondemand_limit),
-            Quota::Snapshots => (self.snapshot_requests_count, self.snapshot_limit),
-            Quota::Chunks => (self.chunk_requests_count, self.chunk_limit),
-        };
-        (used.unwrap_or(0), limit.filter(|limit| *limit > 0))
-    }
-}
-
 impl AuthClient {
     pub fn new(
         upstream: &config::Upstream,
@@ -105,68 +113,6 @@ impl AuthClient {
         }
         let http = builder.build().map_err(io::Error::other)?;
         Ok(Self { http, origin: upstream.auth.to_string(), username: username.to_owned() })
-    }
-
-    pub async fn login(&self, password: &Secret) -> Result<Login, AuthError> {
-        parse::<Tokens>(&self.post("login", true, &[("password", password)]).await?)?.into_login()
-    }
-
-    pub async fn refresh(&self, token: &Secret) -> Result<Grant, AuthError> {
-        parse::<Tokens>(&self.post("token-refresh", true, &[("refresh_token", token)]).await?)?
-            .grant()
-    }
-
-    pub async fn revoke(&self, token: &Secret) -> Result<(), AuthError> {
-        done(&self.post("token-revoke", false, &[("refresh_token", token)]).await?)
-    }
-
-    pub async fn forgot_password(&self) -> Result<(), AuthError> {
-        done(&self.post("forgot-password", true, &[]).await?)
-    }
-
-    pub async fn confirm_password(
-        &self,
-        code: &Secret,
-        password: &Secret,
-    ) -> Result<(), AuthError> {
-        done(
-            &self
-                .post(
-                    "forgot-password-confirm",
-                    true,
-                    &[("confirmation_code", code), ("password", password)],
-                )
-                .await?,
-        )
-    }
-
-    pub async fn change_password(
-        &self,
-        access: &Secret,
-        previous: &Secret,
-        proposed: &Secret,
-    ) -> Result<(), AuthError> {
-        let fields = [
-            ("access_token", access),
-            ("previous_password", previous),
-            ("proposed_password", proposed),
-        ];
-        done(&self.post("change-password", false, &fields).await?)
-    }
-
-    pub async fn answer_challenge(
-        &self,
-        session: &Secret,
-        password: &Secret,
-    ) -> Result<Login, AuthError> {
-        let reply = self
-            .post(
-                "new-password-required",
-                true,
-                &[("session", session), ("new_password", password)],
-            )
-            .await?;
-        parse::<Tokens>(&reply)?.into_login()
     }
 
     pub async fn quotas(&self, access: &Secret) -> Result<Quotas, AuthError> {
@@ -191,6 +137,67 @@ impl AuthClient {
             secrets,
         )
         .await
+    }
+}
+
+#[async_trait]
+impl Auth for AuthClient {
+    async fn login(&self, password: &Secret) -> Result<Login, AuthError> {
+        parse::<Tokens>(&self.post("login", true, &[("password", password)]).await?)?.into_login()
+    }
+
+    async fn refresh(&self, token: &Secret) -> Result<Grant, AuthError> {
+        parse::<Tokens>(&self.post("token-refresh", true, &[("refresh_token", token)]).await?)?
+            .grant()
+    }
+
+    async fn revoke(&self, token: &Secret) -> Result<(), AuthError> {
+        done(&self.post("token-revoke", false, &[("refresh_token", token)]).await?)
+    }
+
+    async fn forgot_password(&self) -> Result<(), AuthError> {
+        done(&self.post("forgot-password", true, &[]).await?)
+    }
+
+    async fn confirm_password(&self, code: &Secret, password: &Secret) -> Result<(), AuthError> {
+        done(
+            &self
+                .post(
+                    "forgot-password-confirm",
+                    true,
+                    &[("confirmation_code", code), ("password", password)],
+                )
+                .await?,
+        )
+    }
+
+    async fn change_password(
+        &self,
+        access: &Secret,
+        previous: &Secret,
+        proposed: &Secret,
+    ) -> Result<(), AuthError> {
+        let fields = [
+            ("access_token", access),
+            ("previous_password", previous),
+            ("proposed_password", proposed),
+        ];
+        done(&self.post("change-password", false, &fields).await?)
+    }
+
+    async fn answer_challenge(
+        &self,
+        session: &Secret,
+        password: &Secret,
+    ) -> Result<Login, AuthError> {
+        let reply = self
+            .post(
+                "new-password-required",
+                true,
+                &[("session", session), ("new_password", password)],
+            )
+            .await?;
+        parse::<Tokens>(&reply)?.into_login()
     }
 }
 

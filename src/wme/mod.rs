@@ -2,12 +2,14 @@
 
 mod auth;
 mod path;
+mod quotas;
 pub mod realtime;
 
 use std::time::Duration;
 
-pub use auth::{AuthClient, AuthError, Grant, Login, Quotas};
+pub use auth::{Auth, AuthClient, AuthError, Grant, Login};
 pub use path::{BadPath, Class, Kind, classify};
+pub use quotas::Quotas;
 
 use crate::clock::{days, secs};
 

@@ -41,8 +41,8 @@ async fn cache_hits_reused_links_and_failures_cost_no_budget() {
         .set("clients.a.budget.snapshots", "1")
         .set("clients.a.budget.chunks", "0");
     let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(500));
-    proxy.get(EARTH).by("a").await.expect(500);
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(503));
+    proxy.get(EARTH).by("a").await.expect(503);
     rig.sandbox.invalidate_access_tokens();
     for (method, path) in
         [("GET", EARTH), ("HEAD", SNAPSHOT), ("GET", SNAPSHOT), ("GET", "/v2/codes")].repeat(3)
@@ -74,8 +74,44 @@ async fn upstreams_429_passes_through_and_says_when_the_quota_is_spent() {
             (reply.text().contains("on_demand quota of 2 is spent"), reply.header("proxy-status")),
             (status == 429, "")
         );
+        let advice = [reply.header("retry-after"), reply.header("x-should-retry")];
+        assert_eq!(advice, if status == 429 { ["60", "false"] } else { ["", ""] });
     }
-    assert_eq!(rig.sandbox.count("get-user"), 1);
+    // Upstream is asked again when the proxy's own count reaches the limit, and then no more.
+    assert_eq!(rig.sandbox.count("get-user"), 2);
+}
+
+#[tokio::test]
+async fn a_quota_is_called_spent_only_on_upstreams_own_count() {
+    let rig = Rig::new().await;
+    rig.sandbox.set_limit("ondemand", 2);
+    let proxy = rig.start().await;
+    proxy.usage().await;
+    // The proxy counts these, and upstream does not.
+    rig.sandbox.inject(Host::Api, "", 3, Fault::Status(404));
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(429));
+    for _ in 0..3 {
+        proxy.get(EARTH).await.expect(404);
+    }
+    assert_eq!(proxy.usage().await["quota_spent"], json!([]));
+    assert_eq!(proxy.get(EARTH).await.expect(429).json()["message"], "Injected fault.");
+}
+
+#[tokio::test]
+async fn a_paid_account_is_not_shown_the_free_limits() {
+    let rig = Rig::new().await;
+    rig.sandbox.set_plan(Plan::Paid);
+    rig.sandbox.set_limit("ondemand", 2);
+    let proxy = rig.start().await;
+    proxy.usage().await;
+    for _ in 0..3 {
+        proxy.get(EARTH).await.expect(200);
+    }
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(429));
+    assert_eq!(proxy.get(EARTH).await.expect(429).json()["message"], "Injected fault.");
+    rig.advance(secs(61));
+    assert_eq!(proxy.usage().await["quota"]["on_demand"], json!({"used": 3, "limit": null}));
+    assert!(!proxy.metrics().await.contains("wme_proxy_quota_limit{"));
 }
 
 #[tokio::test]

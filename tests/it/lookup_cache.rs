@@ -210,3 +210,51 @@ async fn keys_and_permissions_come_first_and_an_admin_can_empty_it() {
         assert_eq!(proxy.get(EARTH).by("a").await.header("cache-status"), status);
     }
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn slow_readers_hold_no_more_memory_than_the_manual_allows() {
+    let rig = caching().await.set("cache.max_size", "16MiB");
+    let body = file(1, 0..3 * MIB);
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Reply(200, vec![], body.clone()));
+    let proxy = rig.spawn().await;
+    let idle = proxy.peak_memory();
+    let mut readers = Vec::new();
+    for number in 0..100 {
+        readers.push(proxy.stalled(&format!("{EARTH}{number}")).await);
+    }
+    let taken = (proxy.peak_memory() - idle) / MIB;
+    assert!(taken <= 2 * 16 + 100, "{taken} MiB");
+
+    drop(readers);
+    until("room", async || proxy.get(EARTH).await.header("cache-status") == "wme-proxy; hit").await;
+    proxy.get(EARTH).await.holds(&body);
+}
+
+#[tokio::test]
+async fn a_quiet_client_does_not_wait_in_the_queue_of_a_busy_one_whose_lookup_it_shares() {
+    let rig = caching().await.client("busy").client("quiet").set("cache.on_demand_ttl", "1h");
+    let rig = rig.set("upstream.rate", "0.01").set("upstream.max_wait", "10h");
+    let proxy = rig.start().await;
+    let ask = |client: &str, number: u32| {
+        tokio::spawn(proxy.get(&format!("{EARTH}{number}")).by(client).into_future())
+    };
+    let until_open = async |open| {
+        until("the queue", async || proxy.metric("wme_proxy_requests_open").await == open).await;
+    };
+    ask("busy", 0).await.unwrap().expect(200);
+    let _burst: Vec<_> = (1..20).map(|number| ask("busy", number)).collect();
+    until_open(19.0).await;
+    let last = ask("busy", 20);
+    until_open(20.0).await;
+    let quiet = ask("quiet", 20);
+    until_open(21.0).await;
+
+    for sent in 2..=3 {
+        rig.advance(secs(100));
+        rig.until_count("requests.api", sent).await;
+    }
+    assert_eq!(rig.sandbox.seen(Host::Api, "/v2/articles/Earth20").len(), 1);
+    quiet.await.unwrap().expect(200);
+    assert_has(last.await.unwrap().expect(200).header("cache-status"), "collapsed");
+}

@@ -196,3 +196,39 @@ async fn a_failing_proxy_says_what_to_do_and_upstreams_words_stay_text() {
     assert_eq!(browser.eval("document.querySelectorAll('img, b').length").await, 0);
     browser.look("failing").await;
 }
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn a_burst_or_a_short_history_is_not_forecast_to_last() {
+    let rig = Rig::new().await;
+    rig.advance_to_next_month();
+    rig.advance(hours(24 * 19 + 12));
+    let proxy = rig.start().await;
+    for number in 0..18 {
+        let download = proxy.get(&format!("/v2/snapshots/{number}/download"));
+        download.range(&(0..10)).await.expect(206);
+    }
+    proxy.get(EARTH).await.expect(200);
+    let text = Browser::on_status_page(&proxy).await.unlock("18 of 30").await;
+    assert_has(&text, "At this pace it runs out on day 2");
+    assert_has(&text, "Too little to go on");
+    assert!(!text.contains("Will last"), "{text}");
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn an_api_host_that_is_down_does_not_look_healthy() {
+    let closed = ClosedPort::new();
+    let rig = Rig::new().await.set("upstream.api_url", &format!("http://{}", closed.address()));
+    let proxy = rig.start().await;
+    for _ in 0..4 {
+        proxy.get(EARTH).await.expect(502);
+    }
+    let browser = Browser::on_status_page(&proxy).await;
+    let text = browser.unlock("Upstream is failing").await;
+    for words in ["cannot connect", "4 requests", "4 failed", "0 open streams"] {
+        assert_has(&text, words);
+    }
+    assert!(!text.contains("Healthy") && !text.contains("Requests are served"), "{text}");
+    browser.look("upstream-down").await;
+}

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-const NEW: &str = "a brand new password";
+const NEW: &str = NEW_PASSWORD;
 
 fn change() -> Value {
     json!({"previous_password": Sandbox::PASSWORD, "proposed_password": NEW})
@@ -125,9 +125,52 @@ async fn a_password_that_cannot_be_stored_is_used_and_the_admin_is_told() {
     let rig = Rig::new().await;
     rig.write("state", "not a folder");
     let proxy = rig.start().await;
-    assert_has(
-        proxy.order("change-password", change()).await.expect(200).json()["warnings"].to_string(),
-        "before the next restart",
-    );
+    let refusal = proxy.change_password().await.refused(503, "could not be stored");
+    assert_has(refusal.text(), "before the next restart");
     proxy.order("login", json!({})).await.expect(200);
+}
+
+#[tokio::test]
+async fn check_changes_nothing_that_is_stored_whatever_its_settings() {
+    let mut rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.change_password().await.expect(200);
+    proxy.stop().await;
+    let stored = rig.stored();
+    for (variable, value) in [
+        ("WME_PASSWORD", "anything else"),
+        ("WME_PASSWORD", NEW),
+        ("WME_REFRESH_TOKEN", "mistyped"),
+        ("WME_PROXY__STATE__KEY", "a key that the proxy lacks"),
+    ] {
+        rig.env = [(variable.to_owned(), value.to_owned())].into();
+        rig.run(&["check", "--online"], "").await.says("# ok ");
+        assert_eq!(rig.stored(), stored, "{variable}");
+    }
+    std::fs::write(rig.state_file(), "corrupt").unwrap();
+    assert_has(rig.run(&["check", "--online"], "").await.fails(1, "FAILED").out, "is corrupt");
+    assert_eq!(rig.stored(), "corrupt");
+}
+
+#[tokio::test]
+async fn the_stored_password_is_erased_once_the_settings_have_it() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.change_password().await.expect(200);
+    let rig = rig.set("account.password", NEW);
+    until("the erasure", async || !rig.stored().contains(NEW)).await;
+    assert_eq!(next_login(&rig, proxy).await.status().await["warnings"], json!([]));
+}
+
+#[tokio::test]
+async fn a_mistyped_password_in_the_settings_falls_back_to_the_stored_one() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.change_password().await.expect(200);
+    let rig = rig.set("account.password", "mistyped");
+    let proxy = next_login(&rig, proxy).await;
+    assert_eq!(proxy.status().await["configured_password_outdated"], true);
+    let attempts = rig.login_attempts();
+    next_login(&rig, proxy).await;
+    assert_eq!(rig.login_attempts(), attempts + 1, "the mistyped one was tried again");
 }

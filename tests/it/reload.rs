@@ -54,6 +54,7 @@ async fn a_bad_reload_keeps_the_old_settings_and_a_needed_restart_is_named() {
     rig.change("clients.b.key_file", Some("late"));
     proxy.until_logged("keeping the old ones").await;
     assert_has(proxy.status().await["warnings"].to_string(), "clients.b.key_file");
+    assert_eq!(proxy.metric("wme_proxy_reload_failing").await, 1.0);
     proxy.get(EARTH).by("a").await.expect(200);
     rig.write("late", key("b"));
     until("the cure", async || proxy.get("/v2/codes").by("b").await.status == 200).await;
@@ -65,4 +66,22 @@ async fn a_bad_reload_keeps_the_old_settings_and_a_needed_restart_is_named() {
         json!(["These changes need a restart: cache.max_size."])
     );
     assert_eq!(proxy.metric("wme_proxy_reloads_total{outcome=\"failed\"}").await, 1.0);
+    assert_eq!(proxy.metric("wme_proxy_reload_failing").await, 0.0);
+}
+
+#[tokio::test]
+async fn a_key_that_is_withdrawn_during_the_start_stops_working() {
+    let mut rig = Rig::new().await.client("old").set("clients.kept.key_file", "key");
+    rig.write("key", key("first"));
+    for withdrawn in ["old", "first"] {
+        let loaded = rig.load();
+        match withdrawn {
+            "old" => rig.change("clients.old.key", None),
+            _ => rig.write("key", key("second")),
+        }
+        let proxy = rig.start_with(loaded).await;
+        until("the reload", async || proxy.get("/v2/codes").by(withdrawn).await.status == 401)
+            .await;
+        proxy.stop().await;
+    }
 }

@@ -6,26 +6,12 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-async fn three(rig: &Rig) -> Vec<Proxy> {
-    join_all((0..3).map(|_| rig.start())).await
-}
-
-async fn all_become(replicas: &[Proxy], state: &str) {
-    join_all(replicas.iter().map(|replica| replica.until_state(state))).await;
-}
-
-async fn granted(replicas: &[Proxy], client: &str) -> usize {
-    let calls =
-        replicas.iter().cycle().take(60).map(|replica| replica.get(EARTH).by(client).into_future());
-    join_all(calls).await.iter().filter(|reply| reply.status == 200).count()
-}
-
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn replicas_renew_once_between_them_over_tls() {
     let redis = Redis::with(Some(Pki::new())).await;
     let rig = Rig::new().await.on(&redis).client("a");
-    let replicas = three(&rig).await;
+    let replicas = rig.start_many(3).await;
     for refreshes in 1..=4 {
         if refreshes % 2 == 0 {
             rig.advance(hours(24))
@@ -41,7 +27,7 @@ async fn replicas_renew_once_between_them_over_tls() {
 async fn an_admins_action_reaches_all_and_redis_holds_no_secret() {
     let redis = Redis::new().await;
     let rig = Rig::with(Options { live: true, ..Options::default() }).await.on(&redis);
-    let replicas = three(&rig).await;
+    let replicas = rig.start_many(3).await;
     let [a, b, c] = &replicas[..] else { unreachable!() };
     a.order(
         "change-password",
@@ -82,13 +68,12 @@ async fn budgets_rates_and_usage_are_shared_and_outlive_an_empty_redis() {
         .client("b")
         .set("clients.a.budget.on_demand", "25")
         .set("clients.b.rate", "0.01");
-    let replicas = three(&rig).await;
+    let replicas = rig.start_many(3).await;
     assert_eq!((granted(&replicas, "a").await, granted(&replicas, "b").await), (25, 1));
-    // A replica knows the count as of its own last request, which may have come before the others'.
     for replica in &replicas {
-        replica.get(EARTH).by("a").await.refused(429, "budget");
+        until("the view", async || replica.budget_used("a").await == 25.0).await;
     }
-    until("the sum", async || replicas[0].usage().await["total"]["requests"] == 123).await;
+    until("the sum", async || replicas[0].usage().await["total"]["requests"] == 120).await;
 
     redis.stop();
     all_become(&replicas, "degraded").await;
@@ -96,7 +81,7 @@ async fn budgets_rates_and_usage_are_shared_and_outlive_an_empty_redis() {
     redis.start().await;
     all_become(&replicas, "ready").await;
     let newcomer = rig.start().await;
-    until("the restored sum", async || newcomer.usage().await["total"]["requests"] == 243).await;
+    until("the restored sum", async || newcomer.usage().await["total"]["requests"] == 240).await;
     newcomer.get(EARTH).by("a").await.refused(429, "budget");
     assert_eq!(rig.renewals(), (1, 0));
 }
@@ -112,7 +97,7 @@ async fn a_suspension_made_while_redis_is_down_wins_however_it_comes_back() {
             redis.run::<()>(&["SAVE"]);
         }
         redis.stop();
-        replicas[0].order("token-revoke", json!({"suspend": true})).await.expect(200);
+        replicas[0].suspend().await.refused(503, "could not be stored");
         rig.advance(hours(24));
         replicas[1].get(EARTH).await.expect(200);
 

@@ -61,9 +61,9 @@ async fn the_binary_accepts_every_shipped_settings_file() {
 #[tokio::test]
 #[cfg(target_os = "linux")]
 async fn every_metric_that_is_used_is_exported_and_every_exported_one_is_documented() {
-    let rig = Rig::new().await;
+    let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "1");
     let proxy = rig.start().await;
-    proxy.get("/v2/codes").await.expect(200);
+    proxy.get("/v2/codes").by("a").await.expect(200);
     proxy.usage().await;
     let text = proxy.metrics().await;
     let exported: BTreeSet<_> =

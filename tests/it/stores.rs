@@ -30,6 +30,11 @@ on_both_stores!(
     a_key_can_be_changed_while_running,
     counts_survive_a_kill,
     a_clients_rate_is_its_own,
+    processes_share_a_login_a_budget_and_a_rate,
+    one_processs_suspension_stops_the_other,
+    six_starts_with_one_wrong_password_make_one_login,
+    a_process_with_a_wrong_password_displaces_nothing,
+    a_process_with_the_old_password_uses_the_one_that_another_brought,
 );
 
 async fn tokens_and_their_uses_survive_a_restart(rig: Rig) {
@@ -81,8 +86,8 @@ async fn a_budget_is_exact_survives_a_restart_and_resets_with_the_month(rig: Rig
     let rig = rig.client("a").set("clients.a.budget.on_demand", "20");
     rig.advance_to_next_month();
     let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(500));
-    proxy.get(EARTH).by("a").await.expect(500);
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Status(503));
+    proxy.get(EARTH).by("a").await.expect(503);
     let replies = join_all((0..100).map(|_| proxy.get(EARTH).by("a").into_future())).await;
     assert_eq!(
         (
@@ -97,7 +102,8 @@ async fn a_budget_is_exact_survives_a_restart_and_resets_with_the_month(rig: Rig
     let usage = proxy.usage().await;
     assert_has(refusal.text(), usage["resets_at"].as_str().unwrap());
     assert_eq!(usage["clients"]["a"]["budgets"], json!({"on_demand": {"used": 20, "limit": 20}}));
-    rig.advance(secs(refusal.header("retry-after").parse().unwrap()));
+    assert_eq!([refusal.header("retry-after"), refusal.header("x-should-retry")], ["60", "false"]);
+    rig.advance_to_next_month();
     proxy.get(EARTH).by("a").await.expect(200);
 }
 
@@ -120,4 +126,70 @@ async fn a_clients_rate_is_its_own(rig: Rig) {
     let refusal = proxy.get(EARTH).by("a").await.refused(429, "clients.a.rate");
     assert!((90..=100).contains(&refusal.header("retry-after").parse::<u32>().unwrap()));
     proxy.get(EARTH).by("b").await.expect(200);
+}
+
+async fn processes_share_a_login_a_budget_and_a_rate(rig: Rig) {
+    let rig = rig.client("a").set("clients.a.budget.on_demand", "10");
+    let rig = rig.client("b").set("clients.b.rate", "0.01");
+    let replicas = rig.start_many(3).await;
+    assert_eq!(granted(&replicas, "a").await, 10);
+    for replica in &replicas {
+        until("the view", async || replica.budget_used("a").await == 10.0).await;
+        until("the sum", async || replica.usage().await["total"]["requests"] == 60).await;
+    }
+    assert_eq!(granted(&replicas, "b").await, 1);
+    assert_eq!(rig.renewals(), (1, 0));
+}
+
+async fn one_processs_suspension_stops_the_other(rig: Rig) {
+    let replicas = rig.start_many(2).await;
+    replicas[0].suspend().await.expect(200);
+    all_become(&replicas, "suspended").await;
+    replicas[1].get(EARTH).await.refused(503, "suspended");
+    replicas[1].order("login", json!({})).await.expect(200);
+    all_become(&replicas, "ready").await;
+    assert_eq!(rig.renewals(), (2, 0));
+}
+
+async fn six_starts_with_one_wrong_password_make_one_login(rig: Rig) {
+    let rig = rig.set("account.password", "wrong");
+    let mut replicas = rig.start_many(3).await;
+    for _ in 0..3 {
+        replicas.push(rig.start().await);
+    }
+    for replica in &replicas {
+        replica.get(EARTH).await.refused(503, "Incorrect username or password");
+    }
+    assert_eq!(rig.login_attempts(), 1);
+
+    // A password that has not been refused does not wait for the others' backoff.
+    let rig = rig.set("account.password", Sandbox::PASSWORD);
+    all_become(&replicas, "ready").await;
+    assert_eq!(rig.login_attempts(), 2);
+}
+
+async fn a_process_with_a_wrong_password_displaces_nothing(mut rig: Rig) {
+    let proxy = rig.start().await;
+    proxy.change_password().await.expect(200);
+    rig.env.insert("WME_PASSWORD".into(), "anything else".into());
+    rig.run(&["check", "--online"], "").await.says("# ok ");
+    let stranger = rig.start().await;
+    assert_has(stranger.status().await["warnings"].to_string(), "has not logged in");
+    stranger.order("login", json!({})).await.expect(200);
+    stranger.stop().await;
+
+    rig.env.clear();
+    rig.restart(proxy).await.order("login", json!({})).await.expect(200);
+}
+
+async fn a_process_with_the_old_password_uses_the_one_that_another_brought(mut rig: Rig) {
+    let stale = rig.start().await;
+    stale.change_password().await.expect(200);
+    rig.env.insert("WME_PASSWORD".into(), NEW_PASSWORD.into());
+    let updated = rig.start().await;
+    let status = updated.order("login", json!({})).await.expect(200).json();
+    assert_eq!(status["configured_password_outdated"], false);
+    let status = stale.order("login", json!({})).await.expect(200).json();
+    assert_eq!(status["configured_password_outdated"], true);
+    assert_eq!(rig.login_attempts(), 3);
 }

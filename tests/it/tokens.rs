@@ -173,3 +173,78 @@ async fn a_challenge_is_a_state_with_a_log_line_that_says_what_to_do() {
     proxy.until_logged("wme-proxy admin new-password-required").await;
     assert_eq!(attempts(&rig, "/v1/login"), 1);
 }
+
+#[tokio::test]
+async fn a_path_that_always_gets_401_does_not_block_renewal_when_the_token_dies() {
+    for bad in [EARTH, "/v2/codes"] {
+        let rig = Rig::new().await;
+        let proxy = rig.start().await;
+        rig.sandbox.inject(Host::Api, bad, ALWAYS, Fault::Status(401));
+        for deaths in 1..=3 {
+            proxy.get(bad).await.refused(502, "refuses even a new token");
+            rig.sandbox.invalidate_access_tokens();
+            let calls = (0..20).map(|_| proxy.get("/v2/articles/Moon").into_future());
+            join_all(calls).await.into_iter().for_each(|reply| drop(reply.expect(200)));
+            assert!(rig.renewals().1 <= 2 * deaths, "{:?}", rig.renewals());
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_backoff_from_an_outage_that_is_over_does_not_block_renewal() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Status(401));
+    for _ in 0..10 {
+        proxy.get(EARTH).await.refused(502, "refuses even a new token");
+    }
+    assert_eq!(rig.renewals(), (1, 1));
+
+    rig.sandbox.clear_faults();
+    rig.advance(secs(11));
+    proxy.get(EARTH).await.expect(200);
+    until("the proof", async || rig.stored().contains("\"api_accepts\": true")).await;
+    rig.sandbox.invalidate_access_tokens();
+    proxy.get(EARTH).await.expect(200);
+}
+
+/// A rig with no password, and two refresh tokens to configure.
+async fn without_a_password() -> (Rig, Vec<String>) {
+    let rig = Rig::new().await;
+    for _ in 0..2 {
+        rig.direct().await;
+    }
+    let tokens = rig.sandbox.refresh_tokens();
+    (rig.unset("account.password").set("account.refresh_token", &tokens[0]), tokens)
+}
+
+#[tokio::test]
+async fn without_a_password_a_failed_login_leaves_the_suspension() {
+    let (rig, tokens) = without_a_password().await;
+    let proxy = rig.start().await;
+    proxy.suspend().await.expect(200);
+    let rig = rig.set("account.refresh_token", &tokens[1]);
+    let proxy = rig.restart(proxy).await;
+    for status in [401, 500] {
+        rig.sandbox.inject(Host::Auth, "/v1/token-refresh", 1, Fault::Status(status));
+        assert_ne!(proxy.order("login", json!({})).await.status, 200);
+        assert_eq!(proxy.status().await["state"], "suspended");
+    }
+    assert_eq!(proxy.order("login", json!({})).await.expect(200).json()["state"], "ready");
+}
+
+#[tokio::test]
+async fn a_mistyped_or_outdated_refresh_token_does_not_displace_one_that_works() {
+    let (mut rig, tokens) = without_a_password().await;
+    let mut proxy = rig.start().await;
+    rig.change("account.refresh_token", Some(&tokens[1]));
+    proxy = rig.restart(proxy).await;
+    proxy.order("token-refresh", json!({})).await.expect(200);
+    proxy.order("token-revoke", json!({"refresh_token": tokens[0]})).await.expect(200);
+    for token in [&tokens[0], "mistyped"] {
+        rig.change("account.refresh_token", Some(token));
+        proxy = rig.restart(proxy).await;
+        rig.advance(hours(24));
+        proxy.get(EARTH).await.expect(200);
+    }
+}

@@ -42,6 +42,16 @@ export function count(number) {
 }
 
 /**
+ * "1 request", "2 requests".
+ * @param {number} number
+ * @param {string} thing
+ * @returns {string}
+ */
+export function plural(number, thing) {
+  return `${count(number)} ${thing}${number === 1 ? "" : "s"}`;
+}
+
+/**
  * @param {number} bytes
  * @returns {string}
  */

@@ -1,6 +1,6 @@
 // Asks for the admin token, then reads the status and the usage every few seconds.
 
-import { byId, count, element, sentence, size, until } from "./dom.js";
+import { byId, count, element, plural, sentence, size, until } from "./dom.js";
 import { QUOTAS, quotaCard } from "./quota.js";
 
 /**
@@ -17,7 +17,18 @@ import { QUOTAS, quotaCard } from "./quota.js";
  * @property {boolean} can_log_in
  * @property {string | null} last_error
  * @property {string | null} store_error
+ * @property {string | null} upstream_error
+ * @property {Recent} recent
  * @property {string[]} warnings
+ */
+
+/**
+ * @typedef {object} Recent
+ * @property {number} requests
+ * @property {number} errors
+ * @property {number | null} mean_latency_ms
+ * @property {number | null} max_latency_ms
+ * @property {number} open_streams
  */
 
 /** @type {Record<string, [string, string] | undefined>} */
@@ -25,6 +36,7 @@ const STATES = {
   ready: ["good", "Healthy"],
   starting: ["warn", "Starting"],
   degraded: ["warn", "Serving, but it needs attention"],
+  upstream_failing: ["bad", "Upstream is failing"],
   unavailable: ["bad", "Down: there is no usable token"],
   password_change_required: ["bad", "The account needs a new password"],
   suspended: ["bad", "Suspended"],
@@ -120,16 +132,17 @@ function show(report, problem) {
  * @returns {void}
  */
 function showHealth(status, usage) {
-  const spent = Object.entries(usage.quota).filter(([, quota]) => quota && quota.limit !== null && quota.used >= quota.limit);
-  const warnings = [...status.warnings, ...spent.map(([name]) => `${QUOTAS[name]} get 429 until the quota resets or the plan changes.`)];
-  const state = status.state === "ready" && warnings.length ? "degraded" : status.state;
+  const spent = usage.quota_spent.map((name) => `${QUOTAS[name]} get 429 until the quota resets or the plan changes.`);
+  const warnings = [...status.warnings, ...spent];
+  let state = status.state === "ready" && warnings.length ? "degraded" : status.state;
+  if (state === "degraded" && status.upstream_error) state = "upstream_failing";
   const [tone, headline] = STATES[state] ?? ["warn", state];
   document.title = `${headline} · wme-proxy`;
   byId("about").textContent = `${status.username} · as of ${status.now.slice(11, 19)} UTC`;
   byId("health").className = `card ${tone}`;
   // Unchanged text is left alone, or a screen reader would say it at every refresh.
   if (byId("state").textContent !== headline) byId("state").textContent = headline;
-  const errors = [status.last_error, status.store_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
+  const errors = [status.last_error, status.store_error, status.upstream_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
   const advice = [...(status.advice ? [status.advice] : []), ...warnings];
   byId("advice").replaceChildren(...(advice.length ? advice : ["Requests are served, and the token renews by itself."]).map(sentence), ...errors);
 
@@ -138,10 +151,21 @@ function showHealth(status, usage) {
   const fact = (/** @type {string[]} */ ...[title, figure, note]) =>
     element("div", { class: "card" }, element("dt", {}, title), element("dd", { class: "figure" }, figure), element("dd", { class: "quiet" }, note));
   byId("facts").replaceChildren(
+    fact("In the last 5 minutes", `${plural(status.recent.requests, "request")}, ${count(status.recent.errors)} failed`, traffic(status.recent)),
     fact(status.last_error ? "Next attempt" : "Token renews", next ? until(next, now) : "not planned", valid ? `It expires ${until(expiry, now)}.` : "There is no valid token."),
     fact("Refreshes left", `${status.refreshes_left} of 90`, end ? `They end ${until(end, now)}${status.can_log_in ? "; then it logs in" : ""}.` : "There is no refresh token."),
     fact("The caches saved", size(usage.total.saved_bytes), `and ${count(usage.total.saved_requests)} of ${count(usage.total.requests)} requests this month.`),
   );
+}
+
+/**
+ * @param {Recent} recent
+ * @returns {string}
+ */
+function traffic({ mean_latency_ms: mean, max_latency_ms: max, open_streams: streams }) {
+  const millis = (/** @type {number} */ time) => `${time < 10 ? time.toFixed(1) : count(time)} ms`;
+  const latency = mean === null || max === null ? "" : `${millis(mean)} on average, ${millis(max)} at most. `;
+  return `${latency}${plural(streams, "open stream")}.`;
 }
 
 /**

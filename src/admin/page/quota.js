@@ -10,6 +10,7 @@ import { count, element } from "./dom.js";
  * @property {string} now
  * @property {string} resets_at
  * @property {Record<string, Allowance | undefined>} quota
+ * @property {string[]} quota_spent
  * @property {string | null} quota_error
  * @property {Figures} total
  * @property {Record<string, { total: Figures, budgets: Record<string, Allowance> }>} clients
@@ -19,6 +20,10 @@ import { count, element } from "./dom.js";
 /** @type {Record<string, string>} */
 export const QUOTAS = { on_demand: "On-demand requests", snapshots: "Snapshot downloads", chunks: "Chunk downloads" };
 const DAY = 86_400_000;
+/** Besides the whole month, the pace is taken over today and this many days before it. */
+const RECENT_DAYS = [0, 1, 3, 7];
+/** "Will last" needs use through the proxy that began at least this many days ago. */
+const ENOUGH_DAYS = 3;
 
 /**
  * @param {Usage} usage
@@ -31,11 +36,10 @@ export function quotaCard(usage, name) {
   const daily = Array.from({ length: Math.floor(today) + 1 }, (_, day) => {
     return usage.days[new Date(start + day * DAY).toISOString().slice(0, 10)]?.quota[name] ?? 0;
   });
-  const ours = daily.reduce((sum, amount) => sum + amount, 0);
+  const ours = total(daily);
   const known = usage.quota[name];
   const { used, limit } = known ?? { used: ours, limit: null };
-  // The first hours of a month say little about its pace.
-  const pace = used / Math.max(today, 1);
+  const pace = fastestPace(daily, used, today);
   const projected = used + pace * (days - today);
 
   // Use that did not pass through the proxy has no date, so it is spread evenly.
@@ -49,9 +53,11 @@ export function quotaCard(usage, name) {
   let [tone, verdict] = ["good", `Will last: about ${count(projected)} by the month's end`];
   if (!known) [tone, verdict] = ["", "The limit is not known; this is the proxy's own count"];
   else if (limit === null) [tone, verdict] = ["good", "No limit"];
-  else if (used >= limit) [tone, verdict] = ["bad", "Spent until the month's end"];
+  else if (usage.quota_spent.includes(name)) [tone, verdict] = ["bad", "Spent until the month's end"];
+  else if (used >= limit) [tone, verdict] = ["warn", "At its limit by the proxy's count"];
   else if (used === 0) verdict = "Unused so far";
   else if (projected > limit) [tone, verdict] = ["warn", `At this pace it runs out on day ${Math.ceil(today + (limit - used) / pace)}`];
+  else if (!isKnownWell(daily, used, today)) [tone, verdict] = ["", "Too little to go on for a forecast"];
 
   const amount = limit === null ? count(used) : `${count(used)} of ${count(limit)}`;
   return element(
@@ -62,6 +68,43 @@ export function quotaCard(usage, name) {
     element("p", { class: "verdict" }, verdict),
     plot({ points, today, days, used, limit, projected, label: `${QUOTAS[name]} this month: ${amount}. ${verdict}.` }),
   );
+}
+
+/**
+ * Requests a day: the month's average or a recent one, whichever is highest.
+ * @param {number[]} daily
+ * @param {number} used
+ * @param {number} today Days since the month began.
+ * @returns {number}
+ */
+function fastestPace(daily, used, today) {
+  // A few hours count as a day, or a nightly job would look like a flood each morning.
+  const over = (/** @type {number} */ amount, /** @type {number} */ days) => amount / Math.max(days, 1);
+  const recent = RECENT_DAYS.map((back) => {
+    const first = Math.max(daily.length - 1 - back, 0);
+    return over(total(daily.slice(first)), today - first);
+  });
+  return Math.max(over(used, today), ...recent);
+}
+
+/**
+ * Use that did not pass through the proxy has no date, and may all have been today's.
+ * @param {number[]} daily
+ * @param {number} used
+ * @param {number} today
+ * @returns {boolean}
+ */
+function isKnownWell(daily, used, today) {
+  const first = daily.findIndex((amount) => amount > 0);
+  return first >= 0 && today - first >= ENOUGH_DAYS && total(daily) >= used / 2;
+}
+
+/**
+ * @param {number[]} amounts
+ * @returns {number}
+ */
+function total(amounts) {
+  return amounts.reduce((sum, amount) => sum + amount, 0);
 }
 
 /**

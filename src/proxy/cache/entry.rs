@@ -55,31 +55,19 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(
-        status: StatusCode,
-        received: &HeaderMap,
-        mut body: Vec<u8>,
-        fetched_at: Time,
-    ) -> Self {
+    pub fn new(status: StatusCode, received: &HeaderMap, body: Bytes, fetched_at: Time) -> Self {
         // Received values point into the connection's buffer, and would keep all of it alive.
         let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
         let mut headers = HeaderMap::with_capacity(received.len() + 4);
         headers
             .extend(received.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))));
-        body.shrink_to_fit();
-        Self {
-            status,
-            body: body.into(),
-            fetched_at,
-            hits: AtomicU64::new(0),
-            mirror: OnceLock::new(),
-            headers,
-        }
+        Self { status, body, fetched_at, hits: AtomicU64::new(0), mirror: OnceLock::new(), headers }
     }
 
     pub fn response(&self, age: Duration, cache_status: &'static str) -> Response<Body> {
         let mut response = Response::new(Body::Full(self.body.clone()));
-        (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers.clone());
+        *response.status_mut() = self.status;
+        *response.headers_mut() = self.headers.clone();
         response.headers_mut().insert(header::AGE, age.as_secs().into());
         response.headers_mut().append(CACHE_STATUS, HeaderValue::from_static(cache_status));
         response
@@ -100,30 +88,31 @@ impl Entry {
     }
 }
 
+/// The directives of a caller's request.
 #[derive(Default)]
-pub struct Wishes {
+pub struct CacheControl {
     /// Zero for `no-cache`.
     pub max_age: Option<Duration>,
     pub no_store: bool,
 }
 
-impl Wishes {
+impl CacheControl {
     pub fn of(headers: &HeaderMap) -> Self {
-        let mut wishes = Self::default();
+        let mut directives = Self::default();
         let values =
             headers.get_all(header::CACHE_CONTROL).into_iter().chain(headers.get(header::PRAGMA));
         for directive in
             values.filter_map(|value| value.to_str().ok()).flat_map(|text| text.split(','))
         {
             let directive = directive.trim().to_ascii_lowercase();
-            wishes.no_store |= directive == "no-store";
+            directives.no_store |= directive == "no-store";
             let max_age = match directive.strip_prefix("max-age=") {
                 Some(seconds) => Some(secs(seconds.trim_matches('"').parse().unwrap_or(0))),
                 None => (directive == "no-cache").then_some(Duration::ZERO),
             };
-            wishes.max_age = wishes.max_age.into_iter().chain(max_age).min();
+            directives.max_age = directives.max_age.into_iter().chain(max_age).min();
         }
-        wishes
+        directives
     }
 
     pub fn accepts(&self, age: Duration, limit: Duration) -> bool {

@@ -3,33 +3,30 @@
 
 mod entry;
 mod fetch;
+mod flight;
+mod memory;
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use entry::{Entry, Key, Wishes};
-use fetch::Outcome;
+use entry::{CacheControl, Entry, Key};
+use fetch::{Fetch, Handover};
+use flight::{Flights, Outcome, Seat};
 use http::{HeaderValue, Method, Response, StatusCode};
+use memory::{Buffer, Memory};
 use moka::policy::EvictionPolicy;
-use tokio::sync::{Semaphore, watch};
 
 use super::headers::{CACHE_STATUS, CONDITIONS};
 use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config::{self, Api};
 use crate::net::Body;
-use crate::sync::lock;
 
 pub struct Lookups {
     settings: config::Cache,
     entries: moka::sync::Cache<Key, Arc<Entry>>,
-    /// Bounded by the number of requests in progress, as a flight ends with its last passenger.
-    flights: Mutex<HashMap<Key, watch::Sender<Option<Outcome>>>>,
-    /// In KiB: the replies being read may together take as much memory as the cache.
-    buffers: Arc<Semaphore>,
-    purges: AtomicU64,
+    flights: Flights,
+    memory: Memory,
     upstream: Arc<Upstream>,
 }
 
@@ -43,16 +40,8 @@ impl Lookups {
                 settings.metadata_ttl.max(settings.on_demand_ttl) + settings.stale_if_error,
             )
             .build();
-        let buffers =
-            Arc::new(Semaphore::new((settings.max_size >> 10).min(u32::MAX.into()) as usize));
-        Arc::new(Self {
-            settings,
-            entries,
-            flights: Mutex::default(),
-            buffers,
-            purges: AtomicU64::default(),
-            upstream,
-        })
+        let memory = Memory::new(settings.max_size);
+        Arc::new(Self { settings, entries, flights: Flights::default(), memory, upstream })
     }
 
     pub(super) fn covers(&self, call: &Call) -> bool {
@@ -63,17 +52,16 @@ impl Lookups {
     }
 
     pub(super) async fn answer(self: &Arc<Self>, call: Call) -> Result<Response<Body>, Failure> {
-        let (key, wishes) = (Key::of(&call.request), Wishes::of(&call.request.headers));
-        match self.fresh(&key, &call, &wishes) {
+        let key = Key::of(&call.request);
+        let directives = CacheControl::of(&call.request.headers);
+        match self.fresh(&key, &call, &directives) {
             Some(entry) => Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
-            None => Box::pin(self.miss(key, call, wishes)).await,
+            None => Box::pin(self.miss(key, call, directives)).await,
         }
     }
 
     pub fn purge(&self) {
-        // Also disowns the replies that are on their way.
-        self.purges.fetch_add(1, Relaxed);
-        lock(&self.flights).clear();
+        self.flights.disown();
         self.entries.invalidate_all();
         self.entries.run_pending_tasks();
     }
@@ -87,37 +75,27 @@ impl Lookups {
         self: &Arc<Self>,
         key: Key,
         call: Call,
-        wishes: Wishes,
+        directives: CacheControl,
     ) -> Result<Response<Body>, Failure> {
         let old = self.entries.get(&key);
         let (outcome, led) = loop {
-            let (mut flight, own) = {
-                let mut flights = lock(&self.flights);
-                // A flight stores its entry before it leaves the map, so one of the two is seen.
-                if let Some(entry) = self.fresh(&key, &call, &wishes) {
-                    return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit"));
-                }
-                match flights.get(&key) {
-                    Some(flight) => (flight.subscribe(), None),
-                    None => {
-                        let (flight, seat) = watch::channel(None);
-                        flights.insert(key, flight.clone());
-                        (seat, Some(self.clone().fly(key, call.clone(), flight, !wishes.no_store)))
-                    }
-                }
+            let mut seat = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
+                Ok(seat) => seat,
+                Err(entry) => return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
             };
-            let outcome =
-                flight.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-            match (outcome, own) {
-                (Some(Outcome::Whole(entry)), own) => break (Ok(entry), own.is_some()),
-                (Some(Outcome::Failed(failure)), own)
-                    if own.is_some() || !failure.is_personal() =>
-                {
-                    break (Err(failure), own.is_some());
+            let own = match self.board(&mut seat, key, &call, &directives).await {
+                Ok(own) => own,
+                Err(failure) => break (Err(failure), false),
+            };
+            let led = own.is_some();
+            match seat.outcome().await {
+                Outcome::Whole(entry) => break (Ok(entry), led),
+                Outcome::Failed(failure) if led || !failure.is_personal() => {
+                    break (Err(failure), led);
                 }
                 // The leader's budget is not ours.
-                (Some(Outcome::Failed(_)), _) => {}
-                (_, own) => return self.too_large(&call, own).await,
+                Outcome::Failed(_) | Outcome::Abandoned => {}
+                Outcome::TooLarge => return self.too_large(&call, own).await,
             }
         };
 
@@ -125,7 +103,7 @@ impl Lookups {
         let failed = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
         let limit = self.ttl(&call) + self.settings.stale_if_error;
         if let Some(old) = old.filter(|old| {
-            failed && wishes.accepts(self.age(old), limit) && self.entries.contains_key(&key)
+            failed && directives.accepts(self.age(old), limit) && self.entries.contains_key(&key)
         }) {
             let mut response = self.reuse(&old, &call, "stale", "wme-proxy; hit");
             let detail = format!(
@@ -142,20 +120,49 @@ impl Lookups {
             return Ok(self.reuse(&entry, &call, "collapsed", "wme-proxy; fwd=miss; collapsed"));
         }
         self.upstream.metrics.cache("lookup", "miss");
-        let status =
-            match (entry.status == StatusCode::OK && !wishes.no_store, wishes.max_age.is_some()) {
-                (true, false) => "wme-proxy; fwd=miss; stored",
-                (true, true) => "wme-proxy; fwd=request; stored",
-                (false, _) => "wme-proxy; fwd=miss",
-            };
+        let status = match (
+            entry.status == StatusCode::OK && !directives.no_store,
+            directives.max_age.is_some(),
+        ) {
+            (true, false) => "wme-proxy; fwd=miss; stored",
+            (true, true) => "wme-proxy; fwd=request; stored",
+            (false, _) => "wme-proxy; fwd=miss",
+        };
         Ok(entry.response(self.age(&entry), status))
+    }
+
+    /// Waits until the flight has started. Returns the handover if this caller started it.
+    async fn board(
+        self: &Arc<Self>,
+        seat: &mut Seat<'_>,
+        key: Key,
+        call: &Call,
+        directives: &CacheControl,
+    ) -> Result<Option<Handover>, Failure> {
+        let turn = tokio::select! {
+            biased;
+            () = seat.started() => return Ok(None),
+            turn = self.upstream.turn(call) => turn?,
+        };
+        let Some(flight) = seat.start() else { return Ok(None) };
+        let store = !directives.no_store;
+        let fetch = Fetch { lookups: self.clone(), key, call: call.clone(), flight, store };
+        Ok(Some(fetch.spawn(turn)))
+    }
+
+    /// Entries are evicted lazily, so their memory may be there for the asking.
+    fn reserve(&self, buffer: &mut Buffer, more: usize) -> bool {
+        self.memory.reserve(buffer, more) || {
+            self.entries.run_pending_tasks();
+            self.memory.reserve(buffer, more)
+        }
     }
 
     /// The leader gets the reply as a stream, and the others ask for their own.
     async fn too_large(
         &self,
         call: &Call,
-        own: Option<fetch::Handover>,
+        own: Option<Handover>,
     ) -> Result<Response<Body>, Failure> {
         let handed = match own {
             Some(handover) => handover.await.ok(),
@@ -173,8 +180,8 @@ impl Lookups {
         Ok(response)
     }
 
-    fn fresh(&self, key: &Key, call: &Call, wishes: &Wishes) -> Option<Arc<Entry>> {
-        self.entries.get(key).filter(|entry| wishes.accepts(self.age(entry), self.ttl(call)))
+    fn fresh(&self, key: &Key, call: &Call, directives: &CacheControl) -> Option<Arc<Entry>> {
+        self.entries.get(key).filter(|entry| directives.accepts(self.age(entry), self.ttl(call)))
     }
 
     fn reuse(

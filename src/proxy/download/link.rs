@@ -1,5 +1,6 @@
 //! Presigned links. Each one costs a counted request, so it is fetched once and used while it lasts.
 
+use std::pin::pin;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
@@ -7,11 +8,12 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, Response, StatusCode, Uri, header};
 use moka::policy::EvictionPolicy;
 use percent_encoding::percent_decode_str;
+use tokio::sync::{Notify, OwnedMutexGuard, oneshot};
 
 use crate::clock::{Time, secs};
 use crate::config::{Origin, sha256};
-use crate::net::Body;
-use crate::proxy::send::Call;
+use crate::net::{Body, Sent};
+use crate::proxy::send::{Call, Turn};
 use crate::proxy::{Failure, Upstream};
 use crate::sync::lock;
 use crate::wme::LINK_LIFE;
@@ -28,6 +30,8 @@ pub struct Links(moka::sync::Cache<FileId, Arc<Slot>>);
 pub struct Slot {
     /// Held while a link is fetched.
     fetching: Arc<tokio::sync::Mutex<Option<(Instant, Failure)>>>,
+    /// Tells those who wait for a turn that another has got one.
+    fetch_began: Notify,
     link: Mutex<Option<Arc<Link>>>,
     /// The ETag of the latest HEAD, and when a HEAD first showed it.
     head: Mutex<Option<(String, Instant)>>,
@@ -81,24 +85,57 @@ impl Slot {
         call: &Call,
     ) -> Result<Lead, Failure> {
         let arrived = Instant::now();
-        let mut last_failure = self.fetching.clone().lock_owned().await;
-        if let Some(link) = self.live(upstream.clock.now()) {
-            return Ok(Lead::Link { link, reused: true });
+        let mut own_turn = None;
+        loop {
+            let last_failure = self.fetching.clone().lock_owned().await;
+            if let Some(link) = self.live(upstream.clock.now()) {
+                return Ok(Lead::Link { link, reused: true });
+            }
+            // Those who waited for a fetch that failed share its failure, instead of timing out in turn.
+            if let Some((at, failure)) = &*last_failure
+                && *at > arrived
+                && !failure.is_personal()
+            {
+                return Err(failure.clone());
+            }
+            if let Some(turn) = own_turn {
+                self.fetch_began.notify_waiters();
+                return self.fetch_in_task(upstream, call, turn, last_failure).await;
+            }
+            // Each waits in its own client's queue, so that a busy client holds up no other.
+            let began = self.fetch_began.notified();
+            drop(last_failure);
+            tokio::select! {
+                biased;
+                () = began => {}
+                turn = upstream.turn(call) => own_turn = Some(turn?),
+            }
         }
-        // Those who waited for a fetch that failed share its failure, instead of timing out in turn.
-        if let Some((_, failure)) =
-            last_failure.as_ref().filter(|(at, failure)| *at > arrived && !failure.is_personal())
-        {
-            return Err(failure.clone());
-        }
-        let (slot, upstream, call) = (self.clone(), upstream.clone(), call.clone());
-        // In a task, so that the link is kept even if this caller hangs up.
-        let fetch = tokio::spawn(async move {
-            let outcome = slot.fetch(&upstream, &call).await;
+    }
+
+    /// In a task, so that a link that is paid for is kept even if this caller hangs up.
+    async fn fetch_in_task(
+        self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
+        call: &Call,
+        turn: Turn,
+        mut last_failure: OwnedMutexGuard<Option<(Instant, Failure)>>,
+    ) -> Result<Lead, Failure> {
+        let slot = self.clone();
+        let upstream = upstream.clone();
+        let call = call.clone();
+        let (mut reply, outcome) = oneshot::channel();
+        tokio::spawn(async move {
+            let sent = Sent::default();
+            let mut fetch = pin!(slot.fetch(&upstream, &call, turn, &sent));
+            let outcome = tokio::select! {
+                outcome = &mut fetch => outcome,
+                () = reply.closed() => if sent.get() { fetch.await } else { return },
+            };
             *last_failure = outcome.as_ref().err().map(|failure| (Instant::now(), failure.clone()));
-            outcome
+            let _ = reply.send(outcome);
         });
-        fetch.await.unwrap_or_else(|_| Err(Failure::draining()))
+        outcome.await.unwrap_or_else(|_| Err(Failure::draining()))
     }
 
     pub fn live(&self, now: Time) -> Option<Arc<Link>> {
@@ -127,9 +164,15 @@ impl Slot {
             .is_some_and(|(etag, seen)| *seen > link.asked && served != Some(etag))
     }
 
-    async fn fetch(&self, upstream: &Upstream, call: &Call) -> Result<Lead, Failure> {
+    async fn fetch(
+        &self,
+        upstream: &Upstream,
+        call: &Call,
+        turn: Turn,
+        sent: &Sent,
+    ) -> Result<Lead, Failure> {
         let asked = Instant::now();
-        let response = upstream.send(call).await?;
+        let response = upstream.send_now(call, turn, sent).await?;
         if !is_redirect(response.status()) {
             return Ok(Lead::Reply(response));
         }

@@ -36,7 +36,7 @@ struct Source {
 
 impl Downloads {
     pub fn new(config: &Config, upstream: Arc<Upstream>) -> Self {
-        let storage = Storage::new(upstream.connector.clone(), upstream.api.patience);
+        let storage = Storage::new(upstream.clone());
         let source = Arc::new(Source { upstream, links: Links::new(), storage });
         let disk = config.downloads.cache_dir.as_ref().and_then(|dir| {
             let opened = Disk::open(dir, config.downloads.cache_size, source.clone());

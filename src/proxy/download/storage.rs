@@ -8,9 +8,10 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 
 use super::link::{Location, is_redirect, unfollowable};
 use crate::config::Origin;
-use crate::net::{Body, Connector, Outbound, Patience, Pool};
-use crate::proxy::Failure;
+use crate::net::{Body, Outbound, Pool};
 use crate::proxy::headers::{self, CONDITIONS};
+use crate::proxy::{Failure, Upstream};
+use crate::telemetry::Host;
 
 /// Upstream's own redirect is the first.
 const MAX_HOPS: usize = 3;
@@ -29,13 +30,12 @@ const RELAYED: [header::HeaderName; 8] = [
 
 pub struct Storage {
     pools: moka::sync::Cache<Origin, Arc<Pool>>,
-    connector: Arc<Connector>,
-    patience: Patience,
+    upstream: Arc<Upstream>,
 }
 
 impl Storage {
-    pub fn new(connector: Arc<Connector>, patience: Patience) -> Self {
-        Self { pools: moka::sync::Cache::new(MAX_ORIGINS), connector, patience }
+    pub fn new(upstream: Arc<Upstream>) -> Self {
+        Self { pools: moka::sync::Cache::new(MAX_ORIGINS), upstream }
     }
 
     /// Asks up to `tries` times while storage fails. Of `asked`, only the range and preconditions go.
@@ -49,7 +49,8 @@ impl Storage {
         let mut location = location.clone();
         for _ in 0..MAX_HOPS {
             let pool = self.pools.get_with_by_ref(&location.origin, || {
-                Pool::new(location.origin.clone(), self.connector.clone(), self.patience)
+                let Upstream { connector, api, .. } = &*self.upstream;
+                Pool::new(location.origin.clone(), connector.clone(), api.patience)
             });
             let request = Outbound {
                 method: Method::GET,
@@ -65,6 +66,7 @@ impl Storage {
                 tokio::time::sleep(Duration::from_millis(100) * retry).await;
                 outcome = pool.send(&request, None).await;
             }
+            self.upstream.observe(Host::Storage, &outcome);
             let mut response = outcome?;
             if !is_redirect(response.status()) {
                 headers::from_upstream(response.headers_mut());

@@ -1,131 +1,217 @@
-//! The store in `state.dir`.
+//! The store in `state.dir`. Any number of processes may use one folder.
+//!
+//! The record and the usage are synced to the disk, under the file `lock`. What requests wait for is
+//! in the [`live`] file, which has a lock of its own and is not synced.
 
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+mod files;
+mod lane;
+mod live;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
-use tracing::warn;
+pub(super) use files::{Files, parse};
+use lane::Lane;
+pub(super) use lane::refusal;
+use live::Live;
 
-use super::envelope::format_of;
-use super::{Change, Counts, Error, Result, Store, disk};
-use crate::sync::blocking;
+use super::counts::Sheet;
+use super::rate::Rate;
+use super::{Backend, Change, Counts, Result, Spend, Tallies, disk};
 
-const USAGE_FORMAT: u64 = 1;
+/// This process keeps its shares of this many months, as the ledger does.
+const MONTHS: usize = 3;
 
 pub struct Folder {
-    dir: PathBuf,
-    account: String,
+    files: Arc<Files>,
+    durable: Lane<Shares>,
+    live: Lane<LiveState>,
+    /// Names this process as the holder of the lease.
+    id: u64,
+    alone: AtomicBool,
 }
 
-#[derive(Serialize, Deserialize)]
-struct UsageFile {
-    format: u64,
-    counts: Counts,
+/// What this process has added to each month. It needs no storing: it is told whether a write worked.
+#[derive(Default)]
+struct Shares(BTreeMap<String, Counts>);
+
+#[derive(Default)]
+struct LiveState {
+    shares: Shares,
+    /// Holds the lock by which other processes see this one.
+    presence: Option<File>,
 }
 
 impl Folder {
     pub fn new(dir: &Path, account: &str) -> Self {
-        Self { dir: dir.to_owned(), account: account.to_owned() }
+        let files = Arc::new(Files::new(dir, account));
+        Self {
+            durable: Lane::new(files.clone(), Duration::from_secs(5)),
+            live: Lane::new(files.clone(), Duration::from_secs(2)),
+            files,
+            id: fastrand::u64(..),
+            alone: AtomicBool::new(false),
+        }
     }
 
-    fn record(&self) -> PathBuf {
-        self.dir.join(format!("account-{}.json", self.account))
-    }
-
-    fn usage(&self, month: &str) -> PathBuf {
-        self.dir.join(format!("usage-{}-{month}.json", self.account))
-    }
-
-    /// Runs `work` under the folder's lock, in case another process uses the folder too.
-    async fn locked<T: Send + 'static>(
+    /// Works on the budgets' counters of a month.
+    async fn budgets<T: Send + 'static>(
         &self,
-        path: PathBuf,
-        work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+        month: &str,
+        work: impl FnOnce(&mut Sheet) -> T + Send + 'static,
     ) -> Result<T> {
-        let dir = self.dir.clone();
-        let outcome = blocking(move || {
-            disk::create_folder(&dir)?;
-            let lock = disk::open(&dir.join("lock"))?;
-            lock.lock()?;
-            work(&path)
-        });
-        outcome.await.map_err(|error| self.error(&error))
-    }
-
-    fn error(&self, cause: &io::Error) -> Error {
-        Error(format!(
-            "cannot use {}: {cause}; check that state.dir is a folder that this user may write",
-            self.dir.display()
-        ))
+        let month = month.to_owned();
+        let job = move |files: &Files, state: &mut LiveState| {
+            let mut shares = state.shares.of(&month).clone();
+            let outcome = Live::update(files, |live| {
+                work(&mut Sheet { totals: live.budgets(&month), shares: &mut shares })
+            })?;
+            *state.shares.of(&month) = shares;
+            Ok(outcome)
+        };
+        self.live.run(job).await
     }
 }
 
 #[async_trait]
-impl Store for Folder {
+impl Backend for Folder {
     fn place(&self) -> String {
-        self.record().display().to_string()
+        self.files.record().display().to_string()
+    }
+
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    fn is_alone(&self) -> bool {
+        self.alone.load(Relaxed)
+    }
+
+    fn connections(&self) -> u64 {
+        0
+    }
+
+    async fn look_around(&self) {
+        let alone = self.live.run(|files, state| live::is_alone(files, &mut state.presence)).await;
+        self.alone.store(alone.unwrap_or(false), Relaxed);
+    }
+
+    async fn probe(&self) -> Result<()> {
+        let probe = |files: &Files, _: &mut Shares| {
+            let _lock = files.lock()?;
+            disk::replace(&files.probe(), b"probe")?;
+            disk::remove(&files.probe())
+        };
+        self.durable.run(probe).await
     }
 
     async fn read(&self) -> Result<Option<Vec<u8>>> {
-        let path = self.record();
-        blocking(move || disk::read(&path)).await.map_err(|error| self.error(&error))
+        self.durable.run(|files, _| disk::read(&files.record())).await
     }
 
     async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
-        let (old, new) = (old.map(<[u8]>::to_vec), new.to_vec());
-        let swap = move |path: &Path| match disk::read(path)? == old {
-            true => disk::replace(path, &new).map(|()| true),
-            false => Ok(false),
+        let old = old.map(<[u8]>::to_vec);
+        let new = new.to_vec();
+        let swap = move |files: &Files, _: &mut Shares| {
+            let _lock = files.lock()?;
+            let unchanged = disk::read(&files.record())? == old;
+            if unchanged {
+                disk::replace(&files.record(), &new)?;
+            }
+            Ok(unchanged)
         };
-        self.locked(self.record(), swap).await
+        self.durable.run(swap).await
     }
 
     async fn set_aside(&self, corrupt: &[u8]) -> Result<()> {
         let corrupt = Some(corrupt.to_vec());
-        self.locked(self.record(), move |path| {
-            if disk::read(path)? == corrupt { set_aside(path) } else { Ok(()) }
-        })
-        .await
-    }
-
-    async fn counts(&self, month: &str) -> Result<Counts> {
-        let path = self.usage(month);
-        blocking(move || read_usage(&path)).await.map_err(|error| self.error(&error))
-    }
-
-    async fn add(&self, month: &str, changes: &[Change]) -> Result<Counts> {
-        let changes: Vec<_> =
-            changes.iter().map(|change| (change.name.clone(), change.floor, change.add)).collect();
-        let add = move |path: &Path| {
-            let (mut counts, mut changed) = (read_usage(path)?, Counts::new());
-            for (name, floor, add) in changes {
-                let count = counts.entry(name.clone()).or_default();
-                *count = floor.max(*count).saturating_add(add);
-                changed.insert(name, *count);
+        let set_aside = move |files: &Files, _: &mut Shares| {
+            let _lock = files.lock()?;
+            if disk::read(&files.record())? == corrupt {
+                disk::set_aside(&files.record())?;
             }
-            disk::replace(path, &serde_json::to_vec(&UsageFile { format: USAGE_FORMAT, counts })?)?;
-            Ok(changed)
+            Ok(())
         };
-        self.locked(self.usage(month), add).await
+        self.durable.run(set_aside).await
+    }
+
+    async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
+        let budgets = self.budgets(month, |sheet| sheet.read(None)).await;
+        let month = month.to_owned();
+        let names = names.map(<[String]>::to_vec);
+        let read = move |files: &Files, shares: &mut Shares| {
+            let totals = &mut files.read_usage(&month)?;
+            Ok(Sheet { totals, shares: shares.of(&month) }.read(names.as_deref()))
+        };
+        let mut tallies = self.durable.run(read).await?;
+        // A folder that cannot be written has no live file, and its usage counts all the same.
+        for (name, live) in budgets.unwrap_or_default() {
+            let tally = tallies.entry(name).or_default();
+            *tally = tally.max(live);
+        }
+        Ok(tallies)
+    }
+
+    async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
+        let (budgets, others): (Vec<_>, Vec<_>) =
+            changes.iter().cloned().partition(|change| change.is_budget);
+        let add_live = move |sheet: &mut Sheet| (sheet.add(&budgets), sheet.totals.clone());
+        let (mut tallies, live) = self.budgets(month, add_live).await?;
+        if others.is_empty() {
+            // The usage file follows when the request's figures are stored.
+            return Ok(tallies);
+        }
+        let month = month.to_owned();
+        let add = move |files: &Files, shares: &mut Shares| {
+            let _lock = files.lock()?;
+            let mut totals = files.read_usage(&month)?;
+            files::raise(&mut totals, live);
+            let mut new_shares = shares.of(&month).clone();
+            let tallies = Sheet { totals: &mut totals, shares: &mut new_shares }.add(&others);
+            files.write_usage(&month, totals)?;
+            *shares.of(&month) = new_shares;
+            Ok(tallies)
+        };
+        tallies.extend(self.durable.run(add).await?);
+        Ok(tallies)
+    }
+
+    async fn spend(&self, month: &str, spend: &Spend) -> Result<(bool, Tallies)> {
+        let spend = spend.clone();
+        self.budgets(month, move |sheet| sheet.spend(&spend)).await
+    }
+
+    async fn lease(&self) -> Result<bool> {
+        let id = self.id;
+        self.live.run(move |files, _| Live::update(files, |live| live.lease(id))).await
+    }
+
+    async fn release(&self) -> Result<()> {
+        let id = self.id;
+        self.live.run(move |files, _| Live::update(files, |live| live.release(id))).await
+    }
+
+    async fn pace(&self, name: &str, rate: Rate) -> Result<Duration> {
+        let name = name.to_owned();
+        self.live.run(move |files, _| Live::update(files, |live| live.pace(name, rate))).await
     }
 }
 
-fn read_usage(path: &Path) -> io::Result<Counts> {
-    let Some(bytes) = disk::read(path)? else { return Ok(Counts::new()) };
-    if format_of(&bytes).is_some_and(|format| format > USAGE_FORMAT) {
-        return Err(io::Error::other(format!(
-            "{} is from a newer wme-proxy and is left as it is",
-            path.display()
-        )));
+impl Shares {
+    fn of(&mut self, month: &str) -> &mut Counts {
+        month_in(&mut self.0, month)
     }
-    if let Ok(UsageFile { counts, .. }) = serde_json::from_slice(&bytes) {
-        return Ok(counts);
-    }
-    warn!(file = %path.display(), "the usage file is corrupt; setting it aside and counting on");
-    set_aside(path).map(|()| Counts::new())
 }
 
-fn set_aside(path: &Path) -> io::Result<()> {
-    fs::rename(path, path.with_added_extension("corrupt"))
+/// A month's counts, for which the oldest month may have to make room.
+fn month_in<'a>(months: &'a mut BTreeMap<String, Counts>, month: &str) -> &'a mut Counts {
+    if months.len() >= MONTHS && !months.contains_key(month) {
+        months.pop_first();
+    }
+    months.entry(month.to_owned()).or_default()
 }

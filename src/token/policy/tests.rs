@@ -2,6 +2,7 @@ use http::StatusCode;
 use proptest::prelude::*;
 
 use super::*;
+use crate::wme::{AuthError, Grant};
 
 const START: Time = Time(1_800_000_000_000);
 
@@ -42,7 +43,7 @@ impl Run {
 
     /// Waits for the next action and answers it, with `status` if given. Returns it and the wait.
     fn step(&mut self, status: Option<u16>) -> (Action, Duration) {
-        let (at, action) = next(&self.record, self.has_password).unwrap();
+        let (at, action) = next(&self.record, self.password()).unwrap();
         let waited = at - self.now;
         self.now = self.now + waited;
         let status = status.or_else(|| match &self.record.session.value.refresh {
@@ -67,6 +68,10 @@ impl Run {
         self.refreshes += u32::from(matches!(event, Event::Refreshed(_)));
         self.apply(event);
         (action, waited)
+    }
+
+    fn password(&self) -> Password {
+        if self.has_password { Password::Known } else { Password::Absent }
     }
 
     fn access(&self) -> Access {
@@ -120,8 +125,10 @@ fn refused_logins_wait_thirty_seconds_doubling_to_fifteen_minutes() {
     run.step(Some(429));
     let waits: Vec<_> = (0..8).map(|_| run.step(Some(401)).1.as_secs()).collect();
     assert_eq!(waits, [0, 30, 60, 120, 240, 480, 900, 900]);
+    run.apply(Event::PasswordRefused { hash: None, is_early: false });
     run.apply(Event::Configured(None));
-    assert_eq!(run.step(None), (Action::Login, Duration::ZERO));
+    let wait = |password| next(&run.record, password).unwrap().0 - run.now;
+    assert_eq!([Password::Known, Password::Untried].map(wait), [secs(900), Duration::ZERO]);
 }
 
 #[test]
@@ -151,8 +158,8 @@ fn a_lasting_401_costs_few_renewals() {
     for day in 1..=3 {
         while run.now < START + days(day) {
             run.now = run.now + secs(5);
-            run.apply(Event::Rejected(run.access().id));
-            if next(&run.record, true).unwrap().0 <= run.now {
+            run.apply(Event::Rejected(Rejection { token: run.access().id, is_confirmed: true }));
+            if next(&run.record, Password::Known).unwrap().0 <= run.now {
                 run.step(None);
             }
         }

@@ -75,12 +75,36 @@ impl Endpoint {
         self.call("GET", target)
     }
 
+    /// A reader that stops at the reply's first byte, on a link that buffers next to nothing.
+    pub async fn stalled(&self, target: &str) -> TcpStream {
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(4096).unwrap();
+        socket2::SockRef::from(&socket).set_tcp_mss(536).unwrap();
+        let address = self.service.trim_start_matches("http://").parse().unwrap();
+        let mut stream = socket.connect(address).await.unwrap();
+        let request = format!("GET {target} HTTP/1.1\r\nhost: proxy\r\n\r\n");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        timeout(HANG, stream.read_u8()).await.unwrap().unwrap();
+        stream
+    }
+
     pub fn admin(&self, method: &str, route: &str) -> Call {
         request(method, &self.admin, &format!("/admin/{route}")).bearer(ADMIN_TOKEN)
     }
 
     pub async fn order(&self, route: &str, body: Value) -> Reply {
         self.admin("POST", route).body(body.to_string()).await
+    }
+
+    pub async fn suspend(&self) -> Reply {
+        self.order("token-revoke", json!({"suspend": true})).await
+    }
+
+    /// From the sandbox's first password to [`NEW_PASSWORD`].
+    pub async fn change_password(&self) -> Reply {
+        let body =
+            json!({"previous_password": Sandbox::PASSWORD, "proposed_password": NEW_PASSWORD});
+        self.order("change-password", body).await
     }
 
     pub async fn status(&self) -> Value {
@@ -103,6 +127,12 @@ impl Endpoint {
         let text = self.metrics().await;
         let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         value.unwrap_or_else(|| panic!("no {series} in {text}")).parse().unwrap()
+    }
+
+    /// What this replica knows of a client's use of its on-demand budget, without asking the store.
+    pub async fn budget_used(&self, client: &str) -> f64 {
+        self.metric(&format!("wme_proxy_budget_used{{client=\"{client}\",quota=\"on_demand\"}}"))
+            .await
     }
 
     pub async fn started(&self) {

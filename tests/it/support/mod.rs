@@ -8,6 +8,7 @@ mod ports;
 mod process;
 pub mod recorded;
 mod redis;
+mod redis_group;
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
@@ -26,6 +27,7 @@ pub use self::pki::Pki;
 pub use self::ports::{ClosedPort, free_port};
 pub use self::process::Process;
 pub use self::redis::Redis;
+pub use self::redis_group::RedisGroup;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 pub const NDJSON: &str = "application/x-ndjson";
@@ -33,6 +35,7 @@ pub const STREAM: &str = "/v2/articles";
 pub const EARTH: &str = "/v2/articles/Earth";
 pub const SNAPSHOT: &str = "/v2/snapshots/enwiki_namespace_0/download";
 pub const ALWAYS: u32 = u32::MAX;
+pub const NEW_PASSWORD: &str = "a brand new password";
 pub const MIB: u64 = 1 << 20;
 
 pub struct Rig {
@@ -132,18 +135,44 @@ impl Rig {
         std::fs::read_to_string(self.state_file()).unwrap()
     }
 
+    /// Makes the next write of a stored file fail, as on a full disk, until the result is removed.
+    pub fn obstruct(&self, file: PathBuf) -> PathBuf {
+        let draft = file.with_added_extension("tmp");
+        // A write in progress holds the name for a moment.
+        let made = (0..1000).any(|_| {
+            std::thread::sleep(Duration::from_millis(1));
+            std::fs::create_dir(&draft).is_ok()
+        });
+        assert!(made);
+        draft
+    }
+
     /// Starts a proxy and waits for its first attempt at a token.
     pub async fn start(&self) -> Proxy {
+        self.start_with(self.load()).await
+    }
+
+    /// The settings as they are now.
+    pub fn load(&self) -> (Sources, Config) {
         let sources = Sources {
             file: Some(self.path("proxy.toml")),
             env: self.env.clone(),
             ..Sources::default()
         };
         let config = Config::load(&sources).unwrap();
+        (sources, config)
+    }
+
+    pub async fn start_with(&self, (sources, config): (Sources, Config)) -> Proxy {
         let app = App::start(sources, config, self.clock.clone()).await.unwrap();
         let endpoint = Endpoint { service: app.service_url(), admin: app.admin_url() };
         endpoint.started().await;
         Proxy { app, endpoint }
+    }
+
+    /// Starts several at the same moment.
+    pub async fn start_many(&self, count: usize) -> Vec<Proxy> {
+        join_all((0..count).map(|_| self.start())).await
     }
 
     pub async fn restart(&self, proxy: Proxy) -> Proxy {
@@ -176,6 +205,11 @@ impl Rig {
     /// The successful logins and refreshes so far.
     pub fn renewals(&self) -> (u64, u64) {
         (self.sandbox.count("login"), self.sandbox.count("token-refresh"))
+    }
+
+    /// The logins that were tried, whatever came of them.
+    pub fn login_attempts(&self) -> usize {
+        self.sandbox.seen(Host::Auth, "/v1/login").len()
     }
 
     pub async fn until_count(&self, counter: &str, value: u64) {
@@ -211,6 +245,17 @@ impl Deref for Proxy {
     fn deref(&self) -> &Endpoint {
         &self.endpoint
     }
+}
+
+/// How many of 60 simultaneous lookups by `client`, spread over the replicas, succeed.
+pub async fn granted(replicas: &[Proxy], client: &str) -> usize {
+    let calls =
+        replicas.iter().cycle().take(60).map(|replica| replica.get(EARTH).by(client).into_future());
+    join_all(calls).await.iter().filter(|reply| reply.status == 200).count()
+}
+
+pub async fn all_become(replicas: &[Proxy], state: &str) {
+    join_all(replicas.iter().map(|replica| replica.until_state(state))).await;
 }
 
 pub fn key(client: &str) -> String {

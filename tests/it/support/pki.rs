@@ -7,6 +7,7 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+#[derive(Clone)]
 pub struct Pki {
     pub ca: String,
     pub cert: String,

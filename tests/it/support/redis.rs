@@ -1,11 +1,14 @@
-//! A Redis server of the test's own, with a password, on a free port.
+//! A Redis server of the test's own, with a password, on a free port. `WME_PROXY_REDIS_SERVER`
+//! names another program, such as Valkey's.
 
 use std::process::{Child, Command, Stdio};
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::*;
 
-const PASSWORD: &str = "redis-password";
-const STATE_KEY: &str = "a-state-key-for-the-tests";
+pub(super) const PASSWORD: &str = "redis-password";
+pub(super) const STATE_KEY: &str = "a-state-key-for-the-tests";
 
 /// Killed when dropped.
 pub struct Redis {
@@ -13,6 +16,8 @@ pub struct Redis {
     child: Option<Child>,
     dir: TempDir,
     tls: Option<Pki>,
+    /// Lines for its configuration file.
+    settings: String,
 }
 
 impl Redis {
@@ -21,27 +26,47 @@ impl Redis {
     }
 
     pub async fn with(tls: Option<Pki>) -> Self {
-        let mut redis = Self { port: free_port(), child: None, dir: TempDir::new().unwrap(), tls };
+        Self::configured(tls, &format!("requirepass {PASSWORD}")).await
+    }
+
+    pub(super) async fn configured(tls: Option<Pki>, settings: &str) -> Self {
+        let mut redis = Self {
+            port: free_port(),
+            child: None,
+            dir: TempDir::new().unwrap(),
+            tls,
+            settings: settings.to_owned(),
+        };
         redis.start().await;
         redis
     }
 
     /// It comes back empty unless `SAVE` was called.
     pub async fn start(&mut self) {
-        let (mut command, port) = (Command::new("redis-server"), self.port.to_string());
-        command
-            .args(["--bind", "127.0.0.1", "--save", "", "--requirepass", PASSWORD])
-            .current_dir(self.dir.path());
+        let port = self.port;
+        let mut lines = vec!["bind 127.0.0.1".to_owned(), self.settings.clone()];
         if let Some(pki) = &self.tls {
-            std::fs::write(self.dir.path().join("both.pem"), format!("{}{}", pki.cert, pki.key))
-                .unwrap();
-            command.args(["--port", "0", "--tls-port", &port, "--tls-auth-clients", "no"]);
-            command.args(["--tls-cert-file", "both.pem", "--tls-key-file", "both.pem"]);
+            let files = [("both.pem", pki.cert.clone() + &pki.key), ("ca.pem", pki.ca.clone())];
+            for (name, pem) in files {
+                std::fs::write(self.dir.path().join(name), pem).unwrap();
+            }
+            lines.push(format!("port 0\ntls-port {port}\ntls-auth-clients no"));
+            lines.push("tls-cert-file both.pem\ntls-key-file both.pem".to_owned());
+            lines.push("tls-ca-cert-file ca.pem\ntls-replication yes\ntls-cluster yes".to_owned());
         } else {
-            command.args(["--port", &port]);
+            lines.push(format!("port {port}"));
         }
-        self.child =
-            Some(command.stdout(Stdio::null()).spawn().expect("redis-server must be installed"));
+        std::fs::write(self.dir.path().join("redis.conf"), lines.join("\n")).unwrap();
+
+        let program = std::env::var("WME_PROXY_REDIS_SERVER").unwrap_or("redis-server".to_owned());
+        let mut command = Command::new(program);
+        command.arg("redis.conf").current_dir(self.dir.path()).stdout(Stdio::null());
+        if self.settings.contains("sentinel monitor") {
+            command.arg("--sentinel");
+        } else {
+            command.args(["--save", ""]);
+        }
+        self.child = Some(command.spawn().expect("redis-server must be installed"));
         until("Redis", async || {
             tokio::net::TcpStream::connect(("127.0.0.1", self.port)).await.is_ok()
         })
@@ -55,6 +80,15 @@ impl Redis {
         }
     }
 
+    /// It accepts connections and answers nothing.
+    pub fn freeze(&self) {
+        kill_process(Pid::from_child(self.child.as_ref().unwrap()), Signal::STOP).unwrap();
+    }
+
+    pub fn thaw(&self) {
+        kill_process(Pid::from_child(self.child.as_ref().unwrap()), Signal::CONT).unwrap();
+    }
+
     pub fn url(&self) -> String {
         format!(
             "redis{}://:{PASSWORD}@127.0.0.1:{}",
@@ -64,8 +98,40 @@ impl Redis {
     }
 
     pub fn run<T: ::redis::FromRedisValue>(&self, words: &[&str]) -> T {
-        let mut connection = ::redis::Client::open(self.url()).unwrap().get_connection().unwrap();
-        ::redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
+        self.try_run(words).unwrap()
+    }
+
+    pub fn try_run<T: ::redis::FromRedisValue>(&self, words: &[&str]) -> ::redis::RedisResult<T> {
+        let mut url = self.url();
+        if !self.settings.contains("requirepass") {
+            url = url.replace(&format!(":{PASSWORD}@"), "");
+        }
+        let client = match &self.tls {
+            None => ::redis::Client::open(url)?,
+            Some(pki) => {
+                let root_cert = Some(pki.ca.clone().into());
+                let certificates = ::redis::TlsCertificates { client_tls: None, root_cert };
+                ::redis::Client::build_with_tls(url, certificates)?
+            }
+        };
+        ::redis::cmd(words[0]).arg(&words[1..]).query(&mut client.get_connection()?)
+    }
+
+    /// A URL by which every connection takes `delay` to begin, as it does with slow DNS.
+    pub async fn slow_url(&self, delay: Duration) -> String {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("redis://:{PASSWORD}@{}", listener.local_addr().unwrap());
+        let port = self.port;
+        tokio::spawn(async move {
+            while let Ok((mut proxy, _)) = listener.accept().await {
+                tokio::spawn(async move {
+                    tokio::time::sleep(delay).await;
+                    let mut redis = tokio::net::TcpStream::connect(("127.0.0.1", port)).await?;
+                    tokio::io::copy_bidirectional(&mut proxy, &mut redis).await
+                });
+            }
+        });
+        url
     }
 }
 

@@ -1,0 +1,74 @@
+//! A client's monthly budget, and a request that is taken from it.
+
+use std::sync::Arc;
+
+use super::book::Book;
+use super::meter::name;
+use super::{Client, Ledger};
+use crate::config::Quota;
+
+/// How many requests of one quota a client may have counted in a month.
+#[derive(Clone)]
+pub struct Budget {
+    client: Arc<Client>,
+    pub quota: Quota,
+    pub limit: u64,
+}
+
+/// A request taken from a budget. Dropping it gives the request back, unless it was kept.
+pub struct Booking {
+    ledger: Arc<Ledger>,
+    month: String,
+    /// The counter of refunds, while one is owed.
+    refund: Option<String>,
+}
+
+impl Budget {
+    pub fn of(client: &Arc<Client>, quota: Quota) -> Option<Self> {
+        let limit = client.settings.budget[quota as usize]?;
+        Some(Self { client: client.clone(), quota, limit })
+    }
+
+    pub fn client_name(&self) -> &str {
+        &self.client.settings.name
+    }
+
+    pub(super) fn spent(&self) -> String {
+        name::spent(self.client_name(), self.quota)
+    }
+
+    pub(super) fn refunded(&self) -> String {
+        name::refunded(self.client_name(), self.quota)
+    }
+
+    pub(super) fn used(&self, book: &Book) -> u64 {
+        book.value(&self.spent()).saturating_sub(book.value(&self.refunded()))
+    }
+}
+
+impl Booking {
+    pub(super) fn new(ledger: Arc<Ledger>, month: String, budget: &Budget) -> Self {
+        Self { ledger, month, refund: Some(budget.refunded()) }
+    }
+
+    /// Upstream counted the request.
+    pub fn keep(mut self) {
+        self.refund = None;
+    }
+
+    /// Gives the request back, so that other replicas can use it at once.
+    pub async fn refund(mut self) {
+        if let Some(counter) = self.refund.take() {
+            self.ledger.add(&self.month, &counter);
+            self.ledger.store_refunds(&self.month, &counter).await;
+        }
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        if let Some(counter) = &self.refund {
+            self.ledger.add(&self.month, counter);
+        }
+    }
+}

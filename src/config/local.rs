@@ -1,0 +1,68 @@
+//! How `health` and `admin` find a running proxy.
+//!
+//! The proxy keeps its old settings when the file is spoiled, so these commands must not give up
+//! either: one of them decides whether a container is healthy, and the other stops a leak.
+
+use std::net::{Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+
+use rustls::pki_types::CertificateDer;
+
+use super::reader::Reader;
+use super::{Error, Origin, Secret, Sources, State, keys, origin, parse};
+
+/// The settings that lead to the admin port. They do not include the account's secrets.
+pub struct Local {
+    /// The admin port, if a setting places it.
+    pub configured: Option<Origin>,
+    pub default: Origin,
+    pub certificate: Option<CertificateDer<'static>>,
+    pub state_dir: PathBuf,
+    pub token: Result<Option<Secret>, Error>,
+    /// The first mistake that was met and worked around.
+    pub fault: Option<Error>,
+}
+
+impl Local {
+    pub fn load(sources: &Sources) -> Result<Self, Error> {
+        let mut faults = Vec::new();
+        let mut reader = match Reader::new(sources) {
+            Ok(reader) => reader,
+            Err(fault) => {
+                faults.push(fault);
+                Reader::of(sources, sources.salvage()?)
+            }
+        };
+        let chain = reader.certificates("admin.tls.cert_file").map_err(|fault| faults.push(fault));
+        let certificate = chain.unwrap_or_default().into_iter().next();
+        let address =
+            reader.get("admin.listen", parse::address).map_err(|fault| faults.push(fault));
+        let url = |address| {
+            origin(&local_url(address, certificate.is_some()))
+                .map_err(|rule| reader.error("admin.listen", rule))
+        };
+        let configured = address
+            .ok()
+            .filter(|address| !reader.is_default("admin.listen") && address.port() != 0);
+        let default = keys::find("admin.listen").and_then(|key| key.default).unwrap_or_default();
+        let default = parse::address(default).map_err(|rule| reader.error("admin.listen", rule))?;
+        Ok(Self {
+            configured: configured.map(url).transpose()?,
+            default: url(default)?,
+            certificate,
+            state_dir: State::dir(&reader),
+            token: reader.bearer("admin.token"),
+            fault: faults.into_iter().next(),
+        })
+    }
+}
+
+/// The URL at which this machine reaches a listener of its own.
+pub fn local_url(mut address: SocketAddr, https: bool) -> String {
+    if address.ip().is_unspecified() {
+        let loopback =
+            if address.is_ipv4() { [127, 0, 0, 1].into() } else { Ipv6Addr::LOCALHOST.into() };
+        address.set_ip(loopback);
+    }
+    format!("{}://{address}", if https { "https" } else { "http" })
+}

@@ -1,0 +1,54 @@
+//! What a folder and Redis both do.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::rate::Rate;
+use super::{Change, Result, Spend, Tallies};
+
+/// How long a paused or killed holder of the lease keeps the others waiting.
+pub const LEASE: Duration = Duration::from_secs(3);
+
+/// One process's way to the state. While the store does not answer, every call fails at once.
+#[async_trait]
+pub trait Backend: Send + Sync {
+    fn place(&self) -> String;
+
+    fn is_remote(&self) -> bool;
+
+    fn is_alone(&self) -> bool;
+
+    fn connections(&self) -> u64;
+
+    /// Notices what changes unannounced: a failover, or another process. Called twice a second.
+    async fn look_around(&self);
+
+    /// Reaches the store if need be, and tries a write.
+    async fn probe(&self) -> Result<()>;
+
+    async fn read(&self) -> Result<Option<Vec<u8>>>;
+
+    /// Writes the record only if it is still `old`, and says whether it was.
+    async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool>;
+
+    /// Moves a corrupt record out of the way, if it is still there.
+    async fn set_aside(&self, corrupt: &[u8]) -> Result<()>;
+
+    /// These counters, or all. One that does not exist may be left out.
+    async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies>;
+
+    /// Applies the changes, and returns those counters.
+    async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies>;
+
+    /// Says whether the budget had room, and returns both of its counters.
+    async fn spend(&self, month: &str, spend: &Spend) -> Result<(bool, Tallies)>;
+
+    /// Takes or extends the right to change tokens. It lapses after [`LEASE`].
+    async fn lease(&self) -> Result<bool>;
+
+    async fn release(&self) -> Result<()>;
+
+    /// Takes a turn and returns zero, or returns how long until there is one.
+    async fn pace(&self, name: &str, rate: Rate) -> Result<Duration>;
+}

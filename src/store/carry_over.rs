@@ -1,0 +1,144 @@
+//! Takes a state folder's record and counts to Redis, once.
+//!
+//! The folder's files stay as they are, and a receipt beside them says what was carried over. Both
+//! steps can be repeated, so neither a crash nor a read-only folder counts anything twice.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+use tracing::{info, warn};
+
+use super::folder::{Files, parse, refusal};
+use super::redis::Redis;
+use super::{Change, Counts, Result, Tally, disk};
+use crate::config::sha256;
+use crate::sync::blocking;
+
+const FORMAT: u64 = 1;
+/// As many as Redis keeps.
+const MONTHS: usize = 13;
+
+pub struct CarryOver {
+    files: Arc<Files>,
+    redis: Arc<Redis>,
+    stage: Mutex<Stage>,
+}
+
+/// The record that a state folder holds.
+#[derive(Clone)]
+pub struct Legacy {
+    pub place: String,
+    pub record: Vec<u8>,
+}
+
+enum Stage {
+    Unread,
+    Pending(Contents),
+    Done,
+}
+
+/// What the folder holds, and what of it was carried over before.
+struct Contents {
+    legacy: Legacy,
+    receipt: Receipt,
+    earlier: BTreeMap<String, Counts>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Receipt {
+    format: u64,
+    /// Whose share the counts are in Redis. It comes from the content, so that copies agree.
+    writer: String,
+    record_sha256: String,
+    months: BTreeMap<String, Counts>,
+}
+
+impl CarryOver {
+    pub fn new(dir: &Path, account: &str, redis: Arc<Redis>) -> Self {
+        Self { files: Arc::new(Files::new(dir, account)), redis, stage: Mutex::new(Stage::Unread) }
+    }
+
+    pub async fn pending(&self) -> Result<Option<Legacy>> {
+        let mut stage = self.stage.lock().await;
+        if matches!(*stage, Stage::Unread) {
+            let files = self.files.clone();
+            let contents = blocking(move || read(&files)).await;
+            *stage = match contents.map_err(|cause| refusal(&self.files, &cause))? {
+                None => Stage::Done,
+                // Whoever moved to Redis then left the folder behind, and it is long out of date.
+                Some(contents) if self.redis.predates_carry_over().await? => {
+                    self.write(contents.receipt).await;
+                    Stage::Done
+                }
+                Some(contents) => Stage::Pending(contents),
+            };
+        }
+        match &*stage {
+            Stage::Pending(contents) => Ok(Some(contents.legacy.clone())),
+            Stage::Unread | Stage::Done => Ok(None),
+        }
+    }
+
+    pub async fn finish(&self) -> Result<()> {
+        let mut stage = self.stage.lock().await;
+        let Stage::Pending(Contents { receipt, earlier, .. }) = &*stage else { return Ok(()) };
+        for (month, counts) in &receipt.months {
+            let change = |(name, count): (&String, &u64)| {
+                let carried = earlier.get(month).and_then(|counts| counts.get(name));
+                let known = Tally { total: 0, share: carried.copied().unwrap_or(0) };
+                Change { name: name.clone(), known, share: *count, is_budget: false }
+            };
+            let changes: Vec<_> = counts.iter().map(change).collect();
+            self.redis.import(month, &receipt.writer, &changes).await?;
+        }
+        self.write(receipt.clone()).await;
+        info!(dir = %self.files.dir().display(), "carried the state folder over to Redis");
+        *stage = Stage::Done;
+        Ok(())
+    }
+
+    async fn write(&self, receipt: Receipt) {
+        let files = self.files.clone();
+        let write = move || {
+            let _lock = files.lock()?;
+            disk::replace(&files.carried_over(), &serde_json::to_vec(&receipt)?)
+        };
+        if let Err(error) = blocking(write).await {
+            warn!(%error, "cannot note in state.dir that it was carried over; empty it or unmount it");
+        }
+    }
+}
+
+/// `None` if the folder has nothing that was not carried over.
+fn read(files: &Files) -> io::Result<Option<Contents>> {
+    // With Redis the folder need not exist, nor be ours.
+    if !files.record().exists() {
+        return Ok(None);
+    }
+    let record = disk::read(&files.record())?.unwrap_or_default();
+    let mut months = BTreeMap::new();
+    for month in files.months()?.into_iter().rev().take(MONTHS) {
+        let counts = files.read_all_counts(&month)?;
+        months.insert(month, counts);
+    }
+    let path = files.carried_over();
+    let earlier: Option<Receipt> = parse(&path, &disk::read(&path)?.unwrap_or_default(), FORMAT)?;
+    let writer = match &earlier {
+        Some(earlier) => earlier.writer.clone(),
+        None => hex::encode(&sha256(&serde_json::to_vec(&months)?)[..16]),
+    };
+    let record_sha256 = hex::encode(sha256(&record));
+    let receipt = Receipt { format: FORMAT, writer, record_sha256, months };
+    if earlier.as_ref() == Some(&receipt) {
+        return Ok(None);
+    }
+    Ok(Some(Contents {
+        legacy: Legacy { place: files.record().display().to_string(), record },
+        receipt,
+        earlier: earlier.map(|earlier| earlier.months).unwrap_or_default(),
+    }))
+}

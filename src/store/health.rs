@@ -1,0 +1,89 @@
+//! The one account of the store's health.
+//!
+//! Each kind of operation answers for itself, because a store that refuses writes still reads.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tracing::{info, warn};
+
+use super::{Error, Result};
+use crate::sync::lock;
+
+/// What still needs doing is tried again sooner than this. An older failure is of something that
+/// nobody needs now, and a good probe ends it.
+const STALE: Duration = Duration::from_secs(5);
+
+/// In the order in which their errors best explain the others.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Operation {
+    /// Any, when no answer comes.
+    Reach,
+    /// Making sense of the record.
+    Open,
+    Probe,
+    Read,
+    Write,
+    CarryOver,
+    ReadCounts,
+    Add,
+    Spend,
+    Lease,
+    Release,
+    Pace,
+}
+
+/// The latest failure of each operation that has not succeeded since.
+#[derive(Default)]
+pub struct Health(Mutex<Failures>);
+
+type Failures = BTreeMap<Operation, (Instant, String)>;
+
+impl Health {
+    pub fn error(&self) -> Option<String> {
+        lock(&self.0).values().next().map(|(_, message)| message.clone())
+    }
+
+    pub fn note<T>(&self, operation: Operation, outcome: Result<T>) -> Result<T> {
+        self.change(|failures| match &outcome {
+            Ok(_) => {
+                failures.remove(&Operation::Reach);
+                failures.remove(&operation);
+                if operation == Operation::Probe {
+                    failures
+                        .retain(|kind, (at, _)| *kind == Operation::Open || at.elapsed() < STALE);
+                }
+            }
+            Err(Error::Unreachable(message)) => {
+                failures.insert(Operation::Reach, (Instant::now(), message.clone()));
+            }
+            Err(Error::Refused(message)) => {
+                failures.remove(&Operation::Reach);
+                failures.insert(operation, (Instant::now(), message.clone()));
+            }
+        });
+        outcome
+    }
+
+    pub fn set(&self, operation: Operation, fault: Option<String>) {
+        self.change(|failures| {
+            failures.remove(&operation);
+            failures.extend(fault.map(|message| (operation, (Instant::now(), message))));
+        });
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Failures)) {
+        let mut failures = lock(&self.0);
+        let was_healthy = failures.is_empty();
+        change(&mut failures);
+        match failures.values().next() {
+            Some((_, cause)) if was_healthy => {
+                warn!(cause, "the state cannot be stored; running from memory until it can");
+            }
+            None if !was_healthy => info!("the state is stored again"),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! One connection to a server or to a Cluster, and its timeouts.
+
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
+use tokio::time::timeout;
+
+use super::address::Address;
+use crate::store::Result;
+
+/// Long enough for a DNS query that is lost once. No request waits for it.
+const CONNECT: Duration = Duration::from_secs(10);
+/// Requests wait for this.
+const RESPONSE: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub enum Connection {
+    Server(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Connection {
+    pub async fn to_server(
+        address: &Address,
+        server: std::result::Result<ConnectionInfo, RedisError>,
+    ) -> Result<Self> {
+        let config =
+            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+        let connect = async {
+            address.client(server?)?.get_multiplexed_async_connection_with_config(&config).await
+        };
+        in_time(address, connect).await.map(Self::Server)
+    }
+
+    /// Through one of its nodes, which names the others.
+    pub async fn to_cluster(address: &Address, node: &str) -> Result<Self> {
+        let connect = async {
+            // Enough to follow a slot that moves. Anything worse is met by connecting anew.
+            let mut builder = ClusterClient::builder([address.server(node, 0)?])
+                .retries(3)
+                .min_retry_wait(10)
+                .max_retry_wait(100)
+                .connection_timeout(CONNECT / 3)
+                .response_timeout(CONNECT / 3);
+            if let Some(certificates) = address.certificates() {
+                builder = builder.certs(certificates);
+            }
+            builder.build()?.get_async_connection().await
+        };
+        in_time(address, connect).await.map(Self::Cluster)
+    }
+
+    pub async fn run<T: FromRedisValue>(&self, address: &Address, command: &Cmd) -> Result<T> {
+        let query = async {
+            match self.clone() {
+                Self::Server(mut connection) => command.query_async(&mut connection).await,
+                Self::Cluster(mut connection) => command.query_async(&mut connection).await,
+            }
+        };
+        match timeout(RESPONSE, query).await {
+            Ok(Ok(value)) => Ok(value),
+            Ok(Err(error)) if is_refusal(&error) => Err(address.refused(&error)),
+            Ok(Err(error)) => Err(address.unreachable(error)),
+            Err(_) => Err(address.unreachable("no answer within 1 s")),
+        }
+    }
+}
+
+/// An answer that makes no sense counts too: connecting anew would not change it.
+fn is_refusal(error: &RedisError) -> bool {
+    use redis::ErrorKind::{Parse, UnexpectedReturnType};
+    error.code().is_some() || matches!(error.kind(), Parse | UnexpectedReturnType)
+}
+
+async fn in_time<T>(
+    address: &Address,
+    connect: impl Future<Output = std::result::Result<T, RedisError>>,
+) -> Result<T> {
+    match timeout(CONNECT, connect).await {
+        Ok(outcome) => outcome.map_err(|error| address.unreachable(error)),
+        Err(_) => Err(address.unreachable("no connection within 10 s")),
+    }
+}

@@ -1,0 +1,80 @@
+//! Every step that must be atomic is one Lua script.
+
+/// KEYS: the record, and the mark of a record that was begun by a release with the carry-over.
+pub const SWAP: &str = "
+if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[2])
+if ARGV[1] == '' then redis.call('SET', KEYS[2], 1) end
+return 1";
+
+pub const PREDATES_CARRY_OVER: &str = "
+return redis.call('EXISTS', KEYS[1]) > redis.call('EXISTS', KEYS[2]) and 1 or 0";
+
+pub const SET_ASIDE: &str = "
+if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('RENAME', KEYS[1], KEYS[2]) end";
+
+/// A script, so that an account that may not run them fails the probe.
+pub const PROBE: &str = "redis.call('SET', KEYS[1], 1, 'PX', 10000)";
+
+pub const LEASE: &str = "
+if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+return 1";
+
+pub const RELEASE: &str = "
+if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end";
+
+/// KEYS: the totals and one writer's shares. ARGV: the counters, or none for all.
+pub const COUNTS: &str = "
+if #ARGV == 0 then return {redis.call('HGETALL', KEYS[1]), redis.call('HGETALL', KEYS[2])} end
+local found = {{}, {}}
+for key = 1, 2 do
+  for _, name in ipairs(ARGV) do
+    table.insert(found[key], name)
+    table.insert(found[key], redis.call('HGET', KEYS[key], name) or 0)
+  end
+end
+return found";
+
+/// The rules of `counts::Sheet`. KEYS as above. ARGV: the seconds to keep each of the two, a budget's
+/// limit or -1, and then for each change its name, known total, known share and share.
+///
+/// It writes only what changes, so that a spent budget is still refused by a Redis that is full.
+pub const ADD: &str = "
+local written = false
+local function get(key, name) return tonumber(redis.call('HGET', KEYS[key], name)) or 0 end
+local function set(name, total, share)
+  redis.call('HSET', KEYS[1], name, string.format('%.0f', total))
+  redis.call('HSET', KEYS[2], name, string.format('%.0f', share))
+  written = true
+end
+local tallies = {}
+for i = 4, #ARGV, 4 do
+  local old_total, old_share = get(1, ARGV[i]), get(2, ARGV[i])
+  local known_share = math.max(old_share, ARGV[i + 2])
+  local share = math.max(known_share, ARGV[i + 3])
+  local total = math.min(math.max(old_total, ARGV[i + 1]) + share - known_share, 2 ^ 62)
+  if total ~= old_total or share ~= old_share then set(ARGV[i], total, share) end
+  table.insert(tallies, {total, math.min(share, 2 ^ 62)})
+end
+local granted = ARGV[3] ~= '-1' and math.max(tallies[1][1] - tallies[2][1], 0) < tonumber(ARGV[3])
+if granted then
+  tallies[1] = {tallies[1][1] + 1, tallies[1][2] + 1}
+  set(ARGV[4], tallies[1][1], tallies[1][2])
+end
+if written then
+  redis.call('EXPIRE', KEYS[1], ARGV[1])
+  redis.call('EXPIRE', KEYS[2], ARGV[2])
+end
+return {granted and 1 or 0, tallies}";
+
+/// The rule of `rate::Rate`, in microseconds of Redis's clock.
+pub const PACE: &str = "
+local time = redis.call('TIME')
+local now = time[1] * 1000000 + time[2]
+local due = math.max(tonumber(redis.call('GET', KEYS[1])) or 0, now)
+local wait = due - now - ARGV[2]
+if wait > 0 then return wait end
+due = due + ARGV[1]
+redis.call('SET', KEYS[1], string.format('%.0f', due), 'PX', math.ceil((due - now) / 1000) + 1000)
+return 0";

@@ -1,0 +1,120 @@
+//! A Redis that refuses writes, forgets, freezes or is slow to reach.
+
+use crate::support::*;
+
+async fn budgeted(redis: &Redis) -> Rig {
+    Rig::new().await.on(redis).client("a").set("clients.a.budget.on_demand", "10")
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn one_that_refuses_writes_is_degraded_even_while_nothing_is_written() {
+    let closed = ClosedPort::new();
+    let nowhere = closed.address().port().to_string();
+    let full = [["CONFIG", "SET", "maxmemory", "1"], ["CONFIG", "SET", "maxmemory", "0"]];
+    let read_only = [["REPLICAOF", "127.0.0.1", &nowhere], ["REPLICAOF", "NO", "ONE"]];
+    for (fault, cure, words) in [
+        (&full[0][..], &full[1][..], "maxmemory"),
+        (&read_only[0][..], &read_only[1][..], "read only"),
+    ] {
+        let redis = Redis::new().await;
+        let rig = budgeted(&redis).await;
+        let replicas = rig.start_many(2).await;
+        redis.run::<()>(fault);
+        all_become(&replicas, "degraded").await;
+        assert_eq!(granted(&replicas[..1], "a").await, 10);
+        replicas[0].suspend().await.refused(503, "could not be stored");
+        // The reads that succeed meanwhile must not pass for health.
+        for _ in 0..30 {
+            assert_has(replicas[1].status().await["store_error"].to_string(), words);
+            assert_eq!(replicas[1].metric("wme_proxy_store_up").await, 0.0);
+            pause(50).await;
+        }
+
+        redis.run::<()>(cure);
+        all_become(&replicas, "suspended").await;
+        until("the counts", async || replicas[1].budget_used("a").await == 10.0).await;
+        until("health", async || replicas[1].metric("wme_proxy_store_up").await == 1.0).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_budget_spent_on_one_replica_stays_spent_on_another_when_redis_dies() {
+    let mut redis = Redis::new().await;
+    let rig = budgeted(&redis).await;
+    let replicas = rig.start_many(2).await;
+    assert_eq!(granted(&replicas[..1], "a").await, 10);
+    until("the view", async || replicas[1].budget_used("a").await == 10.0).await;
+    redis.stop();
+    assert_eq!(granted(&replicas, "a").await, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_clean_restart_just_after_flushall_loses_nothing() {
+    let redis = Redis::new().await;
+    let rig = budgeted(&redis).await;
+    let mut replicas = rig.start_many(1).await;
+    assert_eq!(granted(&replicas, "a").await, 10);
+    let proxy = replicas.remove(0);
+    proxy.change_password().await.expect(200);
+    proxy.usage().await;
+    redis.run::<()>(&["FLUSHALL"]);
+    let proxy = rig.restart(proxy).await;
+    assert_eq!(proxy.usage().await["total"]["requests"], 60);
+    proxy.get(EARTH).by("a").await.refused(429, "budget");
+    assert_eq!(rig.renewals(), (1, 0));
+    proxy.order("login", json!({})).await.expect(200);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_frozen_redis_holds_up_no_renewal_and_counts_nothing_twice() {
+    let redis = Redis::new().await;
+    let rig = budgeted(&redis).await;
+    let proxy = rig.start().await;
+    redis.freeze();
+    // Redis carries this one's script out when it thaws, though the proxy gave up on the answer.
+    proxy.get(EARTH).by("a").await.expect(200);
+    proxy.until_state("degraded").await;
+    // Each step that waited for Redis would add a second, and a request waits for ten.
+    rig.sandbox.inject(Host::Auth, "/v1/token-refresh", 1, Fault::Status(401));
+    rig.sandbox.inject(Host::Auth, "/v1/login", 1, Fault::Delay(secs(3)));
+    rig.advance(hours(24));
+    proxy.get(EARTH).by("a").await.expect(200);
+
+    redis.thaw();
+    proxy.until_state("ready").await;
+    let usage = rig.restart(proxy).await.usage().await;
+    assert_eq!(usage["clients"]["a"]["budgets"]["on_demand"]["used"], usage["total"]["counted"]);
+    assert_ne!(usage["total"]["counted"], 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn one_that_takes_over_a_second_to_reach_is_used() {
+    let redis = Redis::new().await;
+    let url = redis.slow_url(Duration::from_millis(1200)).await;
+    let rig = Rig::new().await.on(&redis).set("state.redis_url", &url);
+    rig.start().await.until_state("ready").await;
+    rig.run(&["check", "--online"], "").await.says("# ok      state");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_starts_before_redis_replays_no_old_purge() {
+    let mut redis = Redis::new().await;
+    let rig = Rig::new().await.on(&redis).set("downloads.cache_dir", "cache");
+    let proxy = rig.start().await;
+    proxy.admin("DELETE", "cache").await.expect(200);
+    proxy.get(SNAPSHOT).await.expect(200);
+    proxy.stop().await;
+    redis.run::<()>(&["SAVE"]);
+    redis.stop();
+    let proxy = rig.start().await;
+    redis.start().await;
+    proxy.until_state("ready").await;
+    proxy.get(SNAPSHOT).await.expect(200);
+    assert_eq!(rig.sandbox.count("counted.snapshot"), 1);
+}
