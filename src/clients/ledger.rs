@@ -113,7 +113,9 @@ impl Ledger {
             book.add(&spend.spent.name, granted.into());
             granted
         });
-        granted.then(|| Booking::new(self, month, &budget))
+        let booking = granted.then(|| Booking::new(self.clone(), month.clone(), &budget))?;
+        // A store that forgot while this request was on its way knows less than we do.
+        self.book(&month, |book| budget.used(book) <= budget.limit).then_some(booking)
     }
 
     pub(super) fn add(&self, month: &str, counter: &str) {
