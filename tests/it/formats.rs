@@ -7,9 +7,23 @@ use crate::support::*;
 
 /// The hash of the fixtures' username and auth URL.
 const ACCOUNT: &str = "c0ac36de5c39";
+/// The month of the fixtures that name one.
+const FIXTURE_MONTH: &str = "2027-01";
 
 fn fixture(name: &str) -> String {
     fs::read_to_string(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+/// Adds the counts of `usage-1.json` to a hash.
+fn put_counts(redis: &Redis, hash: &str) {
+    let usage: Value = serde_json::from_str(&fixture("usage-1.json")).unwrap();
+    for (name, count) in usage["counts"].as_object().unwrap() {
+        redis.run::<()>(&["HSET", &redis_key(hash), name, &count.to_string()]);
+    }
+}
+
+fn redis_key(name: &str) -> String {
+    format!("wme-proxy:{{{ACCOUNT}}}:{name}")
 }
 
 /// Nothing listens at that auth URL, so only the stored state can work.
@@ -71,20 +85,43 @@ async fn state_and_usage_files_of_format_1_open() {
 #[ignore = "needs redis-server"]
 async fn redis_keys_of_format_1_open() {
     let (redis, (rig, month)) = (Redis::new().await, rig().await);
-    redis.run::<()>(&[
-        "SET",
-        &format!("wme-proxy:{{{ACCOUNT}}}:account"),
-        &fixture("account-1-sealed.json"),
-    ]);
-    let usage: Value = serde_json::from_str(&fixture("usage-1.json")).unwrap();
-    for (name, count) in usage["counts"].as_object().unwrap() {
-        redis.run::<()>(&[
-            "HSET",
-            &format!("wme-proxy:{{{ACCOUNT}}}:usage:1:{month}"),
-            name,
-            &count.to_string(),
-        ]);
-    }
+    redis.run::<()>(&["SET", &redis_key("account"), &fixture("account-1-sealed.json")]);
+    put_counts(&redis, &format!("usage:1:{month}"));
+    assert_whole(&rig.on(&redis)).await;
+}
+
+#[tokio::test]
+async fn a_record_of_format_1_with_every_member_is_rewritten_whole() {
+    let (rig, _) = rig().await;
+    rig.write(&format!("state/account-{ACCOUNT}.json"), fixture("account-1-full.json"));
+    rig.start().await.admin("DELETE", "cache").await.expect(200);
+    let [mut before, mut after] = [fixture("account-1-full.json"), rig.stored()]
+        .map(|text| serde_json::from_str::<Value>(&text).unwrap()["record"].take());
+    assert_ne!(before["purged_at"].take(), after["purged_at"].take());
+    assert_eq!(before, after);
+}
+
+#[tokio::test]
+async fn a_live_file_of_format_1_opens() {
+    let (rig, month) = rig().await;
+    rig.write(&format!("state/usage-{ACCOUNT}-{month}.json"), fixture("usage-1.json"));
+    let live = fixture("live-1.json").replace(FIXTURE_MONTH, &month);
+    rig.write(&format!("state/live-{ACCOUNT}.json"), live);
+    assert_eq!(rig.start().await.budget_used("search").await, 10.0);
+}
+
+/// The folder was used again after a carry-over, and a second one stopped short of its receipt.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_receipt_and_shares_of_format_1_keep_a_folder_from_counting_twice() {
+    let redis = Redis::new().await;
+    let (rig, month) = rig().await;
+    rig.write(&format!("state/account-{ACCOUNT}.json"), fixture("account-1.json"));
+    rig.write(&format!("state/usage-{ACCOUNT}-{month}.json"), fixture("usage-1.json"));
+    let receipt = fixture("carried-over-1.json").replace(FIXTURE_MONTH, &month);
+    rig.write(&format!("state/carried-over-{ACCOUNT}.json"), receipt);
+    put_counts(&redis, &format!("usage:1:{month}"));
+    put_counts(&redis, &format!("shares:1:{month}:0123456789abcdef0123456789abcdef"));
     assert_whole(&rig.on(&redis)).await;
 }
 

@@ -6,6 +6,8 @@ mod connection;
 mod link;
 mod scripts;
 mod sentinel;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
