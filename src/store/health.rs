@@ -33,6 +33,8 @@ pub enum Operation {
     Lease,
     Release,
     Pace,
+    /// Reading the record and storing what it lacks.
+    Sync,
 }
 
 /// The latest failure of each operation that has not succeeded since.

@@ -89,9 +89,20 @@ impl Store {
         self.health.error()
     }
 
-    /// Notes whether the record that was read could be used, which only its reader can tell.
-    pub fn report_record(&self, fault: Option<String>) {
-        self.health.set(Operation::Open, fault);
+    /// Notes that the store holds the record, which only the record's keeper can tell.
+    pub fn report_synced(&self) {
+        self.health.set(Operation::Open, None);
+        self.health.set(Operation::Sync, None);
+    }
+
+    /// Notes that it may not. A Redis that answers again may have come back empty.
+    pub fn report_unsynced(&self, error: &Error) {
+        self.health.set(Operation::Sync, Some(error.to_string()));
+    }
+
+    /// Notes that the record that was read could not be used.
+    pub fn report_unusable(&self, fault: String) {
+        self.health.set(Operation::Open, Some(fault));
     }
 
     /// Where the record is, for messages.

@@ -244,9 +244,9 @@ impl Keeper {
 
     async fn exchange(&mut self) {
         match self.replica.sync(self.clock.now()).await {
-            Ok(()) => self.store.report_record(None),
-            Err(Fault::Store(_)) => {}
-            Err(fault) => self.store.report_record(Some(fault.to_string())),
+            Ok(()) => self.store.report_synced(),
+            Err(Fault::Store(error)) => self.store.report_unsynced(&error),
+            Err(fault) => self.store.report_unusable(fault.to_string()),
         }
     }
 

@@ -1,7 +1,9 @@
 //! This process's copy of the record, kept in step with the store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::time::Instant;
 use tracing::warn;
 
 use super::keeper::Role;
@@ -12,6 +14,9 @@ use crate::store::{self, Envelope, Store, Unreadable};
 
 /// Each lost round means that another replica wrote, so the store as a whole makes progress.
 const ROUNDS: usize = 16;
+/// Redis may come back stale or empty, and does so for every replica at once. One that knows
+/// nothing yet gives the others this long to restore it.
+const RESTORING: Duration = Duration::from_secs(3);
 
 /// The record in memory, and what is known of the stored one.
 pub struct Replica {
@@ -22,6 +27,8 @@ pub struct Replica {
     bytes: Option<Vec<u8>>,
     /// Whether the store has ever been read. Until then it may hold a suspension.
     informed: bool,
+    /// Until then, what it has read may still lack one.
+    trusted_from: Instant,
     store: Arc<Store>,
     envelope: Envelope,
     role: Role,
@@ -45,6 +52,7 @@ impl Replica {
             stored: Record::default(),
             bytes: None,
             informed: false,
+            trusted_from: Instant::now(),
             store,
             envelope,
             role,
@@ -63,7 +71,7 @@ impl Replica {
 
     /// A folder that cannot be read is no reason to wait: it is not likely to come back.
     pub fn may_act(&self) -> bool {
-        self.informed || !self.store.is_remote()
+        !self.store.is_remote() || (self.informed && Instant::now() >= self.trusted_from)
     }
 
     /// Merges the stored record into ours and stores the result. What cannot be read is never
@@ -71,6 +79,9 @@ impl Replica {
     pub async fn sync(&mut self, now: Time) -> Result<(), Fault> {
         let outcome = self.exchange(now).await;
         self.record.enforce(now);
+        if !self.informed && matches!(outcome, Err(Fault::Store(_))) {
+            self.trusted_from = Instant::now() + RESTORING;
+        }
         outcome?;
         if self.role == Role::Owner {
             self.store.finish_carry_over().await?;

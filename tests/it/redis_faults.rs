@@ -118,3 +118,34 @@ async fn a_replica_that_starts_before_redis_replays_no_old_purge() {
     proxy.get(SNAPSHOT).await.expect(200);
     assert_eq!(rig.sandbox.count("counted.snapshot"), 1);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_is_not_ready_again_until_an_empty_redis_has_its_record() {
+    let mut redis = Redis::new().await;
+    let proxy = Rig::new().await.on(&redis).start().await;
+    for _ in 0..3 {
+        redis.stop();
+        proxy.until_state("degraded").await;
+        redis.start().await;
+        proxy.until_state("ready").await;
+        assert_eq!(redis.run::<Vec<String>>(&["KEYS", "*:account"]).len(), 1);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_waited_for_redis_lets_the_others_restore_a_suspension() {
+    let mut redis = Redis::new().await;
+    let slow_url = redis.slow_url(Duration::from_millis(700)).await;
+    let rig = Rig::new().await.on(&redis).set("state.redis_url", &slow_url);
+    let slower = rig.start().await;
+    slower.until_state("ready").await;
+    slower.suspend().await.expect(200);
+    redis.stop();
+    let rig = rig.on(&redis);
+    let late = rig.start().await;
+    redis.start().await;
+    late.until_state("suspended").await;
+    assert_eq!(rig.renewals(), (1, 0));
+}
