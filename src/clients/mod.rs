@@ -66,10 +66,9 @@ impl Clients {
             Arc::new(Client { meter: self.meter(&settings.name), settings })
         };
         let table = if settings.is_empty() {
-            let (name, apis) = ("anonymous".to_owned(), Api::ALL.to_vec());
             Table::Anonymous(client(config::Client {
-                name,
-                apis,
+                name: "anonymous".to_owned(),
+                apis: Api::ALL.to_vec(),
                 key_sha256: [0; 32],
                 rate: None,
                 budget: [None; 3],

@@ -136,7 +136,8 @@ impl Figures {
 
 /// When budgets and quotas next reset.
 pub fn next_month(now: Time) -> Time {
-    let (date, midnight) = (now.date(), Time(now.0 - now.0 % 86_400_000));
+    let date = now.date();
+    let midnight = Time(now.0 - now.0 % 86_400_000);
     midnight + days(u64::from((date.days_in_month() - date.day()).unsigned_abs()) + 1)
 }
 

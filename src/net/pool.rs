@@ -156,7 +156,8 @@ impl Pool {
             ),
         };
         let reply = reply.map_err(|error| SendError::Broken(root_cause(&error)))?;
-        let (connection, pool) = (Some(connection), self.clone());
+        let connection = Some(connection);
+        let pool = self.clone();
         Ok(reply.map(|body| {
             Body::Upstream(Reply {
                 body,

@@ -84,7 +84,8 @@ impl Failure {
     }
 
     pub(super) fn forbidden(client: &Client, api: Api) -> Self {
-        let (name, api) = (&client.settings.name, api.name());
+        let name = &client.settings.name;
+        let api = api.name();
         Self::new(
             StatusCode::FORBIDDEN,
             Kind::Denied,

@@ -65,7 +65,8 @@ pub fn next(record: &Record, password: Password) -> Option<(Time, Action)> {
 
 /// When the refresh token's uses or days end, whichever is first.
 pub fn runs_out(record: &Record, has_password: bool) -> Option<Time> {
-    let (refresh, access) = (record.refresh()?, record.access()?);
+    let refresh = record.refresh()?;
+    let access = record.access()?;
     let period = access.expires_at - margin(access, has_password) - access.issued_at;
     Some(
         (access.expires_at + period.saturating_mul(refreshes_left(record)))

@@ -121,6 +121,9 @@ async fn a_healthy_month_shows_who_spends_the_quota_and_whether_it_lasts() {
         proxy.usage().await;
         rig.advance(hours(24));
     }
+    for _ in 0..12 {
+        proxy.get("/v2/codes").by("search").await.expect(200);
+    }
     proxy.until_state("ready").await;
     let browser = Browser::on_status_page(&proxy).await;
     let text = browser.unlock("Healthy").await;
@@ -131,6 +134,8 @@ async fn a_healthy_month_shows_who_spends_the_quota_and_whether_it_lasts() {
         "Will last",
         "72 of 100",
         "runs out on day 2",
+        "12 requests",
+        "0 failed",
         "Token renews",
         "72 of 90",
         "indexer",

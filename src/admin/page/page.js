@@ -151,7 +151,7 @@ function showHealth(status, usage) {
   const fact = (/** @type {string[]} */ ...[title, figure, note]) =>
     element("div", { class: "card" }, element("dt", {}, title), element("dd", { class: "figure" }, figure), element("dd", { class: "quiet" }, note));
   byId("facts").replaceChildren(
-    fact("In the last 5 minutes", `${plural(status.recent.requests, "request")}, ${count(status.recent.errors)} failed`, traffic(status.recent)),
+    fact("In the last 5 minutes", plural(status.recent.requests, "request"), traffic(status.recent)),
     fact(status.last_error ? "Next attempt" : "Token renews", next ? until(next, now) : "not planned", valid ? `It expires ${until(expiry, now)}.` : "There is no valid token."),
     fact("Refreshes left", `${status.refreshes_left} of 90`, end ? `They end ${until(end, now)}${status.can_log_in ? "; then it logs in" : ""}.` : "There is no refresh token."),
     fact("The caches saved", size(usage.total.saved_bytes), `and ${count(usage.total.saved_requests)} of ${count(usage.total.requests)} requests this month.`),
@@ -162,10 +162,10 @@ function showHealth(status, usage) {
  * @param {Recent} recent
  * @returns {string}
  */
-function traffic({ mean_latency_ms: mean, max_latency_ms: max, open_streams: streams }) {
-  const millis = (/** @type {number} */ time) => `${time < 10 ? time.toFixed(1) : count(time)} ms`;
-  const latency = mean === null || max === null ? "" : `${millis(mean)} on average, ${millis(max)} at most. `;
-  return `${latency}${plural(streams, "open stream")}.`;
+function traffic({ errors, mean_latency_ms: mean, max_latency_ms: max, open_streams: streams }) {
+  const millis = (/** @type {number} */ time) => `${time < 10 ? time.toFixed(1) : count(time)}\u00a0ms`;
+  const latency = mean === null || max === null ? "" : ` ${millis(mean)} on average, ${millis(max)} at most.`;
+  return `${count(errors)} failed; ${plural(streams, "open stream")}.${latency}`;
 }
 
 /**
