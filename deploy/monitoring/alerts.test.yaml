@@ -39,6 +39,7 @@ tests:
       - { series: 'wme_proxy_build{job="proxy",instance="restarted"}', values: 1x83 stale 1x5 }
       - { series: 'up{job="gone",instance="last"}', values: 1x9 stale }
       - { series: 'wme_proxy_build{job="gone",instance="last"}', values: 1x9 stale }
+      - { series: 'up{job="gone",instance="another program"}', values: 1x90 }
       - { series: 'up{job="another program",instance="dead"}', values: 0x90 }
       - { series: 'wme_proxy_upstream_requests_total{host="api",outcome="ok"}', values: 0+10x90 }
       - { series: 'wme_proxy_upstream_requests_total{host="api",outcome="failed"}', values: 0+5x90 }
@@ -46,6 +47,9 @@ tests:
       - { series: 'wme_proxy_upstream_requests_total{host="storage",outcome="failed"}', values: 0+1x90 }
       - { series: 'wme_proxy_upstream_requests_total{host="realtime",outcome="ok"}', values: 0x90 }
       - { series: 'wme_proxy_upstream_requests_total{host="realtime",outcome="failed"}', values: 0x79 1x10 }
+      - { series: 'wme_proxy_upstream_requests_total{job="rare",outcome="failed"}', values: 0x49 1x9 2x9 3x9 4x9 }
+      - { series: 'wme_proxy_upstream_requests_total{job="batch",outcome="failed"}', values: 0x74 200 400 500x13 }
+      - { series: 'wme_proxy_upstream_requests_total{job="stray",outcome="failed"}', values: 0x74 1x15 }
       - { series: 'wme_proxy_reload_failing{instance="bad"}', values: 1x90 }
       - { series: 'wme_proxy_reload_failing{instance="mended"}', values: 1x60 0x30 }
       - { series: 'wme_proxy_budget_used{client="nearly"}', values: 9x90 }
@@ -61,5 +65,7 @@ tests:
           - { labels: '{alertname="WmeProxyDown",job="proxy",instance="dead"}', value: 1 }
           - { labels: '{alertname="WmeProxyAbsent",job="gone"}', value: 1 }
           - { labels: '{alertname="WmeProxyUpstreamErrors",host="api"}', value: 1 }
+          - { labels: '{alertname="WmeProxyUpstreamErrors",job="rare"}', value: 1 }
+          - { labels: '{alertname="WmeProxyUpstreamErrors",job="batch"}', value: 1 }
           - { labels: '{alertname="WmeProxyReloadFailed",instance="bad"}', value: 1 }
           - { labels: '{alertname="WmeProxyBudgetNearlySpent",client="nearly"}', value: 1 }

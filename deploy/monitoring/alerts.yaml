@@ -9,17 +9,22 @@ groups:
         annotations:
           summary: "wme-proxy at {{ $labels.instance }} does not answer."
       # Kubernetes removes a pod that is gone from the targets, so `up` is then absent and not 0.
+      # Other programs may share the job.
       - alert: WmeProxyAbsent
-        expr: max by (job) (last_over_time(wme_proxy_build[1d])) unless on (job) up
+        expr: >-
+          max by (job, namespace) (last_over_time(wme_proxy_build[1d]))
+          unless on (job, namespace) (up and on (job, instance) last_over_time(wme_proxy_build[1d]))
         for: 2m
         labels: { severity: critical }
         annotations:
           summary: "No wme-proxy of the job {{ $labels.job }} is left to scrape."
+      # The windows are long for the sake of rare requests and of short batch jobs.
       - alert: WmeProxyUpstreamErrors
         expr: >-
-          sum by (job, host) (rate(wme_proxy_upstream_requests_total{outcome="failed"}[5m]))
-          / sum by (job, host) (rate(wme_proxy_upstream_requests_total[5m])) > 0.1
-        for: 10m
+          sum by (job, host) (rate(wme_proxy_upstream_requests_total{outcome="failed"}[15m]))
+          / sum by (job, host) (rate(wme_proxy_upstream_requests_total[15m])) > 0.1
+          and sum by (job, host) (increase(wme_proxy_upstream_requests_total{outcome="failed"}[1h])) >= 3
+        for: 5m
         labels: { severity: critical }
         annotations:
           summary: "Over 10% of the requests to upstream's {{ $labels.host }} host fail. `wme-proxy admin status` says how."

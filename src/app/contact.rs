@@ -1,14 +1,18 @@
-//! The two files in `state.dir` by which `wme-proxy admin` finds a running proxy.
+//! The files in `state.dir` by which `wme-proxy admin` finds a running proxy.
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use rustls::pki_types::CertificateDer;
 use tracing::warn;
 
-use crate::config::{self, Config, Origin, Secret, read_text};
+use crate::config::{self, Config, Origin, Secret, Sources, read_text};
+use crate::net::Server;
 use crate::store::disk;
 
 pub const TOKEN_FILE: &str = "admin-token";
+/// The URL of whichever process started last.
 const URL_FILE: &str = "admin-url";
 
 /// The configured admin token, or else the one in the state folder, which is made if need be.
@@ -39,21 +43,62 @@ pub fn stored_url(dir: &Path) -> Option<Origin> {
     config::origin(read_text(&dir.join(URL_FILE)).ok()?.trim()).ok()
 }
 
-/// Removes the URL file when dropped, unless another proxy has written its own since.
-pub struct Published(PathBuf, String);
+/// An admin port's URL, and the certificate that it shows.
+#[derive(PartialEq)]
+pub struct Port {
+    pub origin: Origin,
+    pub certificate: Option<CertificateDer<'static>>,
+}
 
-pub fn publish(dir: &Path, url: String) -> Published {
-    // The store reports a folder that cannot be written.
-    let _ = write(&dir.join(URL_FILE), &url);
-    Published(dir.join(URL_FILE), url)
+/// The admin port of the proxy that was started from these sources, whatever they say now.
+pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
+    let text = read_text(&port_file(dir, sources)).ok()?;
+    let mut lines = text.lines();
+    let origin = config::origin(lines.next()?).ok()?;
+    let certificate = lines.next().map(hex::decode).transpose().ok()?;
+    Some(Port { origin, certificate: certificate.map(CertificateDer::from) })
+}
+
+/// The files that name this process's admin port. Dropping it removes them, unless another proxy
+/// has written its own since.
+pub struct Published {
+    url_file: PathBuf,
+    port_file: PathBuf,
+    server: Arc<Server>,
+}
+
+impl Published {
+    pub fn new(dir: &Path, sources: &Sources, server: Arc<Server>) -> Self {
+        let published =
+            Self { url_file: dir.join(URL_FILE), port_file: port_file(dir, sources), server };
+        // The store reports a folder that cannot be written.
+        let _ = write(&published.url_file, &published.server.url());
+        published.update();
+        published
+    }
+
+    /// After the certificate may have changed.
+    pub fn update(&self) {
+        let key = self.server.identity.as_ref().map(|identity| identity.0.load_full());
+        let certificate = key.as_ref().and_then(|key| key.cert.first()).map(hex::encode);
+        let lines: Vec<_> = [self.server.url()].into_iter().chain(certificate).collect();
+        let _ = write(&self.port_file, &lines.join("\n"));
+    }
 }
 
 impl Drop for Published {
     fn drop(&mut self) {
-        if read_text(&self.0).is_ok_and(|text| text.trim() == self.1) {
-            let _ = disk::remove(&self.0);
+        let url = self.server.url();
+        for path in [&self.url_file, &self.port_file] {
+            if read_text(path).is_ok_and(|text| text.lines().next() == Some(&url)) {
+                let _ = disk::remove(path);
+            }
         }
     }
+}
+
+fn port_file(dir: &Path, sources: &Sources) -> PathBuf {
+    dir.join(format!("admin-port-{}", sources.fingerprint()))
 }
 
 fn write(path: &Path, line: &str) -> io::Result<()> {

@@ -39,7 +39,7 @@ pub struct App {
     running: Arc<Running>,
     reload: Arc<Notify>,
     _tasks: JoinSet<()>,
-    _contact: contact::Published,
+    _contact: Arc<contact::Published>,
 }
 
 /// What a reload reaches into.
@@ -68,7 +68,8 @@ impl App {
         let _ = tokio::time::timeout(secs(3), store.first_attempt()).await;
         let parts = assemble(&config, store.clone(), limits.requests, &clock, &mut tasks).await?;
         let admin = Admin::new(parts.clone(), &contact::admin_token(&config)?);
-        let contact = contact::publish(&config.state.dir, admin_port.url());
+        let contact =
+            Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
         tasks.spawn(service_port.clone().run(service_socket, parts.proxy.clone()));
         tasks.spawn(admin_port.clone().run(admin_socket, admin.routes()));
         tasks.spawn(follow_suspensions_and_purges(parts.clone(), service_port.clone()));
@@ -96,7 +97,7 @@ impl App {
             admin_port,
         });
         let reload = Arc::new(Notify::new());
-        tasks.spawn(Reloader::new(sources, running.clone()).run(reload.clone()));
+        tasks.spawn(Reloader::new(sources, running.clone(), &contact).run(reload.clone()));
         Ok(Self { running, reload, _tasks: tasks, _contact: contact })
     }
 
@@ -163,8 +164,10 @@ async fn assemble(
     tasks.spawn(keeper);
     tasks.spawn(ledger.clone().run());
     tasks.spawn(quota.clone().run());
+    let canary = Canary::new(api.clone(), tokens.clone(), clock.clone());
+    tasks.spawn(canary.clone().run());
     let upstream = Upstream {
-        canary: Canary::new(api.clone(), tokens.clone(), clock.clone()),
+        canary,
         api,
         realtime: Pool::new(settings.realtime.clone(), connector.clone(), Patience::Endless),
         pacer: Pacer::new(settings, store, clock.clone()),

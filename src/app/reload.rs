@@ -3,7 +3,7 @@
 //! Files are polled rather than watched: Kubernetes swaps a symlink above them, and network file
 //! systems send no events.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -20,15 +20,20 @@ const POLL: Duration = Duration::from_millis(400);
 pub struct Reloader {
     sources: Sources,
     running: Arc<Running>,
+    contact: Weak<contact::Published>,
     /// What the process started with, which is what settings that need a restart still are.
     first: Arc<Config>,
     error: Option<String>,
 }
 
 impl Reloader {
-    pub(super) fn new(sources: Sources, running: Arc<Running>) -> Self {
+    pub(super) fn new(
+        sources: Sources,
+        running: Arc<Running>,
+        contact: &Arc<contact::Published>,
+    ) -> Self {
         let first = running.config.load_full();
-        Self { sources, running, first, error: None }
+        Self { sources, running, contact: Arc::downgrade(contact), first, error: None }
     }
 
     pub async fn run(mut self, asked: Arc<Notify>) {
@@ -121,6 +126,9 @@ impl Reloader {
             == (&self.first.account.username, &self.first.upstream.auth);
         if same_account && (&new.account, &new.state.key) != (&old.account, &old.state.key) {
             parts.tokens.configure(new.account.clone(), new.state.key.clone()).await;
+        }
+        if let Some(contact) = self.contact.upgrade().filter(|_| admin_port.identity.is_some()) {
+            let _ = tokio::task::spawn_blocking(move || contact.update()).await;
         }
         config.store(Arc::new(new));
         info!(changed, "reloaded the settings");

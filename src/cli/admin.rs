@@ -11,7 +11,7 @@ use crate::app::Error;
 use crate::config::Sources;
 
 pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
-    let port = AdminPort::find(sources, args.url.as_deref())?;
+    let port = AdminPort::find(sources, args.url.as_deref()).await?;
     let token = port.token()?;
     let (method, route, body, done) = request(&args.action)?;
     let reply = port.call(&token, method, route, body).await?;

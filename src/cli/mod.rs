@@ -6,6 +6,7 @@ mod check;
 #[cfg(feature = "sandbox")]
 mod demo;
 mod key;
+mod pinned;
 mod port;
 mod prompt;
 mod report;
@@ -47,7 +48,7 @@ async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
         #[cfg(feature = "sandbox")]
         Command::Sandbox(args) => demo::sandbox(args).await,
         Command::Check { online } => check::check(&sources()?, online).await,
-        Command::Health => port::AdminPort::find(&sources()?, None)?.health().await,
+        Command::Health => port::AdminPort::find_any(sources()?).await?.health().await,
         Command::Key { name, apis } => key::key(&name, apis.as_deref()),
         Command::Admin(args) => admin::admin(&sources()?, args).await,
         Command::Completions { shell } => {

@@ -4,13 +4,12 @@ use std::io::Write;
 use std::sync::Arc;
 
 use http::Method;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{DigitallySignedStruct, SignatureScheme, crypto};
 use serde_json::Value;
 
+use super::pinned::Pinned;
 use super::say;
-use crate::app::{Error, contact};
+use crate::app::Error;
+use crate::app::contact::{self, Port};
 use crate::clock::secs;
 use crate::config::{self, Local, Origin, Secret, Sources};
 use crate::net::{root_cause, tls};
@@ -23,32 +22,28 @@ pub struct AdminPort {
 }
 
 impl AdminPort {
-    pub fn find(sources: &Sources, url: Option<&str>) -> Result<Self, Error> {
+    pub async fn find(sources: &Sources, url: Option<&str>) -> Result<Self, Error> {
         let local = Local::load(sources)?;
         if let Some(fault) = &local.fault {
-            let fault = log::printable(&fault.0);
-            let _ = writeln!(std::io::stderr(), "wme-proxy: warning: {fault} (carrying on)");
+            warn(&fault.0);
         }
-        let given =
-            url.map(|url| config::origin(url.trim_end_matches('/').trim_end_matches("/admin")));
-        let given = given.transpose().map_err(|rule| config::Error(format!("--url {rule}")))?;
-        let mut tls = tls::client(&[])?;
-        if let Some(certificate) = local.certificate.clone().filter(|_| given.is_none()) {
-            tls.dangerous().set_certificate_verifier(Arc::new(Pinned(certificate)));
-        }
-        let origin = given
-            .or(local.configured.clone())
-            .or_else(|| contact::stored_url(&local.state_dir))
-            .unwrap_or(local.default.clone());
-        let client = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none());
-        let http = client
-            .connect_timeout(secs(5))
-            .build()
-            .map_err(|error| Error::Other(root_cause(&error)))?;
-        Ok(Self { origin, http, local })
+        let port = match url {
+            Some(url) => {
+                let origin = config::origin(url.trim_end_matches('/').trim_end_matches("/admin"));
+                let origin = origin.map_err(|rule| config::Error(format!("--url {rule}")))?;
+                Port { origin, certificate: None }
+            }
+            None => running_port(&local, sources).await,
+        };
+        Ok(Self { http: client(&port)?, origin: port.origin, local })
+    }
+
+    /// The same without the settings file, if that cannot be read. Asking a proxy for its health
+    /// does no harm even if it is the wrong one.
+    pub async fn find_any(sources: Sources) -> Result<Self, Error> {
+        let Err(fault) = Local::load(&sources) else { return Self::find(&sources, None).await };
+        warn(&fault.0);
+        Self::find(&Sources { file: None, ..sources }, None).await
     }
 
     pub async fn health(&self) -> Result<(), Error> {
@@ -111,6 +106,44 @@ impl AdminPort {
     }
 }
 
+/// The port in the settings, unless the proxy that was started from them still answers at another.
+async fn running_port(local: &Local, sources: &Sources) -> Port {
+    let origin = local.configured.clone().or_else(|| contact::stored_url(&local.state_dir));
+    let origin = origin.unwrap_or_else(|| local.default.clone());
+    let configured = Port { origin, certificate: local.certificate.clone() };
+    match contact::stored_port(&local.state_dir, sources) {
+        Some(stored) if stored != configured && answers(&stored).await => {
+            if local.fault.is_none() && local.configured.is_some() {
+                warn(
+                    "the proxy runs with another admin.listen or admin.tls than the settings have",
+                );
+            }
+            stored
+        }
+        _ => configured,
+    }
+}
+
+async fn answers(port: &Port) -> bool {
+    let Ok(http) = client(port) else { return false };
+    let reply = http.get(format!("{}/healthz", port.origin)).timeout(secs(2)).send().await;
+    reply.is_ok_and(|reply| reply.status().is_success())
+}
+
+fn client(port: &Port) -> Result<reqwest::Client, Error> {
+    let mut tls = tls::client(&[])?;
+    if let Some(certificate) = port.certificate.clone() {
+        tls.dangerous().set_certificate_verifier(Arc::new(Pinned(certificate)));
+    }
+    reqwest::Client::builder()
+        .tls_backend_preconfigured(tls)
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(secs(5))
+        .build()
+        .map_err(|error| Error::Other(root_cause(&error)))
+}
+
 pub fn refusal_to_error(refusal: &Value) -> Error {
     Error::Other(format!(
         "{} ({})",
@@ -119,56 +152,7 @@ pub fn refusal_to_error(refusal: &Value) -> Error {
     ))
 }
 
-/// Accepts exactly the certificate in the proxy's own settings, which seldom names 127.0.0.1.
-#[derive(Debug)]
-struct Pinned(CertificateDer<'static>);
-
-impl ServerCertVerifier for Pinned {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let other = || {
-            rustls::Error::General(
-                "its certificate is not the one in admin.tls.cert_file".to_owned(),
-            )
-        };
-        (*certificate == self.0).then(ServerCertVerified::assertion).ok_or_else(other)
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(
-            message,
-            certificate,
-            signed,
-            &tls::provider().signature_verification_algorithms,
-        )
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(
-            message,
-            certificate,
-            signed,
-            &tls::provider().signature_verification_algorithms,
-        )
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        tls::provider().signature_verification_algorithms.supported_schemes()
-    }
+fn warn(message: &str) {
+    let message = log::printable(message);
+    let _ = writeln!(std::io::stderr(), "wme-proxy: warning: {message} (carrying on)");
 }

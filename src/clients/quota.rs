@@ -129,7 +129,10 @@ impl AccountQuota {
         let mut reading = lock(&self.reading);
         reading.error = outcome.as_ref().err().map(ToString::to_string);
         match outcome {
-            Ok(quotas) => {
+            Ok(mut quotas) => {
+                if let Some((_, earlier)) = &reading.last {
+                    quotas.follow(earlier);
+                }
                 reading.last = Some((now, quotas));
                 self.since.iter().for_each(|count| count.store(0, Relaxed));
             }

@@ -7,13 +7,15 @@ const WANTED: [&str; 5] =
     ["admin.listen", "admin.token", "admin.token_file", "admin.tls.cert_file", "state.dir"];
 /// A name this few edits from a wanted one is taken to mean it.
 const MAX_TYPOS: usize = 2;
-const QUOTES: [char; 6] = ['"', '\'', '“', '”', '‘', '’'];
+/// The last is what is left of the curly ones in another encoding.
+const QUOTES: [char; 7] = ['"', '\'', '“', '”', '‘', '’', char::REPLACEMENT_CHARACTER];
 
 pub fn settings(text: &str) -> BTreeMap<String, String> {
     let mut found = BTreeMap::new();
     let mut section = String::new();
     for line in text.lines().map(str::trim).filter(|line| !line.starts_with('#')) {
-        if let Some(header) = line.strip_prefix('[') {
+        let unopened = line.strip_suffix(']').filter(|header| !header.contains('='));
+        if let Some(header) = line.strip_prefix('[').or(unopened) {
             section = format!("{}.", name(header.split([']', '#']).next().unwrap_or_default()));
         } else if let Some((key, value)) = line.split_once(['=', ':', ' ']) {
             let value = value.trim_start().trim_start_matches(['=', ':']);
@@ -26,6 +28,7 @@ pub fn settings(text: &str) -> BTreeMap<String, String> {
     for key in WANTED {
         let typos = |name: &&String| strsim::damerau_levenshtein(name, key);
         let nearest = found.keys().min_by_key(typos).filter(|name| typos(name) <= MAX_TYPOS);
+        let nearest = nearest.or_else(|| found.keys().find(|name| is_spelled_out(name, key)));
         wanted.extend(nearest.map(|name| (key.to_owned(), found[name].clone())));
     }
     // Of the two, the one that needs no other file.
@@ -33,6 +36,14 @@ pub fn settings(text: &str) -> BTreeMap<String, String> {
         wanted.remove("admin.token_file");
     }
     wanted
+}
+
+/// As `state.directory` is, and `admin.token_path` is not.
+fn is_spelled_out(name: &str, key: &str) -> bool {
+    let means_another =
+        WANTED.iter().any(|other| strsim::damerau_levenshtein(name, other) <= MAX_TYPOS);
+    !means_another
+        && name.strip_prefix(key).is_some_and(|rest| rest.chars().all(char::is_alphabetic))
 }
 
 fn name(written: &str) -> String {
@@ -45,7 +56,8 @@ fn values(key: String, written: &str) -> Vec<(String, String)> {
         Ok(table) => table.into_iter().flat_map(|(_, value)| flatten(key.clone(), value)).collect(),
         Err(_) => {
             let bare = written.split(" #").next().unwrap_or_default();
-            vec![(key, bare.trim().trim_matches(QUOTES).to_owned())]
+            let text = bare.trim().trim_start_matches(QUOTES).split(QUOTES).next();
+            vec![(key, text.unwrap_or_default().to_owned())]
         }
     }
 }

@@ -10,7 +10,8 @@ use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use super::keys::{self, KEYS};
-use super::{Error, client_name, parse, read_text, salvage};
+use super::text::read_lossy;
+use super::{Error, client_name, parse, read_text, salvage, sha256};
 
 const PREFIX: &str = "WME_PROXY__";
 const ALIASES: [(&str, &str); 4] = [
@@ -59,6 +60,15 @@ impl Sources {
         Ok(Self { file, env, overrides: Vec::new() })
     }
 
+    /// Tells apart the processes that share a state folder: two of them cannot run with the same
+    /// file and the same variable for the admin port.
+    pub fn fingerprint(&self) -> String {
+        let file = self.file.as_deref().and_then(|path| std::path::absolute(path).ok());
+        let file = file.unwrap_or_default();
+        let listen = self.env.get("WME_PROXY__ADMIN__LISTEN").map_or("", String::as_str);
+        hex::encode(&sha256(format!("{}\n{listen}", file.display()).as_bytes())[..6])
+    }
+
     pub(super) fn gather(&self) -> Result<BTreeMap<String, Entry>, Error> {
         self.merge(self.file.as_deref().map(file_layer).transpose()?, Layer::check_names)
     }
@@ -69,7 +79,7 @@ impl Sources {
         let file = match &self.file {
             Some(path) => Some(Layer {
                 origin: path.display().to_string(),
-                values: salvage::settings(&read_text(path).map_err(Error)?),
+                values: salvage::settings(&read_lossy(path).map_err(Error)?),
             }),
             None => None,
         };

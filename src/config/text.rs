@@ -20,6 +20,18 @@ impl Stamp {
 
 /// The file's text with LF line ends, or one line on why it cannot be had.
 pub fn read_text(path: &Path) -> Result<String, String> {
+    decode(&read(path)?).ok_or_else(|| {
+        format!("{} is neither UTF-8 nor UTF-16 text; save it as UTF-8", path.display())
+    })
+}
+
+/// As much of the text as there is in a file with stray bytes.
+pub(super) fn read_lossy(path: &Path) -> Result<String, String> {
+    let bytes = read(path)?;
+    Ok(decode(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes).replace('\0', "")))
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes)).map_err(
         |error| {
@@ -32,9 +44,7 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_FILE {
         return Err(format!("{} is over 4 MiB; check that it is the right file", path.display()));
     }
-    decode(&bytes).ok_or_else(|| {
-        format!("{} is neither UTF-8 nor UTF-16 text; save it as UTF-8", path.display())
-    })
+    Ok(bytes)
 }
 
 fn decode(bytes: &[u8]) -> Option<String> {

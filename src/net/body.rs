@@ -10,8 +10,9 @@ use http::StatusCode;
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 
-use super::pool::Reply;
+use super::reply::{Proof, Reply};
 use crate::clock::Clock;
+use crate::telemetry::Trial;
 
 /// The whole of a request's body must arrive in this time.
 const BODY_LIMIT: Duration = Duration::from_secs(10);
@@ -45,6 +46,13 @@ impl Body {
         F: Future<Output = Result<Option<(Bytes, S)>, Cut>> + Send + 'static,
     {
         Self::Made(Box::pin(futures_util::stream::try_unfold(state, next)))
+    }
+
+    /// Leaves the verdict on the host to how this body arrives.
+    pub fn try_by(&mut self, trial: Trial, proof: Proof) {
+        if let Self::Upstream(reply) = self {
+            reply.trial = Some((trial, proof));
+        }
     }
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Cut> {

@@ -7,6 +7,7 @@ pub mod gather;
 mod inbound;
 mod mirror;
 mod pool;
+mod reply;
 mod server;
 pub mod tls;
 mod watchdog;
@@ -19,6 +20,7 @@ pub use body::{Body, Cut, read_request};
 pub use connect::Connector;
 pub use mirror::Mirror;
 pub use pool::{Outbound, Patience, Pool, SendError, Sent};
+pub use reply::Proof;
 pub use server::{Handler, Peer, Server};
 
 /// A silent peer is probed after this long and then at this interval, and given up after

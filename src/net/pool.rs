@@ -1,21 +1,18 @@
 //! HTTP/1.1 connections to one origin, kept for reuse.
 
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
-use http_body::Body as _;
 use http_body_util::Full;
-use hyper::body::Incoming;
-use tokio::time::{Instant, Sleep};
 
 use super::driver::Driver;
-use super::{Body, Connector, Cut, gather, root_cause};
+use super::reply::Reply;
+use super::{Body, Connector, root_cause};
 use crate::config::Origin;
 use crate::sync::lock;
 
@@ -156,72 +153,13 @@ impl Pool {
             ),
         };
         let reply = reply.map_err(|error| SendError::Broken(root_cause(&error)))?;
-        let connection = Some(connection);
-        let pool = self.clone();
-        Ok(reply.map(|body| {
-            Body::Upstream(Reply {
-                body,
-                connection,
-                pool,
-                idle,
-                timer: None,
-                waiting: false,
-                ended: false,
-            })
-        }))
-    }
-}
-
-/// A reply's body, with the connection that it arrives on.
-pub struct Reply {
-    body: Incoming,
-    connection: Option<Driver>,
-    pool: Arc<Pool>,
-    idle: Option<Duration>,
-    timer: Option<Pin<Box<Sleep>>>,
-    waiting: bool,
-    ended: bool,
-}
-
-impl Reply {
-    pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
-        let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
-        let frame = connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx));
-        let Poll::Ready(frame) = frame else {
-            return self.poll_stall(cx).map(|cut| Some(Err(cut)));
-        };
-        self.waiting = false;
-        // Trailers, like the end, come after the last byte.
-        let chunk = frame.and_then(|frame| frame.map(|frame| frame.into_data().ok()).transpose());
-        self.ended = chunk.is_none();
-        Poll::Ready(chunk.map(|chunk| chunk.map_err(|error| Cut::Broken(root_cause(&error)))))
+        Ok(reply.map(|body| Body::Upstream(Reply::new(body, connection, self.clone(), idle))))
     }
 
-    pub(super) fn remaining(&self) -> Option<u64> {
-        self.body.size_hint().exact()
-    }
-
-    /// Only time spent waiting for upstream counts, never time spent waiting for a slow caller.
-    fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Cut> {
-        let began = !std::mem::replace(&mut self.waiting, true);
-        if began {
-            gather::expect_more();
-        }
-        let Some(idle) = self.idle else { return Poll::Pending };
-        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(idle)));
-        if began {
-            timer.as_mut().reset(Instant::now() + idle);
-        }
-        timer.as_mut().poll(cx).map(|()| Cut::Stalled)
-    }
-}
-
-impl Drop for Reply {
-    fn drop(&mut self) {
-        let is_reusable = matches!(self.pool.patience, Patience::Limited { .. })
-            && (self.ended || self.body.is_end_stream());
-        if let Some(connection) = self.connection.take().filter(|_| is_reusable) {
-            let mut idle = lock(&self.pool.idle);
+    /// Takes back a connection whose reply has ended.
+    pub(super) fn check_in(&self, connection: Driver) {
+        if matches!(self.patience, Patience::Limited { .. }) {
+            let mut idle = lock(&self.idle);
             if idle.len() < MAX_IDLE {
                 idle.push((connection, 0));
             }

@@ -21,7 +21,11 @@ const OTHER_PATH: &str = "/v2/namespaces";
 const TIMEOUT: Duration = secs(5);
 /// How long a verdict stands, unless another path is refused.
 const LIFE: Duration = secs(10);
+/// Between the tests that no request asks for.
+const FIRST_PAUSE: Duration = secs(1);
+const LAST_PAUSE: Duration = secs(60);
 
+/// Tests the token with the API.
 pub struct Canary {
     api: Arc<Pool>,
     tokens: Arc<Tokens>,
@@ -36,6 +40,12 @@ pub enum Verdict {
     Refused,
     /// The API host failed or is too busy to say.
     Unknown,
+}
+
+/// A verdict, and whether the API had to be asked for it.
+pub struct Judgement {
+    pub verdict: Verdict,
+    pub took_a_request: bool,
 }
 
 struct Test {
@@ -53,7 +63,7 @@ impl Canary {
     }
 
     /// Whether the API refuses the token everywhere, and not only at `refused`.
-    pub async fn judge(&self, token: &Token, refused: &str) -> Verdict {
+    pub async fn judge(&self, token: &Token, refused: &str) -> Judgement {
         let arrived = Instant::now();
         let mut last = self.last.lock().await;
         let applies = |test: &&Test| {
@@ -61,12 +71,33 @@ impl Canary {
             test.token == token.id && (test.began > arrived || (self.stands(test) && says_enough))
         };
         match last.as_ref().filter(applies) {
-            Some(test) => test.verdict,
-            None => last.insert(self.test(token, refused).await).verdict,
+            Some(test) => Judgement { verdict: test.verdict, took_a_request: false },
+            None => {
+                let test = last.insert(self.test(token, refused).await);
+                Judgement { verdict: test.verdict, took_a_request: true }
+            }
         }
     }
 
-    /// After a success: finds out in the background whether an outage of 401s is over.
+    /// Goes on testing while the token is doubted, as a test may get no answer or lose its caller.
+    pub async fn run(self: Arc<Self>) {
+        let mut pause = FIRST_PAUSE;
+        let mut was_doubted = false;
+        loop {
+            tokio::time::sleep(pause).await;
+            let doubted = self.tokens.current().filter(|_| self.tokens.is_doubted());
+            match &doubted {
+                Some(token) if was_doubted => {
+                    self.reassess(token);
+                    pause = (pause * 2).min(LAST_PAUSE);
+                }
+                _ => pause = FIRST_PAUSE,
+            }
+            was_doubted = doubted.is_some();
+        }
+    }
+
+    /// Finds out in the background whether an outage of 401s is over.
     pub fn reassess(self: &Arc<Self>, token: &Arc<Token>) {
         let Ok(mut last) = self.last.clone().try_lock_owned() else { return };
         if last.as_ref().is_none_or(|test| !self.stands(test)) {

@@ -128,8 +128,10 @@ impl Drop for Exchange {
         };
         series.finished(status, latency, self.aborted);
         let upstream = &self.proxy.upstream;
-        let latency = Some(latency).filter(|_| self.api != Some(Api::Realtime));
-        upstream.metrics.recent.add(upstream.clock.now(), status >= 500 || self.aborted, latency);
+        // A stream's reply may wait for its first event.
+        let is_timed = self.api != Some(Api::Realtime);
+        let failed = status >= 500 || self.aborted || (status == CALLER_LEFT && is_timed);
+        upstream.metrics.recent.add(upstream.clock.now(), failed, is_timed.then_some(latency));
         if !self.aborted && !self.proxy.log_access.load(Relaxed) {
             return;
         }

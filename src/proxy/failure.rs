@@ -110,8 +110,9 @@ impl Failure {
         let setting = format!("clients.{}.budget.{}", budget.client_name(), budget.quota.name());
         let limit = budget.limit;
         let reset = next_month(now);
+        let cure = if limit == 0 { "raise it" } else { "wait, or raise it" };
         let message = format!(
-            "the monthly budget is spent: {setting} is {limit}. It resets at {reset}; wait, or raise it"
+            "the monthly budget is spent: {setting} is {limit}. It resets at {reset}; {cure}"
         );
         Self::spent(message, now)
     }

@@ -8,6 +8,7 @@ mod exchange;
 mod failure;
 mod headers;
 mod local;
+mod observe;
 mod send;
 mod stream;
 

@@ -1,7 +1,6 @@
 //! The way to upstream: limits, the token, and the replay after a 401.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::{Method, Response, StatusCode};
 
@@ -9,18 +8,15 @@ use super::canary::{Canary, Verdict};
 use super::charge::Charge;
 use super::{Failure, failure, headers};
 use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer};
-use crate::clock::{Clock, secs};
+use crate::clock::Clock;
 use crate::config::Quota;
-use crate::net::{Body, Connector, Outbound, Pool, SendError, Sent};
+use crate::net::{Body, Connector, Outbound, Pool, Sent};
 use crate::telemetry::{Host, Metrics};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::wme::{Class, Kind};
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
 const MAX_REPLAYS: usize = 3;
-/// A stream has no headers until its first event. One that is cut after this long was idle, and its
-/// host has not failed.
-const IDLE_STREAM: Duration = secs(10);
 
 /// What every request to upstream passes through.
 pub struct Upstream {
@@ -71,13 +67,15 @@ impl Upstream {
     /// Waits in the client's and the account's queue. Leaving it costs nothing.
     pub(super) async fn turn(&self, call: &Call) -> Result<Turn, Failure> {
         // A client with nothing left takes no turn from the others.
-        if let Some(budget) =
-            call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit)
-        {
+        if let Some(budget) = self.spent_budget(call) {
             return Err(Failure::over_budget(&budget, self.clock.now()));
         }
         self.pacer.turn(&call.client.meter).await.ok_or_else(Failure::queue_full)?;
         Ok(Turn(()))
+    }
+
+    pub(super) fn spent_budget(&self, call: &Call) -> Option<Budget> {
+        call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit)
     }
 
     /// `sent` tells at each moment whether giving up would waste a request that upstream counts.
@@ -107,18 +105,6 @@ impl Upstream {
         Ok(response)
     }
 
-    /// Notes how a host did, for the status and the metrics.
-    pub(super) fn observe(&self, host: Host, outcome: &Result<Response<Body>, SendError>) {
-        let cause = match outcome {
-            Ok(response) if !response.status().is_server_error() => {
-                return self.metrics.hosts.succeeded(host);
-            }
-            Ok(response) => format!("it answered {}", response.status().as_u16()),
-            Err(error) => error.to_string(),
-        };
-        self.metrics.hosts.failed(host, cause, self.clock.now());
-    }
-
     async fn book(&self, budget: Budget) -> Result<Booking, Failure> {
         let booking = self.ledger.spend(&budget).await;
         booking.ok_or_else(|| Failure::over_budget(&budget, self.clock.now()))
@@ -135,13 +121,8 @@ impl Upstream {
             Kind::Lookup | Kind::Download => (Host::Api, &self.api),
         };
         for replays in 0..=MAX_REPLAYS {
-            let idle_at = (call.class.kind == Kind::Stream).then(|| self.clock.now() + IDLE_STREAM);
-            let outcome = pool.send_noting(&call.request, Some(&token.header), sent).await;
-            let was_idle = sent.get() && idle_at.is_some_and(|at| at <= self.clock.now());
-            if !was_idle || outcome.as_ref().is_ok_and(|response| response.status().is_success()) {
-                self.observe(host, &outcome);
-            }
-            let response = outcome?;
+            let reply = pool.send_noting(&call.request, Some(&token.header), sent);
+            let response = self.observe(host, call.class.kind, sent, reply).await?;
             if response.status() != StatusCode::UNAUTHORIZED {
                 if replays > 0 {
                     self.tokens.cured();
@@ -159,10 +140,16 @@ impl Upstream {
 
     async fn replace(&self, token: &Token, call: &Call) -> Result<Arc<Token>, Unavailable> {
         let outcome = self.tokens.replace(token).await;
-        if matches!(outcome, Err(Unavailable::StillRefused))
-            && self.canary.judge(token, call.request.target.path()).await == Verdict::Refused
-        {
+        if !matches!(outcome, Err(Unavailable::StillRefused)) {
+            return outcome;
+        }
+        let judgement = self.canary.judge(token, call.request.target.path()).await;
+        if judgement.verdict == Verdict::Refused {
             return self.tokens.replace_dead(token).await;
+        }
+        // Afterwards, as others may be waiting for the verdict and this caller has lost anyway.
+        if judgement.took_a_request {
+            self.pacer.turn(&call.client.meter).await;
         }
         outcome
     }

@@ -6,7 +6,9 @@ mod metrics;
 mod process;
 mod recent;
 mod sink;
+mod trial;
 
 pub use hosts::Host;
 pub use metrics::{Metrics, Open, Series, gauge};
 pub use recent::Recent;
+pub use trial::Trial;

@@ -16,7 +16,7 @@ const SLOTS: u64 = 30;
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Recent {
     pub requests: u64,
-    /// Those that got a 5xx or were cut short.
+    /// Those that got a 5xx, were cut short, or whose caller gave up before the reply.
     pub errors: u64,
     /// Until the reply's headers. Streams are left out, as theirs wait for an event.
     pub mean_latency_ms: Option<f64>,

@@ -17,6 +17,9 @@ pub struct Quotas {
     snapshot_limit: Option<u64>,
     chunk_requests_count: Option<u64>,
     chunk_limit: Option<u64>,
+    /// Upstream has been seen to count for these groups.
+    #[serde(skip)]
+    is_counted: bool,
 }
 
 impl Quotas {
@@ -29,11 +32,17 @@ impl Quotas {
         (used.unwrap_or(0), limit.filter(|limit| *limit > 0 && self.is_limited()))
     }
 
+    /// Learns from the report before this one. A count alone proves nothing: it may be left from
+    /// before the account changed its plan.
+    pub fn follow(&mut self, earlier: &Self) {
+        let rose = |quota| self.used_and_limit(quota).0 > earlier.used_and_limit(quota).0;
+        self.is_counted = self.groups == earlier.groups
+            && (earlier.is_counted || Quota::ALL.into_iter().any(rose));
+    }
+
     /// Every account is told the free plan's limits, but only that plan's requests are counted.
     fn is_limited(&self) -> bool {
-        let counts =
-            [self.ondemand_requests_count, self.snapshot_requests_count, self.chunk_requests_count];
         let is_free = |groups: &Vec<Value>| groups.iter().any(|group| group == FREE_GROUP);
-        counts.iter().flatten().any(|count| *count > 0) || self.groups.as_ref().is_none_or(is_free)
+        self.is_counted || self.groups.as_ref().is_none_or(is_free)
     }
 }

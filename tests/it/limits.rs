@@ -98,6 +98,21 @@ async fn a_quota_is_called_spent_only_on_upstreams_own_count() {
 }
 
 #[tokio::test]
+async fn counts_from_before_an_upgrade_are_no_limit_but_counts_that_rise_are() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    for (count, limit) in [(28, json!(null)), (28, json!(null)), (29, json!(30)), (29, json!(30))] {
+        let user =
+            json!({"groups": ["group_3"], "snapshot_requests_count": count, "snapshot_limit": 30});
+        let reply = Fault::Reply(200, vec![], user.to_string().into());
+        rig.sandbox.clear_faults();
+        rig.sandbox.inject(Host::Auth, "/v1/get-user", ALWAYS, reply);
+        rig.advance(secs(61));
+        assert_eq!(proxy.usage().await["quota"]["snapshots"]["limit"], limit);
+    }
+}
+
+#[tokio::test]
 async fn a_paid_account_is_not_shown_the_free_limits() {
     let rig = Rig::new().await;
     rig.sandbox.set_plan(Plan::Paid);

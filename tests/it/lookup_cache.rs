@@ -258,3 +258,43 @@ async fn a_quiet_client_does_not_wait_in_the_queue_of_a_busy_one_whose_lookup_it
     quiet.await.unwrap().expect(200);
     assert_has(last.await.unwrap().expect(200).header("cache-status"), "collapsed");
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn slow_readers_of_large_replies_leave_room_for_smaller_ones() {
+    let rig = caching().await.set("cache.max_size", "16MiB").set("cache.on_demand_ttl", "1h");
+    for (prefix, size) in [("/v2/articles/Large", 3 * MIB + 9999), ("/v2/articles/Small", MIB)] {
+        rig.sandbox.inject(Host::Api, prefix, ALWAYS, Fault::Reply(200, vec![], file(1, 0..size)));
+    }
+    let proxy = rig.start().await;
+    let mut readers = Vec::new();
+    for round in 0..12 {
+        readers.push(proxy.stalled(&format!("/v2/articles/Large{round}")).await);
+        for number in 0..if round == 4 { 20 } else { 2 } {
+            let path = format!("/v2/articles/Small{round}-{number}");
+            assert_has(proxy.get(&path).await.header("cache-status"), "stored");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_client_with_no_budget_left_shares_a_queued_lookup_unless_its_sender_leaves() {
+    let rig = caching().await.client("rich").client("poor");
+    let rig = rig.set("clients.poor.budget.on_demand", "0");
+    let rig = rig.set("upstream.rate", "0.01").set("upstream.max_wait", "10h");
+    let proxy = rig.start().await;
+    proxy.get("/v2/codes").by("rich").await.expect(200);
+    for status in [429, 200] {
+        let mut callers = Vec::new();
+        for (client, open) in [("rich", 1.0), ("poor", 2.0)] {
+            callers.push(tokio::spawn(proxy.get(EARTH).by(client).into_future()));
+            until(client, async || proxy.metric("wme_proxy_requests_open").await == open).await;
+        }
+        if status == 429 {
+            callers[0].abort()
+        } else {
+            rig.advance(secs(100))
+        }
+        callers.remove(1).await.unwrap().expect(status);
+    }
+}

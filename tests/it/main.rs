@@ -5,6 +5,7 @@
 mod support;
 
 mod admin;
+mod broken_settings;
 mod carry_over;
 mod clients;
 mod connections;
@@ -39,3 +40,4 @@ mod stream_retention;
 mod streams;
 mod tls;
 mod tokens;
+mod upstream_health;

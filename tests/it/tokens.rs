@@ -208,6 +208,31 @@ async fn a_backoff_from_an_outage_that_is_over_does_not_block_renewal() {
     proxy.get(EARTH).await.expect(200);
 }
 
+#[tokio::test]
+async fn a_test_of_the_token_that_gets_no_verdict_is_repeated_without_traffic() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, EARTH, ALWAYS, Fault::Status(401));
+    rig.sandbox.inject(Host::Api, "/v2/codes", 1, Fault::Status(429));
+    proxy.get(EARTH).await.expect(502);
+    until("the proof", async || rig.stored().contains("\"api_accepts\": true")).await;
+    rig.sandbox.invalidate_access_tokens();
+    proxy.get("/v2/articles/Moon").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_test_of_the_token_takes_a_turn_of_the_accounts_rate() {
+    let rig = Rig::new().await.set("upstream.rate", "0.01").set("upstream.max_wait", "10h");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, EARTH, ALWAYS, Fault::Status(401));
+    let caller = tokio::spawn(proxy.get(EARTH).into_future());
+    until("the test", async || rig.sandbox.seen(Host::Api, "/v2/codes").len() == 1).await;
+    pause(300).await;
+    assert!(!caller.is_finished());
+    rig.advance(secs(100));
+    caller.await.unwrap().expect(502);
+}
+
 /// A rig with no password, and two refresh tokens to configure.
 async fn without_a_password() -> (Rig, Vec<String>) {
     let rig = Rig::new().await;

@@ -20,7 +20,8 @@ pub type Flight = watch::Sender<Stage>;
 
 #[derive(Clone)]
 pub enum Stage {
-    Queued,
+    /// With the number of callers that wait for a turn to send it.
+    Queued(usize),
     Running,
     Done(Outcome),
 }
@@ -42,6 +43,7 @@ pub struct Seat<'a> {
     flight: Flight,
     /// `None` only while it is dropped.
     stage: Option<watch::Receiver<Stage>>,
+    may_send: bool,
 }
 
 impl Flights {
@@ -56,8 +58,14 @@ impl Flights {
         if let Some(entry) = stored() {
             return Err(entry);
         }
-        let flight = flights.entry(key).or_insert_with(|| Flight::new(Stage::Queued)).clone();
-        Ok(Seat { flights: self, key, stage: Some(flight.subscribe()), flight })
+        let flight = flights.entry(key).or_insert_with(|| Flight::new(Stage::Queued(0))).clone();
+        flight.send_if_modified(|stage| {
+            if let Stage::Queued(senders) = stage {
+                *senders += 1;
+            }
+            false
+        });
+        Ok(Seat { flights: self, key, stage: Some(flight.subscribe()), flight, may_send: true })
     }
 
     /// Ends a flight. `store` runs first, unless the flight was disowned.
@@ -84,13 +92,20 @@ impl Flights {
 
 impl Seat<'_> {
     pub async fn started(&mut self) {
-        self.wait_for(|stage| !matches!(stage, Stage::Queued)).await;
+        self.wait_for(|stage| !matches!(stage, Stage::Queued(_))).await;
+    }
+
+    /// For a caller that may not send the request. Says whether another one has.
+    pub async fn ride_along(&mut self) -> bool {
+        self.withdraw();
+        let stage = self.wait_for(|stage| !matches!(stage, Stage::Queued(1..))).await;
+        matches!(stage, Some(Stage::Running | Stage::Done(_)))
     }
 
     /// The flight, if this caller is the first to start it.
     pub fn start(&self) -> Option<Flight> {
         let start = |stage: &mut Stage| {
-            let is_first = matches!(stage, Stage::Queued);
+            let is_first = matches!(stage, Stage::Queued(_));
             if is_first {
                 *stage = Stage::Running;
             }
@@ -106,6 +121,16 @@ impl Seat<'_> {
         }
     }
 
+    fn withdraw(&mut self) {
+        if std::mem::take(&mut self.may_send) {
+            self.flight.send_if_modified(|stage| {
+                let Stage::Queued(senders) = stage else { return false };
+                *senders = senders.saturating_sub(1);
+                *senders == 0
+            });
+        }
+    }
+
     async fn wait_for(&mut self, reached: impl FnMut(&Stage) -> bool) -> Option<Stage> {
         self.stage.as_mut()?.wait_for(reached).await.ok().map(|stage| stage.clone())
     }
@@ -116,9 +141,10 @@ impl Drop for Seat<'_> {
     fn drop(&mut self) {
         let mut flights = lock(&self.flights.0);
         self.stage = None;
+        self.withdraw();
         let is_ours =
             flights.get(&self.key).is_some_and(|flight| flight.same_channel(&self.flight));
-        if is_ours && self.flight.is_closed() && matches!(*self.flight.borrow(), Stage::Queued) {
+        if is_ours && self.flight.is_closed() && matches!(*self.flight.borrow(), Stage::Queued(_)) {
             flights.remove(&self.key);
         }
     }

@@ -9,6 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 /// Ten of the largest articles. No entry may take more than a quarter of the cache either.
 const MAX_ENTRY: u64 = 32 << 20;
 
+/// The memory that bodies may take.
 pub struct Memory {
     /// In KiB: twice the cache's size.
     free: Arc<Semaphore>,
@@ -22,6 +23,13 @@ pub struct Buffer {
     permit: Option<OwnedSemaphorePermit>,
 }
 
+/// Why a buffer cannot grow.
+pub enum Shortage {
+    TooLarge,
+    /// This many more bytes would have to be free.
+    Lacks(u64),
+}
+
 impl Memory {
     pub fn new(cache_size: u64) -> Self {
         let kibibytes = (cache_size >> 9).min(u32::MAX.into());
@@ -31,25 +39,31 @@ impl Memory {
         }
     }
 
-    /// Makes room for `more` bytes, if a reply may be that large and the memory is free.
-    pub fn reserve(&self, buffer: &mut Buffer, more: usize) -> bool {
+    /// Makes room for `more` bytes. As much as the buffer then takes must stay free, so that slow
+    /// readers of large replies cannot crowd out the smaller ones.
+    pub fn reserve(&self, buffer: &mut Buffer, more: usize) -> Result<(), Shortage> {
         let needed = buffer.bytes.len().saturating_add(more);
         if needed <= buffer.bytes.capacity() {
-            return true;
+            return Ok(());
         }
         let capacity = (buffer.bytes.capacity() * 2).min(self.max_entry).max(needed);
         if capacity > self.max_entry {
-            return false;
+            return Err(Shortage::TooLarge);
         }
         let held = buffer.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let wanted = (capacity >> 10).saturating_sub(held) as u32;
-        let Ok(permit) = self.free.clone().try_acquire_many_owned(wanted) else { return false };
+        let margin = capacity >> 10;
+        let wanted = margin.saturating_sub(held) + margin;
+        let Ok(mut permit) = self.free.clone().try_acquire_many_owned(wanted as u32) else {
+            let lacking = wanted.saturating_sub(self.free.available_permits());
+            return Err(Shortage::Lacks((lacking as u64) << 10));
+        };
+        drop(permit.split(margin));
         match &mut buffer.permit {
             Some(held) => held.merge(permit),
             None => buffer.permit = Some(permit),
         }
         buffer.bytes.reserve_exact(capacity - buffer.bytes.len());
-        true
+        Ok(())
     }
 }
 

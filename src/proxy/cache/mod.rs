@@ -13,7 +13,7 @@ use entry::{CacheControl, Entry, Key};
 use fetch::{Fetch, Handover};
 use flight::{Flights, Outcome, Seat};
 use http::{HeaderValue, Method, Response, StatusCode};
-use memory::{Buffer, Memory};
+use memory::{Buffer, Memory, Shortage};
 use moka::policy::EvictionPolicy;
 
 use super::headers::{CACHE_STATUS, CONDITIONS};
@@ -142,7 +142,15 @@ impl Lookups {
         let turn = tokio::select! {
             biased;
             () = seat.started() => return Ok(None),
-            turn = self.upstream.turn(call) => turn?,
+            turn = self.upstream.turn(call) => turn,
+        };
+        let turn = match turn {
+            Ok(turn) => turn,
+            // Sharing another client's request costs no budget.
+            Err(_) if self.upstream.spent_budget(call).is_some() && seat.ride_along().await => {
+                return Ok(None);
+            }
+            Err(failure) => return Err(failure),
         };
         let Some(flight) = seat.start() else { return Ok(None) };
         let store = !directives.no_store;
@@ -150,11 +158,38 @@ impl Lookups {
         Ok(Some(fetch.spawn(turn)))
     }
 
-    /// Entries are evicted lazily, so their memory may be there for the asking.
+    /// Evicts entries if that is the only way to make room.
     fn reserve(&self, buffer: &mut Buffer, more: usize) -> bool {
-        self.memory.reserve(buffer, more) || {
+        for step in 0..3 {
+            match self.memory.reserve(buffer, more) {
+                Ok(()) => return true,
+                Err(Shortage::TooLarge) => return false,
+                Err(Shortage::Lacks(bytes)) if step > 0 => self.evict(bytes),
+                Err(Shortage::Lacks(_)) => {}
+            }
+            self.free_evicted();
+        }
+        self.memory.reserve(buffer, more).is_ok()
+    }
+
+    /// In no particular order, as the cache does not tell which entries it would evict first.
+    fn evict(&self, mut bytes: u64) {
+        if bytes > self.entries.weighted_size() {
+            return;
+        }
+        for (key, entry) in &self.entries {
+            self.entries.invalidate(&*key);
+            bytes = bytes.saturating_sub(entry.body.len() as u64);
+            if bytes == 0 {
+                break;
+            }
+        }
+    }
+
+    /// The cache lets go of an evicted entry only two rounds of upkeep later.
+    fn free_evicted(&self) {
+        for _ in 0..3 {
             self.entries.run_pending_tasks();
-            self.memory.reserve(buffer, more)
         }
     }
 

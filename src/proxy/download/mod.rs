@@ -20,6 +20,7 @@ use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config::Config;
 use crate::net::Body;
+use crate::telemetry::Host;
 
 pub struct Downloads {
     follow: bool,
@@ -142,6 +143,7 @@ impl Source {
                 } else {
                     "keeps changing the file".to_owned()
                 };
+                self.upstream.blame(Host::Storage, format!("it {why}"));
                 return Err(Failure::link_refused(&why));
             }
         }

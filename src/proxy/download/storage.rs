@@ -8,10 +8,11 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 
 use super::link::{Location, is_redirect, unfollowable};
 use crate::config::Origin;
-use crate::net::{Body, Outbound, Pool};
+use crate::net::{Body, Outbound, Pool, SendError, Sent};
 use crate::proxy::headers::{self, CONDITIONS};
 use crate::proxy::{Failure, Upstream};
 use crate::telemetry::Host;
+use crate::wme::Kind;
 
 /// Upstream's own redirect is the first.
 const MAX_HOPS: usize = 3;
@@ -58,16 +59,10 @@ impl Storage {
                 headers: headers.clone(),
                 body: Bytes::new(),
             };
-            let mut outcome = pool.send(&request, None).await;
-            for retry in 1..tries {
-                if outcome.as_ref().is_ok_and(|response| !response.status().is_server_error()) {
-                    break;
-                }
-                tokio::time::sleep(Duration::from_millis(100) * retry).await;
-                outcome = pool.send(&request, None).await;
-            }
-            self.upstream.observe(Host::Storage, &outcome);
-            let mut response = outcome?;
+            let sent = Sent::default();
+            let reply = persist(&pool, &request, tries);
+            let mut response =
+                self.upstream.observe(Host::Storage, Kind::Download, &sent, reply).await?;
             if !is_redirect(response.status()) {
                 headers::from_upstream(response.headers_mut());
                 *response.headers_mut() =
@@ -78,6 +73,22 @@ impl Storage {
         }
         Err(unfollowable("takes more than 3 hops"))
     }
+}
+
+async fn persist(
+    pool: &Arc<Pool>,
+    request: &Outbound,
+    tries: u32,
+) -> Result<Response<Body>, SendError> {
+    let mut outcome = pool.send(request, None).await;
+    for retry in 1..tries {
+        if outcome.as_ref().is_ok_and(|response| !response.status().is_server_error()) {
+            break;
+        }
+        tokio::time::sleep(Duration::from_millis(100) * retry).await;
+        outcome = pool.send(request, None).await;
+    }
+    outcome
 }
 
 /// Storage's error bodies are XML that quotes the link, so only the status is kept.

@@ -13,12 +13,13 @@ use super::cursor::{Cursor, Findings, Verdict};
 use super::gap::Gap;
 use super::link::{self, Input, Link};
 use super::position::Event;
-use super::reconnect::{Attempt, Ending, Reconnect};
+use super::reconnect::{Attempt, Ending, HEALTHY, Reconnect};
 use super::{Source, Step, is_compressed, probe};
 use crate::clock::{Time, secs};
 use crate::net::{Body, Cut, Outbound};
 use crate::proxy::send::Call;
 use crate::proxy::{Failure, Upstream};
+use crate::telemetry::Host;
 use crate::wme::realtime::{Added, Format, Selection, Start};
 
 /// A balancer's error that takes this long was a stream that waited for its first event.
@@ -258,6 +259,10 @@ impl Follower {
         if self.selection.repeats_a_part() && self.attempt.advanced.is_empty() {
             let failure = Failure::request(StatusCode::UNPROCESSABLE_ENTITY, REPEATED_PART);
             return Ok(Some(Step::Failed(failure)));
+        }
+        let lasted = self.upstream.clock.now() - self.attempt.began;
+        if self.attempt.advanced.is_empty() && lasted < HEALTHY {
+            self.upstream.blame(Host::Realtime, "it ended a stream with no new event".to_owned());
         }
         self.resume(Ending::Clean, "upstream ended it")
     }

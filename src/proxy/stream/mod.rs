@@ -23,6 +23,7 @@ use relay::{AtEnd, Relay};
 use reply::Reply;
 use tokio::sync::watch;
 
+pub(super) use self::reconnect::HEALTHY;
 use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config;

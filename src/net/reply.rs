@@ -1,0 +1,118 @@
+//! The body of a reply from upstream.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::Body as _;
+use hyper::body::Incoming;
+use tokio::time::{Instant, Sleep};
+
+use super::driver::Driver;
+use super::{Cut, Pool, gather, root_cause};
+use crate::telemetry::Trial;
+
+/// A reply's body, with the connection that it arrives on.
+pub struct Reply {
+    body: Incoming,
+    connection: Option<Driver>,
+    pool: Arc<Pool>,
+    idle: Option<Duration>,
+    timer: Option<Pin<Box<Sleep>>>,
+    waiting: bool,
+    ended: bool,
+    pub(super) trial: Option<(Trial, Proof)>,
+}
+
+/// What shows that the host works.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proof {
+    FirstByte,
+    WholeBody,
+}
+
+impl Reply {
+    pub(super) fn new(
+        body: Incoming,
+        connection: Driver,
+        pool: Arc<Pool>,
+        idle: Option<Duration>,
+    ) -> Self {
+        let connection = Some(connection);
+        Self {
+            body,
+            connection,
+            pool,
+            idle,
+            timer: None,
+            waiting: false,
+            ended: false,
+            trial: None,
+        }
+    }
+
+    pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
+        let chunk = std::task::ready!(self.poll_next(cx));
+        let is_whole = self.is_whole();
+        let is_decided = |(_, proof): &mut (Trial, Proof)| {
+            is_whole || *proof == Proof::FirstByte || matches!(chunk, Some(Err(_)))
+        };
+        match (self.trial.take_if(is_decided), &chunk) {
+            (Some((trial, _)), Some(Err(cut))) => trial.fail(cut),
+            (Some((trial, _)), _) => trial.succeed(),
+            (None, _) => {}
+        }
+        Poll::Ready(chunk)
+    }
+
+    pub(super) fn remaining(&self) -> Option<u64> {
+        self.body.size_hint().exact()
+    }
+
+    fn is_whole(&self) -> bool {
+        self.ended || self.body.is_end_stream()
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
+        let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
+        let frame = connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx));
+        let Poll::Ready(frame) = frame else {
+            return self.poll_stall(cx).map(|cut| Some(Err(cut)));
+        };
+        self.waiting = false;
+        // Trailers, like the end, come after the last byte.
+        let chunk = frame.and_then(|frame| frame.map(|frame| frame.into_data().ok()).transpose());
+        self.ended = chunk.is_none();
+        Poll::Ready(chunk.map(|chunk| chunk.map_err(|error| Cut::Broken(root_cause(&error)))))
+    }
+
+    /// Only time spent waiting for upstream counts, never time spent waiting for a slow caller.
+    fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Cut> {
+        let began = !std::mem::replace(&mut self.waiting, true);
+        if began {
+            gather::expect_more();
+            if let Some((trial, _)) = &mut self.trial {
+                trial.restart();
+            }
+        }
+        let Some(idle) = self.idle else { return Poll::Pending };
+        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(idle)));
+        if began {
+            timer.as_mut().reset(Instant::now() + idle);
+        }
+        timer.as_mut().poll(cx).map(|()| Cut::Stalled)
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        if let Some((trial, _)) = self.trial.take().filter(|_| self.waiting) {
+            trial.abandon();
+        }
+        if let Some(connection) = self.connection.take().filter(|_| self.is_whole()) {
+            self.pool.check_in(connection);
+        }
+    }
+}

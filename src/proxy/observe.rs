@@ -1,0 +1,80 @@
+//! What a request's outcome says about its host.
+
+use http::Response;
+
+use super::Upstream;
+use super::stream::HEALTHY;
+use crate::net::{Body, Proof, SendError, Sent};
+use crate::telemetry::{Host, Trial};
+use crate::wme::Kind;
+
+type Outcome = Result<Response<Body>, SendError>;
+
+/// Judges the host if it is dropped before the reply, which is how a caller leaves.
+struct Waiting<'a> {
+    trial: Option<Trial>,
+    kind: Kind,
+    sent: &'a Sent,
+}
+
+impl Upstream {
+    /// Awaits a reply, and notes how the host did for the status and the metrics.
+    pub(super) async fn observe(
+        &self,
+        host: Host,
+        kind: Kind,
+        sent: &Sent,
+        reply: impl Future<Output = Outcome>,
+    ) -> Outcome {
+        let trial = Trial::begin(host, self.metrics.clone(), self.clock.clone());
+        let mut waiting = Waiting { trial: Some(trial), kind, sent };
+        let mut outcome = reply.await;
+        let Some(trial) = waiting.trial.take() else { return outcome };
+        // A balancer ends a stream that has waited long for its first event.
+        let was_idle = || waiting.awaits_an_event() && trial.silence() >= HEALTHY;
+        match &mut outcome {
+            Err(_) if was_idle() => {}
+            Err(error) => trial.fail(error),
+            Ok(response) if matches!(response.status().as_u16(), 502..=504) && was_idle() => {}
+            Ok(response) => judge(trial, host, kind, response),
+        }
+        outcome
+    }
+
+    /// Notes a failure that no single reply shows.
+    pub(super) fn blame(&self, host: Host, cause: String) {
+        self.metrics.hosts.failed(host, cause, self.clock.now());
+    }
+}
+
+fn judge(trial: Trial, host: Host, kind: Kind, response: &mut Response<Body>) {
+    let has_body = response.body().remaining() != Some(0);
+    match (response.status().as_u16(), kind) {
+        (status @ 500.., _) => trial.fail(format_args!("it answered {status}")),
+        // The link may be old. The download blames storage if a new one fares no better.
+        (400 | 401 | 403, _) if matches!(host, Host::Storage) => {}
+        // It may be the request's fault, which only the stream's follower can tell.
+        (200, Kind::Stream) if !has_body => {}
+        (200..300, Kind::Lookup) if has_body => response.body_mut().try_by(trial, Proof::WholeBody),
+        // It is resumed if it is cut, so any progress will do.
+        (200..300, Kind::Download) if has_body => {
+            response.body_mut().try_by(trial, Proof::FirstByte)
+        }
+        _ => trial.succeed(),
+    }
+}
+
+impl Waiting<'_> {
+    /// A stream has no headers until its first event.
+    fn awaits_an_event(&self) -> bool {
+        self.kind == Kind::Stream && self.sent.get()
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        if let Some(trial) = self.trial.take().filter(|_| !self.awaits_an_event()) {
+            trial.abandon();
+        }
+    }
+}

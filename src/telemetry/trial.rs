@@ -1,0 +1,53 @@
+//! One request's evidence of how its host is doing.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Host, Metrics};
+use crate::clock::{Clock, Time, secs};
+
+/// Callers often give up before our own timeouts do. After this much silence, that is the host's doing.
+const TOO_SLOW: Duration = secs(2);
+
+/// A request whose host has yet to be judged. Dropping it passes no judgement.
+pub struct Trial {
+    host: Host,
+    silent_since: Time,
+    metrics: Arc<Metrics>,
+    clock: Clock,
+}
+
+impl Trial {
+    pub fn begin(host: Host, metrics: Arc<Metrics>, clock: Clock) -> Self {
+        Self { host, silent_since: clock.now(), metrics, clock }
+    }
+
+    /// A new wait for the host begins.
+    pub fn restart(&mut self) {
+        self.silent_since = self.clock.now();
+    }
+
+    pub fn silence(&self) -> Duration {
+        self.clock.now() - self.silent_since
+    }
+
+    pub fn succeed(self) {
+        self.metrics.hosts.succeeded(self.host);
+    }
+
+    pub fn fail(self, cause: impl Display) {
+        self.metrics.hosts.failed(self.host, cause.to_string(), self.clock.now());
+    }
+
+    /// The caller left while it waited for the host.
+    pub fn abandon(self) {
+        let silence = self.silence();
+        if silence >= TOO_SLOW {
+            self.fail(format_args!(
+                "it had been silent for {} s when the caller left",
+                silence.as_secs()
+            ));
+        }
+    }
+}
