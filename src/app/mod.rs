@@ -119,15 +119,17 @@ impl App {
     /// Unready first; then streams close, other requests finish, and the counts are stored. The
     /// admin port answers until the end.
     pub async fn stop(self) {
-        let Running { config, parts, service_port, admin_port, .. } = &*self.running;
+        let Running { config, store, parts, service_port, admin_port, .. } = &*self.running;
         let proxy = &parts.proxy;
         info!("draining");
         proxy.begin_drain();
         service_port.drain(config.load().server.drain).await;
-        let _ = tokio::time::timeout(secs(3), async {
-            tokio::join!(admin_port.drain(secs(2)), proxy.close())
-        })
-        .await;
+        let close = async {
+            store.reconnect().await;
+            proxy.close().await;
+        };
+        let finish = async { tokio::join!(admin_port.drain(secs(2)), close) };
+        let _ = tokio::time::timeout(secs(3), finish).await;
         info!("stopped");
     }
 }

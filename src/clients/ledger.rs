@@ -45,7 +45,7 @@ struct LastFlush {
 /// How much a flush reads, besides storing what was counted.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Flush {
-    /// The budgets, if other processes may have changed them.
+    /// The budgets, which other processes may have changed.
     Routine,
     /// The whole month.
     Full,
@@ -156,7 +156,7 @@ impl Ledger {
         if whole {
             return self.compare(None).await;
         }
-        if self.store.is_alone() || !self.compare(Some(&self.watched())).await? {
+        if !self.compare(Some(&self.watched())).await? {
             return Ok(false);
         }
         self.compare(None).await.map(|_| true)

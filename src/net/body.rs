@@ -51,7 +51,7 @@ impl Body {
     /// Leaves the verdict on the host to how this body arrives.
     pub fn try_by(&mut self, trial: Trial, proof: Proof) {
         if let Self::Upstream(reply) = self {
-            reply.trial = Some((trial, proof));
+            reply.trial = Some((Box::new(trial), proof));
         }
     }
 

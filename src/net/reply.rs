@@ -23,7 +23,7 @@ pub struct Reply {
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
     ended: bool,
-    pub(super) trial: Option<(Trial, Proof)>,
+    pub(super) trial: Option<(Box<Trial>, Proof)>,
 }
 
 /// What shows that the host works.
@@ -56,7 +56,7 @@ impl Reply {
     pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
         let chunk = std::task::ready!(self.poll_next(cx));
         let is_whole = self.is_whole();
-        let is_decided = |(_, proof): &mut (Trial, Proof)| {
+        let is_decided = |(_, proof): &mut (Box<Trial>, Proof)| {
             is_whole || *proof == Proof::FirstByte || matches!(chunk, Some(Err(_)))
         };
         match (self.trial.take_if(is_decided), &chunk) {

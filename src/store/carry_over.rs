@@ -65,17 +65,7 @@ impl CarryOver {
     pub async fn pending(&self) -> Result<Option<Legacy>> {
         let mut stage = self.stage.lock().await;
         if matches!(*stage, Stage::Unread) {
-            let files = self.files.clone();
-            let contents = blocking(move || read(&files)).await;
-            *stage = match contents.map_err(|cause| refusal(&self.files, &cause))? {
-                None => Stage::Done,
-                // Whoever moved to Redis then left the folder behind, and it is long out of date.
-                Some(contents) if self.redis.predates_carry_over().await? => {
-                    self.write(contents.receipt).await;
-                    Stage::Done
-                }
-                Some(contents) => Stage::Pending(contents),
-            };
+            *stage = self.examine().await?;
         }
         match &*stage {
             Stage::Pending(contents) => Ok(Some(contents.legacy.clone())),
@@ -99,6 +89,28 @@ impl CarryOver {
         info!(dir = %self.files.dir().display(), "carried the state folder over to Redis");
         *stage = Stage::Done;
         Ok(())
+    }
+
+    async fn examine(&self) -> Result<Stage> {
+        let files = self.files.clone();
+        let Some(contents) = blocking(move || read(&files)).await.transpose() else {
+            return Ok(Stage::Done);
+        };
+        if !self.redis.predates_carry_over().await? {
+            return contents.map(Stage::Pending).map_err(|cause| refusal(&self.files, &cause));
+        }
+        // Whoever moved to Redis then left the folder behind, and it is long out of date.
+        warn!(
+            "{} is not carried over, as an earlier release already used this Redis. If the folder is \
+             the more recent, set the Redis key {} to 1, delete {} and restart",
+            self.files.dir().display(),
+            self.redis.key("begun"),
+            self.files.carried_over().display()
+        );
+        if let Ok(contents) = contents {
+            self.write(contents.receipt).await;
+        }
+        Ok(Stage::Done)
     }
 
     async fn write(&self, receipt: Receipt) {

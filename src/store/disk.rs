@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::Path;
 
 pub fn create_folder(path: &Path) -> io::Result<()> {
@@ -11,7 +11,25 @@ pub fn create_folder(path: &Path) -> io::Result<()> {
 
 /// Opens for reading and writing, creating with mode 0600.
 pub fn open(path: &Path) -> io::Result<File> {
-    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    match options.open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        outcome => return outcome,
+    }
+    match options.clone().create_new(true).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => options.open(path),
+        outcome => outcome.inspect(|file| give_to_folders_owner(file, path)),
+    }
+}
+
+/// Or `sudo wme-proxy check --online` would leave files that lock the proxy's own user out.
+fn give_to_folders_owner(new: &File, path: &Path) {
+    let is_roots = new.metadata().is_ok_and(|file| file.uid() == 0);
+    let folder = path.parent().and_then(|folder| folder.metadata().ok());
+    if let Some(folder) = folder.filter(|folder| is_roots && folder.uid() != 0) {
+        let _ = fchown(new, Some(folder.uid()), Some(folder.gid()));
+    }
 }
 
 /// Callers keep two writers of one path apart.

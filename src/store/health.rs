@@ -61,7 +61,7 @@ impl Health {
             Err(Error::Unreachable(message)) => {
                 failures.insert(Operation::Reach, (Instant::now(), message.clone()));
             }
-            Err(Error::Refused(message)) => {
+            Err(Error::Refused(message) | Error::Overdue(message)) => {
                 failures.remove(&Operation::Reach);
                 failures.insert(operation, (Instant::now(), message.clone()));
             }

@@ -43,6 +43,9 @@ pub enum Error {
     /// It said no, and may still do other things: a full disk can be read.
     #[error("{0}")]
     Refused(String),
+    /// A disk or a lock hangs. Other files may still answer, and this one may yet.
+    #[error("{0}")]
+    Overdue(String),
 }
 
 /// The state that all processes of one account share.

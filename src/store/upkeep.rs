@@ -1,9 +1,9 @@
-//! The store's own task. Nothing else ever waits for a connection.
+//! The store's own task: it connects, follows a failover and makes the test writes.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Operation, Store};
 
@@ -12,6 +12,7 @@ const TICK: Duration = Duration::from_millis(500);
 const PROBE_REDIS: Duration = Duration::from_secs(2);
 /// Seldom, as it syncs the disk.
 const PROBE_FOLDER: Duration = Duration::from_secs(60);
+const LAST_CONNECT: Duration = Duration::from_millis(1500);
 
 impl Store {
     pub async fn run(self: Arc<Self>) {
@@ -25,6 +26,13 @@ impl Store {
             }
             self.tried.send_replace(true);
             sleep(TICK).await;
+        }
+    }
+
+    /// Before the last writes: Redis may have come back since the last probe.
+    pub async fn reconnect(&self) {
+        if self.is_remote() && self.error().is_some() {
+            let _ = timeout(LAST_CONNECT, self.backend.probe()).await;
         }
     }
 

@@ -53,7 +53,8 @@ const UNSTORED_PASSWORD: &str = "The new password could not be stored. This proc
 pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> Outcome {
     if !keeper.may_act() {
         return Err(FlowError::unavailable(
-            "this replica has not been able to read Redis yet; mend that, or ask another replica",
+            "this replica has not been able to read its state yet, and serves nobody; mend that, or ask \
+             another replica",
         ));
     }
     // These two merge safely with anything, so they need not wait for another replica's call.

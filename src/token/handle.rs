@@ -222,7 +222,7 @@ impl Tokens {
     }
 
     pub(super) fn publish(&self, view: View) {
-        let access = view.record.access();
+        let access = view.record.access().filter(|_| view.may_act);
         if self.cell.load().as_ref().map(|token| token.id) != access.map(|access| access.id) {
             self.cell.store(access.and_then(Token::new).map(Arc::new));
         }

@@ -29,6 +29,8 @@ pub struct Replica {
     informed: bool,
     /// Until then, what it has read may still lack one.
     trusted_from: Instant,
+    /// Whether the last sync met a disk that hangs.
+    is_overdue: bool,
     store: Arc<Store>,
     envelope: Envelope,
     role: Role,
@@ -53,6 +55,7 @@ impl Replica {
             bytes: None,
             informed: false,
             trusted_from: Instant::now(),
+            is_overdue: false,
             store,
             envelope,
             role,
@@ -69,9 +72,13 @@ impl Replica {
         &self.stored
     }
 
-    /// A folder that cannot be read is no reason to wait: it is not likely to come back.
+    /// A folder that refuses to be read is no reason to wait: it is not likely to come back.
     pub fn may_act(&self) -> bool {
-        !self.store.is_remote() || (self.informed && Instant::now() >= self.trusted_from)
+        if self.store.is_remote() {
+            self.informed && Instant::now() >= self.trusted_from
+        } else {
+            self.informed || !self.is_overdue
+        }
     }
 
     /// Merges the stored record into ours and stores the result. What cannot be read is never
@@ -82,6 +89,7 @@ impl Replica {
         if !self.informed && matches!(outcome, Err(Fault::Store(_))) {
             self.trusted_from = Instant::now() + RESTORING;
         }
+        self.is_overdue = matches!(outcome, Err(Fault::Store(store::Error::Overdue(_))));
         outcome?;
         if self.role == Role::Owner {
             self.store.finish_carry_over().await?;

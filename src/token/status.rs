@@ -175,7 +175,7 @@ impl View {
         } else if !self.may_act {
             (
                 State::Unavailable,
-                "This replica waits until it can read Redis, which may hold a suspension, and then for 3 s more.",
+                "This replica waits until it can read Redis or its state folder, which may hold a suspension.",
             )
         } else if attempts.challenged {
             (

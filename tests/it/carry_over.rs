@@ -90,7 +90,23 @@ async fn a_folder_that_an_earlier_release_left_behind_for_redis_is_not_carried_o
         }
     }
     let rig = rig.set("state.dir", "state");
-    let proxy = rig.start().await;
+    let unreadable = rig.files("state", "live-").remove(0);
+    std::fs::remove_file(&unreadable).unwrap();
+    std::fs::create_dir(&unreadable).unwrap();
+    assert_eq!(rig.start().await.status().await["state"], "ready");
+
+    std::fs::remove_dir(&unreadable).unwrap();
+    let proxy = rig.spawn().await;
+    proxy.until_logged("is not carried over").await;
     assert_eq!(proxy.status().await["state"], "ready");
     assert_eq!(proxy.budget_used("a").await, 0.0);
+
+    // What the warning says to do if the folder is the current one after all.
+    drop(proxy);
+    let record = redis.run::<Vec<String>>(&["KEYS", "*:account"]).remove(0);
+    redis.run::<()>(&["SET", &record.replace(":account", ":begun"), "1"]);
+    std::fs::remove_file(rig.files("state", "carried-over-").remove(0)).unwrap();
+    let proxy = rig.start().await;
+    assert_eq!(proxy.status().await["state"], "suspended");
+    assert_eq!(proxy.budget_used("a").await, 3.0);
 }

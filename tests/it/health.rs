@@ -53,3 +53,55 @@ async fn a_folder_whose_lock_is_never_released_is_degraded_and_holds_up_no_reque
     lock.unlock().unwrap();
     proxy.until_state("ready").await;
 }
+
+#[tokio::test]
+async fn a_start_on_a_folder_that_is_locked_or_hangs_ignores_no_suspension() {
+    let rig = Rig::new().await;
+    rig.spawn().await.suspend().await.expect(200);
+    let lock = fs::File::open(rig.path("state/lock")).unwrap();
+    lock.lock().unwrap();
+    rig.spawn().await.get(EARTH).await.refused(503, "suspended");
+    lock.unlock().unwrap();
+
+    // Reading a pipe hangs as a lost network disk does.
+    let record = rig.state_file();
+    fs::remove_file(&record).unwrap();
+    assert!(std::process::Command::new("mkfifo").arg(&record).status().unwrap().success());
+    let proxy = rig.launch(rig.command(&[])).await;
+    proxy.get(EARTH).await.refused(503, "may hold a suspension");
+    assert_eq!(rig.renewals(), (1, 0));
+}
+
+#[tokio::test]
+async fn an_unusable_live_file_means_degraded_from_the_start_and_loses_no_count() {
+    let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "5");
+    rig.start().await.stop().await;
+    let live = rig.files("state", "live-").remove(0);
+    fs::remove_file(&live).unwrap();
+    fs::create_dir(&live).unwrap();
+    for (used, granted) in [(0.0, 3), (3.0, 1)] {
+        let proxy = rig.start().await;
+        assert_eq!(proxy.status().await["state"], "degraded");
+        assert_eq!(proxy.budget_used("a").await, used);
+        for _ in 0..granted {
+            proxy.get(EARTH).by("a").await.expect(200);
+            proxy.usage().await;
+        }
+        proxy.stop().await;
+    }
+    fs::remove_dir(&live).unwrap();
+    assert_eq!(granted(&[rig.start().await], "a").await, 1);
+}
+
+#[tokio::test]
+async fn a_lone_process_restores_its_counts_to_an_emptied_folder_within_seconds() {
+    let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "1");
+    let proxy = rig.spawn().await;
+    proxy.get(EARTH).by("a").await.expect(200);
+    proxy.usage().await;
+    fs::rename(rig.path("state"), rig.path("lost")).unwrap();
+    let is_restored = || rig.path("state").exists() && !rig.files("state", "usage-").is_empty();
+    until("the counts", async || is_restored()).await;
+    drop(proxy);
+    rig.spawn().await.get(EARTH).by("a").await.refused(429, "budget");
+}

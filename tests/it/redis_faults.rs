@@ -149,3 +149,67 @@ async fn a_replica_that_waited_for_redis_lets_the_others_restore_a_suspension() 
     late.until_state("suspended").await;
     assert_eq!(rig.renewals(), (1, 0));
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_waited_for_redis_does_not_serve_with_a_stale_token_meanwhile() {
+    let mut redis = Redis::new().await;
+    let rig = Rig::new().await.on(&redis);
+    rig.start().await.stop().await;
+    redis.run::<()>(&["SAVE"]);
+    redis.stop();
+    let late = rig.start().await;
+    redis.start().await;
+    until("a success", async || late.get(EARTH).await.status == 200).await;
+    assert_eq!(late.status().await["state"], "ready");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn dropped_connections_to_a_healthy_redis_leave_a_budget_exact() {
+    let redis = Redis::new().await;
+    let rig = budgeted(&redis).await;
+    let replicas = rig.start_many(3).await;
+    redis.run::<()>(&["CLIENT", "KILL", "TYPE", "normal"]);
+    assert_eq!(granted(&replicas, "a").await, 10);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_stops_as_redis_returns_empty_restores_it_first() {
+    let mut redis = Redis::new().await;
+    let rig = budgeted(&redis).await;
+    let mut replicas = rig.start_many(1).await;
+    assert_eq!(granted(&replicas, "a").await, 10);
+    let mut proxy = replicas.remove(0);
+    proxy.suspend().await.expect(200);
+    for has_noticed in [false, true, true] {
+        redis.stop();
+        if has_noticed {
+            until("the outage", async || proxy.metric("wme_proxy_store_up").await == 0.0).await;
+        }
+        redis.start().await;
+        proxy = rig.restart(proxy).await;
+        assert_eq!(proxy.status().await["state"], "suspended");
+        assert_eq!(proxy.budget_used("a").await, 10.0);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_connection_that_hangs_as_it_opens_does_not_hold_up_the_next() {
+    let redis = Redis::new().await;
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let url = redis.url().replace(&format!("127.0.0.1:{}", redis.port), &address.to_string());
+    let rig = Rig::new().await.on(&redis).set("state.redis_url", &url);
+    let attempts = async {
+        let (first, _) = listener.accept().await.unwrap();
+        let _second = listener.accept().await.unwrap();
+        // The first has not been given up yet.
+        let mut first = first.into_std().unwrap();
+        let error = std::io::Read::read_to_end(&mut first, &mut Vec::new()).unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::WouldBlock);
+    };
+    tokio::join!(rig.start(), attempts);
+}

@@ -49,9 +49,8 @@ impl<S: Default + Send + 'static> Lane<S> {
         outcome.map_err(|cause| refusal(&self.files, &cause))
     }
 
-    /// Not `Unreachable`, which a success in another lane would end.
     fn overdue(&self) -> Error {
-        Error::Refused(format!(
+        Error::Overdue(format!(
             "{} took over {} s to answer; check the disk under state.dir, and that no paused \
              process holds its lock",
             self.files.dir().display(),

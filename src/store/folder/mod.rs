@@ -31,6 +31,8 @@ pub struct Folder {
     files: Arc<Files>,
     durable: Lane<Shares>,
     live: Lane<LiveState>,
+    /// The record is read without a lock, so no write holds that up.
+    reading: Lane<()>,
     /// Names this process as the holder of the lease.
     id: u64,
     alone: AtomicBool,
@@ -53,6 +55,7 @@ impl Folder {
         Self {
             durable: Lane::new(files.clone(), Duration::from_secs(5)),
             live: Lane::new(files.clone(), Duration::from_secs(2)),
+            reading: Lane::new(files.clone(), Duration::from_secs(2)),
             files,
             id: fastrand::u64(..),
             alone: AtomicBool::new(false),
@@ -107,11 +110,12 @@ impl Backend for Folder {
             disk::replace(&files.probe(), b"probe")?;
             disk::remove(&files.probe())
         };
-        self.durable.run(probe).await
+        self.durable.run(probe).await?;
+        self.live.run(|files, _| Live::update(files, |_| ())).await
     }
 
     async fn read(&self) -> Result<Option<Vec<u8>>> {
-        self.durable.run(|files, _| disk::read(&files.record())).await
+        self.reading.run(|files, _| disk::read(&files.record())).await
     }
 
     async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
@@ -158,10 +162,15 @@ impl Backend for Folder {
     }
 
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
-        let (budgets, others): (Vec<_>, Vec<_>) =
+        let (budgets, mut others): (Vec<_>, Vec<_>) =
             changes.iter().cloned().partition(|change| change.is_budget);
-        let add_live = move |sheet: &mut Sheet| (sheet.add(&budgets), sheet.totals.clone());
-        let (mut tallies, live) = self.budgets(month, add_live).await?;
+        let for_live = budgets.clone();
+        let add_live = move |sheet: &mut Sheet| (sheet.add(&for_live), sheet.totals.clone());
+        // Without the live file, which the probe reports, budgets are stored as any other counts.
+        let (mut tallies, live) = self.budgets(month, add_live).await.unwrap_or_else(|_| {
+            others.extend(budgets);
+            Default::default()
+        });
         if others.is_empty() {
             // The usage file follows when the request's figures are stored.
             return Ok(tallies);

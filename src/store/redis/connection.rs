@@ -9,12 +9,19 @@ use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisErr
 use tokio::time::timeout;
 
 use super::address::Address;
-use crate::store::Result;
+use crate::store::{Error, Result};
 
 /// Long enough for a DNS query that is lost once. No request waits for it.
 const CONNECT: Duration = Duration::from_secs(10);
 /// Requests wait for this.
-const RESPONSE: Duration = Duration::from_secs(1);
+pub const RESPONSE: Duration = Duration::from_secs(1);
+
+/// Why a command failed.
+pub struct Miss {
+    pub error: Error,
+    /// The connection is broken, as opposed to silent or refusing. Redis itself may be well.
+    pub is_broken: bool,
+}
 
 #[derive(Clone)]
 pub enum Connection {
@@ -53,19 +60,31 @@ impl Connection {
         in_time(address, connect).await.map(Self::Cluster)
     }
 
-    pub async fn run<T: FromRedisValue>(&self, address: &Address, command: &Cmd) -> Result<T> {
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        address: &Address,
+        command: &Cmd,
+    ) -> std::result::Result<T, Miss> {
         let query = async {
             match self.clone() {
                 Self::Server(mut connection) => command.query_async(&mut connection).await,
                 Self::Cluster(mut connection) => command.query_async(&mut connection).await,
             }
         };
-        match timeout(RESPONSE, query).await {
-            Ok(Ok(value)) => Ok(value),
-            Ok(Err(error)) if is_refusal(&error) => Err(address.refused(&error)),
-            Ok(Err(error)) => Err(address.unreachable(error)),
-            Err(_) => Err(address.unreachable("no answer within 1 s")),
-        }
+        Err(match timeout(RESPONSE, query).await {
+            Ok(Ok(value)) => return Ok(value),
+            Ok(Err(error)) if is_refusal(&error) => {
+                Miss { error: address.refused(&error), is_broken: false }
+            }
+            Ok(Err(error)) => Miss { error: address.unreachable(error), is_broken: true },
+            Err(_) => Miss { error: address.unreachable("no answer within 1 s"), is_broken: false },
+        })
+    }
+}
+
+impl From<Miss> for Error {
+    fn from(miss: Miss) -> Self {
+        miss.error
     }
 }
 

@@ -1,31 +1,30 @@
 //! Keeps a connection to wherever the primary is.
 //!
-//! Only the probe connects. Everything else fails at once while there is no connection, so nothing
-//! waits twice for a Redis that is down or frozen.
+//! A connection that breaks gets one quick replacement. After that only the probe connects, and
+//! everything else fails at once, so nothing waits twice for a Redis that is down or frozen.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use redis::{Cmd, ConnectionInfo, FromRedisValue};
+use redis::{Cmd, FromRedisValue};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
-use super::address::{Address, Topology};
-use super::connection::Connection;
-use super::sentinel::Sentinel;
+use super::address::Address;
+use super::connection::RESPONSE;
+use super::dial::{Route, connect};
 use crate::store::{Error, Result};
 use crate::sync::lock;
 
-/// Between asking one sentinel or node and the next, so that a silent one costs little.
-const STAGGER: Duration = Duration::from_millis(250);
 /// While there is a connection, a better one is looked for this often, and for no longer than this.
 const RECONNECT: Duration = Duration::from_secs(3);
 
+/// This process's way to the primary.
 pub struct Link {
+    /// Tests that a server takes writes.
+    write: Cmd,
     address: watch::Sender<Arc<Address>>,
     current: ArcSwapOption<Route>,
     connections: AtomicU64,
@@ -34,19 +33,10 @@ pub struct Link {
     reconnect_at: Mutex<Instant>,
 }
 
-/// A connection, and how it was found.
-struct Route {
-    address: Arc<Address>,
-    connection: Connection,
-    sentinel: Option<Sentinel>,
-}
-
-/// A route that answered the probe, and its answer.
-type Candidate = (Route, Result<()>);
-
 impl Link {
-    pub fn new(address: Address) -> Self {
+    pub fn new(address: Address, write: Cmd) -> Self {
         Self {
+            write,
             failure: Mutex::new(address.unreachable("not connected yet")),
             address: watch::Sender::new(Arc::new(address)),
             current: ArcSwapOption::empty(),
@@ -65,30 +55,37 @@ impl Link {
     }
 
     pub async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
-        let route = self.current.load_full().ok_or_else(|| lock(&self.failure).clone())?;
-        let outcome = route.connection.run(&route.address, command).await;
+        let mut route = self.current.load_full().ok_or_else(|| lock(&self.failure).clone())?;
+        let mut outcome = route.connection.run(&route.address, command).await;
+        if outcome.as_ref().is_err_and(|miss| miss.is_broken)
+            && let Some(successor) = Box::pin(self.replace(&route)).await
+        {
+            route = successor;
+            outcome = route.connection.run(&route.address, command).await;
+        }
+        let outcome = outcome.map_err(Error::from);
         if let Err(error @ Error::Unreachable(_)) = &outcome {
             self.disconnect(route, error.clone());
         }
         outcome
     }
 
-    /// Runs `write`, connecting first if need be.
-    pub async fn probe(&self, write: &Cmd) -> Result<()> {
+    /// Tries a write, connecting first if need be.
+    pub async fn probe(&self) -> Result<()> {
         let mut addresses = self.address.subscribe();
         let address = addresses.borrow_and_update().clone();
         if self.current.load().as_ref().is_some_and(|route| Arc::ptr_eq(&route.address, &address)) {
-            match self.run(write).await {
+            match self.run(&self.write).await {
                 // A primary that has become a replica refuses for ever, so look for another. Until
                 // there is one, reading from this is better than nothing.
                 Err(refusal @ Error::Refused(_)) => {
-                    return if self.improve(&address, write).await { Ok(()) } else { Err(refusal) };
+                    return if self.improve(&address).await { Ok(()) } else { Err(refusal) };
                 }
                 outcome => return outcome,
             }
         }
         let found = tokio::select! {
-            found = connect(&address, write) => found,
+            found = connect(&address, &self.write) => found,
             _ = addresses.changed() => return Err(lock(&self.failure).clone()),
         };
         match found {
@@ -105,78 +102,48 @@ impl Link {
     }
 
     /// A primary that was replaced while it ran takes writes for seconds more, and then loses them.
-    pub async fn follow_sentinel(&self, write: &Cmd) {
+    pub async fn follow_sentinel(&self) {
         let Some(route) = self.current.load_full() else { return };
         let Some(sentinel) = &route.sentinel else { return };
         match sentinel.confirms(&route.address).await {
             Ok(true) => {}
             Ok(false) => self.disconnect(route.clone(), route.address.unreachable("it fails over")),
             // The primary serves on without its sentinels.
-            Err(_) => drop(self.improve(&route.address, write).await),
+            Err(_) => drop(self.improve(&route.address).await),
         }
     }
 
     /// Changes to a new connection if one can be had that takes writes.
-    async fn improve(&self, address: &Arc<Address>, write: &Cmd) -> bool {
+    async fn improve(&self, address: &Arc<Address>) -> bool {
         if Instant::now() < *lock(&self.reconnect_at) {
             return false;
         }
-        let found = timeout(RECONNECT, connect(address, write)).await;
+        let found = timeout(RECONNECT, connect(address, &self.write)).await;
         *lock(&self.reconnect_at) = Instant::now() + RECONNECT;
         let Ok(Ok((route, Ok(())))) = found else { return false };
         self.install(route);
         true
     }
 
-    fn install(&self, route: Route) {
+    /// All who meet the broken connection share one attempt.
+    async fn replace(&self, broken: &Route) -> Option<Arc<Route>> {
+        let attempt = async || {
+            let found = timeout(RESPONSE, connect(&broken.address, &self.write)).await;
+            let (route, _) = found.ok()?.ok()?;
+            Some(self.install(route))
+        };
+        broken.successor.get_or_init(attempt).await.clone()
+    }
+
+    fn install(&self, route: Route) -> Arc<Route> {
+        let route = Arc::new(route);
         self.connections.fetch_add(1, Relaxed);
-        self.current.store(Some(Arc::new(route)));
+        self.current.store(Some(route.clone()));
+        route
     }
 
     fn disconnect(&self, route: Arc<Route>, why: Error) {
         *lock(&self.failure) = why;
         self.current.compare_and_swap(&Some(route), None);
     }
-}
-
-/// The first route that takes writes, or failing that one that answers.
-async fn connect(address: &Arc<Address>, write: &Cmd) -> Result<Candidate> {
-    let ways = match &address.topology {
-        Topology::Single(_) => 1,
-        Topology::Sentinel { sentinels: hosts, .. } | Topology::Cluster(hosts) => hosts.len(),
-    };
-    let attempt = async |way: usize| {
-        sleep(STAGGER * way as u32).await;
-        let route = route(address, way).await?;
-        match route.connection.run(address, write).await {
-            Err(error @ Error::Unreachable(_)) => Err(error),
-            answer => Ok((route, answer)),
-        }
-    };
-    let mut attempts: FuturesUnordered<_> = (0..ways).map(attempt).collect();
-    let mut best = Err(address.unreachable("it has no address"));
-    while let Some(outcome) = attempts.next().await {
-        match outcome {
-            Ok((route, Ok(()))) => return Ok((route, Ok(()))),
-            outcome if best.is_err() => best = outcome,
-            _ => {}
-        }
-    }
-    best
-}
-
-/// `way` is the number of the sentinel or node to ask.
-async fn route(address: &Arc<Address>, way: usize) -> Result<Route> {
-    let mut sentinel = None;
-    let connection = match &address.topology {
-        Topology::Single(info) => {
-            Connection::to_server(address, Ok(ConnectionInfo::clone(info))).await?
-        }
-        Topology::Sentinel { sentinels, name, database } => {
-            let asked = sentinel.insert(Sentinel::ask(address, &sentinels[way], name).await?);
-            Connection::to_server(address, address.server(&asked.primary, *database)).await?
-        }
-        Topology::Cluster(nodes) => Connection::to_cluster(address, &nodes[way]).await?,
-    };
-    Ok(Route { address: address.clone(), connection, sentinel })
 }

@@ -3,6 +3,7 @@
 
 mod address;
 mod connection;
+mod dial;
 mod link;
 mod scripts;
 mod sentinel;
@@ -49,9 +50,12 @@ impl Redis {
         ca: Option<&str>,
         account: &str,
     ) -> std::result::Result<Self, config::Error> {
+        let prefix = format!("wme-proxy:{{{account}}}");
+        let mut write = cmd("EVAL");
+        write.arg(scripts::PROBE).arg(1).arg(format!("{prefix}:probe"));
         Ok(Self {
-            link: Link::new(Address::parse(url, ca)?),
-            prefix: format!("wme-proxy:{{{account}}}"),
+            link: Link::new(Address::parse(url, ca)?, write),
+            prefix,
             replica: format!("{:032x}", fastrand::u128(..)),
         })
     }
@@ -78,7 +82,7 @@ impl Redis {
         Writer { name: &self.replica, keep: KEEP_SHARES }
     }
 
-    fn key(&self, name: &str) -> String {
+    pub fn key(&self, name: &str) -> String {
         format!("{}:{name}", self.prefix)
     }
 
@@ -89,10 +93,6 @@ impl Redis {
             command.arg(self.key(key));
         }
         command
-    }
-
-    fn write_probe(&self) -> Cmd {
-        self.script(scripts::PROBE, &["probe"])
     }
 
     /// The record carries its format version inside; the counts carry theirs in the key.
@@ -149,11 +149,11 @@ impl Backend for Redis {
     }
 
     async fn look_around(&self) {
-        self.link.follow_sentinel(&self.write_probe()).await;
+        self.link.follow_sentinel().await;
     }
 
     async fn probe(&self) -> Result<()> {
-        self.link.probe(&self.write_probe()).await
+        self.link.probe().await
     }
 
     async fn read(&self) -> Result<Option<Vec<u8>>> {
