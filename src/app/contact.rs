@@ -1,6 +1,8 @@
 //! The files in `state.dir` by which `wme-proxy admin` finds a running proxy.
 
+use std::fs::{File, TryLockError};
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -52,7 +54,12 @@ pub struct Port {
 
 /// The admin port of the proxy that was started from these sources, whatever they say now.
 pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
-    let text = read_text(&port_file(dir, sources)).ok()?;
+    let path = port_file(dir, sources);
+    // A proxy that was killed has left the file unlocked, and its port may be another's by now.
+    if !matches!(File::open(&path).ok()?.try_lock_shared(), Err(TryLockError::WouldBlock)) {
+        return None;
+    }
+    let text = read_text(&path).ok()?;
     let mut lines = text.lines();
     let origin = config::origin(lines.next()?).ok()?;
     let certificate = lines.next().map(hex::decode).transpose().ok()?;
@@ -64,15 +71,19 @@ pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
 pub struct Published {
     url_file: PathBuf,
     port_file: PathBuf,
+    /// The port file, locked for as long as this process lives.
+    held: Option<disk::Lock>,
     server: Arc<Server>,
 }
 
 impl Published {
     pub fn new(dir: &Path, sources: &Sources, server: Arc<Server>) -> Self {
-        let published =
-            Self { url_file: dir.join(URL_FILE), port_file: port_file(dir, sources), server };
+        let url_file = dir.join(URL_FILE);
+        let port_file = port_file(dir, sources);
         // The store reports a folder that cannot be written.
-        let _ = write(&published.url_file, &published.server.url());
+        let _ = write(&url_file, &server.url());
+        let held = disk::Lock::on_new(&port_file).ok();
+        let published = Self { url_file, port_file, held, server };
         published.update();
         published
     }
@@ -82,7 +93,12 @@ impl Published {
         let key = self.server.identity.as_ref().map(|identity| identity.0.load_full());
         let certificate = key.as_ref().and_then(|key| key.cert.first()).map(hex::encode);
         let lines: Vec<_> = [self.server.url()].into_iter().chain(certificate).collect();
-        let _ = write(&self.port_file, &lines.join("\n"));
+        let text = lines.join("\n");
+        if let Some(file) = self.held.as_ref().map(disk::Lock::file) {
+            let _ = file
+                .write_all_at(text.as_bytes(), 0)
+                .and_then(|()| file.set_len(text.len() as u64));
+        }
     }
 }
 

@@ -145,15 +145,14 @@ impl Pool {
 
         let mut reply = pin!(connection.send(request));
         let reply = std::future::poll_fn(|cx| connection.poll(cx, |cx| reply.as_mut().poll(cx)));
-        let (reply, idle) = match self.patience {
-            Patience::Endless => (reply.await, None),
-            Patience::Limited { response, idle } => (
-                tokio::time::timeout(response, reply).await.map_err(|_| SendError::Timeout)?,
-                Some(idle),
-            ),
+        let reply = match self.patience {
+            Patience::Endless => reply.await,
+            Patience::Limited { response, .. } => {
+                tokio::time::timeout(response, reply).await.map_err(|_| SendError::Timeout)?
+            }
         };
         let reply = reply.map_err(|error| SendError::Broken(root_cause(&error)))?;
-        Ok(reply.map(|body| Body::Upstream(Reply::new(body, connection, self.clone(), idle))))
+        Ok(reply.map(|body| Body::Upstream(Reply::new(body, connection, self.clone()))))
     }
 
     /// Takes back a connection whose reply has ended.

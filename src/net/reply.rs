@@ -3,7 +3,6 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Body as _;
@@ -11,7 +10,7 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep};
 
 use super::driver::Driver;
-use super::{Cut, Pool, gather, root_cause};
+use super::{Cut, Patience, Pool, gather, root_cause};
 use crate::telemetry::Trial;
 
 /// A reply's body, with the connection that it arrives on.
@@ -19,7 +18,6 @@ pub struct Reply {
     body: Incoming,
     connection: Option<Driver>,
     pool: Arc<Pool>,
-    idle: Option<Duration>,
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
     ended: bool,
@@ -34,23 +32,9 @@ pub enum Proof {
 }
 
 impl Reply {
-    pub(super) fn new(
-        body: Incoming,
-        connection: Driver,
-        pool: Arc<Pool>,
-        idle: Option<Duration>,
-    ) -> Self {
+    pub(super) fn new(body: Incoming, connection: Driver, pool: Arc<Pool>) -> Self {
         let connection = Some(connection);
-        Self {
-            body,
-            connection,
-            pool,
-            idle,
-            timer: None,
-            waiting: false,
-            ended: false,
-            trial: None,
-        }
+        Self { body, connection, pool, timer: None, waiting: false, ended: false, trial: None }
     }
 
     pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
@@ -97,7 +81,7 @@ impl Reply {
                 trial.restart();
             }
         }
-        let Some(idle) = self.idle else { return Poll::Pending };
+        let Patience::Limited { idle, .. } = self.pool.patience else { return Poll::Pending };
         let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(idle)));
         if began {
             timer.as_mut().reset(Instant::now() + idle);

@@ -57,6 +57,24 @@ struct Test {
     verdict: Verdict,
 }
 
+/// Held by a request that got 401. If that ends with the doubt unsettled, as it does when its caller
+/// leaves, the token is tested at once.
+pub struct Doubt<'a>(pub &'a Arc<Canary>);
+
+impl Doubt<'_> {
+    pub fn dismiss(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if let Some(token) = self.0.doubted_token() {
+            self.0.reassess(&token);
+        }
+    }
+}
+
 impl Canary {
     pub fn new(api: Arc<Pool>, tokens: Arc<Tokens>, clock: Clock) -> Arc<Self> {
         Arc::new(Self { api, tokens, clock, last: Arc::default() })
@@ -85,7 +103,7 @@ impl Canary {
         let mut was_doubted = false;
         loop {
             tokio::time::sleep(pause).await;
-            let doubted = self.tokens.current().filter(|_| self.tokens.is_doubted());
+            let doubted = self.doubted_token();
             match &doubted {
                 Some(token) if was_doubted => {
                     self.reassess(token);
@@ -105,6 +123,10 @@ impl Canary {
             let token = token.clone();
             tokio::spawn(async move { *last = Some(canary.test(&token, "").await) });
         }
+    }
+
+    fn doubted_token(&self) -> Option<Arc<Token>> {
+        self.tokens.current().filter(|_| self.tokens.is_doubted())
     }
 
     fn stands(&self, test: &Test) -> bool {

@@ -1,5 +1,7 @@
 //! What a request's outcome says about its host.
 
+use std::pin::pin;
+
 use http::Response;
 
 use super::Upstream;
@@ -28,17 +30,29 @@ impl Upstream {
     ) -> Outcome {
         let trial = Trial::begin(host, self.metrics.clone(), self.clock.clone());
         let mut waiting = Waiting { trial: Some(trial), kind, sent };
-        let mut outcome = reply.await;
+        let mut reply = pin!(reply);
+        let mut outcome = tokio::select! {
+            biased;
+            outcome = &mut reply => outcome,
+            () = self.until_idle(&mut waiting), if kind == Kind::Stream => reply.await,
+        };
         let Some(trial) = waiting.trial.take() else { return outcome };
-        // A balancer ends a stream that has waited long for its first event.
-        let was_idle = || waiting.awaits_an_event() && trial.silence() >= HEALTHY;
         match &mut outcome {
-            Err(_) if was_idle() => {}
+            _ if waiting.awaits_an_event() && trial.silence() >= HEALTHY => trial.succeed(),
             Err(error) => trial.fail(error),
-            Ok(response) if matches!(response.status().as_u16(), 502..=504) && was_idle() => {}
             Ok(response) => judge(trial, host, kind, response),
         }
         outcome
+    }
+
+    /// A stream that has long waited for its first event works, even if a balancer then ends it.
+    async fn until_idle(&self, waiting: &mut Waiting<'_>) {
+        Box::pin(self.clock.sleep_until(self.clock.now() + HEALTHY)).await;
+        if waiting.awaits_an_event()
+            && let Some(trial) = waiting.trial.take()
+        {
+            trial.succeed();
+        }
     }
 
     /// Notes a failure that no single reply shows.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::{Method, Response, StatusCode};
 
-use super::canary::{Canary, Verdict};
+use super::canary::{Canary, Doubt, Verdict};
 use super::charge::Charge;
 use super::{Failure, failure, headers};
 use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer};
@@ -120,11 +120,13 @@ impl Upstream {
             Kind::Stream => (Host::Realtime, &self.realtime),
             Kind::Lookup | Kind::Download => (Host::Api, &self.api),
         };
-        for replays in 0..=MAX_REPLAYS {
+        let mut doubt = None;
+        for _ in 0..=MAX_REPLAYS {
             let reply = pool.send_noting(&call.request, Some(&token.header), sent);
             let response = self.observe(host, call.class.kind, sent, reply).await?;
             if response.status() != StatusCode::UNAUTHORIZED {
-                if replays > 0 {
+                if let Some(doubt) = doubt {
+                    Doubt::dismiss(doubt);
                     self.tokens.cured();
                 } else if self.tokens.is_doubted() {
                     self.canary.reassess(&token);
@@ -132,6 +134,7 @@ impl Upstream {
                 return Ok(response);
             }
             sent.set(false);
+            doubt.get_or_insert_with(|| Doubt(&self.canary));
             Box::pin(response.into_body().discard()).await;
             token = Box::pin(self.replace(&token, call)).await?;
         }

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
-use super::folder::{Files, parse, refusal};
+use super::folder::{Files, parse};
 use super::redis::Redis;
-use super::{Change, Counts, Result, Tally, disk};
+use super::{Change, Counts, Error, Result, Tally, disk};
 use crate::config::sha256;
 use crate::sync::blocking;
 
@@ -97,7 +97,13 @@ impl CarryOver {
             return Ok(Stage::Done);
         };
         if !self.redis.predates_carry_over().await? {
-            return contents.map(Stage::Pending).map_err(|cause| refusal(&self.files, &cause));
+            return contents.map(Stage::Pending).map_err(|cause| {
+                let dir = self.files.dir().display();
+                Error::Refused(format!(
+                    "cannot carry {dir} over to Redis: {cause}; let this user read its files, or \
+                     empty it if it is out of date"
+                ))
+            });
         }
         // Whoever moved to Redis then left the folder behind, and it is long out of date.
         warn!(

@@ -9,35 +9,44 @@ pub fn create_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
-/// Opens for reading and writing, creating with mode 0600.
+/// Opens a file that holds no secret and that every process needs, creating it with mode 0600.
 pub fn open(path: &Path) -> io::Result<File> {
-    let mut options = OpenOptions::new();
-    options.read(true).write(true).mode(0o600);
-    match options.open(path) {
+    match options().open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         outcome => return outcome,
     }
-    match options.clone().create_new(true).open(path) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => options.open(path),
-        outcome => outcome.inspect(|file| give_to_folders_owner(file, path)),
+    match create(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => options().open(path),
+        outcome => outcome.inspect(|file| hand_over(file, path.parent().unwrap_or(path))),
     }
 }
 
-/// Or `sudo wme-proxy check --online` would leave files that lock the proxy's own user out.
-fn give_to_folders_owner(new: &File, path: &Path) {
+fn create(path: &Path) -> io::Result<File> {
+    options().create_new(true).open(path)
+}
+
+fn options() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+/// Gives a new file of root's to the owner of `like`. Otherwise `sudo wme-proxy check --online`
+/// would leave files that lock the proxy's own user out.
+fn hand_over(new: &File, like: &Path) {
     let is_roots = new.metadata().is_ok_and(|file| file.uid() == 0);
-    let folder = path.parent().and_then(|folder| folder.metadata().ok());
-    if let Some(folder) = folder.filter(|folder| is_roots && folder.uid() != 0) {
-        let _ = fchown(new, Some(folder.uid()), Some(folder.gid()));
+    if let Some(like) = like.metadata().ok().filter(|like| is_roots && like.uid() != 0) {
+        let _ = fchown(new, Some(like.uid()), Some(like.gid()));
     }
 }
 
-/// Callers keep two writers of one path apart.
+/// The file keeps its owner. Callers keep two writers of one path apart.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let draft = path.with_added_extension("tmp");
     // A leftover might have wider permissions.
     remove(&draft)?;
-    let mut file = open(&draft)?;
+    let mut file = create(&draft)?;
+    hand_over(&file, path);
     file.write_all(bytes)?;
     file.sync_all()?;
     fs::rename(&draft, path)?;
@@ -54,6 +63,14 @@ impl Lock {
             path.parent().map_or(Ok(()), create_folder)?;
             open(path)
         })?;
+        file.lock()?;
+        Ok(Self(file))
+    }
+
+    /// Makes the file anew, so that no earlier holder is in the way.
+    pub fn on_new(path: &Path) -> io::Result<Self> {
+        remove(path)?;
+        let file = create(path)?;
         file.lock()?;
         Ok(Self(file))
     }

@@ -8,7 +8,7 @@ use super::{Host, Metrics};
 use crate::clock::{Clock, Time, secs};
 
 /// Callers often give up before our own timeouts do. After this much silence, that is the host's doing.
-const TOO_SLOW: Duration = secs(2);
+const TOO_SLOW: Duration = secs(5);
 
 /// A request whose host has yet to be judged. Dropping it passes no judgement.
 pub struct Trial {
@@ -45,7 +45,7 @@ impl Trial {
         let silence = self.silence();
         if silence >= TOO_SLOW {
             self.fail(format_args!(
-                "it had been silent for {} s when the caller left",
+                "it had been silent for {} s when it was given up",
                 silence.as_secs()
             ));
         }

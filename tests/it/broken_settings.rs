@@ -83,3 +83,15 @@ async fn without_the_settings_file_only_health_carries_on() {
     rig.run(&["health", "--config", "absent.toml"], "").await.says("ready");
     rig.run(&["admin", "status", "--config", "absent.toml"], "").await.fails(2, "absent.toml");
 }
+
+#[tokio::test]
+async fn the_port_of_a_proxy_that_was_killed_is_not_taken_for_its_own() {
+    let closed = ClosedPort::new();
+    let address = format!("127.0.0.1:{}", free_port());
+    let rig = Rig::new().await.set("admin.listen", &address);
+    drop(rig.spawn().await);
+    let rig = rig.set("admin.listen", &closed.address().to_string());
+    let other = Rig::new().await.set("admin.listen", &address);
+    let _stranger = other.spawn().await;
+    rig.run(&["admin", "status"], "").await.fails(1, "cannot reach");
+}

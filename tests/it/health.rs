@@ -105,3 +105,25 @@ async fn a_lone_process_restores_its_counts_to_an_emptied_folder_within_seconds(
     drop(proxy);
     rig.spawn().await.get(EARTH).by("a").await.refused(429, "budget");
 }
+
+#[tokio::test]
+async fn what_two_processes_grant_while_the_live_file_is_away_adds_up() {
+    let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "100");
+    let pair = rig.start_many(2).await;
+    let live = rig.files("state", "live-").remove(0);
+    // A link is swapped in one step, so no process can make the file anew meanwhile.
+    let point_at = |target: &str| {
+        std::os::unix::fs::symlink(rig.path(target), rig.path("link")).unwrap();
+        fs::rename(rig.path("link"), &live).unwrap();
+    };
+    fs::hard_link(&live, rig.path("kept")).unwrap();
+    point_at("state");
+    pair[0].get(EARTH).by("a").await.expect(200);
+    pair[0].usage().await;
+    point_at("kept");
+    pair[1].get(EARTH).by("a").await.expect(200);
+    for proxy in pair {
+        proxy.stop().await;
+    }
+    assert_eq!(rig.start().await.budget_used("a").await, 2.0);
+}

@@ -213,3 +213,13 @@ async fn a_connection_that_hangs_as_it_opens_does_not_hold_up_the_next() {
     };
     tokio::join!(rig.start(), attempts);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_request_whose_answer_from_redis_is_lost_is_charged_once() {
+    let redis = Redis::new().await;
+    let rig = budgeted(&redis).await.set("state.redis_url", &redis.lossy_url("*2\r\n:1\r\n").await);
+    let replicas = rig.start_many(1).await;
+    assert_eq!(granted(&replicas, "a").await, 10);
+    assert_eq!(replicas[0].budget_used("a").await, 10.0);
+}

@@ -104,6 +104,31 @@ async fn a_good_status_without_the_body_is_a_failure() {
 }
 
 #[tokio::test]
+async fn a_stream_that_waits_for_its_first_event_ends_an_error() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Reply(200, vec![], vec![]));
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Hang);
+    let _caller = tokio::spawn(proxy.get(STREAM).try_open());
+    rig.until_count("requests.realtime", 2).await;
+    proxy.until_state("degraded").await;
+    rig.advance(secs(31));
+    proxy.until_state("ready").await;
+}
+
+#[tokio::test]
+async fn an_impatient_caller_of_a_cached_lookup_is_no_failure() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Hang);
+    let caller = tokio::spawn(proxy.get("/v2/codes").try_open());
+    rig.until_count("open.api", 1).await;
+    caller.abort();
+    rig.until_count("open.api", 0).await;
+    assert_eq!(proxy.status().await["state"], "ready");
+}
+
+#[tokio::test]
 async fn a_download_that_is_cut_and_resumed_is_no_failure() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;

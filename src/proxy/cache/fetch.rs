@@ -65,17 +65,18 @@ impl Fetch {
     ) -> Result<Outcome, Failure> {
         let upstream = &self.lookups.upstream;
         let (head, mut body) = upstream.send_now(&self.call, turn, sent).await?.into_parts();
+        let may_evict = self.store && head.status == StatusCode::OK;
         let mut buffer = Buffer::default();
         let mut overflow = Bytes::new();
         let declared = usize::try_from(body.remaining().unwrap_or(0)).unwrap_or(usize::MAX);
-        if self.lookups.reserve(&mut buffer, declared) {
+        if self.lookups.reserve(&mut buffer, declared, may_evict) {
             overflow = loop {
                 let Some(chunk) = body.chunk().await? else {
                     let now = upstream.clock.now();
                     let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
                     return Ok(Outcome::Whole(Arc::new(entry)));
                 };
-                if !self.lookups.reserve(&mut buffer, chunk.len()) {
+                if !self.lookups.reserve(&mut buffer, chunk.len(), may_evict) {
                     break chunk;
                 }
                 buffer.push(&chunk);

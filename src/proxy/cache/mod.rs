@@ -158,14 +158,15 @@ impl Lookups {
         Ok(Some(fetch.spawn(turn)))
     }
 
-    /// Evicts entries if that is the only way to make room.
-    fn reserve(&self, buffer: &mut Buffer, more: usize) -> bool {
+    /// Evicts entries if slow readers leave no other way to make room.
+    fn reserve(&self, buffer: &mut Buffer, more: usize, may_evict: bool) -> bool {
         for step in 0..3 {
             match self.memory.reserve(buffer, more) {
                 Ok(()) => return true,
                 Err(Shortage::TooLarge) => return false,
-                Err(Shortage::Lacks(bytes)) if step > 0 => self.evict(bytes),
-                Err(Shortage::Lacks(_)) => {}
+                Err(Shortage::Lacks(bytes)) if step > 0 && may_evict => self.evict(bytes),
+                Err(_) if step > 0 => return false,
+                Err(_) => {}
             }
             self.free_evicted();
         }

@@ -59,7 +59,7 @@ impl<S: Default + Send + 'static> Lane<S> {
     }
 }
 
-pub fn refusal(files: &Files, cause: &io::Error) -> Error {
+fn refusal(files: &Files, cause: &io::Error) -> Error {
     Error::Refused(format!(
         "cannot use {}: {cause}; check that state.dir is a folder that this user may write, on a \
          disk with room",

@@ -17,7 +17,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 pub(super) use files::{Files, parse};
 use lane::Lane;
-pub(super) use lane::refusal;
 use live::Live;
 
 use super::counts::Sheet;
@@ -36,6 +35,8 @@ pub struct Folder {
     /// Names this process as the holder of the lease.
     id: u64,
     alone: AtomicBool,
+    /// Whether the live file has ever worked for this process.
+    has_had_live: AtomicBool,
 }
 
 /// What this process has added to each month. It needs no storing: it is told whether a write worked.
@@ -59,6 +60,7 @@ impl Folder {
             files,
             id: fastrand::u64(..),
             alone: AtomicBool::new(false),
+            has_had_live: AtomicBool::new(false),
         }
     }
 
@@ -77,7 +79,7 @@ impl Folder {
             *state.shares.of(&month) = shares;
             Ok(outcome)
         };
-        self.live.run(job).await
+        self.live.run(job).await.inspect(|_| self.has_had_live.store(true, Relaxed))
     }
 }
 
@@ -110,8 +112,8 @@ impl Backend for Folder {
             disk::replace(&files.probe(), b"probe")?;
             disk::remove(&files.probe())
         };
-        self.durable.run(probe).await?;
-        self.live.run(|files, _| Live::update(files, |_| ())).await
+        self.live.run(|files, _| Live::update(files, |_| ())).await?;
+        self.durable.run(probe).await
     }
 
     async fn read(&self) -> Result<Option<Vec<u8>>> {
@@ -166,11 +168,16 @@ impl Backend for Folder {
             changes.iter().cloned().partition(|change| change.is_budget);
         let for_live = budgets.clone();
         let add_live = move |sheet: &mut Sheet| (sheet.add(&for_live), sheet.totals.clone());
-        // Without the live file, which the probe reports, budgets are stored as any other counts.
-        let (mut tallies, live) = self.budgets(month, add_live).await.unwrap_or_else(|_| {
-            others.extend(budgets);
-            Default::default()
-        });
+        let (mut tallies, live) = match self.budgets(month, add_live).await {
+            Ok(added) => added,
+            // It is likely to come back, and counts added in two places would not sum up.
+            Err(error) if self.has_had_live.load(Relaxed) => return Err(error),
+            // The probe reports it. Budgets are then stored as any other counts.
+            Err(_) => {
+                others.extend(budgets);
+                Default::default()
+            }
+        };
         if others.is_empty() {
             // The usage file follows when the request's figures are stored.
             return Ok(tallies);

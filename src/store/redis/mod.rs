@@ -96,10 +96,17 @@ impl Redis {
     }
 
     /// The record carries its format version inside; the counts carry theirs in the key.
-    fn script_on_counts(&self, source: &str, month: &str, writer: Writer) -> Cmd {
+    fn script_on_counts(
+        &self,
+        source: &str,
+        month: &str,
+        writer: Writer,
+        mark: Option<&str>,
+    ) -> Cmd {
         let totals = format!("usage:1:{month}");
         let shares = format!("shares:1:{month}:{}", writer.name);
-        self.script(source, &[&totals, &shares])
+        let keys: Vec<_> = [totals.as_str(), &shares].into_iter().chain(mark).collect();
+        self.script(source, &keys)
     }
 
     async fn add_as(&self, writer: Writer<'_>, month: &str, changes: &[Change]) -> Result<Tallies> {
@@ -117,7 +124,8 @@ impl Redis {
         changes: &[Change],
         limit: Option<u64>,
     ) -> Result<(bool, Tallies)> {
-        let mut command = self.script_on_counts(scripts::ADD, month, writer);
+        let mark = limit.map(|_| format!("granted:{:032x}", fastrand::u128(..)));
+        let mut command = self.script_on_counts(scripts::ADD, month, writer, mark.as_deref());
         command.arg(KEEP_COUNTS.as_secs()).arg(writer.keep.as_secs());
         command.arg(limit.map_or("-1".to_owned(), |limit| limit.to_string()));
         for Change { name, known, share, .. } in changes {
@@ -171,7 +179,7 @@ impl Backend for Redis {
     }
 
     async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
-        let mut command = self.script_on_counts(scripts::COUNTS, month, self.writer());
+        let mut command = self.script_on_counts(scripts::COUNTS, month, self.writer(), None);
         let [totals, shares]: [Counts; 2] = self.link.run(command.arg(names)).await?;
         let tally = |(name, total)| {
             let share = shares.get(&name).copied().unwrap_or(0);

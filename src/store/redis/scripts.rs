@@ -39,6 +39,8 @@ return found";
 /// The rules of `counts::Sheet`. KEYS as above. ARGV: the seconds to keep each of the two, a budget's
 /// limit or -1, and then for each change its name, known total, known share and share.
 ///
+/// With a limit, a third key marks the request as granted, so that sending it again takes no more.
+///
 /// It writes only what changes, so that a spent budget is still refused by a Redis that is full.
 pub const ADD: &str = "
 local written = false
@@ -57,8 +59,10 @@ for i = 4, #ARGV, 4 do
   if total ~= old_total or share ~= old_share then set(ARGV[i], total, share) end
   table.insert(tallies, {total, math.min(share, 2 ^ 62)})
 end
-local granted = ARGV[3] ~= '-1' and math.max(tallies[1][1] - tallies[2][1], 0) < tonumber(ARGV[3])
-if granted then
+local granted = KEYS[3] and redis.call('EXISTS', KEYS[3]) == 1
+if KEYS[3] and not granted and math.max(tallies[1][1] - tallies[2][1], 0) < tonumber(ARGV[3]) then
+  granted = true
+  redis.call('SET', KEYS[3], 1, 'PX', 5000)
   tallies[1] = {tallies[1][1] + 1, tallies[1][2] + 1}
   set(ARGV[4], tallies[1][1], tallies[1][2])
 end
