@@ -124,9 +124,13 @@ impl Tokens {
             return Ok(token);
         }
         let answered = self.renew(Some(Rejection { token: refused.id, is_confirmed })).await;
+        let is_renewing = self.view.load().record.attempts.value.rejected == Some(refused.id);
+        if answered && is_renewing {
+            // Another request's 401 may have begun a renewal just after ours was turned down.
+            self.renew(None).await;
+        }
         newer().ok_or_else(|| {
-            let renewing = self.view.load().record.attempts.value.rejected == Some(refused.id);
-            if answered && !renewing && self.current().is_some() {
+            if answered && !is_renewing && self.current().is_some() {
                 Unavailable::StillRefused
             } else {
                 self.unavailable()
