@@ -84,21 +84,19 @@ impl Published {
         let _ = write(&url_file, &server.url());
         let held = disk::Lock::on_new(&port_file).ok();
         let published = Self { url_file, port_file, held, server };
-        published.update();
+        let _ = published.update();
         published
     }
 
     /// After the certificate may have changed.
-    pub fn update(&self) {
+    pub fn update(&self) -> io::Result<()> {
+        let Some(file) = self.held.as_ref().map(disk::Lock::file) else { return Ok(()) };
         let key = self.server.identity.as_ref().map(|identity| identity.0.load_full());
         let certificate = key.as_ref().and_then(|key| key.cert.first()).map(hex::encode);
         let lines: Vec<_> = [self.server.url()].into_iter().chain(certificate).collect();
         let text = lines.join("\n");
-        if let Some(file) = self.held.as_ref().map(disk::Lock::file) {
-            let _ = file
-                .write_all_at(text.as_bytes(), 0)
-                .and_then(|()| file.set_len(text.len() as u64));
-        }
+        file.write_all_at(text.as_bytes(), 0)?;
+        file.set_len(text.len() as u64)
     }
 }
 

@@ -20,6 +20,7 @@ const POLL: Duration = Duration::from_millis(400);
 pub struct Reloader {
     sources: Sources,
     running: Arc<Running>,
+    /// Weak, so that the files go with the app and not whenever this task ends.
     contact: Weak<contact::Published>,
     /// What the process started with, which is what settings that need a restart still are.
     first: Arc<Config>,
@@ -128,7 +129,7 @@ impl Reloader {
             parts.tokens.configure(new.account.clone(), new.state.key.clone()).await;
         }
         if let Some(contact) = self.contact.upgrade().filter(|_| admin_port.identity.is_some()) {
-            let _ = tokio::task::spawn_blocking(move || contact.update()).await;
+            let _ = blocking(move || contact.update()).await;
         }
         config.store(Arc::new(new));
         info!(changed, "reloaded the settings");

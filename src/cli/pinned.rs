@@ -6,7 +6,7 @@ use rustls::{DigitallySignedStruct, SignatureScheme, crypto};
 
 use crate::net::tls;
 
-/// Accepts exactly the certificate in the proxy's own settings, which seldom names 127.0.0.1.
+/// Accepts exactly the admin port's own certificate, which seldom names 127.0.0.1.
 #[derive(Debug)]
 pub struct Pinned(pub CertificateDer<'static>);
 

@@ -23,7 +23,22 @@ pub struct AdminPort {
 
 impl AdminPort {
     pub async fn find(sources: &Sources, url: Option<&str>) -> Result<Self, Error> {
-        let local = Local::load(sources)?;
+        Self::find_with(Local::load(sources)?, sources, url).await
+    }
+
+    /// The same without the settings file, if that cannot be read. Asking a proxy for its health
+    /// does no harm even if it is the wrong one.
+    pub async fn find_any(sources: Sources) -> Result<Self, Error> {
+        match Local::load(&sources) {
+            Ok(local) => Self::find_with(local, &sources, None).await,
+            Err(fault) => {
+                warn(&fault.0);
+                Self::find(&Sources { file: None, ..sources }, None).await
+            }
+        }
+    }
+
+    async fn find_with(local: Local, sources: &Sources, url: Option<&str>) -> Result<Self, Error> {
         if let Some(fault) = &local.fault {
             warn(&fault.0);
         }
@@ -36,14 +51,6 @@ impl AdminPort {
             None => running_port(&local, sources).await,
         };
         Ok(Self { http: client(&port)?, origin: port.origin, local })
-    }
-
-    /// The same without the settings file, if that cannot be read. Asking a proxy for its health
-    /// does no harm even if it is the wrong one.
-    pub async fn find_any(sources: Sources) -> Result<Self, Error> {
-        let Err(fault) = Local::load(&sources) else { return Self::find(&sources, None).await };
-        warn(&fault.0);
-        Self::find(&Sources { file: None, ..sources }, None).await
     }
 
     pub async fn health(&self) -> Result<(), Error> {

@@ -160,17 +160,23 @@ impl Lookups {
 
     /// Evicts entries if slow readers leave no other way to make room.
     fn reserve(&self, buffer: &mut Buffer, more: usize, may_evict: bool) -> bool {
-        for step in 0..3 {
-            match self.memory.reserve(buffer, more) {
-                Ok(()) => return true,
-                Err(Shortage::TooLarge) => return false,
-                Err(Shortage::Lacks(bytes)) if step > 0 && may_evict => self.evict(bytes),
-                Err(_) if step > 0 => return false,
-                Err(_) => {}
+        let mut attempt = || self.memory.reserve(buffer, more);
+        let mut outcome = attempt();
+        // Entries that are evicted already may still hold the memory.
+        if matches!(outcome, Err(Shortage::Rush | Shortage::Lacks(_))) {
+            self.free_evicted();
+            outcome = attempt();
+        }
+        // Twice, as an evicted entry may have a slow reader of its own.
+        for _ in 0..2 {
+            match outcome {
+                Err(Shortage::Lacks(bytes)) if may_evict => self.evict(bytes),
+                _ => break,
             }
             self.free_evicted();
+            outcome = attempt();
         }
-        self.memory.reserve(buffer, more).is_ok()
+        outcome.is_ok()
     }
 
     /// In no particular order, as the cache does not tell which entries it would evict first.

@@ -166,15 +166,14 @@ impl Backend for Folder {
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
         let (budgets, mut others): (Vec<_>, Vec<_>) =
             changes.iter().cloned().partition(|change| change.is_budget);
-        let for_live = budgets.clone();
-        let add_live = move |sheet: &mut Sheet| (sheet.add(&for_live), sheet.totals.clone());
+        let add_live = move |sheet: &mut Sheet| (sheet.add(&budgets), sheet.totals.clone());
         let (mut tallies, live) = match self.budgets(month, add_live).await {
             Ok(added) => added,
             // It is likely to come back, and counts added in two places would not sum up.
             Err(error) if self.has_had_live.load(Relaxed) => return Err(error),
             // The probe reports it. Budgets are then stored as any other counts.
             Err(_) => {
-                others.extend(budgets);
+                others = changes.to_vec();
                 Default::default()
             }
         };

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use super::*;
 
@@ -122,48 +123,50 @@ impl Redis {
 
     /// A URL by which every connection takes `delay` to begin, as it does with slow DNS.
     pub async fn slow_url(&self, delay: Duration) -> String {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("redis://:{PASSWORD}@{}", listener.local_addr().unwrap());
         let port = self.port;
-        tokio::spawn(async move {
-            while let Ok((mut proxy, _)) = listener.accept().await {
-                tokio::spawn(async move {
-                    tokio::time::sleep(delay).await;
-                    let mut redis = tokio::net::TcpStream::connect(("127.0.0.1", port)).await?;
-                    tokio::io::copy_bidirectional(&mut proxy, &mut redis).await
-                });
-            }
-        });
-        url
+        relay_url(move |mut proxy| async move {
+            tokio::time::sleep(delay).await;
+            let mut redis = TcpStream::connect(("127.0.0.1", port)).await?;
+            tokio::io::copy_bidirectional(&mut proxy, &mut redis).await
+        })
+        .await
     }
 
     /// A URL by which the first answer that begins with `start` is lost, with its connection.
     pub async fn lossy_url(&self, start: &'static str) -> String {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("redis://:{PASSWORD}@{}", listener.local_addr().unwrap());
         let port = self.port;
         let is_lost = Arc::new(AtomicBool::new(false));
-        tokio::spawn(async move {
-            while let Ok((proxy, _)) = listener.accept().await {
-                let redis = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
-                let (mut commands, mut to_proxy) = proxy.into_split();
-                let (mut answers, mut to_redis) = redis.into_split();
-                let is_lost = is_lost.clone();
-                tokio::spawn(async move { tokio::io::copy(&mut commands, &mut to_redis).await });
-                tokio::spawn(async move {
-                    let mut buffer = vec![0; 65536];
-                    while let Ok(length @ 1..) = answers.read(&mut buffer).await {
-                        let answer = &buffer[..length];
-                        let loses =
-                            answer.starts_with(start.as_bytes()) && !is_lost.swap(true, Relaxed);
-                        if loses || to_proxy.write_all(answer).await.is_err() {
-                            break;
-                        }
-                    }
-                });
-            }
-        });
-        url
+        relay_url(move |proxy| lose_one_answer(proxy, port, start, is_lost.clone())).await
+    }
+}
+
+/// The URL of a port at which `relay` serves each connection.
+async fn relay_url<F>(relay: impl Fn(TcpStream) -> F + Send + 'static) -> String
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("redis://:{PASSWORD}@{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((proxy, _)) = listener.accept().await {
+            tokio::spawn(relay(proxy));
+        }
+    });
+    url
+}
+
+async fn lose_one_answer(proxy: TcpStream, port: u16, start: &str, is_lost: Arc<AtomicBool>) {
+    let redis = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    let (mut commands, mut to_proxy) = proxy.into_split();
+    let (mut answers, mut to_redis) = redis.into_split();
+    tokio::spawn(async move { tokio::io::copy(&mut commands, &mut to_redis).await });
+    let mut buffer = vec![0; 65536];
+    while let Ok(length @ 1..) = answers.read(&mut buffer).await {
+        let answer = &buffer[..length];
+        let loses = answer.starts_with(start.as_bytes()) && !is_lost.swap(true, Relaxed);
+        if loses || to_proxy.write_all(answer).await.is_err() {
+            break;
+        }
     }
 }
 
