@@ -298,3 +298,18 @@ async fn a_client_with_no_budget_left_shares_a_queued_lookup_unless_its_sender_l
         callers.remove(1).await.unwrap().expect(status);
     }
 }
+
+#[tokio::test]
+async fn an_error_too_large_to_hold_still_counts_as_that_error() {
+    let rig = caching().await.set("cache.stale_if_error", "10m").set("cache.max_size", "1MiB");
+    let proxy = rig.start().await;
+    let good = proxy.get(EARTH).await.bytes;
+    rig.advance(secs(300));
+    let answer = |status| {
+        rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(status, vec![], file(1, 0..MIB)));
+        proxy.get(EARTH)
+    };
+    assert_has(answer(503).await.holds(&good).header("cache-status"), "fwd=stale");
+    answer(404).await.expect(404);
+    answer(503).await.expect(503);
+}

@@ -85,16 +85,22 @@ impl Fetch {
         let read = [buffer.freeze(), overflow].into_iter().filter(|bytes| !bytes.is_empty());
         let rest = stream::poll_fn(move |cx| body.poll_chunk(cx));
         let whole = Body::Made(Box::pin(stream::iter(read.map(Ok)).chain(rest)));
+        let status = head.status;
         let _ = handover.send(Response::from_parts(head, whole));
-        Ok(Outcome::TooLarge)
+        Ok(Outcome::TooLarge(status))
     }
 
     fn store(&self, outcome: &Outcome) {
-        let Outcome::Whole(entry) = outcome else { return };
-        match entry.status {
-            StatusCode::OK if self.store => self.lookups.entries.insert(self.key, entry.clone()),
+        let entries = &self.lookups.entries;
+        match outcome {
+            Outcome::Whole(entry) if entry.status == StatusCode::OK && self.store => {
+                entries.insert(self.key, entry.clone());
+            }
             // A deleted article must not come back as a stale copy.
-            StatusCode::NOT_FOUND => self.lookups.entries.invalidate(&self.key),
+            Outcome::Whole(entry) if entry.status == StatusCode::NOT_FOUND => {
+                entries.invalidate(&self.key);
+            }
+            Outcome::TooLarge(StatusCode::NOT_FOUND) => entries.invalidate(&self.key),
             _ => {}
         }
     }

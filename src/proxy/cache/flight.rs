@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
+use http::StatusCode;
 use tokio::sync::watch;
 
 use super::entry::{Entry, Key};
@@ -31,7 +32,7 @@ pub enum Outcome {
     Whole(Arc<Entry>),
     Failed(Failure),
     /// It does not fit in memory, so only the caller who sent it gets it.
-    TooLarge,
+    TooLarge(StatusCode),
     /// Everyone had left. Whoever joined at that very moment starts again.
     Abandoned,
 }

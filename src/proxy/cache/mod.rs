@@ -78,6 +78,7 @@ impl Lookups {
         directives: CacheControl,
     ) -> Result<Response<Body>, Failure> {
         let old = self.entries.get(&key);
+        let stand_in = |status| self.stand_in(&key, old.as_ref()?, &call, &directives, status);
         let (outcome, led) = loop {
             let mut seat = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
                 Ok(seat) => seat,
@@ -95,25 +96,16 @@ impl Lookups {
                 }
                 // The leader's budget is not ours.
                 Outcome::Failed(_) | Outcome::Abandoned => {}
-                Outcome::TooLarge => return self.too_large(&call, own).await,
+                Outcome::TooLarge(status) => match stand_in(status) {
+                    Some(stale) => return Ok(stale),
+                    None => return self.too_large(&call, own).await,
+                },
             }
         };
 
         let status = outcome.as_ref().map_or_else(|failure| failure.status, |entry| entry.status);
-        let failed = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
-        let limit = self.ttl(&call) + self.settings.stale_if_error;
-        if let Some(old) = old.filter(|old| {
-            failed && directives.accepts(self.age(old), limit) && self.entries.contains_key(&key)
-        }) {
-            let mut response = self.reuse(&old, &call, "stale", "wme-proxy; hit");
-            let detail = format!(
-                "wme-proxy; fwd=stale; fwd-status={}; detail=stale-if-error",
-                status.as_u16()
-            );
-            if let Ok(detail) = HeaderValue::try_from(detail) {
-                response.headers_mut().insert(CACHE_STATUS, detail);
-            }
-            return Ok(response);
+        if let Some(stale) = stand_in(status) {
+            return Ok(stale);
         }
         let entry = outcome?;
         if !led {
@@ -129,6 +121,29 @@ impl Lookups {
             (false, _) => "wme-proxy; fwd=miss",
         };
         Ok(entry.response(self.age(&entry), status))
+    }
+
+    /// The `old` entry in place of a reply with this status, if that is a failure and it may be used.
+    fn stand_in(
+        &self,
+        key: &Key,
+        old: &Entry,
+        call: &Call,
+        directives: &CacheControl,
+        status: StatusCode,
+    ) -> Option<Response<Body>> {
+        let failed = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+        let limit = self.ttl(call) + self.settings.stale_if_error;
+        if !failed || !directives.accepts(self.age(old), limit) || !self.entries.contains_key(key) {
+            return None;
+        }
+        let mut response = self.reuse(old, call, "stale", "wme-proxy; hit");
+        let detail =
+            format!("wme-proxy; fwd=stale; fwd-status={}; detail=stale-if-error", status.as_u16());
+        if let Ok(detail) = HeaderValue::try_from(detail) {
+            response.headers_mut().insert(CACHE_STATUS, detail);
+        }
+        Some(response)
     }
 
     /// Waits until the flight has started. Returns the handover if this caller started it.
