@@ -107,3 +107,34 @@ async fn a_wrong_name_or_password_is_named_and_never_shown() {
         assert!(!error.contains("redis-password") && !error.contains("hunter2"), "{error}");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_budget_stays_exact_while_its_slot_is_on_the_move() {
+    let mut group = RedisGroup::cluster(None).await;
+    let rig = Rig::new().await.on_group(&group).client("a").set("clients.a.budget.on_demand", "1");
+    let replicas = rig.start_many(2).await;
+    all_become(&replicas, "ready").await;
+    let port = group.primary().unwrap().port;
+    let (sources, targets): (Vec<_>, Vec<_>) =
+        group.servers[..3].iter().partition(|server| server.port == port);
+    let (source, target) = (sources[0], targets[0]);
+    let record = source.run::<Vec<String>>(&["KEYS", "*:account"]).remove(0);
+    let slot = source.run::<u16>(&["CLUSTER", "KEYSLOT", &record]).to_string();
+    let id = |server: &Redis| server.run::<String>(&["CLUSTER", "MYID"]);
+    target.run::<()>(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &id(source)]);
+    source.run::<()>(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &id(target)]);
+
+    let callers = join_all(replicas.iter().map(async |replica| replica.get(EARTH).by("a").await));
+    let settle = async {
+        pause(250).await;
+        for server in [source, target] {
+            server.run::<()>(&["CLUSTER", "SETSLOT", &slot, "STABLE"]);
+        }
+    };
+    let (replies, ()) = tokio::join!(callers, settle);
+    for replica in &replicas {
+        assert_eq!(replica.status().await["store_error"], json!(null));
+    }
+    assert_eq!(replies.iter().filter(|reply| reply.status == 200).count(), 1);
+}

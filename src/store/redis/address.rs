@@ -104,9 +104,11 @@ impl Address {
     }
 
     pub fn refused(&self, error: &RedisError) -> Error {
+        let is_cluster = matches!(self.topology, Topology::Cluster(_));
         let cure = match error.code() {
             Some("OOM") => "raise its maxmemory",
             Some("READONLY") => "point state.redis_url at the primary, or use redis+sentinel://",
+            Some("MOVED" | "ASK" | "TRYAGAIN") if is_cluster => "let the slot finish its move",
             Some("MOVED") => "it is a Cluster, so begin state.redis_url with redis+cluster://",
             Some("NOAUTH" | "NOPERM") => "check the user and the password in state.redis_url",
             _ => "see its log, and check that state.redis_url is right",

@@ -6,7 +6,7 @@ use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::address::Address;
 use crate::store::{Error, Result};
@@ -15,6 +15,10 @@ use crate::store::{Error, Result};
 const CONNECT: Duration = Duration::from_secs(10);
 /// Requests wait for this.
 pub const RESPONSE: Duration = Duration::from_secs(1);
+/// While a Cluster moves a slot, it asks for any script on several keys to be sent again. That is
+/// done for this long, which leaves time to report the refusal itself.
+const SLOT_MOVE: Duration = Duration::from_millis(700);
+const SLOT_MOVE_PAUSE: Duration = Duration::from_millis(20);
 
 /// Why a command failed.
 pub struct Miss {
@@ -68,7 +72,7 @@ impl Connection {
         let query = async {
             match self.clone() {
                 Self::Server(mut connection) => command.query_async(&mut connection).await,
-                Self::Cluster(mut connection) => command.query_async(&mut connection).await,
+                Self::Cluster(connection) => query_cluster(connection, command).await,
             }
         };
         Err(match timeout(RESPONSE, query).await {
@@ -86,6 +90,24 @@ impl From<Miss> for Error {
     fn from(miss: Miss) -> Self {
         miss.error
     }
+}
+
+async fn query_cluster<T: FromRedisValue>(
+    mut connection: ClusterConnection,
+    command: &Cmd,
+) -> std::result::Result<T, RedisError> {
+    let deadline = Instant::now() + SLOT_MOVE;
+    loop {
+        match command.query_async(&mut connection).await {
+            Err(error) if is_slot_moving(&error) && Instant::now() < deadline => {}
+            outcome => return outcome,
+        }
+        sleep(SLOT_MOVE_PAUSE).await;
+    }
+}
+
+fn is_slot_moving(error: &RedisError) -> bool {
+    matches!(error.code(), Some("TRYAGAIN" | "ASK" | "MOVED"))
 }
 
 /// An answer that makes no sense counts too: connecting anew would not change it.
