@@ -20,7 +20,7 @@ use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
 use crate::net::{Connector, Patience, Pool, Server, tls};
 use crate::proxy::{Canary, Proxy, Upstream};
-use crate::store::{Envelope, Store};
+use crate::store::{Envelope, Owner, Store};
 use crate::telemetry::Metrics;
 use crate::token::{self, Role};
 use crate::wme::AuthClient;
@@ -62,7 +62,7 @@ impl App {
             bind("admin.listen", &config.admin.listener, limits::ADMIN_CONNECTIONS, &clock)?;
 
         let mut tasks = JoinSet::new();
-        let store = Store::open(&config)?;
+        let store = Store::open(&config, Owner::Writer)?;
         tasks.spawn(store.clone().run());
         // A store that is slower than this is used when it answers.
         let _ = tokio::time::timeout(secs(3), store.first_attempt()).await;

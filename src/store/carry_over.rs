@@ -131,10 +131,22 @@ impl CarryOver {
     }
 }
 
+/// With Redis the folder need not exist, nor be ours, so one that is closed to us stops nothing.
+fn has_record(files: &Files) -> bool {
+    files.record().try_exists().unwrap_or_else(|error| {
+        warn!(
+            %error,
+            dir = %files.dir().display(),
+            "cannot look into state.dir, so no password, suspension or count in it is carried over \
+             to Redis. If a proxy has used it, let this user read it and restart"
+        );
+        false
+    })
+}
+
 /// `None` if the folder has nothing that was not carried over.
 fn read(files: &Files) -> io::Result<Option<Contents>> {
-    // With Redis the folder need not exist, nor be ours.
-    if !files.record().exists() {
+    if !has_record(files) {
         return Ok(None);
     }
     let record = disk::read(&files.record())?.unwrap_or_default();

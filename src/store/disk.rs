@@ -42,11 +42,16 @@ fn hand_over(new: &File, like: &Path) {
 
 /// The file keeps its owner. Callers keep two writers of one path apart.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    replace_owned_like(path, bytes, path)
+}
+
+/// The same, but what root writes goes to the owner of `like`.
+pub fn replace_owned_like(path: &Path, bytes: &[u8], like: &Path) -> io::Result<()> {
     let draft = path.with_added_extension("tmp");
     // A leftover might have wider permissions.
     remove(&draft)?;
     let mut file = create(&draft)?;
-    hand_over(&file, path);
+    hand_over(&file, like);
     file.write_all(bytes)?;
     file.sync_all()?;
     fs::rename(&draft, path)?;

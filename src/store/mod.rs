@@ -29,6 +29,7 @@ use health::{Health, Operation};
 use tokio::sync::watch;
 
 use self::folder::Folder;
+pub use self::folder::Owner;
 use self::redis::Redis;
 use crate::config::{self, Config, Secret};
 
@@ -62,12 +63,13 @@ pub struct Store {
 impl Store {
     /// Each account has its own files and keys, so changing the username or auth URL loses nothing.
     /// Redis is not reached until [`Self::run`] runs.
-    pub fn open(config: &Config) -> std::result::Result<Arc<Self>, config::Error> {
+    pub fn open(config: &Config, owner: Owner) -> std::result::Result<Arc<Self>, config::Error> {
         let identity = format!("{}\n{}", config.account.username, config.upstream.auth);
         let account = hex::encode(&config::sha256(identity.as_bytes())[..6]);
         let state = &config.state;
         let Some(url) = &state.redis_url else {
-            return Ok(Arc::new(Self::over(Arc::new(Folder::new(&state.store_dir, &account)))));
+            let folder = Folder::new(&state.store_dir, &account, owner);
+            return Ok(Arc::new(Self::over(Arc::new(folder))));
         };
         let redis = Arc::new(Redis::new(url, state.redis_ca.as_deref(), &account)?);
         Ok(Arc::new(Self {

@@ -95,3 +95,15 @@ async fn the_port_of_a_proxy_that_was_killed_is_not_taken_for_its_own() {
     let _stranger = other.spawn().await;
     rig.run(&["admin", "status"], "").await.fails(1, "cannot reach");
 }
+
+#[tokio::test]
+async fn a_typo_in_a_killed_proxys_port_does_not_lead_to_a_stranger() {
+    let address = format!("127.0.0.1:{}", free_port());
+    let rig = Rig::new().await.set("admin.listen", &address);
+    drop(rig.spawn().await);
+    let other = Rig::new().await.set("admin.listen", &address);
+    let _stranger = other.spawn().await;
+    let output = rig.set("admin.listen", "127.0.0.1:oops").run(&["health"], "").await;
+    assert_eq!(output.code, 1);
+    assert_has(output.err, "has ended");
+}

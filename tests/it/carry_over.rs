@@ -110,3 +110,23 @@ async fn a_folder_that_an_earlier_release_left_behind_for_redis_is_not_carried_o
     assert_eq!(proxy.status().await["state"], "suspended");
     assert_eq!(proxy.budget_used("a").await, 3.0);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_folder_that_cannot_be_entered_is_named_and_carried_over_once_it_can() {
+    let redis = Redis::new().await;
+    let rig = used_folder(true).await.on(&redis).set("account.password", NEW_PASSWORD);
+    // A link to itself stops root too, as a missing permission would not.
+    std::fs::rename(rig.path("state"), rig.path("kept")).unwrap();
+    std::os::unix::fs::symlink("state", rig.path("state")).unwrap();
+    let proxy = rig.spawn().await;
+    proxy.until_logged("cannot look into state.dir").await;
+    assert_eq!(proxy.status().await["state"], "ready");
+
+    drop(proxy);
+    std::fs::remove_file(rig.path("state")).unwrap();
+    std::fs::rename(rig.path("kept"), rig.path("state")).unwrap();
+    let proxy = rig.start().await;
+    assert_eq!(proxy.status().await["state"], "suspended");
+    assert_eq!(proxy.budget_used("a").await, 3.0);
+}

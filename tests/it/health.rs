@@ -127,3 +127,19 @@ async fn what_two_processes_grant_while_the_live_file_is_away_adds_up() {
     }
     assert_eq!(rig.start().await.budget_used("a").await, 2.0);
 }
+
+#[tokio::test]
+async fn usage_is_stored_while_only_the_live_file_fails() {
+    let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "100");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("a").await.expect(200);
+    let live = rig.files("state", "live-").remove(0);
+    std::os::unix::fs::symlink(rig.path("state"), rig.path("link")).unwrap();
+    fs::rename(rig.path("link"), &live).unwrap();
+    proxy.get(EARTH).by("a").await.expect(200);
+    proxy.usage().await;
+    proxy.until_state("degraded").await;
+    proxy.stop().await;
+    fs::remove_file(&live).unwrap();
+    assert_eq!(rig.start().await.usage().await["total"]["counted"], 2);
+}

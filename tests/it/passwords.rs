@@ -174,3 +174,22 @@ async fn a_mistyped_password_in_the_settings_falls_back_to_the_stored_one() {
     next_login(&rig, proxy).await;
     assert_eq!(rig.login_attempts(), attempts + 1, "the mistyped one was tried again");
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn as_root_only_a_check_leaves_a_new_record_to_the_folders_owner() {
+    use std::os::unix::fs::{MetadataExt, chown};
+    const USER: u32 = 65532;
+    let rig = Rig::new().await;
+    std::fs::create_dir(rig.path("state")).unwrap();
+    chown(rig.path("state"), Some(USER), None).unwrap();
+    let owner = |file: std::path::PathBuf| file.metadata().unwrap().uid();
+
+    rig.run(&["check", "--online"], "").await.says("# ok ");
+    for file in rig.files("state", "") {
+        assert_eq!(owner(file.clone()), USER, "{file:?}");
+    }
+    std::fs::remove_file(rig.state_file()).unwrap();
+    rig.start().await.stop().await;
+    assert_eq!(owner(rig.state_file()), 0);
+}

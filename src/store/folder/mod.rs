@@ -37,6 +37,16 @@ pub struct Folder {
     alone: AtomicBool,
     /// Whether the live file has ever worked for this process.
     has_had_live: AtomicBool,
+    owner: Owner,
+}
+
+/// Whose a new record is, if root writes it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Owner {
+    /// A proxy's secrets are its own.
+    Writer,
+    /// A command leaves the record for a proxy, which must be able to read it.
+    Folder,
 }
 
 /// What this process has added to each month. It needs no storing: it is told whether a write worked.
@@ -51,7 +61,7 @@ struct LiveState {
 }
 
 impl Folder {
-    pub fn new(dir: &Path, account: &str) -> Self {
+    pub fn new(dir: &Path, account: &str, owner: Owner) -> Self {
         let files = Arc::new(Files::new(dir, account));
         Self {
             durable: Lane::new(files.clone(), Duration::from_secs(5)),
@@ -61,6 +71,7 @@ impl Folder {
             id: fastrand::u64(..),
             alone: AtomicBool::new(false),
             has_had_live: AtomicBool::new(false),
+            owner,
         }
     }
 
@@ -80,6 +91,26 @@ impl Folder {
             Ok(outcome)
         };
         self.live.run(job).await.inspect(|_| self.has_had_live.store(true, Relaxed))
+    }
+
+    /// Adds to the usage file, and raises its budgets to the `live` ones.
+    async fn add_usage(&self, month: &str, changes: Vec<Change>, live: Counts) -> Result<Tallies> {
+        if changes.is_empty() {
+            // The usage file follows when the request's figures are stored.
+            return Ok(Tallies::new());
+        }
+        let month = month.to_owned();
+        let add = move |files: &Files, shares: &mut Shares| {
+            let _lock = files.lock()?;
+            let mut totals = files.read_usage(&month)?;
+            files::raise(&mut totals, live);
+            let mut new_shares = shares.of(&month).clone();
+            let tallies = Sheet { totals: &mut totals, shares: &mut new_shares }.add(&changes);
+            files.write_usage(&month, totals)?;
+            *shares.of(&month) = new_shares;
+            Ok(tallies)
+        };
+        self.durable.run(add).await
     }
 }
 
@@ -123,11 +154,14 @@ impl Backend for Folder {
     async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
         let old = old.map(<[u8]>::to_vec);
         let new = new.to_vec();
+        let is_for_folder = old.is_none() && self.owner == Owner::Folder;
         let swap = move |files: &Files, _: &mut Shares| {
             let _lock = files.lock()?;
-            let unchanged = disk::read(&files.record())? == old;
+            let record = files.record();
+            let unchanged = disk::read(&record)? == old;
             if unchanged {
-                disk::replace(&files.record(), &new)?;
+                let like = if is_for_folder { files.dir() } else { &record };
+                disk::replace_owned_like(&record, &new, like)?;
             }
             Ok(unchanged)
         };
@@ -164,36 +198,22 @@ impl Backend for Folder {
     }
 
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
-        let (budgets, mut others): (Vec<_>, Vec<_>) =
+        let (budgets, others): (Vec<_>, Vec<_>) =
             changes.iter().cloned().partition(|change| change.is_budget);
         let add_live = move |sheet: &mut Sheet| (sheet.add(&budgets), sheet.totals.clone());
-        let (mut tallies, live) = match self.budgets(month, add_live).await {
-            Ok(added) => added,
-            // It is likely to come back, and counts added in two places would not sum up.
-            Err(error) if self.has_had_live.load(Relaxed) => return Err(error),
-            // The probe reports it. Budgets are then stored as any other counts.
-            Err(_) => {
-                others = changes.to_vec();
-                Default::default()
+        match self.budgets(month, add_live).await {
+            Ok((mut tallies, live)) => {
+                tallies.extend(self.add_usage(month, others, live).await?);
+                Ok(tallies)
             }
-        };
-        if others.is_empty() {
-            // The usage file follows when the request's figures are stored.
-            return Ok(tallies);
+            // It is likely to come back, and budgets added in two places would not sum up.
+            Err(error) if self.has_had_live.load(Relaxed) => {
+                self.add_usage(month, others, Counts::new()).await?;
+                Err(error)
+            }
+            // The probe reports it. Budgets are then stored as any other counts.
+            Err(_) => self.add_usage(month, changes.to_vec(), Counts::new()).await,
         }
-        let month = month.to_owned();
-        let add = move |files: &Files, shares: &mut Shares| {
-            let _lock = files.lock()?;
-            let mut totals = files.read_usage(&month)?;
-            files::raise(&mut totals, live);
-            let mut new_shares = shares.of(&month).clone();
-            let tallies = Sheet { totals: &mut totals, shares: &mut new_shares }.add(&others);
-            files.write_usage(&month, totals)?;
-            *shares.of(&month) = new_shares;
-            Ok(tallies)
-        };
-        tallies.extend(self.durable.run(add).await?);
-        Ok(tallies)
     }
 
     async fn spend(&self, month: &str, spend: &Spend) -> Result<(bool, Tallies)> {
