@@ -20,9 +20,9 @@ use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
 use crate::net::{Connector, Patience, Pool, Server, tls};
 use crate::proxy::{Canary, Proxy, Upstream};
-use crate::store::{Envelope, Owner, Store};
+use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
-use crate::token::{self, Role};
+use crate::token;
 use crate::wme::AuthClient;
 
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +62,7 @@ impl App {
             bind("admin.listen", &config.admin.listener, limits::ADMIN_CONNECTIONS, &clock)?;
 
         let mut tasks = JoinSet::new();
-        let store = Store::open(&config, Owner::Writer)?;
+        let store = Store::open(&config, Role::Owner)?;
         tasks.spawn(store.clone().run());
         // A store that is slower than this is used when it answers.
         let _ = tokio::time::timeout(secs(3), store.first_attempt()).await;

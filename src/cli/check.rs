@@ -12,9 +12,9 @@ use crate::clock::{Clock, secs};
 use crate::config::{Config, Origin, Sources};
 use crate::net::{Connector, Outbound, Patience, Pool, SendError, tls};
 use crate::proxy::Failure;
-use crate::store::{Envelope, Owner, Store};
+use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
-use crate::token::{self, Role, Token, Tokens, Unavailable};
+use crate::token::{self, Token, Tokens, Unavailable};
 use crate::wme::AuthClient;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
@@ -22,7 +22,7 @@ const SILENCE: Duration = secs(3);
 
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
-    let store = Store::open(&config, Owner::Folder)?;
+    let store = Store::open(&config, Role::Guest)?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
     if !online {

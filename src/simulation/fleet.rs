@@ -19,8 +19,9 @@ use super::process::{Process, Setup};
 use super::store::{Connection, Data, Server};
 use crate::clock::secs;
 use crate::config::Secret;
+use crate::store::Role;
 use crate::sync::lock;
-use crate::token::{Flow, FlowError, Role};
+use crate::token::{Flow, FlowError};
 
 const REPLICAS: usize = 3;
 /// The record reaches a replica that can use the store within this time.

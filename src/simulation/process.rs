@@ -11,9 +11,9 @@ use super::store::Connection;
 use crate::clients::{Budget, Clients, Ledger};
 use crate::clock::Clock;
 use crate::config::{Account, Config, Secret, Sources};
-use crate::store::{Envelope, Store};
+use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
-use crate::token::{self, Role, Tokens};
+use crate::token::{self, Tokens};
 
 pub struct Process {
     pub id: u64,

@@ -29,7 +29,6 @@ use health::{Health, Operation};
 use tokio::sync::watch;
 
 use self::folder::Folder;
-pub use self::folder::Owner;
 use self::redis::Redis;
 use crate::config::{self, Config, Secret};
 
@@ -49,6 +48,14 @@ pub enum Error {
     Overdue(String),
 }
 
+/// What a process may do to the stored state.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Owner,
+    /// `check`. It keeps the tokens that it gets, and erases, seals and sets aside nothing.
+    Guest,
+}
+
 /// The state that all processes of one account share.
 pub struct Store {
     backend: Arc<dyn Backend>,
@@ -63,12 +70,12 @@ pub struct Store {
 impl Store {
     /// Each account has its own files and keys, so changing the username or auth URL loses nothing.
     /// Redis is not reached until [`Self::run`] runs.
-    pub fn open(config: &Config, owner: Owner) -> std::result::Result<Arc<Self>, config::Error> {
+    pub fn open(config: &Config, role: Role) -> std::result::Result<Arc<Self>, config::Error> {
         let identity = format!("{}\n{}", config.account.username, config.upstream.auth);
         let account = hex::encode(&config::sha256(identity.as_bytes())[..6]);
         let state = &config.state;
         let Some(url) = &state.redis_url else {
-            let folder = Folder::new(&state.store_dir, &account, owner);
+            let folder = Folder::new(&state.store_dir, &account, role);
             return Ok(Arc::new(Self::over(Arc::new(folder))));
         };
         let redis = Arc::new(Redis::new(url, state.redis_ca.as_deref(), &account)?);

@@ -18,7 +18,7 @@ use super::replica::{Fault, Replica};
 use super::status::{Status, View};
 use crate::clock::{Clock, Time};
 use crate::config::{Account, Secret};
-use crate::store::{Envelope, Store};
+use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
 use crate::wme::Auth;
 
@@ -36,14 +36,6 @@ pub struct Parts {
     pub metrics: Arc<Metrics>,
     pub clock: Clock,
     pub role: Role,
-}
-
-/// What a process may do to the stored state.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    Owner,
-    /// `check`. It keeps the tokens that it gets, and erases, seals and sets aside nothing.
-    Guest,
 }
 
 pub struct Keeper {

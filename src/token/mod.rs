@@ -17,7 +17,7 @@ mod task;
 
 pub use flows::{Flow, FlowError};
 pub use handle::{Token, Tokens, Unavailable};
-pub use keeper::{Parts, Role};
+pub use keeper::Parts;
 #[cfg(test)]
 pub use record::Record;
 pub use status::{State, Status};

@@ -1,9 +1,10 @@
 //! The one place where a stored password is replaced.
 
 use super::credentials::{Baseline, Standing};
-use super::keeper::{Keeper, Role};
+use super::keeper::Keeper;
 use super::password::Saved;
 use crate::config::Secret;
+use crate::store::Role;
 
 /// How a password is known to be right.
 #[derive(PartialEq)]

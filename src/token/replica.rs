@@ -6,11 +6,10 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::keeper::Role;
 use super::record::Record;
 use crate::clock::Time;
 use crate::config::Secret;
-use crate::store::{self, Envelope, Store, Unreadable};
+use crate::store::{self, Envelope, Role, Store, Unreadable};
 
 /// Each lost round means that another replica wrote, so the store as a whole makes progress.
 const ROUNDS: usize = 16;

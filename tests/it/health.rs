@@ -4,6 +4,12 @@ use std::fs;
 
 use crate::support::*;
 
+/// Makes `file` a link in one step, so no process can make it anew meanwhile.
+fn point_at(rig: &Rig, file: &std::path::Path, target: &str) {
+    std::os::unix::fs::symlink(rig.path(target), rig.path("link")).unwrap();
+    fs::rename(rig.path("link"), file).unwrap();
+}
+
 #[tokio::test]
 async fn counts_that_cannot_be_stored_mean_degraded_until_they_are() {
     let rig = Rig::new().await;
@@ -111,16 +117,11 @@ async fn what_two_processes_grant_while_the_live_file_is_away_adds_up() {
     let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "100");
     let pair = rig.start_many(2).await;
     let live = rig.files("state", "live-").remove(0);
-    // A link is swapped in one step, so no process can make the file anew meanwhile.
-    let point_at = |target: &str| {
-        std::os::unix::fs::symlink(rig.path(target), rig.path("link")).unwrap();
-        fs::rename(rig.path("link"), &live).unwrap();
-    };
     fs::hard_link(&live, rig.path("kept")).unwrap();
-    point_at("state");
+    point_at(&rig, &live, "state");
     pair[0].get(EARTH).by("a").await.expect(200);
     pair[0].usage().await;
-    point_at("kept");
+    point_at(&rig, &live, "kept");
     pair[1].get(EARTH).by("a").await.expect(200);
     for proxy in pair {
         proxy.stop().await;
@@ -134,8 +135,7 @@ async fn usage_is_stored_while_only_the_live_file_fails() {
     let proxy = rig.start().await;
     proxy.get(EARTH).by("a").await.expect(200);
     let live = rig.files("state", "live-").remove(0);
-    std::os::unix::fs::symlink(rig.path("state"), rig.path("link")).unwrap();
-    fs::rename(rig.path("link"), &live).unwrap();
+    point_at(&rig, &live, "state");
     proxy.get(EARTH).by("a").await.expect(200);
     proxy.usage().await;
     proxy.until_state("degraded").await;

@@ -91,16 +91,16 @@ impl Fetch {
     }
 
     fn store(&self, outcome: &Outcome) {
+        let (status, entry) = match outcome {
+            Outcome::Whole(entry) => (entry.status, Some(entry)),
+            Outcome::TooLarge(status) => (*status, None),
+            Outcome::Failed(_) | Outcome::Abandoned => return,
+        };
         let entries = &self.lookups.entries;
-        match outcome {
-            Outcome::Whole(entry) if entry.status == StatusCode::OK && self.store => {
-                entries.insert(self.key, entry.clone());
-            }
+        match (status, entry) {
+            (StatusCode::OK, Some(entry)) if self.store => entries.insert(self.key, entry.clone()),
             // A deleted article must not come back as a stale copy.
-            Outcome::Whole(entry) if entry.status == StatusCode::NOT_FOUND => {
-                entries.invalidate(&self.key);
-            }
-            Outcome::TooLarge(StatusCode::NOT_FOUND) => entries.invalidate(&self.key),
+            (StatusCode::NOT_FOUND, _) => entries.invalidate(&self.key),
             _ => {}
         }
     }

@@ -21,7 +21,7 @@ use live::Live;
 
 use super::counts::Sheet;
 use super::rate::Rate;
-use super::{Backend, Change, Counts, Result, Spend, Tallies, disk};
+use super::{Backend, Change, Counts, Result, Role, Spend, Tallies, disk};
 
 /// This process keeps its shares of this many months, as the ledger does.
 const MONTHS: usize = 3;
@@ -37,16 +37,7 @@ pub struct Folder {
     alone: AtomicBool,
     /// Whether the live file has ever worked for this process.
     has_had_live: AtomicBool,
-    owner: Owner,
-}
-
-/// Whose a new record is, if root writes it.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Owner {
-    /// A proxy's secrets are its own.
-    Writer,
-    /// A command leaves the record for a proxy, which must be able to read it.
-    Folder,
+    role: Role,
 }
 
 /// What this process has added to each month. It needs no storing: it is told whether a write worked.
@@ -61,7 +52,7 @@ struct LiveState {
 }
 
 impl Folder {
-    pub fn new(dir: &Path, account: &str, owner: Owner) -> Self {
+    pub fn new(dir: &Path, account: &str, role: Role) -> Self {
         let files = Arc::new(Files::new(dir, account));
         Self {
             durable: Lane::new(files.clone(), Duration::from_secs(5)),
@@ -71,7 +62,7 @@ impl Folder {
             id: fastrand::u64(..),
             alone: AtomicBool::new(false),
             has_had_live: AtomicBool::new(false),
-            owner,
+            role,
         }
     }
 
@@ -154,7 +145,8 @@ impl Backend for Folder {
     async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
         let old = old.map(<[u8]>::to_vec);
         let new = new.to_vec();
-        let is_for_folder = old.is_none() && self.owner == Owner::Folder;
+        // A proxy's secrets are its own, but a guest leaves them for a proxy that must read them.
+        let is_for_folder = old.is_none() && self.role == Role::Guest;
         let swap = move |files: &Files, _: &mut Shares| {
             let _lock = files.lock()?;
             let record = files.record();

@@ -27,6 +27,11 @@ pub enum Topology {
     Cluster(Vec<String>),
 }
 
+/// Whether a Cluster's refusal means that the keys' slot is on its way to another node.
+pub fn is_slot_moving(error: &RedisError) -> bool {
+    matches!(error.code(), Some("TRYAGAIN" | "ASK" | "MOVED"))
+}
+
 impl Address {
     pub fn parse(url: &Secret, ca: Option<&str>) -> Result<Self, config::Error> {
         let mut address = Self::split(url.expose().trim()).ok_or_else(malformed)?;
@@ -108,7 +113,7 @@ impl Address {
         let cure = match error.code() {
             Some("OOM") => "raise its maxmemory",
             Some("READONLY") => "point state.redis_url at the primary, or use redis+sentinel://",
-            Some("MOVED" | "ASK" | "TRYAGAIN") if is_cluster => "let the slot finish its move",
+            _ if is_cluster && is_slot_moving(error) => "let the slot finish its move",
             Some("MOVED") => "it is a Cluster, so begin state.redis_url with redis+cluster://",
             Some("NOAUTH" | "NOPERM") => "check the user and the password in state.redis_url",
             _ => "see its log, and check that state.redis_url is right",

@@ -8,7 +8,7 @@ use redis::cluster_async::ClusterConnection;
 use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::address::Address;
+use super::address::{Address, is_slot_moving};
 use crate::store::{Error, Result};
 
 /// Long enough for a DNS query that is lost once. No request waits for it.
@@ -49,7 +49,7 @@ impl Connection {
     /// Through one of its nodes, which names the others.
     pub async fn to_cluster(address: &Address, node: &str) -> Result<Self> {
         let connect = async {
-            // Enough to follow a slot that moves. Anything worse is met by connecting anew.
+            // Enough to follow a slot that has moved. Anything worse is met by connecting anew.
             let mut builder = ClusterClient::builder([address.server(node, 0)?])
                 .retries(3)
                 .min_retry_wait(10)
@@ -104,10 +104,6 @@ async fn query_cluster<T: FromRedisValue>(
         }
         sleep(SLOT_MOVE_PAUSE).await;
     }
-}
-
-fn is_slot_moving(error: &RedisError) -> bool {
-    matches!(error.code(), Some("TRYAGAIN" | "ASK" | "MOVED"))
 }
 
 /// An answer that makes no sense counts too: connecting anew would not change it.
