@@ -1,6 +1,6 @@
 //! The files in `state.dir` by which `wme-proxy admin` finds a running proxy.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -55,7 +55,8 @@ pub struct Port {
 /// The admin port of the proxy that was started from these sources, whatever they say now.
 pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
     let path = port_file(dir, sources);
-    if was_killed(dir, sources) {
+    // A proxy that was killed has left the file unlocked, and its port may be another's by now.
+    if !matches!(File::open(&path).ok()?.try_lock_shared(), Err(TryLockError::WouldBlock)) {
         return None;
     }
     let text = read_text(&path).ok()?;
@@ -63,11 +64,6 @@ pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
     let origin = config::origin(lines.next()?).ok()?;
     let certificate = lines.next().map(hex::decode).transpose().ok()?;
     Some(Port { origin, certificate: certificate.map(CertificateDer::from) })
-}
-
-/// Whether that proxy has left its port file unlocked. Its port may be another's by now.
-pub fn was_killed(dir: &Path, sources: &Sources) -> bool {
-    File::open(port_file(dir, sources)).is_ok_and(|file| file.try_lock_shared().is_ok())
 }
 
 /// The files that name this process's admin port. Dropping it removes them, unless another proxy

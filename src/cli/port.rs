@@ -48,7 +48,7 @@ impl AdminPort {
                 let origin = origin.map_err(|rule| config::Error(format!("--url {rule}")))?;
                 Port { origin, certificate: None }
             }
-            None => running_port(&local, sources).await?,
+            None => running_port(&local, sources).await,
         };
         Ok(Self { http: client(&port)?, origin: port.origin, local })
     }
@@ -114,12 +114,7 @@ impl AdminPort {
 }
 
 /// The port in the settings, unless the proxy that was started from them still answers at another.
-async fn running_port(local: &Local, sources: &Sources) -> Result<Port, Error> {
-    let is_guess = local.configured.is_none() && local.fault.is_some();
-    if is_guess && contact::was_killed(&local.state_dir, sources) {
-        let message = "the proxy with these settings has ended; mend them, and start it";
-        return Err(Error::Other(message.to_owned()));
-    }
+async fn running_port(local: &Local, sources: &Sources) -> Port {
     let origin = local.configured.clone().or_else(|| contact::stored_url(&local.state_dir));
     let origin = origin.unwrap_or_else(|| local.default.clone());
     let configured = Port { origin, certificate: local.certificate.clone() };
@@ -130,9 +125,9 @@ async fn running_port(local: &Local, sources: &Sources) -> Result<Port, Error> {
                     "the proxy runs with another admin.listen or admin.tls than the settings have",
                 );
             }
-            Ok(stored)
+            stored
         }
-        _ => Ok(configured),
+        _ => configured,
     }
 }
 

@@ -97,13 +97,11 @@ async fn the_port_of_a_proxy_that_was_killed_is_not_taken_for_its_own() {
 }
 
 #[tokio::test]
-async fn a_typo_in_a_killed_proxys_port_does_not_lead_to_a_stranger() {
-    let address = format!("127.0.0.1:{}", free_port());
-    let rig = Rig::new().await.set("admin.listen", &address);
+async fn what_a_killed_proxy_left_does_not_hide_its_successor_after_a_typo() {
+    let mut rig = Rig::new().await;
     drop(rig.spawn().await);
-    let other = Rig::new().await.set("admin.listen", &address);
-    let _stranger = other.spawn().await;
-    let output = rig.set("admin.listen", "127.0.0.1:oops").run(&["health"], "").await;
-    assert_eq!(output.code, 1);
-    assert_has(output.err, "has ended");
+    rig.env.insert("WME_PROXY__ADMIN__LISTEN".into(), format!("127.0.0.1:{}", free_port()));
+    let _successor = rig.spawn().await;
+    rig.env.remove("WME_PROXY__ADMIN__LISTEN");
+    rig.set("servr.typo", "1").run(&["health"], "").await.says("ready");
 }
