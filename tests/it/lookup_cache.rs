@@ -313,3 +313,20 @@ async fn an_error_too_large_to_hold_still_counts_as_that_error() {
     answer(404).await.expect(404);
     answer(503).await.expect(503);
 }
+
+#[tokio::test]
+async fn a_reply_that_cannot_be_held_still_outdates_the_entry() {
+    let rig = caching().await.set("cache.stale_if_error", "10m").set("cache.max_size", "1MiB");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).await.expect(200);
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, vec![], file(1, 0..MIB)));
+    proxy.get(EARTH).header("cache-control", "no-cache").await.holds(&file(1, 0..MIB));
+    assert_has(proxy.get(EARTH).await.header("cache-status"), "fwd=miss; stored");
+
+    let deleted = "/v2/articles/Missing";
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, vec![], b"[]".to_vec()));
+    proxy.get(deleted).await.expect(200);
+    rig.advance(secs(300));
+    rig.sandbox.inject(Host::Api, "", 1, Fault::CutAfter(3));
+    proxy.get(deleted).await.expect(502);
+}

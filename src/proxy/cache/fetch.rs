@@ -65,6 +65,10 @@ impl Fetch {
     ) -> Result<Outcome, Failure> {
         let upstream = &self.lookups.upstream;
         let (head, mut body) = upstream.send_now(&self.call, turn, sent).await?.into_parts();
+        // A deleted article must not come back as a stale copy, whatever becomes of this body.
+        if head.status == StatusCode::NOT_FOUND {
+            self.lookups.entries.invalidate(&self.key);
+        }
         let may_evict = self.store && head.status == StatusCode::OK;
         let mut buffer = Buffer::default();
         let mut overflow = Bytes::new();
@@ -91,16 +95,13 @@ impl Fetch {
     }
 
     fn store(&self, outcome: &Outcome) {
-        let (status, entry) = match outcome {
-            Outcome::Whole(entry) => (entry.status, Some(entry)),
-            Outcome::TooLarge(status) => (*status, None),
-            Outcome::Failed(_) | Outcome::Abandoned => return,
-        };
         let entries = &self.lookups.entries;
-        match (status, entry) {
-            (StatusCode::OK, Some(entry)) if self.store => entries.insert(self.key, entry.clone()),
-            // A deleted article must not come back as a stale copy.
-            (StatusCode::NOT_FOUND, _) => entries.invalidate(&self.key),
+        match outcome {
+            Outcome::Whole(entry) if entry.status == StatusCode::OK && self.store => {
+                entries.insert(self.key, entry.clone());
+            }
+            // The entry is older than what a caller has now seen.
+            Outcome::TooLarge(StatusCode::OK) => entries.invalidate(&self.key),
             _ => {}
         }
     }
