@@ -1,5 +1,6 @@
 //! `check`: the settings, and with `--online` the way to each host.
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
 use crate::token::{self, Token, Tokens, Unavailable};
 use crate::wme::AuthClient;
+use rustix::process::geteuid;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);
@@ -80,6 +82,15 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     }
     for warning in tokens.status().warnings {
         say(format_args!("# warning {warning}"));
+    }
+    let dir = &config.state.store_dir;
+    let is_roots = dir.metadata().is_ok_and(|folder| folder.uid() == 0);
+    if is_roots && geteuid().is_root() && !store.is_remote() {
+        say(format_args!(
+            "# warning {} belongs to root, as does any file that this check made in it. If the proxy \
+             runs as another user, give them to that user",
+            dir.display()
+        ));
     }
     if results.iter().any(|(_, result)| result.is_err()) {
         return Err(Error::Other(

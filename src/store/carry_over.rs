@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::folder::{Files, parse};
 use super::redis::Redis;
-use super::{Change, Counts, Error, Result, Tally, disk};
+use super::{Change, Counts, Error, Result, Role, Tally, disk};
 use crate::config::sha256;
 use crate::sync::blocking;
 
@@ -25,6 +25,7 @@ const MONTHS: usize = 13;
 pub struct CarryOver {
     files: Arc<Files>,
     redis: Arc<Redis>,
+    role: Role,
     stage: Mutex<Stage>,
 }
 
@@ -58,8 +59,9 @@ struct Receipt {
 }
 
 impl CarryOver {
-    pub fn new(dir: &Path, account: &str, redis: Arc<Redis>) -> Self {
-        Self { files: Arc::new(Files::new(dir, account)), redis, stage: Mutex::new(Stage::Unread) }
+    pub fn new(dir: &Path, account: &str, redis: Arc<Redis>, role: Role) -> Self {
+        let files = Arc::new(Files::new(dir, account));
+        Self { files, redis, role, stage: Mutex::new(Stage::Unread) }
     }
 
     pub async fn pending(&self) -> Result<Option<Legacy>> {
@@ -113,7 +115,7 @@ impl CarryOver {
             self.redis.key("begun"),
             self.files.carried_over().display()
         );
-        if let Ok(contents) = contents {
+        if let (Ok(contents), Role::Owner) = (contents, self.role) {
             self.write(contents.receipt).await;
         }
         Ok(Stage::Done)

@@ -81,7 +81,7 @@ impl Store {
         let redis = Arc::new(Redis::new(url, state.redis_ca.as_deref(), &account)?);
         Ok(Arc::new(Self {
             redis: Some(redis.clone()),
-            carry_over: Some(CarryOver::new(&state.store_dir, &account, redis.clone())),
+            carry_over: Some(CarryOver::new(&state.store_dir, &account, redis.clone(), role)),
             ..Self::over(redis)
         }))
     }

@@ -96,6 +96,8 @@ async fn a_folder_that_an_earlier_release_left_behind_for_redis_is_not_carried_o
     assert_eq!(rig.start().await.status().await["state"], "ready");
 
     std::fs::remove_dir(&unreadable).unwrap();
+    rig.run(&["check", "--online"], "").await.says("# ok      state");
+    assert!(rig.files("state", "carried-over-").is_empty(), "a check wrote the receipt");
     let proxy = rig.spawn().await;
     proxy.until_logged("is not carried over").await;
     assert_eq!(proxy.status().await["state"], "ready");

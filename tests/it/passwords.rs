@@ -193,3 +193,9 @@ async fn as_root_only_a_check_leaves_a_new_record_to_the_folders_owner() {
     rig.start().await.stop().await;
     assert_eq!(owner(rig.state_file()), 0);
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn as_root_a_check_warns_of_a_folder_that_is_roots() {
+    Rig::new().await.run(&["check", "--online"], "").await.says("belongs to root");
+}
