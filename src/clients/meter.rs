@@ -12,6 +12,8 @@ pub struct Meter {
     pub(super) schedule: Schedule,
     /// Lets one of this client's requests at a time into the account's queue.
     pub(super) turnstile: tokio::sync::Mutex<()>,
+    /// Keeps the order of the requests that wait for a turn under this client's own rate.
+    pub(super) queue: tokio::sync::Mutex<()>,
     figures: [[AtomicU64; Figure::ALL.len()]; Api::ALL.len()],
     counted: [AtomicU64; 3],
     /// The counted requests that no budget has booked.
@@ -70,6 +72,7 @@ impl Meter {
             name: name.to_owned(),
             schedule: Schedule::default(),
             turnstile: tokio::sync::Mutex::default(),
+            queue: tokio::sync::Mutex::default(),
             figures: Default::default(),
             counted: Default::default(),
             unbooked: Default::default(),

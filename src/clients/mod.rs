@@ -28,6 +28,8 @@ use crate::store::rate::Rate;
 use crate::sync::lock;
 use crate::telemetry::Metrics;
 
+const MAX_QUEUEING: Duration = Duration::from_secs(60);
+
 pub struct Clients {
     table: ArcSwap<Table>,
     /// By name, and kept over reloads, so that no count is lost.
@@ -105,6 +107,20 @@ impl Clients {
         let rate = Rate { interval, burst };
         let wait = client.meter.schedule.take(&self.store, &name, rate, &self.clock).await;
         if wait.is_zero() { Ok(()) } else { Err(wait) }
+    }
+
+    /// The same, but waits for the turn, in the order of arrival, for up to a minute.
+    pub async fn queue(&self, client: &Client, rate: f64) -> Result<(), Duration> {
+        let deadline = self.clock.now() + MAX_QUEUEING;
+        let _first = client.meter.queue.lock().await;
+        loop {
+            let Err(wait) = self.admit(client, rate).await else { return Ok(()) };
+            let due = self.clock.now() + wait.max(Duration::from_millis(1));
+            if due > deadline {
+                return Err(wait);
+            }
+            self.clock.sleep_until(due).await;
+        }
     }
 
     /// Every budget that any client has.

@@ -48,6 +48,8 @@ pub const KEYS: &[Key] = &[
     preset("downloads.redirects", "follow"),
     optional("downloads.cache_dir"),
     preset("downloads.cache_size", "100GiB"),
+    preset("downloads.min_free", "1GiB"),
+    preset("downloads.connections", "8"),
     preset("streams.resume", "true"),
     preset("streams.heartbeat", "15s"),
     preset("streams.ndjson_heartbeat", "false"),

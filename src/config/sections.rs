@@ -62,6 +62,8 @@ pub struct Downloads {
     pub follow: bool,
     pub cache_dir: Option<PathBuf>,
     pub cache_size: u64,
+    pub min_free: u64,
+    pub connections: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -200,7 +202,17 @@ impl Downloads {
                 "has no effect with downloads.redirects = \"pass\"; remove one",
             ));
         }
-        Ok(Self { follow, cache_dir, cache_size: reader.get("downloads.cache_size", parse::size)? })
+        let connections = |text: &str| {
+            let count = text.parse().ok().filter(|count| (1..=64).contains(count));
+            count.ok_or("must be a whole number from 1 to 64")
+        };
+        Ok(Self {
+            follow,
+            cache_dir,
+            cache_size: reader.get("downloads.cache_size", parse::size)?,
+            min_free: reader.get("downloads.min_free", parse::size)?,
+            connections: reader.get("downloads.connections", connections)?,
+        })
     }
 }
 

@@ -146,7 +146,7 @@ impl Drop for Exchange {
                     peer = &*self.peer.0,
                     client = self.client.as_ref().map(|client| client.settings.name.as_str()),
                     method = self.method.as_str(),
-                    path = &path[..path.floor_char_boundary(MAX_LOGGED_PATH)],
+                    path = loggable(path),
                     api = self.api.map(Api::name),
                     status,
                     bytes = self.sent,
@@ -161,6 +161,10 @@ impl Drop for Exchange {
         }
         if self.aborted { log!(warn, "request aborted") } else { log!(info, "request") }
     }
+}
+
+pub fn loggable(path: &str) -> &str {
+    &path[..path.floor_char_boundary(MAX_LOGGED_PATH)]
 }
 
 /// A reply's body, which carries the record to the reply's end.

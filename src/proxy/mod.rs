@@ -98,9 +98,12 @@ impl Proxy {
             return Err(self.upstream.tokens.unavailable().into());
         }
         if let Some(rate) = client.settings.rate {
-            Box::pin(self.clients.admit(&client, rate))
-                .await
-                .map_err(|wait| Failure::too_fast(&client, wait))?;
+            // The SDKs ask for ten ranges at once, and give up the whole file at the first 429.
+            let turn = match class.kind {
+                Kind::Download => Box::pin(self.clients.queue(&client, rate)).await,
+                Kind::Lookup | Kind::Stream => Box::pin(self.clients.admit(&client, rate)).await,
+            };
+            turn.map_err(|wait| Failure::too_fast(&client, wait))?;
         }
 
         // Take the request in whole, so that it can be sent again.
@@ -132,7 +135,7 @@ impl Proxy {
         let draining = watch::Sender::new(false);
         let proxy = Self {
             lookups: Lookups::new(config.cache, upstream.clone()),
-            downloads: Downloads::new(config, upstream.clone()),
+            downloads: Downloads::new(config, upstream.clone(), max_requests),
             streams: Streams {
                 settings: config.streams,
                 upstream: upstream.clone(),
@@ -168,7 +171,7 @@ impl Proxy {
     pub async fn close(&self) {
         tokio::join!(
             self.upstream.ledger.flush(Flush::Last),
-            self.downloads.checkpoint(),
+            self.downloads.close(),
             self.upstream.tokens.settle()
         );
     }

@@ -1,37 +1,13 @@
-//! The download cache on disk.
+//! The download cache: what it saves, and what it keeps through restarts and damage.
 
-use std::cell::Cell;
-
+use crate::support::downloads::*;
 use crate::support::*;
-
-async fn caching(file_size: u64) -> Rig {
-    Rig::with(Options { file_size, ..Options::default() }).await.set("downloads.cache_dir", "cache")
-}
-
-/// Counted requests, and bytes that storage sent.
-fn cost(rig: &Rig) -> (u64, u64) {
-    (rig.sandbox.count("counted.snapshot"), rig.sandbox.count("bytes.storage"))
-}
 
 /// What the cache has saved about its one file. A draft of it is not that.
 fn description(rig: &Rig) -> Option<Value> {
     let files = rig.files("cache", ".json");
     let path = files.iter().find(|path| path.extension().unwrap() == "json")?;
     Some(serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap())
-}
-
-/// As the SDKs do: ten ranges at a time.
-async fn in_ranges(proxy: &Endpoint, size: u64, part: u64) {
-    let next = Cell::new(0);
-    join_all((0..10).map(async |_| {
-        while let start = next.replace(next.get() + part)
-            && start < size
-        {
-            let range = start..size.min(start + part);
-            proxy.get(SNAPSHOT).range(&range).await.expect(206).holds(&file(1, range));
-        }
-    }))
-    .await;
 }
 
 #[tokio::test]
@@ -51,7 +27,8 @@ async fn three_services_pay_once_together_and_days_apart_though_the_link_expires
         whole,
         expire
     );
-    assert_eq!(cost(&rig), (1, size));
+    let first = cost(&rig);
+    assert!(first.0 == 1 && (size..=size + size / 50).contains(&first.1), "{first:?}");
 
     let proxy = rig.restart(proxy).await;
     rig.advance(hours(72));
@@ -60,19 +37,20 @@ async fn three_services_pay_once_together_and_days_apart_though_the_link_expires
         proxy.get(SNAPSHOT).await.holds(&file(1, 0..size)).header("cache-status"),
         "wme-proxy; hit"
     );
-    assert_eq!(cost(&rig), (1, size));
+    assert_eq!(cost(&rig), first);
     let total = &proxy.usage().await["total"];
     assert_eq!((&total["bytes"], &total["saved_bytes"]), (&json!(5 * size), &json!(4 * size)));
 }
 
 #[tokio::test]
 async fn readers_are_served_while_the_file_arrives_and_far_ranges_do_not_wait() {
-    let rig = caching(50_000 * MIB).await;
+    let rig = caching(200 * MIB).await;
     let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(MIB));
+    rig.sandbox.inject(Host::Storage, "", 8, Fault::StallAfter(MIB));
     let mut whole = proxy.get(SNAPSHOT).open().await;
     whole.read_at_least(MIB as usize).await;
-    for start in [40_000 * MIB, 100 * MIB, 5] {
+    rig.until_count("open.storage", 8).await;
+    for start in [190 * MIB, 10 * MIB, 5] {
         let range = start..start + 1000;
         proxy.get(SNAPSHOT).range(&range).await.holds(&file(1, range));
     }
@@ -81,12 +59,11 @@ async fn readers_are_served_while_the_file_arrives_and_far_ranges_do_not_wait() 
 
 #[tokio::test]
 async fn a_small_range_does_not_pull_the_whole_file() {
-    let rig = caching(5000 * MIB).await;
+    let rig = caching(200 * MIB).await;
     let proxy = rig.start().await;
     proxy.get(SNAPSHOT).range(&(0..10)).await.holds(&file(1, 0..10));
-    pause(1000).await;
-    rig.hurrying(secs(10), rig.until_count("open.storage", 0)).await;
-    assert!(cost(&rig).1 < 128 * MIB);
+    rig.hurrying(secs(1), pause(1000)).await;
+    assert_eq!((cost(&rig), rig.sandbox.count("requests.storage")), ((1, 10), 1));
 }
 
 #[tokio::test]
@@ -96,6 +73,7 @@ async fn a_new_version_replaces_the_old_and_an_admin_can_empty_it() {
     let path = "/v2/snapshots/%2Fetc%2Fpasswd/download";
     proxy.get(path).await.holds(&file(1, 0..MIB));
     rig.sandbox.replace_files();
+    rig.advance(secs(3));
     proxy.get(path).await.holds(&file(2, 0..MIB));
     assert_eq!((rig.files("cache", ".data").len(), rig.files("cache", "passwd").len()), (1, 0));
     rig.write("cache/notes.json", "not ours");
@@ -106,7 +84,7 @@ async fn a_new_version_replaces_the_old_and_an_admin_can_empty_it() {
 
 #[tokio::test]
 async fn after_a_kill_it_keeps_what_was_saved_and_serves_no_wrong_byte() {
-    let rig = caching(24 * MIB).await;
+    let rig = caching(24 * MIB).await.set("downloads.connections", "1");
     let process = rig.spawn().await;
     rig.sandbox.inject(Host::Storage, "", 1, Fault::Throttle(Duration::from_millis(30)));
     tokio::spawn(process.get(SNAPSHOT).into_future());
@@ -146,49 +124,10 @@ async fn damaged_or_deleted_files_are_fetched_again() {
 }
 
 #[tokio::test]
-async fn the_least_recently_used_file_goes_first() {
-    let rig = caching(MIB).await.set("downloads.cache_size", "2.5MiB");
-    let proxy = rig.start().await;
-    let mut hits = String::new();
-    for name in "abacab".chars() {
-        rig.advance(secs(1));
-        let reply =
-            proxy.get(&format!("/v2/snapshots/{name}/download")).await.holds(&file(1, 0..MIB));
-        hits.push(if reply.header("cache-status") == "wme-proxy; hit" { 'H' } else { '-' });
-    }
-    assert_eq!((hits.as_str(), rig.files("cache", ".data").len()), ("--H-H-", 2));
-}
-
-#[tokio::test]
-async fn a_file_larger_than_the_cache_or_a_failing_disk_passes_through() {
-    let rig = caching(8 * MIB).await.set("downloads.cache_size", "7MiB");
-    assert_eq!(
-        rig.spawn().await.get(SNAPSHOT).await.holds(&file(1, 0..8 * MIB)).header("cache-status"),
-        "wme-proxy; fwd=bypass"
-    );
-    assert_eq!(rig.files("cache", ".data").len(), 0);
-
-    // Writes beyond a megabyte or two fail, as on a full disk.
-    let rig = rig.unset("downloads.cache_size");
-    let proxy = rig.launch(rig.limited("-f 2048")).await;
-    for _ in 0..2 {
-        proxy.get(SNAPSHOT).await.holds(&file(1, 0..8 * MIB));
-    }
-    proxy.until_logged("cannot write to downloads.cache_dir").await;
-    assert_eq!(cost(&rig).0, 2);
-}
-
-#[tokio::test]
 async fn a_refusal_keeps_its_status() {
     let rig = caching(MIB).await;
     rig.sandbox.set_limit("snapshot", 0);
     let proxy = rig.start().await;
     proxy.get(SNAPSHOT).await.expect(429);
-    // A HEAD that fails is no reason to pay for a file that may be here.
-    rig.sandbox.set_limit("snapshot", 30);
-    for (upstreams, ours) in [(429, 429), (500, 502)] {
-        rig.sandbox.inject(Host::Api, "", 1, Fault::Status(upstreams));
-        proxy.get(SNAPSHOT).await.refused(ours, "the file's version");
-    }
     assert_eq!(cost(&rig), (0, 0));
 }

@@ -230,3 +230,70 @@ async fn statuses_keep_their_meaning_and_errors_hold_no_link() {
         assert_eq!(rig.sandbox.count("counted.snapshot"), 1);
     }
 }
+
+#[tokio::test]
+async fn a_range_past_the_end_of_another_version_gets_the_whole_file() {
+    for rig in both().await {
+        let proxy = rig.start().await;
+        let etag = proxy.call("HEAD", SNAPSHOT).await.header("etag").to_owned();
+        let past_the_end = || proxy.get(SNAPSHOT).header("range", &format!("bytes={SIZE}-"));
+        past_the_end().header("if-range", &etag).await.expect(416);
+        for stale in ["\"longer\"", "Thu, 01 Jan 2015 00:00:00 GMT"] {
+            past_the_end().header("if-range", stale).await.expect(200).holds(&file(1, 0..SIZE));
+        }
+        assert_eq!(rig.sandbox.count("counted.snapshot"), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_heads_date_is_an_http_date() {
+    let passing = Rig::new().await.set("downloads.redirects", "pass");
+    for rig in both().await.into_iter().chain([passing]) {
+        let head = rig.start().await.call("HEAD", SNAPSHOT).await;
+        assert_eq!(head.header("last-modified"), "Fri, 02 Jan 2026 00:00:00 GMT");
+    }
+}
+
+#[tokio::test]
+async fn a_post_gets_upstreams_answer_though_a_link_or_the_file_is_at_hand() {
+    for rig in both().await {
+        let proxy = rig.start().await;
+        proxy.get(SNAPSHOT).await.expect(200);
+        proxy.call("POST", SNAPSHOT).await.expect(403);
+    }
+}
+
+#[tokio::test]
+async fn a_downloads_requests_wait_their_turn_under_the_clients_rate() {
+    for rig in both().await {
+        let rig = rig.client("a").set("clients.a.rate", "5");
+        let proxy = rig.start().await;
+        let began = rig.clock.now();
+        let ranges = join_all((0..30).map(async |part| {
+            let range = part * 1000..(part + 1) * 1000;
+            proxy.get(SNAPSHOT).by("a").range(&range).await.holds(&file(1, range));
+        }));
+        rig.hurrying(Duration::from_millis(50), ranges).await;
+        assert!(rig.clock.now() - began >= secs(5));
+    }
+}
+
+#[tokio::test]
+async fn a_turn_that_is_over_a_minute_away_is_refused() {
+    let rig = Rig::new().await.client("a").set("clients.a.rate", "0.01");
+    let proxy = rig.start().await;
+    proxy.call("HEAD", SNAPSHOT).by("a").await.expect(200);
+    proxy.get(SNAPSHOT).by("a").await.refused(429, "over its rate");
+}
+
+#[tokio::test]
+async fn a_link_that_states_a_shorter_life_is_not_used_beyond_it() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let link = format!("{}/file?X-Amz-Expires=20", rig.sandbox.url(Host::Storage));
+    rig.sandbox.inject(Host::Api, "", 1, redirect(&link));
+    rig.sandbox.inject(Host::Storage, "/file", ALWAYS, Fault::Reply(200, vec![], "brief".into()));
+    proxy.get(SNAPSHOT).await.holds(b"brief");
+    rig.advance(secs(21));
+    proxy.get(SNAPSHOT).await.holds(&file(1, 0..SIZE));
+}

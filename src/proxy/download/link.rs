@@ -1,15 +1,17 @@
 //! Presigned links. Each one costs a counted request, so it is fetched once and used while it lasts.
 
 use std::pin::pin;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Response, StatusCode, Uri, header};
 use moka::policy::EvictionPolicy;
 use percent_encoding::percent_decode_str;
-use tokio::sync::{Notify, OwnedMutexGuard, oneshot};
+use tokio::sync::{Notify, OwnedMutexGuard, oneshot, watch};
 
+use super::versions::Versions;
 use crate::clock::{Time, secs};
 use crate::config::{Origin, sha256};
 use crate::net::{Body, Sent};
@@ -19,6 +21,8 @@ use crate::sync::lock;
 use crate::wme::LINK_LIFE;
 
 const MAX_FILES: u64 = 4096;
+/// A link that claims less is tried for this long anyway, or each would be replaced unused.
+const MIN_LIFE: Duration = secs(2);
 
 /// The hash of a download's decoded path and its query.
 pub type FileId = [u8; 32];
@@ -33,8 +37,11 @@ pub struct Slot {
     /// Tells those who wait for a turn that another has got one.
     fetch_began: Notify,
     link: Mutex<Option<Arc<Link>>>,
-    /// The ETag of the latest HEAD, and when a HEAD first showed it.
-    head: Mutex<Option<(String, Instant)>>,
+    pub versions: Mutex<Versions>,
+    /// True while the cache has a HEAD under way for all of the file's readers.
+    pub is_checking: watch::Sender<bool>,
+    /// Whether the log has said that the file does not fit in the cache.
+    pub is_reported: AtomicBool,
 }
 
 /// Where a redirect leads. It has no `Debug`, as the query is a credential.
@@ -142,15 +149,9 @@ impl Slot {
         lock(&self.link).clone().filter(|link| now < link.expires_at)
     }
 
-    pub fn discard(&self, link: &Arc<Link>) {
-        lock(&self.link).take_if(|current| Arc::ptr_eq(current, link));
-    }
-
-    pub fn saw_head(&self, etag: &str) {
-        let mut head = lock(&self.head);
-        if head.as_ref().is_none_or(|(known, _)| known != etag) {
-            *head = Some((etag.to_owned(), Instant::now()));
-        }
+    /// Says whether the link was still the one in hand.
+    pub fn discard(&self, link: &Arc<Link>) -> bool {
+        lock(&self.link).take_if(|current| Arc::ptr_eq(current, link)).is_some()
     }
 
     /// Whether a HEAD since the link was made has shown another file than the link leads to.
@@ -159,9 +160,9 @@ impl Slot {
             link.etag.get_or_init(|| etag.to_owned());
         }
         let served = served.or(link.etag.get().map(String::as_str));
-        lock(&self.head)
-            .as_ref()
-            .is_some_and(|(etag, seen)| *seen > link.asked && served != Some(etag))
+        lock(&self.versions).current().is_some_and(|current| {
+            current.since > link.asked && served != Some(&current.version.etag)
+        })
     }
 
     async fn fetch(
@@ -177,7 +178,7 @@ impl Slot {
             return Ok(Lead::Reply(response));
         }
         let location = Location::of(response.headers(), &upstream.api.origin)?;
-        let expires_at = upstream.clock.now() + LINK_LIFE;
+        let expires_at = upstream.clock.now() + location.life();
         let link = Arc::new(Link { location, asked, expires_at, etag: OnceLock::new() });
         *lock(&self.link) = Some(link.clone());
         response.into_body().discard().await;
@@ -185,7 +186,26 @@ impl Slot {
     }
 }
 
+impl Link {
+    pub fn life_left(&self, now: Time) -> Duration {
+        self.expires_at - now
+    }
+
+    /// Whether storage has ever answered it with a file.
+    pub fn has_worked(&self) -> bool {
+        self.etag.get().is_some()
+    }
+}
+
 impl Location {
+    /// A minute, unless the link itself says less.
+    fn life(&self) -> Duration {
+        let mut pairs = form_urlencoded::parse(self.target.query().unwrap_or_default().as_bytes());
+        let stated = pairs.find(|(name, _)| name == "X-Amz-Expires");
+        let stated = stated.and_then(|(_, seconds)| seconds.parse().ok()).map(secs);
+        stated.map_or(LINK_LIFE, |life| life.clamp(MIN_LIFE, LINK_LIFE))
+    }
+
     pub fn of(redirect: &HeaderMap, from: &Origin) -> Result<Self, Failure> {
         let parse = || {
             let uri = Uri::try_from(redirect.get(header::LOCATION)?.as_bytes()).ok()?;

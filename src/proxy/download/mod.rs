@@ -1,18 +1,19 @@
-//! Downloads: from the disk cache if there is one, else by following upstream's link.
+//! Downloads: from the cache if there is one, else by following upstream's link.
 
-mod disk;
+mod backoff;
+mod cache;
 mod link;
 mod range;
+mod source;
 mod storage;
 mod transfer;
+mod versions;
 
 use std::sync::Arc;
 
-use disk::Disk;
+use cache::{Cache, Outcome};
 use http::{HeaderValue, Method, Response, StatusCode, header};
-use link::{Lead, Links};
-use storage::Storage;
-use tracing::warn;
+use source::Source;
 use transfer::Transfer;
 
 use super::headers::CACHE_STATUS;
@@ -20,77 +21,88 @@ use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config::Config;
 use crate::net::Body;
-use crate::telemetry::Host;
 
 pub struct Downloads {
     follow: bool,
     source: Arc<Source>,
-    disk: Option<Arc<Disk>>,
-}
-
-/// Upstream and object storage, as one place to get files from.
-struct Source {
-    upstream: Arc<Upstream>,
-    links: Links,
-    storage: Storage,
+    cache: Option<Arc<Cache>>,
 }
 
 impl Downloads {
-    pub fn new(config: &Config, upstream: Arc<Upstream>) -> Self {
-        let storage = Storage::new(upstream.clone());
-        let source = Arc::new(Source { upstream, links: Links::new(), storage });
-        let disk = config.downloads.cache_dir.as_ref().and_then(|dir| {
-            let opened = Disk::open(dir, config.downloads.cache_size, source.clone());
-            opened.inspect_err(|error| warn!(dir = %dir.display(), %error, "cannot use downloads.cache_dir; downloads will not be cached")).ok()
-        });
-        Self { follow: config.downloads.follow, source, disk }
+    pub fn new(config: &Config, upstream: Arc<Upstream>, max_requests: u32) -> Self {
+        let source = Source::new(upstream);
+        let cache = Cache::open(config, source.clone(), max_requests);
+        Self { follow: config.downloads.follow, source, cache }
     }
 
     pub(super) async fn answer(&self, call: Call) -> Result<Response<Body>, Failure> {
+        let upstream = &self.source.upstream;
         if !self.follow {
-            return self.source.upstream.send(&call).await;
-        }
-        if call.request.method == Method::HEAD {
-            return self.source.head(&call).await;
-        }
-        let Some(disk) = &self.disk else { return self.pass_through(call).await };
-        if let Some(response) = disk.answer(&call).await? {
+            let mut response = upstream.send(&call).await?;
+            source::correct_date(&mut response);
             return Ok(response);
         }
-        self.source.upstream.metrics.cache("download", "bypass");
-        let mut response = self.pass_through(call).await?;
-        response
-            .headers_mut()
-            .append(CACHE_STATUS, HeaderValue::from_static("wme-proxy; fwd=bypass"));
-        Ok(response)
+        match (&call.request.method, &self.cache) {
+            (&Method::HEAD, Some(cache)) => cache.head(&call).await,
+            (&Method::HEAD, None) => {
+                let turn = upstream.turn(&call).await?;
+                self.source.head(&call, &self.source.links.slot(&call), turn).await
+            }
+            (&Method::GET, Some(cache)) => self.through(cache, call).await,
+            _ => self.pass_through(call, None).await,
+        }
     }
 
     pub async fn purge(&self) {
         self.source.links.purge();
-        if let Some(disk) = &self.disk {
-            disk.purge().await;
+        if let Some(cache) = &self.cache {
+            cache.purge().await;
         }
     }
 
-    pub async fn checkpoint(&self) {
-        if let Some(disk) = &self.disk {
-            disk.checkpoint().await;
+    /// Stops fetching, and makes what is cached survive.
+    pub async fn close(&self) {
+        if let Some(cache) = &self.cache {
+            cache.close().await;
         }
     }
 
     pub fn size(&self) -> u64 {
-        self.disk.as_ref().map_or(0, |disk| disk.size())
+        self.cache.as_ref().map_or(0, |cache| cache.size())
     }
 
-    async fn pass_through(&self, mut call: Call) -> Result<Response<Body>, Failure> {
-        let mut response = self.source.fetch(&call, true).await?;
-        // Storage ignores `If-Range`, and the caller would splice two versions.
-        if response.status() == StatusCode::PARTIAL_CONTENT
-            && !range::if_range_holds(&call.request.headers, response.headers())
-        {
+    async fn through(&self, cache: &Arc<Cache>, call: Call) -> Result<Response<Body>, Failure> {
+        let answered = match cache.get(&call).await? {
+            Outcome::Served(response) => return Ok(response),
+            Outcome::Bypassed(answered) => answered,
+        };
+        self.source.upstream.metrics.cache("download", "bypass");
+        let mut response = self.pass_through(call, answered).await?;
+        let status = HeaderValue::from_static("wme-proxy; fwd=bypass");
+        response.headers_mut().append(CACHE_STATUS, status);
+        Ok(response)
+    }
+
+    /// `answered` is upstream's reply to `call`, if it has given one already.
+    async fn pass_through(
+        &self,
+        mut call: Call,
+        answered: Option<Response<Body>>,
+    ) -> Result<Response<Body>, Failure> {
+        let mut outcome = match answered {
+            Some(response) => Ok(response),
+            None => self.source.fetch(&call, true).await,
+        };
+        // Storage ignores `If-Range`. The caller would splice two versions, or take a shorter one
+        // for complete.
+        let is_stale = outcome.as_ref().is_ok_and(|reply| is_part_of_another_version(&call, reply));
+        let outside = StatusCode::RANGE_NOT_SATISFIABLE;
+        let is_outside = outcome.as_ref().is_err_and(|failure| failure.status == outside);
+        if is_stale || (is_outside && self.has_changed(&call).await) {
             call.request.headers.remove(header::RANGE);
-            response = self.source.fetch(&call, false).await?;
+            outcome = self.source.fetch(&call, false).await;
         }
+        let response = outcome?;
         // Without a strong ETag and a length there is no safe way to resume; a cut then aborts.
         Ok(match range::extent(response.status(), response.headers()) {
             Some((version, range)) => response.map(|body| {
@@ -99,53 +111,20 @@ impl Downloads {
             None => response,
         })
     }
+
+    /// Whether `If-Range` names another version. A 416 does not say, but a first byte does.
+    async fn has_changed(&self, call: &Call) -> bool {
+        if !call.request.headers.contains_key(header::IF_RANGE) {
+            return false;
+        }
+        let mut probe = call.clone();
+        probe.request.headers.insert(header::RANGE, HeaderValue::from_static("bytes=0-0"));
+        let reply = self.source.fetch(&probe, false).await;
+        reply.map_or(true, |reply| is_part_of_another_version(call, &reply))
+    }
 }
 
-impl Source {
-    async fn head(&self, call: &Call) -> Result<Response<Body>, Failure> {
-        let response = self.upstream.send(call).await?;
-        if link::is_redirect(response.status()) {
-            return Err(link::unfollowable("answers a HEAD"));
-        }
-        if let Some(etag) =
-            range::etag(response.headers()).filter(|_| response.status() == StatusCode::OK)
-        {
-            self.links.slot(call).saw_head(etag);
-        }
-        Ok(response)
-    }
-
-    /// One reply to `call`. A link that is refused or outdated is replaced once. `first` marks a
-    /// caller's own request, as opposed to a resume, which does its own retrying.
-    async fn fetch(&self, call: &Call, first: bool) -> Result<Response<Body>, Failure> {
-        let slot = self.links.slot(call);
-        let mut replaced = false;
-        loop {
-            let (link, reused) = match slot.lead(&self.upstream, call).await? {
-                Lead::Link { link, reused } => (link, reused),
-                Lead::Reply(response) => return Ok(response),
-            };
-            let response = self
-                .storage
-                .get(&link.location, &call.request.headers, if first { 3 } else { 1 })
-                .await?;
-            let status = response.status().as_u16();
-            let outdated = status < 500 && slot.is_outdated(&link, range::etag(response.headers()));
-            let refused = matches!(status, 400 | 401 | 403) || (status == 404 && reused);
-            if !outdated && !refused {
-                call.saved(u64::from(first && reused), 0);
-                return storage::verdict(response);
-            }
-            slot.discard(&link);
-            if std::mem::replace(&mut replaced, true) {
-                let why = if refused {
-                    format!("refused a new link with {status}")
-                } else {
-                    "keeps changing the file".to_owned()
-                };
-                self.upstream.blame(Host::Storage, format!("it {why}"));
-                return Err(Failure::link_refused(&why));
-            }
-        }
-    }
+fn is_part_of_another_version(call: &Call, reply: &Response<Body>) -> bool {
+    reply.status() == StatusCode::PARTIAL_CONTENT
+        && !range::if_range_holds(&call.request.headers, reply.headers())
 }

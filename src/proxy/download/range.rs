@@ -17,7 +17,7 @@ pub struct Version {
 
 /// How to answer a request for a known version.
 #[derive(Debug, PartialEq)]
-pub enum Plan {
+pub enum Selection {
     Whole,
     Part(Range<u64>),
     NotModified,
@@ -64,8 +64,8 @@ pub fn if_range_holds(request: &HeaderMap, reply: &HeaderMap) -> bool {
     !request.contains_key(header::IF_RANGE) || same_tag() || same_date()
 }
 
-/// Decides as object storage would. `head` is upstream's answer to HEAD.
-pub fn plan(request: &HeaderMap, head: &HeaderMap, version: &Version) -> Plan {
+/// Decides as object storage would. `head` has the version's ETag and date.
+pub fn select(request: &HeaderMap, head: &HeaderMap, version: &Version) -> Selection {
     let lists = |name, weak: &str| {
         let matches = |tag: &str| {
             tag == "*" || tag.strip_prefix(weak).unwrap_or(tag).trim_matches('"') == version.etag
@@ -76,20 +76,20 @@ pub fn plan(request: &HeaderMap, head: &HeaderMap, version: &Version) -> Plan {
     if lists(header::IF_MATCH, "").or_else(|| unchanged_since(header::IF_UNMODIFIED_SINCE))
         == Some(false)
     {
-        return Plan::PreconditionFailed;
+        return Selection::PreconditionFailed;
     }
     if lists(header::IF_NONE_MATCH, "W/").or_else(|| unchanged_since(header::IF_MODIFIED_SINCE))
         == Some(true)
     {
-        return Plan::NotModified;
+        return Selection::NotModified;
     }
     match text(request, header::RANGE)
         .filter(|_| if_range_holds(request, head))
         .and_then(|range| resolve(range, version.size))
     {
-        None => Plan::Whole,
-        Some(range) if range.is_empty() => Plan::Unsatisfiable,
-        Some(range) => Plan::Part(range),
+        None => Selection::Whole,
+        Some(range) if range.is_empty() => Selection::Unsatisfiable,
+        Some(range) => Selection::Part(range),
     }
 }
 
@@ -147,8 +147,8 @@ mod tests {
         #[test]
         fn a_resume_asks_for_exactly_the_rest(start in 0..u64::MAX / 2, length in 1..u64::MAX / 4) {
             let version = Version { etag: "v".into(), size: u64::MAX - 1 };
-            let asked = plan(&request(&version, &(start..start + length)), &HeaderMap::new(), &version);
-            prop_assert_eq!(asked, Plan::Part(start..start + length));
+            let asked = select(&request(&version, &(start..start + length)), &HeaderMap::new(), &version);
+            prop_assert_eq!(asked, Selection::Part(start..start + length));
         }
 
         #[test]

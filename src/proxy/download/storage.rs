@@ -99,15 +99,25 @@ pub fn verdict(response: Response<Body>) -> Result<Response<Body>, Failure> {
         StatusCode::RANGE_NOT_SATISFIABLE => {
             Err(unsatisfiable(response.headers().get(header::CONTENT_RANGE).cloned()))
         }
-        StatusCode::NOT_FOUND => Err(Failure::upstream(
-            StatusCode::NOT_FOUND,
-            "object storage has no such file; list the files again",
-        )),
-        status => Err(Failure::upstream(
-            StatusCode::BAD_GATEWAY,
-            format!("object storage answered {}; retry later", status.as_u16()),
-        )),
+        StatusCode::NOT_FOUND => Err(no_such_file()),
+        status => Err(failed_with(status)),
     }
+}
+
+/// Whether storage turns the link down, so that a new one may do better.
+pub fn is_refusal(status: StatusCode, link_has_worked: bool) -> bool {
+    matches!(status.as_u16(), 400 | 401 | 403)
+        || (status == StatusCode::NOT_FOUND && link_has_worked)
+}
+
+pub fn failed_with(status: StatusCode) -> Failure {
+    let message = format!("object storage answered {}; retry later", status.as_u16());
+    Failure::upstream(StatusCode::BAD_GATEWAY, message)
+}
+
+pub fn no_such_file() -> Failure {
+    let message = "object storage has no such file; list the files again";
+    Failure::upstream(StatusCode::NOT_FOUND, message)
 }
 
 pub fn precondition_failed() -> Failure {

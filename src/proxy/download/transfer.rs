@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{Method, StatusCode, header};
 use tracing::info;
 
 use super::Source;
+use super::backoff::PAUSES;
 use super::range::{self, Version};
 use crate::net::{Body, Cut};
 use crate::proxy::headers::{self, CONDITIONS, REQUEST_ID};
 use crate::proxy::send::Call;
 
-/// The pause before each try since the last byte arrived, in milliseconds.
-const PAUSES: [u64; 6] = [0, 100, 500, 2000, 4000, 8000];
+pub const REPLACED: &str = "the file was replaced meanwhile";
 
 pub struct Transfer {
     source: Arc<Source>,
@@ -44,20 +44,16 @@ impl Transfer {
         for name in CONDITIONS.into_iter().chain([header::IF_RANGE]) {
             call.request.headers.remove(name);
         }
-        (call.request.method, call.request.body) = (Method::GET, Bytes::new());
+        call.request.method = Method::GET;
+        call.request.body = Bytes::new();
         Self { source, call, version, rest: range, body, tries: 0 }
-    }
-
-    /// Connects once, with no patience, and returns the reply's headers.
-    pub async fn open(&mut self) -> Option<HeaderMap> {
-        self.connect().await.ok()
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Cut> {
         while !self.rest.is_empty() {
             let cause = match self.body.chunk().await {
                 Ok(Some(chunk)) if chunk.len() as u64 > self.rest.end - self.rest.start => {
-                    return Err(self.give_up("storage sent more than it announced"));
+                    return Err(self.source.give_up("storage sent more than it announced"));
                 }
                 Ok(Some(chunk)) => {
                     self.rest.start += chunk.len() as u64;
@@ -87,19 +83,19 @@ impl Transfer {
             info!(id, cause, from = self.rest.start, "resuming a download");
             upstream.clock.sleep_until(upstream.clock.now() + Duration::from_millis(*pause)).await;
             match self.connect().await {
-                Ok(_) => {
+                Ok(()) => {
                     upstream.metrics.resume("download", "resumed");
                     return Ok(());
                 }
                 Err(Setback::Passing(why)) => cause = why,
-                Err(Setback::Final(why)) => return Err(self.give_up(&why)),
+                Err(Setback::Final(why)) => return Err(self.source.give_up(&why)),
             }
         }
-        Err(self.give_up(&format!("{} tries brought no byte ({cause})", PAUSES.len())))
+        Err(self.source.give_up(&format!("{} tries brought no byte ({cause})", PAUSES.len())))
     }
 
-    async fn connect(&mut self) -> Result<HeaderMap, Setback> {
-        let replaced = || Setback::Final("the file was replaced meanwhile".to_owned());
+    async fn connect(&mut self) -> Result<(), Setback> {
+        let replaced = || Setback::Final(REPLACED.to_owned());
         let mut call = self.call.clone();
         call.request.headers.extend(range::request(&self.version, &self.rest));
         let (head, body) = match self.source.fetch(&call, false).await {
@@ -115,7 +111,7 @@ impl Transfer {
             Some((version, _)) if version != self.version => Err(replaced()),
             Some((_, range)) if range == self.rest => {
                 self.body = body;
-                Ok(head.headers)
+                Ok(())
             }
             _ if head.status.is_success() => {
                 Err(Setback::Final("storage sent another range than was asked for".to_owned()))
@@ -127,10 +123,5 @@ impl Transfer {
                 Err(if passing { Setback::Passing(why) } else { Setback::Final(why) })
             }
         }
-    }
-
-    fn give_up(&self, why: &str) -> Cut {
-        self.source.upstream.metrics.resume("download", "aborted");
-        Cut::GivenUp(format!("the download cannot go on: {why}"))
     }
 }

@@ -2,6 +2,7 @@
 
 mod browser;
 mod client;
+pub mod downloads;
 pub mod events;
 mod pki;
 mod ports;
@@ -76,6 +77,7 @@ impl Rig {
         .set("admin.listen", "127.0.0.1:0")
         .set("admin.token", ADMIN_TOKEN)
         .set("state.dir", "state")
+        .set("downloads.min_free", "0")
     }
 
     pub fn set(mut self, key: &str, value: &str) -> Self {

@@ -32,6 +32,13 @@ impl Rig {
         self.wrapped(&["/bin/sh", "-c", &format!("ulimit {limit} && exec \"$0\"")], &[])
     }
 
+    /// The same, with a disk of this size on a new folder. Only that process sees it.
+    pub fn with_a_disk(&self, folder: &str, size: &str) -> Command {
+        let script =
+            format!("mkdir {folder} && mount -t tmpfs -o size={size} disk {folder} && exec \"$0\"");
+        self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", &script], &[])
+    }
+
     fn wrapped(&self, wrapper: &[&str], args: &[&str]) -> Command {
         // The soak can be pointed at a release build.
         let binary =
@@ -113,6 +120,11 @@ impl Output {
 impl Process {
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// The way to what this process has at `path`.
+    pub fn sees(&self, path: PathBuf) -> PathBuf {
+        format!("/proc/{}/root{}", self.child.id(), path.display()).into()
     }
 
     pub fn peak_memory(&self) -> u64 {

@@ -1,0 +1,213 @@
+//! Finds out which version of a file is current, with one HEAD for all of its readers.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::{Method, Response, StatusCode, header};
+
+use super::Cache;
+use crate::clock::{Time, secs};
+use crate::net::Body;
+use crate::proxy::Failure;
+use crate::proxy::download::link::{Slot, file_id};
+use crate::proxy::download::versions::{Current, Finding, Latest};
+use crate::proxy::headers::CONDITIONS;
+use crate::proxy::send::{Call, Turn};
+use crate::sync::lock;
+
+/// How long a HEAD's answer serves for others.
+const SHARED_FOR: Duration = secs(3);
+/// The pauses before a HEAD that got 429 is sent again, in milliseconds. One that failed in another
+/// way gets only the first.
+const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
+/// How long a reader waits for upstream, before it does without.
+const TIMEOUT: Duration = secs(10);
+/// The same when it would not have had to ask without the cache, or when upstream is known to fail.
+const BRIEF_TIMEOUT: Duration = secs(1);
+
+/// What a reader goes by.
+pub enum Checked {
+    /// `is_shared` if upstream was asked before the reader came.
+    Current {
+        current: Current,
+        is_shared: bool,
+    },
+    /// Upstream fails, and this version is wholly cached.
+    Stale(Current),
+    Missing,
+    Unknown,
+}
+
+impl Cache {
+    /// A caller's own HEAD always goes upstream, so that its next requests get what it showed.
+    pub(in crate::proxy::download) async fn head(
+        &self,
+        call: &Call,
+    ) -> Result<Response<Body>, Failure> {
+        let slot = self.source.links.slot(call);
+        let ask = async { self.ask(call, &slot, self.source.upstream.turn(call).await?).await };
+        let Some(stale) = self.stale(call) else { return ask.await };
+        match self.within(TIMEOUT, ask).await {
+            Some(Ok(reply)) if Finding::of(reply.status(), reply.headers()) != Finding::Failed => {
+                Ok(reply)
+            }
+            _ => Ok(self.stale_head(call, &stale)),
+        }
+    }
+
+    /// With `anew`, no answer counts that was asked for before now.
+    pub(super) async fn check(
+        self: &Arc<Self>,
+        call: &Call,
+        anew: bool,
+    ) -> Result<Checked, Failure> {
+        let arrived = Instant::now();
+        let slot = self.source.links.slot(call);
+        // Without the cache, a live link would serve this reader without a word to upstream.
+        let known = lock(&slot.versions).current().cloned();
+        let known = known.filter(|_| !anew && slot.live(self.now()).is_some());
+        let latest = lock(&slot.versions).latest();
+        let is_failing = latest.is_some_and(|latest| latest.finding == Finding::Failed);
+        let is_brief = known.is_some() || (is_failing && self.stale(call).is_some());
+        let timeout = if is_brief { BRIEF_TIMEOUT } else { TIMEOUT };
+
+        let counts = |latest: &Latest| match anew {
+            true => latest.asked >= arrived,
+            false => is_recent(latest.answered_at, self.now()),
+        };
+        let outcome = self.within(timeout, self.shared_head(call, &slot, counts)).await;
+        let current = lock(&slot.versions).current().cloned();
+        match (&outcome, current) {
+            (Some(Ok(Latest { finding: Finding::File, asked, .. })), Some(current)) => {
+                return Ok(Checked::Current { current, is_shared: *asked < arrived });
+            }
+            (Some(Ok(Latest { finding: Finding::Missing, .. })), _) => return Ok(Checked::Missing),
+            (Some(Ok(Latest { finding: Finding::Unsaid, .. })), _) => return Ok(Checked::Unknown),
+            _ => {}
+        }
+        match (self.stale(call), known, outcome) {
+            (Some(stale), ..) => Ok(Checked::Stale(stale)),
+            (_, Some(current), _) => Ok(Checked::Current { current, is_shared: true }),
+            (.., Some(Err(no_turn))) => Err(no_turn),
+            _ => Ok(Checked::Unknown),
+        }
+    }
+
+    /// Each waits in its own client's queue, and the first to get a turn asks for all.
+    async fn shared_head(
+        self: &Arc<Self>,
+        call: &Call,
+        slot: &Arc<Slot>,
+        counts: impl Fn(&Latest) -> bool,
+    ) -> Result<Latest, Failure> {
+        let mut is_checking = slot.is_checking.subscribe();
+        let mut head = None;
+        loop {
+            let is_under_way = *is_checking.borrow_and_update();
+            if let Some(latest) = lock(&slot.versions).latest().filter(&counts) {
+                return Ok(latest);
+            }
+            let head = head.get_or_insert_with(|| as_head(call));
+            tokio::select! {
+                biased;
+                _ = is_checking.changed() => {}
+                turn = self.source.upstream.turn(head), if !is_under_way => {
+                    self.ask_in_a_task(head.clone(), slot.clone(), turn?);
+                }
+            }
+        }
+    }
+
+    /// So that it goes on for the others if this caller leaves.
+    fn ask_in_a_task(self: &Arc<Self>, head: Call, slot: Arc<Slot>, turn: Turn) {
+        if slot.is_checking.send_replace(true) {
+            return;
+        }
+        let cache = self.clone();
+        tokio::spawn(async move {
+            let asked = Instant::now();
+            let finding = match cache.ask(&head, &slot, turn).await {
+                Ok(reply) => Finding::of(reply.status(), reply.headers()),
+                Err(_) => Finding::Failed,
+            };
+            lock(&slot.versions).found(finding, asked, cache.now());
+            slot.is_checking.send_replace(false);
+        });
+    }
+
+    /// Sends a HEAD until it gets through, and brings the cache in line with its answer.
+    async fn ask(
+        &self,
+        head: &Call,
+        slot: &Slot,
+        mut turn: Turn,
+    ) -> Result<Response<Body>, Failure> {
+        let upstream = &self.source.upstream;
+        let mut pauses = PAUSES.into_iter().enumerate();
+        let reply = loop {
+            let outcome = self.source.head(head, slot, turn).await;
+            let is_worth_a_retry = |(earlier, _): &(usize, u64)| match &outcome {
+                Ok(reply) if reply.status() == StatusCode::TOO_MANY_REQUESTS => true,
+                Ok(reply) => *earlier == 0 && reply.status().is_server_error(),
+                Err(failure) => *earlier == 0 && failure.status == StatusCode::BAD_GATEWAY,
+            };
+            let Some((_, pause)) = pauses.next().filter(is_worth_a_retry) else { break outcome? };
+            let pause = Duration::from_millis(fastrand::u64(pause / 2..=pause));
+            upstream.clock.sleep_until(self.now() + pause).await;
+            turn = upstream.turn(head).await?;
+        };
+        self.follow(head, slot, reply.status()).await;
+        Ok(reply)
+    }
+
+    async fn follow(&self, head: &Call, slot: &Slot, status: StatusCode) {
+        let Some(entry) = self.room.current(&file_id(head)) else { return };
+        let current = lock(&slot.versions).current().cloned();
+        match (status, current) {
+            // It is kept in case upstream is mistaken, but no longer stands in for it.
+            (StatusCode::NOT_FOUND, _) => entry.state().confirmed_at = Time::default(),
+            (StatusCode::OK, Some(current)) if current.version == entry.version => {
+                let mut state = entry.state();
+                state.confirmed_at = current.confirmed_at;
+                state.modified = current.modified;
+            }
+            (StatusCode::OK, Some(current)) if !entry.is_newer_than(&current) => {
+                self.room.retire(&entry).await;
+            }
+            _ => {}
+        }
+    }
+
+    /// The version that may stand in while upstream fails.
+    fn stale(&self, call: &Call) -> Option<Current> {
+        let entry = self.room.current(&file_id(call))?;
+        let state = entry.state();
+        let is_allowed = self.now() - state.confirmed_at < SHARED_FOR + self.stale_if_error;
+        (is_allowed && !self.stale_if_error.is_zero() && state.progress.is_complete())
+            .then(|| Current::remembered(entry.version.clone(), state.modified, state.confirmed_at))
+    }
+
+    async fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            outcome = work => Some(outcome),
+            () = self.source.upstream.clock.sleep_until(self.now() + time) => None,
+        }
+    }
+}
+
+fn is_recent(answered_at: Time, now: Time) -> bool {
+    (answered_at..answered_at + SHARED_FOR).contains(&now)
+}
+
+/// Upstream does not count a HEAD.
+fn as_head(call: &Call) -> Call {
+    let mut head = call.clone();
+    head.request.method = Method::HEAD;
+    head.request.body = Bytes::new();
+    for name in CONDITIONS.into_iter().chain([header::IF_RANGE]) {
+        head.request.headers.remove(name);
+    }
+    head
+}

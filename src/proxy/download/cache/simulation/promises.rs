@@ -1,0 +1,171 @@
+//! The promises of `docs/downloads.md`.
+
+use fastrand::Rng;
+
+use super::callers::Pattern::{self, Aria2, Curl, Go, Python, Seeks};
+use super::world::Cut;
+use super::*;
+
+const GB: u64 = 1_000_000_000;
+/// A caller that is never the limit.
+const EAGER: f64 = 1e12;
+
+/// Checks each seed's scenario, and names all that fail.
+fn for_seeds(make: impl Fn(&mut Rng) -> Scenario, check: impl Fn(&Scenario) -> Result<(), String>) {
+    let seeds = std::env::var("WME_PROXY_SEEDS").map_or(24, |seeds| seeds.parse().unwrap());
+    let fault = |seed| {
+        let scenario = make(&mut Rng::with_seed(seed));
+        let Scenario { conditions, callers, held } = &scenario;
+        let pieces = held.ranges().len();
+        let fault = check(&scenario).err()?;
+        Some(format!("seed {seed}: {fault}\n  {conditions:?}\n  {callers:?}, {pieces} pieces held"))
+    };
+    let faults: Vec<_> = (0..seeds).filter_map(fault).collect();
+    assert!(faults.is_empty(), "{} of {seeds}:\n{}", faults.len(), faults.join("\n"));
+}
+
+fn demand(holds: bool, what: &str, outcomes: &[&Outcome]) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(format!("{what}: {outcomes:?}")) }
+}
+
+fn keeps_readers_fed(cached: &Outcome) -> Result<(), String> {
+    demand(cached.longest_wait <= secs(15), "a long wait", &[cached])?;
+    demand(cached.longest_wait_with_a_link <= secs(2), "a long wait with a link", &[cached])?;
+    demand((cached.late_bytes, cached.late_connections) == (0, 0), "work for nobody", &[cached])
+}
+
+/// A speed from `slowest` to 200 MB/s, evenly on a logarithmic scale.
+fn conditions(rng: &mut Rng, slowest: f64) -> Conditions {
+    let size = if rng.u8(..4) == 0 { 150 * GB } else { 25 * GB } + rng.u64(..1000);
+    let speed = slowest * (200e6 / slowest).powf(rng.f64());
+    Conditions { size, speed, spread: rng.f64() / 2.0, ..Conditions::default() }
+}
+
+fn caller(pattern: Pattern) -> Caller {
+    Caller { pattern, starts_at: Time(0), speed: EAGER, hangs_up_at: None }
+}
+
+/// One to four callers. All but the first begin at any time while it could be running.
+fn callers(rng: &mut Rng, conditions: &Conditions, patterns: &[Pattern]) -> Vec<Caller> {
+    let one = |number| {
+        let latest = [1, 3000, 70_000, duration(conditions)][rng.usize(..4)];
+        Caller {
+            starts_at: Time(if number == 0 { 0 } else { rng.u64(..latest) }),
+            speed: [EAGER, EAGER, 500e6, 30e6][rng.usize(..4)],
+            ..caller(patterns[rng.usize(..patterns.len())])
+        }
+    };
+    (0..4).map(one).take(1 + conditions.size as usize % 4).collect()
+}
+
+/// The milliseconds that eight connections take.
+fn duration(conditions: &Conditions) -> u64 {
+    (conditions.size as f64 / conditions.speed / 8.0 * 1000.0) as u64
+}
+
+/// Any callers, on a cache that may hold pieces of the file.
+fn anything(rng: &mut Rng) -> Scenario {
+    let conditions = conditions(rng, 2e6);
+    let callers = callers(rng, &conditions, &[Python, Go, Curl, Aria2(5), Aria2(16), Seeks(40)]);
+    let pieces = [0, 0, 3, 16, 200][rng.usize(..5)];
+    let piece = |_| {
+        let start = rng.u64(..conditions.size);
+        start..conditions.size.min(start + rng.u64(..conditions.size / pieces))
+    };
+    let held = (0..pieces).map(piece).collect();
+    Scenario { conditions, callers, held }
+}
+
+fn is_no_worse(scenario: &Scenario, cached: &Outcome) -> Result<(), String> {
+    let uncached = &scenario.uncached();
+    if !uncached.is_complete {
+        return Ok(());
+    }
+    demand(cached.is_complete, "an abort", &[cached, uncached])?;
+    // aria2 jumps to a new place whenever one of its pieces ends, and pieces that are partly cached
+    // end at many different times. Feeding it then comes before the count, as the manual says.
+    let has_aria2 = scenario.callers.iter().any(|caller| matches!(caller.pattern, Aria2(_)));
+    let is_exempt = has_aria2 && (scenario.callers.len() > 1 || !scenario.held.is_empty());
+    let is_dearer = cached.counted > uncached.counted;
+    demand(!is_dearer || is_exempt, "more counted requests", &[cached, uncached])
+}
+
+#[test]
+fn any_callers_are_kept_fed_and_pay_no_more_than_without_the_cache() {
+    for_seeds(anything, |scenario| {
+        let cached = scenario.cached();
+        is_no_worse(scenario, &cached)?;
+        keeps_readers_fed(&cached)
+    });
+}
+
+#[test]
+fn what_survives_cuts_and_a_new_version_without_the_cache_does_so_with_it() {
+    let make = |rng: &mut Rng| {
+        let mut scenario = anything(rng);
+        let span = duration(&scenario.conditions) * 2;
+        let replaced_at = rng.bool().then(|| Time(rng.u64(..span)));
+        for _ in 0..rng.u8(..6) {
+            let at = Time(rng.u64(..span));
+            // Whom one cut hits is luck, and with a new version luck would decide the outcome.
+            let is_fatal = replaced_at.is_some_and(|replaced_at| at + secs(1) >= replaced_at);
+            let cut = if is_fatal || rng.bool() { Cut::All } else { Cut::One(rng.usize(..1000)) };
+            scenario.conditions.cuts.push((at, cut));
+        }
+        scenario.conditions.replaced_at = replaced_at;
+        scenario
+    };
+    for_seeds(make, |scenario| is_no_worse(scenario, &scenario.cached()));
+}
+
+#[test]
+fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
+    let make = |rng: &mut Rng| {
+        let mut conditions = conditions(rng, 20e6);
+        match rng.u8(..4) {
+            0 => conditions.speed = 20e6,
+            // The line is as fast as one connection, or a few.
+            1 => conditions.line = Some(conditions.speed * (1.2 + 3.0 * rng.f64())),
+            _ => {}
+        }
+        let callers = callers(rng, &conditions, &[Python, Go, Curl]);
+        Scenario { conditions, callers, held: Spans::default() }
+    };
+    for_seeds(make, |scenario| {
+        let cached = scenario.cached();
+        let size = scenario.conditions.size;
+        demand(cached.is_complete && cached.counted == 1, "not one link", &[&cached])?;
+        demand((size..=size + size / 50).contains(&cached.bytes), "other bytes", &[&cached])?;
+        keeps_readers_fed(&cached)
+    });
+}
+
+#[test]
+fn a_plain_get_uses_its_connections_on_one_link_and_is_four_times_as_fast() {
+    let make = |rng: &mut Rng| Scenario {
+        conditions: conditions(rng, 2e6),
+        callers: vec![caller(Curl)],
+        held: Spans::default(),
+    };
+    for_seeds(make, |scenario| {
+        let cached = scenario.cached();
+        let uncached = scenario.uncached();
+        demand(cached.counted == 1, "not one link", &[&cached])?;
+        demand(cached.most_connections == CONNECTIONS, "other connections", &[&cached])?;
+        demand(cached.ended_at.0 * 4 <= uncached.ended_at.0, "slow", &[&cached, &uncached])
+    });
+}
+
+#[test]
+fn fetching_stops_when_the_last_caller_hangs_up() {
+    let make = |rng: &mut Rng| {
+        let mut scenario = anything(rng);
+        let span = duration(&scenario.conditions).min(200_000);
+        for caller in &mut scenario.callers {
+            caller.starts_at = Time(caller.starts_at.0 % span);
+            caller.hangs_up_at = Some(Time(caller.starts_at.0 + rng.u64(..span)));
+        }
+        scenario
+    };
+    for_seeds(make, |scenario| keeps_readers_fed(&scenario.cached()));
+}

@@ -1,0 +1,181 @@
+//! How the download cache fetches: its connections, its links, and who pays for them.
+
+use crate::support::downloads::*;
+use crate::support::*;
+
+#[tokio::test]
+async fn no_range_of_an_sdk_queues_behind_a_slow_connection() {
+    // The Go SDK's ranges overlap by a byte.
+    for (part, overlap) in [(20 * MIB, 0), (25 * MIB, 1)] {
+        let rig = caching(260 * MIB).await;
+        let proxy = rig.start().await;
+        rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::StallAfter(1000));
+        let mut ranges = Vec::new();
+        for start in (0..10).map(|number| number * part) {
+            let mut range =
+                proxy.get(SNAPSHOT).range(&(start..start + part + overlap)).open().await;
+            range.read_at_least(1000).await;
+            assert!(range.bytes == file(1, start..start + 1000));
+            ranges.push(range);
+        }
+        assert_eq!(cost(&rig).0, 1);
+    }
+}
+
+#[tokio::test]
+async fn a_plain_get_uses_its_connections_on_one_link_until_its_reader_leaves() {
+    for connections in [8, 3, 1] {
+        let rig = caching(64 * MIB).await.set("downloads.connections", &connections.to_string());
+        let proxy = rig.start().await;
+        rig.sandbox.inject(Host::Storage, "", connections as u32, Fault::StallAfter(MIB));
+        let download = proxy.get(SNAPSHOT).open().await;
+        rig.until_count("bytes.storage", connections * MIB).await;
+        assert_eq!(rig.sandbox.count("requests.storage"), connections);
+        let cached = async || proxy.metric("wme_proxy_cache_bytes{cache=\"download\"}").await;
+        until("the bytes", async || cached().await == (connections * MIB) as f64).await;
+        drop(download);
+        rig.until_count("open.storage", 0).await;
+
+        // The next fetches only what lies between those pieces.
+        proxy.get(SNAPSHOT).await.holds(&file(1, 0..64 * MIB));
+        assert_eq!(cost(&rig), (1, 64 * MIB));
+    }
+}
+
+#[tokio::test]
+async fn ranges_that_go_on_after_the_link_has_expired_need_no_other() {
+    let size = 24 * MIB;
+    let rig = caching(size).await;
+    let proxy = rig.start().await;
+    for start in (0..size).step_by(2 * MIB as usize) {
+        if start == 4 * MIB {
+            rig.advance(secs(53));
+            rig.until_count("requests.storage", 3).await;
+            rig.advance(secs(60));
+        }
+        let range = start..start + 2 * MIB;
+        proxy.get(SNAPSHOT).range(&range).await.holds(&file(1, range));
+    }
+    assert_eq!(cost(&rig), (1, size));
+}
+
+#[tokio::test]
+async fn a_link_is_bought_for_a_range_that_no_fill_will_reach_in_time() {
+    let rig = caching(200 * MIB).await.set("downloads.connections", "1");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::Throttle(Duration::from_millis(50)));
+    let mut whole = proxy.get(SNAPSHOT).open().await;
+    whole.read_at_least(MIB as usize).await;
+    rig.advance(secs(61));
+    for (start, counted) in [(2 * MIB, 1), (190 * MIB, 2)] {
+        let range = start..start + 1000;
+        proxy.get(SNAPSHOT).range(&range).await.holds(&file(1, range));
+        assert_eq!(cost(&rig).0, counted);
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_can_buy_no_link_waits_for_a_fill_that_is_near() {
+    let rig = caching(6 * MIB).await.client("a").set("clients.a.budget.snapshots", "1");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::Throttle(Duration::from_millis(60)));
+    let _whole = proxy.get(SNAPSHOT).by("a").open().await;
+    rig.advance(secs(61));
+    // By this clock it waits for half a minute.
+    let range = 5 * MIB..6 * MIB;
+    let call = proxy.get(SNAPSHOT).by("a").range(&range).into_future();
+    rig.hurrying(Duration::from_millis(100), call).await.holds(&file(1, range));
+    assert_eq!(cost(&rig), (1, 6 * MIB));
+}
+
+#[tokio::test]
+async fn a_failure_of_storage_at_the_start_is_retried_and_the_file_is_kept() {
+    for fault in [Fault::Status(503), Fault::Close, Fault::CutAfter(0)] {
+        let rig = caching(MIB).await;
+        let proxy = rig.start().await;
+        rig.sandbox.inject(Host::Storage, "", 2, fault);
+        proxy.get(SNAPSHOT).await.holds(&file(1, 0..MIB));
+        let asked = rig.sandbox.count("requests.storage");
+        let again = proxy.get(SNAPSHOT).await.holds(&file(1, 0..MIB));
+        assert_eq!((again.header("cache-status"), cost(&rig).0, asked), (HIT, 1, 3));
+    }
+}
+
+#[tokio::test]
+async fn storage_that_fails_costs_no_more_links_than_without_the_cache() {
+    for (status, words, counted) in [(403, "refused a new link", 2), (503, "answered 503", 1)] {
+        let rig = caching(64 * MIB).await;
+        let proxy = rig.start().await;
+        rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::Status(status));
+        proxy.get(SNAPSHOT).await.refused(502, words);
+        rig.hurrying(secs(2), pause(500)).await;
+        assert_eq!(cost(&rig).0, counted);
+    }
+}
+
+#[tokio::test]
+async fn connections_that_storage_turns_down_are_made_up_for() {
+    let rig = caching(16 * MIB).await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::Delay(secs(0)));
+    rig.sandbox.inject(Host::Storage, "", 3, Fault::Status(503));
+    proxy.get(SNAPSHOT).await.holds(&file(1, 0..16 * MIB));
+    assert_eq!(proxy.get(SNAPSHOT).await.header("cache-status"), HIT);
+    assert_eq!(cost(&rig).0, 1);
+}
+
+#[tokio::test]
+async fn small_ranges_of_many_files_hold_no_connection_and_leave_the_cache_on() {
+    let rig = caching(100 * MIB).await;
+    rig.sandbox.set_limit("snapshot", 1000);
+    let proxy = rig.start().await;
+    for number in 0..140 {
+        proxy.get(&snapshot(number)).range(&(0..10)).await.holds(&file(1, 0..10));
+    }
+    rig.until_count("open.storage", 0).await;
+    for expected in ["wme-proxy; fwd=miss; stored", HIT] {
+        assert_eq!(proxy.get(SNAPSHOT).range(&(0..10)).await.header("cache-status"), expected);
+    }
+    assert_eq!(cost(&rig), (141, 1410));
+}
+
+#[tokio::test]
+async fn a_new_link_is_charged_to_a_client_that_is_still_reading() {
+    let rig = caching(4 * MIB).await.client("first").client("second");
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(MIB));
+    let first = proxy.get(SNAPSHOT).by("first").open().await;
+    let mut second = proxy.get(SNAPSHOT).by("second").open().await;
+    second.read_at_least(MIB as usize).await;
+    drop(first);
+    until("it has left", async || proxy.metric("wme_proxy_requests_open").await == 1.0).await;
+    rig.advance(secs(61));
+    rig.sandbox.hang_up();
+    second.finish().await.holds(&file(1, 0..4 * MIB));
+    let clients = &proxy.usage().await["clients"];
+    let counted = ["first", "second"].map(|name| clients[name]["total"]["counted"].as_u64());
+    assert_eq!(counted, [Some(1), Some(1)]);
+}
+
+#[tokio::test]
+async fn a_suspension_ends_the_fills_even_those_that_are_paused() {
+    let rig = caching(200 * MIB).await;
+    let proxy = rig.start().await;
+    for range in [0..1000, 1000..2000] {
+        proxy.get(SNAPSHOT).range(&range).await.expect(206);
+    }
+    rig.advance(secs(53));
+    rig.until_count("requests.storage", 3).await;
+    proxy.suspend().await.expect(200);
+    rig.until_count("open.storage", 0).await;
+}
+
+#[tokio::test]
+async fn a_file_that_upstream_sends_itself_is_asked_for_once() {
+    let rig = caching(4).await;
+    let proxy = rig.start().await;
+    proxy.call("HEAD", SNAPSHOT).await.expect(200);
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, vec![], "file".into()));
+    assert_eq!(proxy.get(SNAPSHOT).await.holds(b"file").header("cache-status"), BYPASS);
+    assert_eq!(rig.sandbox.seen(Host::Api, SNAPSHOT).len(), 2);
+}
