@@ -26,6 +26,7 @@ Start = Callable[[], AbstractContextManager[Server]]
 Case = tuple[str, str, Callable[[], Figures]]
 
 HUGE = 10 * 10**9
+CACHED = 2 * 10**9
 EVENTS = 10_000
 QUIET_STREAMS = 5000
 PUBLISHED = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
@@ -51,8 +52,9 @@ def prepare(folder: Path) -> None:
     (folder / "www").mkdir()
     for name, size in [("1KB", 1000), ("100KB", 100_000), ("2MB", 2_000_000)]:
         (folder / "www" / name).write_bytes(os.urandom(size))
-    with (folder / "www/huge").open("wb") as huge:
-        huge.truncate(HUGE)
+    for name, size in [("huge", HUGE), ("cached", CACHED)]:
+        with (folder / "www" / name).open("wb") as sparse:
+            sparse.truncate(size)
     for name in ["ndjson", "sse"]:
         with (folder / "www" / name).open("wb") as stream:
             stream.writelines(event(offset, name == "sse") for offset in range(EVENTS))
@@ -107,6 +109,21 @@ def transfer(start: Start, path: str, length: int) -> Figures:
             drain(caller, length)
             cpu, wall = proxy.cpu_seconds() - cpu, time.monotonic() - began
         return {"CPU s/GB": cpu / length * 1e9, "MB/s": length / wall / 1e6, "peak MB": proxy.megabytes()}
+
+
+def cached_file(start: Start, path: str) -> Figures:
+    """The first download fills the proxy's cache, or the kernel's, and the next five are measured."""
+    with start() as proxy:
+        with ask(proxy.port, path) as caller:
+            drain(caller, CACHED)
+            time.sleep(3)
+        os.sync()
+        cpu, began = proxy.cpu_seconds(), time.monotonic()
+        for _ in range(5):
+            with ask(proxy.port, path) as caller:
+                drain(caller, CACHED)
+        cpu, wall = proxy.cpu_seconds() - cpu, time.monotonic() - began
+        return {"CPU s/GB": cpu / CACHED / 5 * 1e9, "MB/s": 5 * CACHED / wall / 1e6, "peak MB": proxy.megabytes()}
 
 
 def idle(start: Start) -> Figures:
@@ -175,6 +192,9 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
         # The peers do not follow redirects, so they are sent straight to the file.
         path = "/v2/snapshots/huge/download" if start is ours else "/huge"
         found.append(("10GB download", name, partial(transfer, start, path, HUGE)))
+    on_disk = partial(ours_with, {"downloads.cache_dir": "downloads"})
+    found.append(("cached file", "wme-proxy", partial(cached_file, on_disk, "/v2/snapshots/cached/download")))
+    found.append(("cached file", "nginx", partial(cached_file, caching["nginx"], "/cached")))
     streamed = (EVENTS - 10) * len(event(0))
     return [
         *found,

@@ -99,6 +99,10 @@ def origin(folder: Path) -> Iterator[Server]:
         location = /v2/wikidata {{ error_page 405 =200 /sse; return 405; }}
         location = /sse {{ default_type text/event-stream; }}
         location = /v2/snapshots/huge/download {{ return 307 https://127.0.0.1:PORT/huge; }}
+        location = /v2/snapshots/cached/download {{
+            if ($request_method = HEAD) {{ rewrite ^ /cached last; }}
+            return 307 https://127.0.0.1:PORT/cached;
+        }}
         location ~ ^/v2/\\w+/(\\w+)$ {{
             if ($http_authorization != "Bearer {TOKEN}") {{ return 401; }}
             try_files /$1 =404;

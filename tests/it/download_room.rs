@@ -90,7 +90,7 @@ async fn as_root_a_disk_that_fills_up_loses_old_files_first_and_then_the_partial
     assert_eq!(copies(), 2);
 
     // The first has room once another file goes. For the second, none is left to go.
-    for (name, left) in [("d", 1), ("e", 0)] {
+    for (name, left) in [("d", 2), ("e", 0)] {
         rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(3 * MIB));
         let mut download = proxy.get(&snapshot(name)).open().await;
         download.read_at_least(3 * MIB as usize).await;

@@ -21,9 +21,10 @@ const SHARED_FOR: Duration = secs(3);
 /// The pauses before a HEAD that got 429 is sent again, in milliseconds. One that failed in another
 /// way gets only the first.
 const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
-/// How long a reader waits for upstream, before it does without.
+/// How long a HEAD may take, with its retries, before readers do without.
 const TIMEOUT: Duration = secs(10);
-/// The same when it would not have had to ask without the cache, or when upstream is known to fail.
+/// The wait of a reader that would not have had to ask without the cache, or that has a stand-in
+/// for an upstream that is known to fail.
 const BRIEF_TIMEOUT: Duration = secs(1);
 
 /// What a reader goes by.
@@ -70,13 +71,14 @@ impl Cache {
         let latest = lock(&slot.versions).latest();
         let is_failing = latest.is_some_and(|latest| latest.finding == Finding::Failed);
         let is_brief = known.is_some() || (is_failing && self.stale(call).is_some());
-        let timeout = if is_brief { BRIEF_TIMEOUT } else { TIMEOUT };
 
         let counts = |latest: &Latest| match anew {
             true => latest.asked >= arrived,
             false => is_recent(latest.answered_at, self.now()),
         };
-        let outcome = self.within(timeout, self.shared_head(call, &slot, counts)).await;
+        let head = self.shared_head(call, &slot, counts);
+        let outcome =
+            if is_brief { self.within(BRIEF_TIMEOUT, head).await } else { Some(head.await) };
         let current = lock(&slot.versions).current().cloned();
         match (&outcome, current) {
             (Some(Ok(Latest { finding: Finding::File, asked, .. })), Some(current)) => {
@@ -127,9 +129,9 @@ impl Cache {
         let cache = self.clone();
         tokio::spawn(async move {
             let asked = Instant::now();
-            let finding = match cache.ask(&head, &slot, turn).await {
-                Ok(reply) => Finding::of(reply.status(), reply.headers()),
-                Err(_) => Finding::Failed,
+            let finding = match cache.within(TIMEOUT, cache.ask(&head, &slot, turn)).await {
+                Some(Ok(reply)) => Finding::of(reply.status(), reply.headers()),
+                _ => Finding::Failed,
             };
             lock(&slot.versions).found(finding, asked, cache.now());
             slot.is_checking.send_replace(false);

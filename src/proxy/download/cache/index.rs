@@ -78,7 +78,8 @@ impl<T: Clone> Index<T> {
         });
     }
 
-    /// Makes sure that a copy in use can grow to `size`. Nothing is evicted until it does.
+    /// Makes sure that a copy in use can grow to `size`. Nothing is evicted until it does, so a
+    /// copy that comes into use meanwhile may still be in its way.
     pub fn claim(&mut self, name: Name, size: u64) -> Result<(), NoRoom> {
         let pinned = self.records.get(&name).ok_or(NoRoom)?.pinned();
         if size > pinned && self.pinned - pinned + size > self.limit {
@@ -219,7 +220,7 @@ mod tests {
                     3 => index.retire(name),
                     _ if in_use.contains(&name) => {
                         let record = &index.records[&name];
-                        let is_claimed = record.claim == SIZE;
+                        let is_claimed = record.claim == SIZE && index.pinned <= LIMIT;
                         let outcome = index.book(name, bytes.min(SIZE - record.booked));
                         prop_assert!(outcome.is_ok() || !is_claimed);
                         prop_assert!(idle.starts_with(index.retired.make_contiguous()));

@@ -191,7 +191,7 @@ impl Cache {
             if self.is_resting() {
                 return Err(Exit::Bypass);
             }
-            if size > self.room.measure().await {
+            if size > self.room.limit().await {
                 return Err(no_room(NoRoom));
             }
         }

@@ -24,7 +24,8 @@ use crate::proxy::download::link::Lead;
 use crate::proxy::download::transfer::{REPLACED, Transfer};
 use crate::proxy::send::Call;
 
-const CHUNK: u64 = 256 << 10;
+/// Smaller reads cost more CPU, and larger ones only more memory.
+const CHUNK: u64 = 512 << 10;
 
 pub struct Reader {
     id: Id,
@@ -36,8 +37,8 @@ pub struct Reader {
     /// In a task, as a place in the account's queue must not wait for this caller to read.
     purchase: JoinSet<Result<Lead, Failure>>,
     is_answered: bool,
-    /// The last two chunks, whose memory is used again once they are sent.
-    sent: [Bytes; 2],
+    /// The last chunk, whose memory is used again if it has been sent.
+    sent: Bytes,
     /// Whether some of its range had to be fetched for it.
     pub has_missed: bool,
     /// Whether it made a counted request.
@@ -85,7 +86,7 @@ impl Reader {
             blob,
             purchase: JoinSet::new(),
             is_answered: false,
-            sent: Default::default(),
+            sent: Bytes::new(),
             has_missed,
             has_paid: false,
         };
@@ -178,7 +179,7 @@ impl Reader {
         let mut state = self.entry().state();
         let progress = &mut state.progress;
         let Some(want) = progress.readers.get(&self.id) else { return false };
-        if is_near(progress, want) {
+        if want.can_buy && is_near(progress, want) {
             progress.do_without_a_link(self.id);
             return true;
         }
@@ -191,8 +192,7 @@ impl Reader {
     async fn read(&mut self) -> Result<Bytes, Exit> {
         let readable = self.advance().await?;
         let length = length(&readable).min(CHUNK);
-        self.sent.swap(0, 1);
-        let mut buffer = std::mem::take(&mut self.sent[0]).try_into_mut().unwrap_or_default();
+        let mut buffer = std::mem::take(&mut self.sent).try_into_mut().unwrap_or_default();
         if buffer.capacity() < length as usize {
             buffer = BytesMut::zeroed(length as usize);
         }
@@ -211,7 +211,7 @@ impl Reader {
         }
         self.call.saved(0, state.served(self.id, length, self.cache.now()));
         self.rest.start += length;
-        self.sent[0] = chunk.clone();
+        self.sent = chunk.clone();
         Ok(chunk)
     }
 

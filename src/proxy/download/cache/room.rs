@@ -4,6 +4,7 @@
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use tokio::sync::OwnedMutexGuard;
 use tracing::warn;
 
 use super::entry::Entry;
@@ -17,6 +18,8 @@ use crate::sync::lock;
 
 /// How soon it is noticed that something else fills the disk.
 const MEASURE_EVERY: Duration = secs(2);
+/// Removing a large file can take many seconds. A download waits no longer than this for it.
+const MAX_WAIT: Duration = Duration::from_millis(300);
 
 pub struct Room {
     pub volume: Box<dyn Volume>,
@@ -24,7 +27,7 @@ pub struct Room {
     min_free: u64,
     index: Mutex<Index<Arc<Entry>>>,
     /// Held while files are removed or the volume is measured, or their bytes would count twice.
-    tidying: tokio::sync::Mutex<()>,
+    tidying: Arc<tokio::sync::Mutex<()>>,
     clock: Clock,
 }
 
@@ -60,7 +63,7 @@ impl Room {
             capacity: settings.cache_size,
             min_free: settings.min_free,
             index: Mutex::new(index),
-            tidying: tokio::sync::Mutex::default(),
+            tidying: Arc::default(),
             clock,
         });
         tokio::spawn(keep_measuring(Arc::downgrade(&room)));
@@ -97,15 +100,18 @@ impl Room {
         lock(&self.index).claim(entry.name, entry.version.size)
     }
 
-    pub async fn book(&self, entry: &Entry, bytes: u64) -> Result<Booking<'_>, NoRoom> {
+    pub async fn book(self: &Arc<Self>, entry: &Entry, bytes: u64) -> Result<Booking<'_>, NoRoom> {
         let name = entry.name;
+        let was_tidy = self.is_tidy();
         if lock(&self.index).book(name, bytes).is_err() {
             // The last measurement may be old, or have counted bytes that were not yet freed.
             self.measure().await;
             lock(&self.index).book(name, bytes)?;
         }
         let booking = Booking { room: self, name, bytes };
-        self.tidy().await;
+        if was_tidy && !self.is_tidy() {
+            self.limit().await;
+        }
         Ok(booking)
     }
 
@@ -117,26 +123,39 @@ impl Room {
     }
 
     /// Its readers finish, and new ones do not find it.
-    pub async fn retire(&self, entry: &Entry) {
+    pub async fn retire(self: &Arc<Self>, entry: &Entry) {
         lock(&self.index).retire(entry.name);
-        self.tidy().await;
+        self.limit().await;
     }
 
     pub async fn retire_all(&self) {
         lock(&self.index).retire_all();
-        self.tidy().await;
+        self.measure().await;
     }
 
-    /// Evicts what the disk has no room for, and returns how many bytes all copies may take.
-    pub async fn measure(&self) -> u64 {
-        let _tidying = self.tidying.lock().await;
+    /// How many bytes all copies may take. It is measured anew, unless that takes long.
+    pub async fn limit(self: &Arc<Self>) -> u64 {
+        let measure = async {
+            let tidying = self.tidying.clone().lock_owned().await;
+            let room = self.clone();
+            tokio::spawn(async move { room.measure_holding(tidying).await }).await
+        };
+        let _ = tokio::time::timeout(MAX_WAIT, measure).await;
+        lock(&self.index).limit()
+    }
+
+    /// Removes the files of retired entries, and evicts what the disk has no room for.
+    async fn measure(&self) {
+        self.measure_holding(self.tidying.clone().lock_owned().await).await;
+    }
+
+    async fn measure_holding(&self, _tidying: OwnedMutexGuard<()>) {
         self.remove_retired().await;
         let bytes = self.bytes();
         let free = self.volume.free().await.unwrap_or(u64::MAX);
         let limit = self.capacity.min(bytes.saturating_add(free).saturating_sub(self.min_free));
         lock(&self.index).set_limit(limit);
         self.remove_retired().await;
-        limit
     }
 
     /// Whether it is the disk that limits the cache, rather than its size.
@@ -152,12 +171,8 @@ impl Room {
         lock(&self.index).bytes()
     }
 
-    /// Removes the files of retired entries.
-    pub async fn tidy(&self) {
-        if lock(&self.index).first_retired().is_some() {
-            let _tidying = self.tidying.lock().await;
-            self.remove_retired().await;
-        }
+    fn is_tidy(&self) -> bool {
+        lock(&self.index).first_retired().is_none()
     }
 
     /// An entry stays listed until its files are gone, as the caller may leave at any moment.

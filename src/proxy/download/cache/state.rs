@@ -90,6 +90,9 @@ impl State {
     }
 
     pub fn join(&mut self, range: Range<u64>, now: Time) -> Id {
+        if self.seats.is_empty() {
+            self.cannot_fill = false;
+        }
         let id = self.progress.join(range, now);
         self.seats.insert(id, Seat { refusals: self.refusals.0, ..Seat::default() });
         id
@@ -99,9 +102,6 @@ impl State {
         self.stop_waiting(reader);
         self.seats.remove(&reader);
         self.progress.leave(reader, now);
-        if self.seats.is_empty() {
-            self.cannot_fill = false;
-        }
     }
 
     /// Takes a reader's next step, or has it woken when there is one.

@@ -87,7 +87,7 @@ impl Cache {
     /// Its room may be all that the state has to be stored in, so it does not wait for its readers.
     async fn drop_at_once(&self, entry: &Entry) {
         entry.state().lose();
-        self.room.retire(entry).await;
         entry.wipe().await;
+        self.room.retire(entry).await;
     }
 }

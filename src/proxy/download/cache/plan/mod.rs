@@ -117,8 +117,8 @@ pub fn plan(progress: &Progress, means: Means, now: Time) -> Plan {
         spread::over_connections(&view, &mut layout);
     }
     // A request that is cut short wastes the bytes in flight. But one that overlaps the next can
-    // stand in for it, should that come too late for the link.
-    if link == Link::Fresh {
+    // stand in for it, should storage turn that down or the link expire first.
+    if link == Link::Fresh && progress.backoff.failures() == 0 {
         layout.trim_new();
     }
     plan.start = layout.into_starts();
