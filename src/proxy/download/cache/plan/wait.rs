@@ -55,7 +55,8 @@ impl Wait {
 
     fn starves(&self, progress: &Progress) -> bool {
         let whole_line: f64 = progress.fills.values().map(|fill| fill.speed.best()).sum();
-        let is_hopeless = whole_line > 0.0 && time_for(self.gap, whole_line) > MAX_WAIT;
+        let is_too_slow = whole_line > 0.0 && time_for(self.gap, whole_line) > MAX_WAIT;
+        let is_hopeless = self.gap > NEAR && is_too_slow;
         let is_late = self.will_exceed(MAX_WAIT) || self.left.is_none();
         is_hopeless || (self.so_far >= BUY_AT && is_late && !self.ends_within(IMMINENT))
     }

@@ -33,6 +33,15 @@ pub struct Caller {
     pub hangs_up_at: Option<Time>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Complete,
+    /// Every reply was whole, but the file was replaced between two that belong together.
+    Spliced,
+    Aborted,
+    HungUp,
+}
+
 /// A caller at work.
 pub struct Running {
     caller: Caller,
@@ -40,7 +49,7 @@ pub struct Running {
     requests: u64,
     next_at: Time,
     rng: fastrand::Rng,
-    pub ended: Option<Result<Time, Aborted>>,
+    pub ended: Option<Ending>,
     pub longest_wait: Duration,
     pub longest_wait_with_a_link: Duration,
 }
@@ -71,7 +80,7 @@ impl Running {
             return;
         }
         if self.caller.hangs_up_at.is_some_and(|at| at <= world.now) {
-            return self.end(Ok(world.now), world, way);
+            return self.end(Ending::HungUp, world, way);
         }
         while let Some(rest) = self.next_range(world.conditions.size) {
             self.requests += 1;
@@ -79,7 +88,12 @@ impl Running {
             self.transfers.push(Transfer { request, rest, served_at: world.now });
         }
         if self.transfers.is_empty() {
-            self.ended = Some(Ok(world.now));
+            let is_one_file =
+                self.requests > 1 && !matches!(self.caller.pattern, Pattern::Seeks(_));
+            let has_changed =
+                world.version_at(self.caller.starts_at) != world.version_at(world.now);
+            let is_spliced = is_one_file && has_changed;
+            self.ended = Some(if is_spliced { Ending::Spliced } else { Ending::Complete });
         }
     }
 
@@ -91,7 +105,7 @@ impl Running {
             let most = appetite.min(transfer.rest.end - transfer.rest.start);
             let bytes = match way.read(world, transfer.request, most) {
                 Ok(bytes) => bytes,
-                Err(aborted) => return self.end(Err(aborted), world, way),
+                Err(Aborted) => return self.end(Ending::Aborted, world, way),
             };
             self.longest_wait = self.longest_wait.max(end - transfer.served_at);
             if let Some(since) = world.live_since() {
@@ -136,7 +150,7 @@ impl Running {
         }
     }
 
-    fn end(&mut self, how: Result<Time, Aborted>, world: &World, way: &mut dyn Way) {
+    fn end(&mut self, how: Ending, world: &World, way: &mut dyn Way) {
         self.transfers.drain(..).for_each(|transfer| way.close(world, transfer.request));
         self.ended = Some(how);
     }

@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use cached::Cached;
-use callers::{Caller, Running};
+use callers::{Caller, Ending, Running};
 use uncached::Uncached;
 use world::{Conditions, World};
 
@@ -49,7 +49,8 @@ struct Scenario {
 struct Outcome {
     counted: u32,
     bytes: u64,
-    is_complete: bool,
+    /// How each caller fared.
+    endings: Vec<Ending>,
     ended_at: Time,
     longest_wait: Duration,
     longest_wait_with_a_link: Duration,
@@ -100,7 +101,7 @@ impl Scenario {
         Outcome {
             counted: world.counted,
             bytes: world.bytes,
-            is_complete: callers.iter().all(|caller| caller.ended != Some(Err(Aborted))),
+            endings: callers.iter().filter_map(|caller| caller.ended).collect(),
             late_connections: way.connections(),
             ..outcome
         }

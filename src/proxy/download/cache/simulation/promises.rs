@@ -78,10 +78,12 @@ fn anything(rng: &mut Rng) -> Scenario {
 
 fn is_no_worse(scenario: &Scenario, cached: &Outcome) -> Result<(), String> {
     let uncached = &scenario.uncached();
-    if !uncached.is_complete {
+    let mut endings = uncached.endings.iter().zip(&cached.endings);
+    let is_broken = endings.any(|endings| endings == (&Ending::Complete, &Ending::Aborted));
+    demand(!is_broken, "an abort", &[cached, uncached])?;
+    if uncached.endings.contains(&Ending::Aborted) {
         return Ok(());
     }
-    demand(cached.is_complete, "an abort", &[cached, uncached])?;
     // aria2 jumps to a new place whenever one of its pieces ends, and pieces that are partly cached
     // end at many different times. Feeding it then comes before the count, as the manual says.
     let has_aria2 = scenario.callers.iter().any(|caller| matches!(caller.pattern, Aria2(_)));
@@ -134,7 +136,8 @@ fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
     for_seeds(make, |scenario| {
         let cached = scenario.cached();
         let size = scenario.conditions.size;
-        demand(cached.is_complete && cached.counted == 1, "not one link", &[&cached])?;
+        demand(!cached.endings.contains(&Ending::Aborted), "an abort", &[&cached])?;
+        demand(cached.counted == 1, "not one link", &[&cached])?;
         demand((size..=size + size / 50).contains(&cached.bytes), "other bytes", &[&cached])?;
         keeps_readers_fed(&cached)
     });
