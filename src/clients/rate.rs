@@ -70,16 +70,16 @@ impl Pacer {
         );
     }
 
-    /// Waits for a turn. `None` if none came within `upstream.max_wait`.
-    pub async fn turn(&self, meter: &Meter) -> Option<()> {
+    /// Waits for a turn. `None` if none came within `upstream.max_wait`, or `patience` if longer.
+    pub async fn turn(&self, meter: &Meter, patience: Duration) -> Option<()> {
         match self.limit.load_full() {
             None => Some(()),
-            Some(limit) => Box::pin(self.queue_up(meter, &limit)).await,
+            Some(limit) => Box::pin(self.queue_up(meter, &limit, patience)).await,
         }
     }
 
-    async fn queue_up(&self, meter: &Meter, limit: &Limit) -> Option<()> {
-        let deadline = Instant::now() + limit.max_wait;
+    async fn queue_up(&self, meter: &Meter, limit: &Limit, patience: Duration) -> Option<()> {
+        let deadline = Instant::now() + limit.max_wait.max(patience);
         let _ours = timeout_at(deadline, meter.turnstile.lock()).await.ok()?;
         let _first = timeout_at(deadline, self.queue.lock()).await.ok()?;
         let rate = Rate { interval: limit.interval, burst: SLACK };

@@ -217,6 +217,12 @@ pub(super) fn quota_spent(quota: Quota, limit: u64, now: Time) -> Response<Body>
     response
 }
 
+/// Whether it is a 429 that is not known to last for the month.
+pub(super) fn is_too_fast(response: &Response<Body>) -> bool {
+    response.status() == StatusCode::TOO_MANY_REQUESTS
+        && !response.headers().contains_key(SHOULD_RETRY)
+}
+
 pub(super) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Body> {
     let mut response = Response::new(Body::Full(format!("{value}\n").into()));
     *response.status_mut() = status;

@@ -114,6 +114,7 @@ impl Proxy {
             client,
             class,
             request: Outbound { method: head.method, target, headers, body },
+            is_patient: false,
         };
 
         // Answer. Each way ends in `Upstream::send`, which applies the limits and adds the token.

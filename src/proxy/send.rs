@@ -1,6 +1,7 @@
 //! The way to upstream: limits, the token, and the replay after a 401.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Method, Response, StatusCode};
 
@@ -8,7 +9,7 @@ use super::canary::{Canary, Doubt, Verdict};
 use super::charge::Charge;
 use super::{Failure, failure, headers};
 use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer};
-use crate::clock::Clock;
+use crate::clock::{Clock, secs};
 use crate::config::Quota;
 use crate::net::{Body, Connector, Outbound, Pool, Sent};
 use crate::telemetry::{Host, Metrics};
@@ -17,6 +18,10 @@ use crate::wme::{Class, Kind};
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
 const MAX_REPLAYS: usize = 3;
+/// How long a patient call may queue for its turn.
+const PATIENCE: Duration = secs(60);
+/// The longest pauses before a patient call that got 429 is sent again, in milliseconds.
+const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
 
 /// What every request to upstream passes through.
 pub struct Upstream {
@@ -38,6 +43,8 @@ pub(super) struct Call {
     pub client: Arc<Client>,
     pub class: Class,
     pub request: Outbound,
+    /// Whether it waits out the account's rate, rather than fail with 429.
+    pub is_patient: bool,
 }
 
 /// A request's place at the head of the account's queue.
@@ -70,7 +77,8 @@ impl Upstream {
         if let Some(budget) = self.spent_budget(call) {
             return Err(Failure::over_budget(&budget, self.clock.now()));
         }
-        self.pacer.turn(&call.client.meter).await.ok_or_else(Failure::queue_full)?;
+        let patience = if call.is_patient { PATIENCE } else { Duration::ZERO };
+        self.pacer.turn(&call.client.meter, patience).await.ok_or_else(Failure::queue_full)?;
         Ok(Turn(()))
     }
 
@@ -101,6 +109,27 @@ impl Upstream {
             && let Some(limit) = Box::pin(self.quota.ask_whether_spent(quota)).await
         {
             return Ok(failure::quota_spent(quota, limit, self.clock.now()));
+        }
+        Ok(response)
+    }
+
+    /// The same, but a patient call is sent again while upstream says that it is too fast.
+    pub(super) async fn send_patiently(
+        &self,
+        call: &Call,
+        turn: Turn,
+        sent: &Sent,
+    ) -> Result<Response<Body>, Failure> {
+        let mut response = self.send_now(call, turn, sent).await?;
+        for longest in PAUSES {
+            if !call.is_patient || !failure::is_too_fast(&response) {
+                break;
+            }
+            sent.set(false);
+            response.into_body().discard().await;
+            let pause = Duration::from_millis(fastrand::u64(longest / 2..=longest));
+            self.clock.sleep_until(self.clock.now() + pause).await;
+            response = self.send_now(call, self.turn(call).await?, sent).await?;
         }
         Ok(response)
     }
@@ -152,7 +181,7 @@ impl Upstream {
         }
         // Afterwards, as others may be waiting for the verdict and this caller has lost anyway.
         if judgement.took_a_request {
-            self.pacer.turn(&call.client.meter).await;
+            self.pacer.turn(&call.client.meter, Duration::ZERO).await;
         }
         outcome
     }

@@ -103,3 +103,36 @@ async fn as_root_a_disk_that_fills_up_loses_old_files_first_and_then_the_partial
     }
     assert_eq!(cost(&rig).0, 5);
 }
+
+#[tokio::test]
+async fn a_hit_on_another_file_does_not_take_a_downloads_room() {
+    let size = 40 * MIB;
+    let rig = caching(size).await.set("downloads.cache_size", "60MiB");
+    let rig = rig.set("downloads.connections", "1");
+    let proxy = rig.start().await;
+    proxy.get(&snapshot("old")).await.holds(&file(1, 0..size));
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(1000));
+    let new = proxy.get(&snapshot("new")).open().await;
+    let old = proxy.get(&snapshot("old")).open().await;
+    assert_eq!(old.headers["cache-status"], HIT);
+    rig.sandbox.hang_up();
+    new.finish().await.holds(&file(1, 0..size));
+    assert_eq!(
+        proxy.get(&snapshot("new")).range(&(size - 9..size)).await.header("cache-status"),
+        HIT
+    );
+    old.finish().await.holds(&file(1, 0..size));
+}
+
+#[tokio::test]
+#[ignore = "needs root, to mount a small disk"]
+async fn as_root_a_file_that_is_evicted_while_a_scan_may_return_frees_its_room_at_once() {
+    let rig = caching(16 * MIB).await.set("downloads.min_free", "2MiB");
+    let proxy = rig.launch(rig.with_a_disk("cache", "22m")).await;
+    for range in [0..7 * MIB, 7 * MIB..14 * MIB] {
+        proxy.get(&snapshot("old")).range(&range).await.expect(206);
+    }
+    pause(3000).await;
+    proxy.get(&snapshot("new")).await.holds(&file(1, 0..16 * MIB));
+    assert_eq!(proxy.get(&snapshot("new")).await.header("cache-status"), HIT);
+}

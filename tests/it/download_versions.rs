@@ -160,3 +160,34 @@ async fn nothing_else_stands_in() {
         assert_eq!(proxy.get(SNAPSHOT).range(&(0..10)).await.status, 503, "{case}");
     }
 }
+
+#[tokio::test]
+async fn a_file_that_is_replaced_while_its_link_is_slow_to_come_is_served_in_its_new_version() {
+    let rig = caching(MIB).await;
+    let proxy = rig.start().await;
+    proxy.get(SNAPSHOT).range(&(0..1000)).await.expect(206);
+    rig.advance(secs(61));
+    proxy.call("HEAD", SNAPSHOT).await.expect(200);
+    rig.sandbox.replace_files();
+    rig.sandbox.inject(Host::Api, SNAPSHOT, 1, Fault::Delay(Duration::from_millis(1400)));
+    proxy.get(SNAPSHOT).await.holds(&file(2, 0..MIB));
+}
+
+#[tokio::test]
+async fn a_callers_head_and_its_get_agree_when_upstream_shows_an_older_version() {
+    for held in [MIB, 1000] {
+        let rig = caching(MIB).await;
+        let proxy = rig.start().await;
+        let old = proxy.call("HEAD", SNAPSHOT).await;
+        let old = ["etag", "last-modified"].map(|name| (name, old.header(name).to_owned()));
+        rig.sandbox.replace_files();
+        rig.advance(secs(4));
+        let new = proxy.get(SNAPSHOT).range(&(0..held)).await.header("etag").to_owned();
+
+        // Only a version that is wholly cached can be kept to, should upstream have gone back.
+        let expected = if held == MIB { new } else { old[0].1.clone() };
+        rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Reply(200, old.into(), file(1, 0..MIB)));
+        assert_eq!(proxy.call("HEAD", SNAPSHOT).await.header("etag"), expected);
+        assert_eq!(proxy.get(SNAPSHOT).header("if-none-match", &expected).await.status, 304);
+    }
+}

@@ -173,7 +173,7 @@ impl Slot {
         sent: &Sent,
     ) -> Result<Lead, Failure> {
         let asked = Instant::now();
-        let response = upstream.send_now(call, turn, sent).await?;
+        let response = upstream.send_patiently(call, turn, sent).await?;
         if !is_redirect(response.status()) {
             return Ok(Lead::Reply(response));
         }

@@ -35,13 +35,15 @@ impl Downloads {
         Self { follow: config.downloads.follow, source, cache }
     }
 
-    pub(super) async fn answer(&self, call: Call) -> Result<Response<Body>, Failure> {
+    pub(super) async fn answer(&self, mut call: Call) -> Result<Response<Body>, Failure> {
         let upstream = &self.source.upstream;
         if !self.follow {
             let mut response = upstream.send(&call).await?;
             source::correct_date(&mut response);
             return Ok(response);
         }
+        // The cache's HEADs use up turns that these requests would have had without it.
+        call.is_patient = self.cache.is_some();
         match (&call.request.method, &self.cache) {
             (&Method::HEAD, Some(cache)) => cache.head(&call).await,
             (&Method::HEAD, None) => {

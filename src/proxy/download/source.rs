@@ -34,7 +34,7 @@ impl Source {
         turn: Turn,
     ) -> Result<Response<Body>, Failure> {
         let asked = Instant::now();
-        let mut response = self.upstream.send_now(call, turn, &Sent::default()).await?;
+        let mut response = self.upstream.send_patiently(call, turn, &Sent::default()).await?;
         if link::is_redirect(response.status()) {
             return Err(link::unfollowable("answers a HEAD"));
         }

@@ -17,6 +17,8 @@ const ROLLBACK_AFTER: Duration = secs(60);
 pub struct Versions {
     current: Option<Current>,
     latest: Option<Latest>,
+    /// Whether the next answer may show an older file at once.
+    may_roll_back: bool,
 }
 
 /// The newest version that is known.
@@ -70,17 +72,23 @@ impl Versions {
         self.latest
     }
 
+    pub fn allow_a_rollback(&mut self) {
+        self.may_roll_back = true;
+    }
+
     /// Takes in the headers of a 200.
     pub fn described(&mut self, headers: &HeaderMap, asked: Instant, now: Time) {
         let Some((version, _)) = range::extent(StatusCode::OK, headers) else { return };
         let modified = date(headers, header::LAST_MODIFIED);
         let new = Current { version, modified, since: Instant::now(), confirmed_at: now, asked };
+        let rollback_after =
+            if std::mem::take(&mut self.may_roll_back) { Duration::ZERO } else { ROLLBACK_AFTER };
         match &mut self.current {
             Some(known) if known.version == new.version => {
                 known.confirmed_at = now;
                 known.asked = known.asked.max(asked);
             }
-            Some(known) if new.is_older_than(known) => {}
+            Some(known) if new.is_older_than(known, rollback_after) => {}
             current => *current = Some(new),
         }
         self.found(Finding::File, asked, now);
@@ -99,12 +107,12 @@ impl Current {
         Self { version, modified, since: Instant::now(), confirmed_at, asked: Instant::now() }
     }
 
-    fn is_older_than(&self, known: &Self) -> bool {
+    fn is_older_than(&self, known: &Self, rollback_after: Duration) -> bool {
         let was_asked_before = self.asked < known.asked;
         match self.modified.zip(known.modified) {
             Some((ours, theirs)) if ours > theirs => false,
             Some((ours, theirs)) if ours < theirs => {
-                was_asked_before || self.confirmed_at - known.confirmed_at < ROLLBACK_AFTER
+                was_asked_before || self.confirmed_at - known.confirmed_at < rollback_after
             }
             _ => was_asked_before,
         }

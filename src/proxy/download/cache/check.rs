@@ -7,10 +7,12 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode, header};
 
 use super::Cache;
+use super::reply::Served;
 use crate::clock::{Time, secs};
 use crate::net::Body;
 use crate::proxy::Failure;
 use crate::proxy::download::link::{Slot, file_id};
+use crate::proxy::download::range;
 use crate::proxy::download::versions::{Current, Finding, Latest};
 use crate::proxy::headers::CONDITIONS;
 use crate::proxy::send::{Call, Turn};
@@ -18,9 +20,8 @@ use crate::sync::lock;
 
 /// How long a HEAD's answer serves for others.
 const SHARED_FOR: Duration = secs(3);
-/// The pauses before a HEAD that got 429 is sent again, in milliseconds. One that failed in another
-/// way gets only the first.
-const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
+/// The pause before a HEAD that failed is sent once more.
+const PAUSE: Duration = Duration::from_millis(150);
 /// How long a HEAD may take, with its retries, before readers do without.
 const TIMEOUT: Duration = secs(10);
 /// The wait of a reader that would not have had to ask without the cache, or that has a stand-in
@@ -47,14 +48,32 @@ impl Cache {
         call: &Call,
     ) -> Result<Response<Body>, Failure> {
         let slot = self.source.links.slot(call);
-        let ask = async { self.ask(call, &slot, self.source.upstream.turn(call).await?).await };
+        let ask = self.ask_for_a_caller(call, &slot);
         let Some(stale) = self.stale(call) else { return ask.await };
         match self.within(TIMEOUT, ask).await {
             Some(Ok(reply)) if Finding::of(reply.status(), reply.headers()) != Finding::Failed => {
                 Ok(reply)
             }
-            _ => Ok(self.stale_head(call, &stale)),
+            _ => Ok(self.own_head(call, &stale, Served::Stale)),
         }
+    }
+
+    async fn ask_for_a_caller(&self, call: &Call, slot: &Slot) -> Result<Response<Body>, Failure> {
+        let turn = self.source.upstream.turn(call).await?;
+        // Should upstream have gone back, the rest of a newer version could not be had.
+        let entry = self.room.current(&file_id(call));
+        if !entry.is_some_and(|entry| entry.state().progress.is_complete()) {
+            lock(&slot.versions).allow_a_rollback();
+        }
+        let reply = self.ask(call, slot, turn).await?;
+        let shown = range::extent(reply.status(), reply.headers());
+        let current = lock(&slot.versions).current().cloned();
+        Ok(match shown.zip(current) {
+            Some(((shown, _), current)) if shown != current.version => {
+                self.own_head(call, &current, Served::Hit)
+            }
+            _ => reply,
+        })
     }
 
     /// With `anew`, no answer counts that was asked for before now.
@@ -138,27 +157,19 @@ impl Cache {
         });
     }
 
-    /// Sends a HEAD until it gets through, and brings the cache in line with its answer.
-    async fn ask(
-        &self,
-        head: &Call,
-        slot: &Slot,
-        mut turn: Turn,
-    ) -> Result<Response<Body>, Failure> {
+    /// Sends a HEAD, twice if need be, and brings the cache in line with its answer.
+    async fn ask(&self, head: &Call, slot: &Slot, turn: Turn) -> Result<Response<Body>, Failure> {
         let upstream = &self.source.upstream;
-        let mut pauses = PAUSES.into_iter().enumerate();
-        let reply = loop {
-            let outcome = self.source.head(head, slot, turn).await;
-            let is_worth_a_retry = |(earlier, _): &(usize, u64)| match &outcome {
-                Ok(reply) if reply.status() == StatusCode::TOO_MANY_REQUESTS => true,
-                Ok(reply) => *earlier == 0 && reply.status().is_server_error(),
-                Err(failure) => *earlier == 0 && failure.status == StatusCode::BAD_GATEWAY,
-            };
-            let Some((_, pause)) = pauses.next().filter(is_worth_a_retry) else { break outcome? };
-            let pause = Duration::from_millis(fastrand::u64(pause / 2..=pause));
-            upstream.clock.sleep_until(self.now() + pause).await;
-            turn = upstream.turn(head).await?;
+        let mut outcome = self.source.head(head, slot, turn).await;
+        let is_worth_a_retry = match &outcome {
+            Ok(reply) => reply.status().is_server_error(),
+            Err(failure) => failure.status == StatusCode::BAD_GATEWAY,
         };
+        if is_worth_a_retry {
+            upstream.clock.sleep_until(self.now() + PAUSE).await;
+            outcome = self.source.head(head, slot, upstream.turn(head).await?).await;
+        }
+        let reply = outcome?;
         self.follow(head, slot, reply.status()).await;
         Ok(reply)
     }

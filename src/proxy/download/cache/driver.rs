@@ -121,12 +121,12 @@ impl Driver {
         let awaits_the_last_call = link.is_some() && means.spare > 0;
         if progress.is_at_rest() || (is_unread && self.fills.is_empty() && !awaits_the_last_call) {
             state.slot = None;
-            state.progress.backoff = Default::default();
+            state.progress.forget_failures();
             return None;
         }
         let is_scanned = progress.scans.read_at().is_some_and(|at| now - at < BETWEEN_RANGES);
         drop(state);
-        self.in_use = is_scanned.then(|| self.cache.room.hold(&entry)).flatten();
+        self.in_use = is_scanned.then(|| self.cache.room.hold(&entry));
         Some(if is_unread { TICK_WITHOUT_READERS } else { TICK })
     }
 

@@ -30,6 +30,8 @@ struct Copy {
     /// The bytes that were held at the last save.
     saved: u64,
     is_removed: bool,
+    /// Keeps a removed copy open until it is wiped, so that it is known when its room is free.
+    kept_open: Option<Arc<dyn Blob>>,
 }
 
 impl Entry {
@@ -95,12 +97,16 @@ impl Entry {
         self.state().is_removed = true;
         self.replan.notify_one();
         let mut copy = self.copy.lock().await;
-        copy.is_removed = true;
+        if std::mem::replace(&mut copy.is_removed, true) {
+            return Ok(());
+        }
+        copy.kept_open = self.blob();
         volume.remove(self.name).await
     }
 
-    /// Frees the room of an entry that is lost, even if it is still open.
+    /// Frees its room, even if it is still open. Its readers go on from storage.
     pub async fn wipe(&self) {
+        self.state().lose();
         if let Some(blob) = self.blob() {
             blob.wipe().await;
         }
@@ -121,7 +127,7 @@ impl Entry {
     }
 
     fn of(name: Name, manifest: Manifest, confirmed_at: Time) -> Self {
-        let copy = Copy { saved: manifest.held.bytes(), is_removed: false };
+        let copy = Copy { saved: manifest.held.bytes(), is_removed: false, kept_open: None };
         Self {
             name,
             version: manifest.version.clone(),

@@ -91,9 +91,7 @@ impl Fill {
         if self.is_resume {
             source.upstream.metrics.resume("download", "resumed");
         }
-        let mut state = self.entry.state();
-        state.headers = describing(&head.headers);
-        state.progress.opened(self.id);
+        self.entry.state().opened(self.id, describing(&head.headers));
         Ok(body)
     }
 

@@ -21,7 +21,7 @@ pub struct Index<T> {
     current: HashMap<FileId, Name>,
     /// The copies that are not in use, least recently used first.
     idle: BTreeSet<(Time, Name)>,
-    /// Those whose files are still to be removed.
+    /// Those whose files are still to be removed. One that was in use comes again when it is not.
     retired: VecDeque<T>,
 }
 
@@ -66,9 +66,17 @@ impl<T: Clone> Index<T> {
         Some(&self.records.get(self.current.get(file)?)?.value)
     }
 
-    /// Keeps a copy from eviction until it is released. False if it is gone.
-    pub fn acquire(&mut self, name: Name) -> bool {
-        self.change(name, |record| record.users += 1)
+    /// Keeps a copy from eviction until it is released. False if it is gone, or if its room has been
+    /// claimed: then it is only the last to go.
+    pub fn acquire(&mut self, name: Name, now: Time) -> bool {
+        let Some(record) = self.records.get(&name) else { return false };
+        let needs = record.booked.saturating_sub(record.pinned());
+        let fits = needs == 0 || self.pinned + needs <= self.limit;
+        self.change(name, |record| {
+            record.users += usize::from(fits);
+            record.used_at = now;
+        });
+        fits
     }
 
     pub fn release(&mut self, name: Name, now: Time) {
@@ -78,8 +86,7 @@ impl<T: Clone> Index<T> {
         });
     }
 
-    /// Makes sure that a copy in use can grow to `size`. Nothing is evicted until it does, so a
-    /// copy that comes into use meanwhile may still be in its way.
+    /// Makes sure that a copy in use can grow to `size`. Nothing is evicted until it does.
     pub fn claim(&mut self, name: Name, size: u64) -> Result<(), NoRoom> {
         let pinned = self.records.get(&name).ok_or(NoRoom)?.pinned();
         if size > pinned && self.pinned - pinned + size > self.limit {
@@ -112,7 +119,8 @@ impl<T: Clone> Index<T> {
     pub fn retire(&mut self, name: Name) {
         if self.is_current(name) {
             self.current.remove(&name.file);
-            self.retired.extend(self.records.get(&name).map(|record| record.value.clone()));
+            let in_use = self.records.get(&name).filter(|record| record.users > 0);
+            self.retired.extend(in_use.map(|record| record.value.clone()));
             self.change(name, |_| {});
         }
     }
@@ -131,6 +139,11 @@ impl<T: Clone> Index<T> {
     pub fn set_limit(&mut self, limit: u64) {
         self.limit = limit;
         while self.bytes > limit && self.evict() {}
+    }
+
+    /// Whether a copy's bytes are still counted.
+    pub fn contains(&self, name: Name) -> bool {
+        self.records.contains_key(&name)
     }
 
     pub fn first_retired(&self) -> Option<&T> {
@@ -166,6 +179,8 @@ impl<T: Clone> Index<T> {
         change(&mut record);
         if record.users > 0 || self.is_current(name) {
             self.put(name, record);
+        } else {
+            self.retired.push_back(record.value);
         }
         true
     }
@@ -214,13 +229,13 @@ mod tests {
                 let name = *index.current(&file).unwrap();
                 let idle: Vec<_> = index.idle.iter().map(|(_, name)| *name).collect();
                 match action {
-                    0 if index.acquire(name) => in_use.push(name),
+                    0 if index.acquire(name, time) => in_use.push(name),
                     1 if !in_use.is_empty() => index.release(in_use.remove(0), time),
                     2 if in_use.contains(&name) => drop(index.claim(name, SIZE)),
                     3 => index.retire(name),
                     _ if in_use.contains(&name) => {
                         let record = &index.records[&name];
-                        let is_claimed = record.claim == SIZE && index.pinned <= LIMIT;
+                        let is_claimed = record.claim == SIZE;
                         let outcome = index.book(name, bytes.min(SIZE - record.booked));
                         prop_assert!(outcome.is_ok() || !is_claimed);
                         prop_assert!(idle.starts_with(index.retired.make_contiguous()));

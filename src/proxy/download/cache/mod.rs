@@ -187,7 +187,8 @@ impl Cache {
             Exit::Bypass
         };
         let entry = self.room.current(&file).filter(|entry| entry.version == current.version);
-        if !entry.is_some_and(|entry| entry.state().progress.held.holds(&range)) {
+        let is_held = entry.is_some_and(|entry| entry.state().progress.held.holds(&range));
+        if !is_held {
             if self.is_resting() {
                 return Err(Exit::Bypass);
             }
@@ -196,6 +197,9 @@ impl Cache {
             }
         }
         let in_use = self.room.enter(file, current).ok_or(Exit::Replaced)?;
+        if !is_held && !in_use.is_safe {
+            return Err(no_room(NoRoom));
+        }
         let blob = match in_use.entry.open(&*self.room.volume).await {
             Ok(blob) => blob.ok_or(Exit::Bypass)?,
             Err(error) => {

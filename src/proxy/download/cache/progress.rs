@@ -32,6 +32,8 @@ pub struct Progress {
     pub backoff: Backoff,
     /// Storage has another version now, so only open connections can bring more of this one.
     pub is_replaced: bool,
+    /// Storage has turned a fill down, so it may not take as many connections as are wanted.
+    pub was_turned_down: bool,
     ticked_at: Time,
     last_id: Id,
 }
@@ -44,6 +46,8 @@ pub struct Want {
     /// Whether it asked for enough to be worth several connections.
     pub is_long: bool,
     pub joined_at: Time,
+    /// When it got a link: the one that it found, or the last that it bought.
+    pub linked_at: Option<Time>,
     /// When it last got a byte.
     pub served_at: Time,
     pub backoff: Backoff,
@@ -85,6 +89,7 @@ impl Progress {
             step,
             is_long,
             joined_at: now,
+            linked_at: None,
             served_at: now,
             backoff: Backoff::default(),
             can_buy: true,
@@ -130,6 +135,13 @@ impl Progress {
         }
     }
 
+    /// Notes that a reader has bought a link.
+    pub fn linked(&mut self, reader: Id, now: Time) {
+        if let Some(want) = self.readers.get_mut(&reader) {
+            want.linked_at = Some(now);
+        }
+    }
+
     /// Notes that a reader could not get a link.
     pub fn could_not_buy(&mut self, reader: Id, now: Time) {
         self.backoff.fail(now);
@@ -149,6 +161,12 @@ impl Progress {
     pub fn stop_all(&mut self) {
         self.fills.clear();
         self.scans = Scans::default();
+    }
+
+    /// For a time when nothing is being fetched.
+    pub fn forget_failures(&mut self) {
+        self.backoff = Backoff::default();
+        self.was_turned_down = false;
     }
 
     pub fn opened(&mut self, fill: Id) {
@@ -176,6 +194,7 @@ impl Progress {
         let Some(fill) = self.fills.remove(&fill).filter(|fill| !fill.has_delivered) else {
             return;
         };
+        self.was_turned_down = true;
         self.backoff.fail(now);
         let waiting = self.readers.values_mut().filter(|want| want.rest.start == fill.rest.start);
         waiting.for_each(|want| want.backoff.fail(now));
@@ -217,6 +236,7 @@ impl Progress {
         }
         for (id, want) in &mut self.readers {
             want.advice = plan.advice.get(id).copied().unwrap_or(Advice::Wait);
+            want.linked_at = want.linked_at.or(plan.has_a_link.then_some(now));
         }
         let mut started = Vec::new();
         for start in &plan.start {

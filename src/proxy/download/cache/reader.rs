@@ -156,6 +156,7 @@ impl Reader {
         match lead {
             Ok(Lead::Link { reused, .. }) => {
                 self.has_paid |= !reused;
+                self.entry().state().progress.linked(self.id, self.cache.now());
                 Ok(())
             }
             Ok(Lead::Reply(reply)) => {
@@ -190,6 +191,7 @@ impl Reader {
     }
 
     async fn read(&mut self) -> Result<Bytes, Exit> {
+        self.in_use.secure();
         let readable = self.advance().await?;
         let length = length(&readable).min(CHUNK);
         let mut buffer = std::mem::take(&mut self.sent).try_into_mut().unwrap_or_default();

@@ -104,12 +104,17 @@ impl Cache {
         response
     }
 
-    /// The answer to a HEAD while upstream fails.
-    pub(super) fn stale_head(&self, call: &Call, stale: &Current) -> Response<Body> {
-        let mut head = Head::whole(stale);
+    /// The answer to a HEAD, in place of upstream's.
+    pub(super) fn own_head(
+        &self,
+        call: &Call,
+        current: &Current,
+        served: Served,
+    ) -> Response<Body> {
+        let mut head = Head::whole(current);
         if let Some(entry) = self.room.current(&super::file_id(call)) {
             head.describe(&entry.state().headers);
         }
-        self.respond(head, Served::Stale, Body::empty())
+        self.respond(head, served, Body::empty())
     }
 }

@@ -34,6 +34,8 @@ pub struct Room {
 /// Keeps an entry from eviction.
 pub struct InUse {
     pub entry: Arc<Entry>,
+    /// False if a download has claimed its room. It can be read until that is needed.
+    pub is_safe: bool,
     room: Arc<Room>,
 }
 
@@ -74,6 +76,10 @@ impl Room {
         lock(&self.index).current(file).cloned()
     }
 
+    pub fn is_current(&self, entry: &Entry) -> bool {
+        self.current(&entry.name.file).is_some_and(|current| current.name == entry.name)
+    }
+
     /// The entry for this version, in place of an older one's. `None` if a newer one has come.
     pub fn enter(self: &Arc<Self>, file: FileId, current: &Current) -> Option<InUse> {
         let mut index = lock(&self.index);
@@ -86,13 +92,13 @@ impl Room {
                 entry
             }
         };
-        index.acquire(entry.name).then(|| InUse { entry, room: self.clone() })
+        let is_safe = index.acquire(entry.name, self.clock.now());
+        Some(InUse { entry, is_safe, room: self.clone() })
     }
 
-    /// `None` if the entry is gone.
-    pub fn hold(self: &Arc<Self>, entry: &Arc<Entry>) -> Option<InUse> {
-        let is_held = lock(&self.index).acquire(entry.name);
-        is_held.then(|| InUse { entry: entry.clone(), room: self.clone() })
+    pub fn hold(self: &Arc<Self>, entry: &Arc<Entry>) -> InUse {
+        let is_safe = lock(&self.index).acquire(entry.name, self.clock.now());
+        InUse { entry: entry.clone(), is_safe, room: self.clone() }
     }
 
     /// Makes sure of room for the whole file, while it is in use.
@@ -117,9 +123,9 @@ impl Room {
 
     /// For a disk that is full in spite of the measurements. False if nothing can go.
     pub async fn evict(&self) -> bool {
-        let has_evicted = lock(&self.index).evict();
+        let has_freed = !self.is_tidy() || lock(&self.index).evict();
         self.measure().await;
-        has_evicted
+        has_freed
     }
 
     /// Its readers finish, and new ones do not find it.
@@ -150,8 +156,7 @@ impl Room {
     }
 
     async fn measure_holding(&self, _tidying: OwnedMutexGuard<()>) {
-        self.remove_retired().await;
-        let bytes = self.bytes();
+        let bytes = self.remove_retired().await;
         let free = self.volume.free().await.unwrap_or(u64::MAX);
         let limit = self.capacity.min(bytes.saturating_add(free).saturating_sub(self.min_free));
         lock(&self.index).set_limit(limit);
@@ -175,14 +180,31 @@ impl Room {
         lock(&self.index).first_retired().is_none()
     }
 
-    /// An entry stays listed until its files are gone, as the caller may leave at any moment.
-    async fn remove_retired(&self) {
-        let next = || lock(&self.index).first_retired().cloned();
-        while let Some(entry) = next() {
+    /// Returns how many bytes the copies take after that.
+    async fn remove_retired(&self) -> u64 {
+        loop {
+            // An entry stays listed until its files are gone, as the caller may leave at any moment.
+            let (entry, is_in_use) = {
+                let index = lock(&self.index);
+                let Some(entry) = index.first_retired() else { return index.bytes() };
+                (entry.clone(), index.contains(entry.name))
+            };
             if let Err(error) = entry.remove(&*self.volume).await {
                 warn!(%error, "cannot delete a file in downloads.cache_dir");
             }
+            if !is_in_use {
+                entry.wipe().await;
+            }
             lock(&self.index).pop_retired();
+        }
+    }
+}
+
+impl InUse {
+    /// Makes it safe, if the claim on its room has been given up.
+    pub fn secure(&mut self) {
+        if !self.is_safe {
+            *self = self.room.hold(&self.entry);
         }
     }
 }
@@ -203,7 +225,9 @@ impl Drop for Booking<'_> {
 
 impl Drop for InUse {
     fn drop(&mut self) {
-        lock(&self.room.index).release(self.entry.name, self.room.clock.now());
+        if self.is_safe {
+            lock(&self.room.index).release(self.entry.name, self.room.clock.now());
+        }
     }
 }
 

@@ -32,7 +32,7 @@ pub struct State {
     /// Where its link is, while it has a driver.
     pub slot: Option<Arc<Slot>>,
     pub is_removed: bool,
-    /// Nothing more is fetched for the present readers. They go to storage at their first hole.
+    /// Nothing more is fetched until a reader comes. The others go to storage at their first hole.
     pub cannot_fill: bool,
     /// The copy cannot be read either.
     pub is_lost: bool,
@@ -40,6 +40,8 @@ pub struct State {
     pub failure: Option<Failure>,
     /// How many links storage has turned down, and with what status the last, unless it was outdated.
     refusals: (u64, Option<StatusCode>),
+    /// That count when a link last worked.
+    forgiven: u64,
     /// Bytes fetched and not yet sent to anyone. Sending those saves nothing.
     unserved: u64,
     seats: HashMap<Id, Seat>,
@@ -53,7 +55,7 @@ struct Seat {
     is_answered: bool,
     is_buying: bool,
     has_bought: bool,
-    /// The count of refusals when it last got a byte.
+    /// The count of refusals when it came.
     refusals: u64,
 }
 
@@ -83,6 +85,7 @@ impl State {
             is_lost: false,
             failure: None,
             refusals: (0, None),
+            forgiven: 0,
             unserved: 0,
             seats: HashMap::new(),
             waiting: BTreeMap::new(),
@@ -90,9 +93,7 @@ impl State {
     }
 
     pub fn join(&mut self, range: Range<u64>, now: Time) -> Id {
-        if self.seats.is_empty() {
-            self.cannot_fill = false;
-        }
+        self.cannot_fill = false;
         let id = self.progress.join(range, now);
         self.seats.insert(id, Seat { refusals: self.refusals.0, ..Seat::default() });
         id
@@ -134,9 +135,6 @@ impl State {
     /// Returns how many of the bytes had been sent to someone before.
     pub fn served(&mut self, reader: Id, bytes: u64, now: Time) -> u64 {
         self.progress.served(reader, bytes, now);
-        if let Some(seat) = self.seats.get_mut(&reader) {
-            seat.refusals = self.refusals.0;
-        }
         let first_time = bytes.min(self.unserved);
         self.unserved -= first_time;
         bytes - first_time
@@ -149,6 +147,13 @@ impl State {
         let reached = self.waiting.extract_if((range.start, 0)..(range.end, 0), |_, _| true);
         reached.for_each(|(_, waker)| waker.wake());
         new
+    }
+
+    /// Notes that storage has answered a fill, and described the content with `headers`.
+    pub fn opened(&mut self, fill: Id, headers: Vec<(String, String)>) {
+        self.progress.opened(fill);
+        self.headers = headers;
+        self.forgiven = self.refusals.0;
     }
 
     pub fn refused(&mut self, status: Option<StatusCode>) {
@@ -170,7 +175,7 @@ impl State {
         let found = self.seats.get(&reader).zip(self.progress.readers.get(&reader));
         let Some((seat, want)) = found.filter(|_| !self.is_lost) else { return Some(Step::Bypass) };
         let readable = self.progress.readable(want);
-        let refusals = self.refusals.0 - seat.refusals;
+        let refusals = self.refusals.0 - seat.refusals.max(self.forgiven);
         let failures = want.backoff.failures();
         let failure = || self.failure.clone().map_or(Step::Bypass, Step::Fail);
         let tries = if seat.is_answered { TRIES_IN_MID_REPLY } else { TRIES_FOR_HEADERS };

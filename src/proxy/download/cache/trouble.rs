@@ -55,7 +55,7 @@ impl Cache {
     }
 
     pub(super) async fn ran_out_of_room(&self, entry: &Entry) {
-        if self.room.is_disk_short() && !entry.state().is_removed {
+        if self.room.is_disk_short() && self.room.is_current(entry) {
             warn!(
                 "the disk is down to downloads.min_free; dropping the file being fetched and passing it through"
             );
@@ -66,6 +66,9 @@ impl Cache {
     }
 
     pub(super) async fn cannot_write(&self, entry: &Entry, error: &Error) {
+        if entry.state().is_lost {
+            return;
+        }
         warn!(%error, "cannot write to downloads.cache_dir; passing downloads through");
         *lock(&self.failed_at) = Some(self.now());
         match error {
@@ -86,7 +89,6 @@ impl Cache {
 
     /// Its room may be all that the state has to be stored in, so it does not wait for its readers.
     async fn drop_at_once(&self, entry: &Entry) {
-        entry.state().lose();
         entry.wipe().await;
         self.room.retire(entry).await;
     }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -80,19 +80,6 @@ impl Blob for Data {
         let file = self.file.clone();
         // Failing that, the room is freed when the file is closed.
         let _ = blocking(move || file.set_len(0)).await;
-    }
-}
-
-/// The last close of a removed file frees its room, which can block for seconds.
-impl Drop for Data {
-    fn drop(&mut self) {
-        // Some file systems count no links at all.
-        let is_removed = self.file.metadata().is_ok_and(|file| file.nlink() == 0)
-            && self.stem.with_extension("data").try_exists().is_ok_and(|exists| !exists);
-        if let Some(runtime) = tokio::runtime::Handle::try_current().ok().filter(|_| is_removed) {
-            let file = self.file.clone();
-            runtime.spawn_blocking(move || file.set_len(0));
-        }
     }
 }
 

@@ -45,7 +45,7 @@ impl<'a> Layout<'a> {
 
     pub fn write_off_stalled(&mut self) {
         for lane in &mut self.lanes {
-            lane.is_written_off = lane.fill.is_some_and(|(_, fill)| fill.speed.silence() >= STALL);
+            lane.is_written_off = lane.is_stalled();
         }
         self.sort();
     }
@@ -118,6 +118,10 @@ impl<'a> Layout<'a> {
 impl Lane<'_> {
     pub fn is_sound(&self) -> bool {
         !self.is_written_off
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.fill.is_some_and(|(_, fill)| fill.speed.silence() >= STALL)
     }
 
     /// Whether it is sound, and storage has answered it.

@@ -46,6 +46,7 @@ pub struct Plan {
     pub keep: Vec<Keep>,
     /// By reader. The others wait.
     pub advice: BTreeMap<Id, Advice>,
+    pub has_a_link: bool,
 }
 
 /// A new fill.
@@ -99,11 +100,11 @@ pub fn plan(progress: &Progress, means: Means, now: Time) -> Plan {
     };
     let view = View { progress, demand: Demand::of(progress, now), means, link, now };
     let mut layout = Layout::of(progress);
-    // A lone reader would have sat out a stall without the cache too, for nothing.
-    if link != Link::None || (progress.readers.len() > 1 && !progress.is_replaced) {
+    let mut plan = Plan { has_a_link: link != Link::None, ..Plan::default() };
+    if plan.has_a_link {
         layout.write_off_stalled();
+        pace::make_way(&view, &mut layout, &mut plan);
     }
-    let mut plan = Plan::default();
     pace::keep_or_stop(&view, &mut layout, &mut plan);
     if link == Link::None {
         wait::without_a_link(&view, &layout, &mut plan);
@@ -113,12 +114,14 @@ pub fn plan(progress: &Progress, means: Means, now: Time) -> Plan {
     start::for_readers(&view, &mut layout, &mut plan);
     if progress.backoff.is_due(now) {
         start::for_the_rest(&view, &mut layout);
-        spread::around_held_bytes(&view, &mut layout);
-        spread::over_connections(&view, &mut layout);
+        if spread::is_safe(&view, &layout) {
+            spread::around_held_bytes(&view, &mut layout);
+            spread::over_connections(&view, &mut layout);
+        }
     }
     // A request that is cut short wastes the bytes in flight. But one that overlaps the next can
     // stand in for it, should storage turn that down or the link expire first.
-    if link == Link::Fresh && progress.backoff.failures() == 0 {
+    if link == Link::Fresh && !progress.was_turned_down {
         layout.trim_new();
     }
     plan.start = layout.into_starts();

@@ -18,6 +18,15 @@ const MIN_STRIPE: u64 = 4 << 20;
 /// Splitting a running fill wastes its bytes in flight, so it must have this much to do.
 const WORTH_SPLITTING: Duration = secs(10);
 
+/// Whether more fills cannot take the place at storage of one that is needed.
+pub fn is_safe(view: &View<'_>, layout: &Layout<'_>) -> bool {
+    if !view.progress.was_turned_down {
+        return true;
+    }
+    let secured = layout.covered(Lane::is_flowing);
+    view.due().ranges().iter().all(|span| secured.holds(span))
+}
+
 /// Starts fills behind held bytes that another would otherwise fetch again, the most first.
 pub fn around_held_bytes(view: &View<'_>, layout: &mut Layout<'_>) {
     let mut wanted = view.demand.settled.clone();

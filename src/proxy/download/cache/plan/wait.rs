@@ -65,14 +65,21 @@ impl Wait {
 pub fn without_a_link(view: &View<'_>, layout: &Layout<'_>, plan: &mut Plan) {
     let progress = view.progress;
     let covered = layout.covered(Lane::is_sound);
+    let may_buy_ahead = progress.backoff.failures() == 0;
     for (id, want) in &progress.readers {
         let Some(need) = progress.need(want) else { continue };
         let lane = layout.bringing(need);
         let wait = lane.and_then(|lane| Wait::of(view, want, need, lane));
-        let is_stranded = lane.is_none() && need == want.rest.start;
+        let is_waiting = need == want.rest.start;
+        let is_stranded = lane.is_none() && is_waiting;
         // Left for later, the hole could not be mended if the file were replaced meanwhile.
-        let will_strand = !covered.holds(&want.rest) && progress.backoff.failures() == 0;
-        let starves = want.can_buy && wait.is_some_and(|wait| wait.starves(progress));
+        let will_strand = !covered.holds(&want.rest) && may_buy_ahead;
+        // A reader that had a link would have sat out a stall without the cache too.
+        let is_held_up = want.linked_at.is_none()
+            && lane.is_some_and(Lane::is_stalled)
+            && view.now - want.served_at >= BUY_AT;
+        let is_slow = wait.is_some_and(|wait| wait.starves(progress));
+        let starves = want.can_buy && (is_waiting || may_buy_ahead) && (is_slow || is_held_up);
         if progress.is_replaced {
             plan.advice.extend(is_stranded.then_some((*id, Advice::GiveUp)));
         } else if (is_stranded || will_strand || starves) && want.backoff.is_due(view.now) {
@@ -119,7 +126,8 @@ pub fn is_near(progress: &Progress, want: &Want) -> bool {
 /// that turns out to be replaced can be served in its new version.
 pub fn may_answer(progress: &Progress, want: &Want, now: Time) -> bool {
     let can_begin = want.advice == Advice::Wait && !progress.readable(want).is_empty();
-    let cannot_wait = can_begin && now - want.joined_at >= SECURING && !progress.is_replaced;
+    let since = want.linked_at.unwrap_or(want.joined_at);
+    let cannot_wait = can_begin && now - since >= SECURING && !progress.is_replaced;
     cannot_wait || is_secured(progress, want)
 }
 

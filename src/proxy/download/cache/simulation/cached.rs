@@ -142,14 +142,18 @@ impl File {
     }
 
     /// Says whether storage has answered any fill.
-    fn open(&mut self, world: &World) -> bool {
+    fn open(&mut self, world: &mut World) -> bool {
         let is_answered = |(id, connection): &(&Id, &Connection)| {
             world.is_open(connection) && !self.progress.fills[*id].is_open
         };
         let answered = self.connections.iter().filter(is_answered);
-        let answered: Vec<_> = answered.map(|(id, connection)| (*id, connection.version)).collect();
+        let mut answered: Vec<_> = answered.map(|(id, sent)| (*id, sent.version)).collect();
+        world.shuffle(&mut answered);
         for (id, version) in &answered {
-            if *version == self.version {
+            let open = self.progress.fills.values().filter(|fill| fill.is_open).count();
+            if world.conditions.most_connections.is_some_and(|most| open >= most) {
+                self.end(world, *id);
+            } else if *version == self.version {
                 self.progress.opened(*id);
             } else {
                 self.progress.is_replaced = true;

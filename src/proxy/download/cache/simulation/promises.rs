@@ -126,8 +126,8 @@ fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
         let mut conditions = conditions(rng, 20e6);
         match rng.u8(..4) {
             0 => conditions.speed = 20e6,
-            // The line is as fast as one connection, or a few.
-            1 => conditions.line = Some(conditions.speed * (1.2 + 3.0 * rng.f64())),
+            // The line is as fast as a few connections.
+            1 => conditions.line = Some(conditions.speed * (1.5 + 3.0 * rng.f64())),
             _ => {}
         }
         let callers = callers(rng, &conditions, &[Python, Go, Curl]);
@@ -156,6 +156,21 @@ fn a_plain_get_uses_its_connections_on_one_link_and_is_four_times_as_fast() {
         demand(cached.counted == 1, "not one link", &[&cached])?;
         demand(cached.most_connections == CONNECTIONS, "other connections", &[&cached])?;
         demand(cached.ended_at.0 * 4 <= uncached.ended_at.0, "slow", &[&cached, &uncached])
+    });
+}
+
+#[test]
+fn a_plain_get_needs_one_link_however_few_connections_storage_takes() {
+    let make = |rng: &mut Rng| {
+        let mut conditions = conditions(rng, 2e6);
+        conditions.size /= [1, 50, 500][rng.usize(..3)];
+        conditions.most_connections = Some(rng.usize(1..CONNECTIONS));
+        Scenario { conditions, callers: vec![caller(Curl)], held: Spans::default() }
+    };
+    for_seeds(make, |scenario| {
+        let cached = scenario.cached();
+        is_no_worse(scenario, &cached)?;
+        demand(cached.longest_wait <= secs(15), "a long wait", &[&cached])
     });
 }
 

@@ -21,6 +21,8 @@ pub struct Conditions {
     pub spread: f64,
     /// What all connections share.
     pub line: Option<f64>,
+    /// Storage turns down the connections beyond this many.
+    pub most_connections: Option<usize>,
     pub cuts: Vec<(Time, Cut)>,
     pub replaced_at: Option<Time>,
 }
@@ -91,6 +93,11 @@ impl World {
     /// Whether storage has answered by the end of this step.
     pub fn is_open(&self, connection: &Connection) -> bool {
         connection.opens_at < self.now + self.step
+    }
+
+    /// Puts requests that were sent together in the order in which storage gets them.
+    pub fn shuffle<T>(&mut self, requests: &mut [T]) {
+        self.rng.shuffle(requests);
     }
 
     /// What a connection can bring in this step, if `busy` connections are being read.
