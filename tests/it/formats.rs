@@ -22,6 +22,15 @@ fn put_counts(redis: &Redis, hash: &str) {
     }
 }
 
+/// Puts `download-1.data` into the folder `cache`, as the copy of `SNAPSHOT`.
+fn put_download(rig: &Rig, description: &str) {
+    fs::create_dir(rig.path("cache")).unwrap();
+    let stem =
+        "cache/2e1136eb735e3da5c822708e456ff61b792e9deb0b534deb327630ca91535ff8-0123456789abcdef";
+    rig.write(&format!("{stem}.json"), fixture(description));
+    rig.write(&format!("{stem}.data"), fixture("download-1.data"));
+}
+
 fn redis_key(name: &str) -> String {
     format!("wme-proxy:{{{ACCOUNT}}}:{name}")
 }
@@ -130,11 +139,7 @@ async fn a_download_cache_of_format_1_opens_and_a_newer_one_is_left_alone() {
     let rig = Rig::with(Options { file_size: 100, ..Options::default() })
         .await
         .set("downloads.cache_dir", "cache");
-    fs::create_dir(rig.path("cache")).unwrap();
-    let stem =
-        "cache/2e1136eb735e3da5c822708e456ff61b792e9deb0b534deb327630ca91535ff8-0123456789abcdef";
-    rig.write(&format!("{stem}.json"), fixture("download-1.json"));
-    rig.write(&format!("{stem}.data"), fixture("download-1.data"));
+    put_download(&rig, "download-1.json");
     let newer = format!("cache/{}-0123456789abcdef.json", "0".repeat(64));
     rig.write(&newer, r#"{"format": 2}"#);
     let expected = [fixture("download-1.data").into_bytes(), file(1, 16..100)].concat();
@@ -143,4 +148,14 @@ async fn a_download_cache_of_format_1_opens_and_a_newer_one_is_left_alone() {
         "binary/octet-stream"
     );
     assert!(rig.path(&newer).exists());
+}
+
+#[tokio::test]
+async fn a_cached_download_of_format_1_keeps_its_date() {
+    let rig =
+        Rig::new().await.set("downloads.cache_dir", "cache").set("cache.stale_if_error", "1h");
+    put_download(&rig, "download-1-dated.json");
+    rig.sandbox.inject(Host::Api, "/v2/snapshots", ALWAYS, Fault::Status(503));
+    let reply = rig.start().await.get(SNAPSHOT).await.holds(fixture("download-1.data").as_bytes());
+    assert_eq!(reply.header("last-modified"), "Sat, 03 Jan 2026 04:05:06 GMT");
 }
