@@ -12,6 +12,9 @@ pub struct Meter {
     pub(super) schedule: Schedule,
     /// Lets one of this client's requests at a time into the account's queue.
     pub(super) turnstile: tokio::sync::Mutex<()>,
+    /// Each lets one request at a time to the turnstile.
+    pub(super) usual_line: tokio::sync::Mutex<()>,
+    pub(super) patient_line: tokio::sync::Mutex<()>,
     /// Keeps the order of the requests that wait for a turn under this client's own rate.
     pub(super) queue: tokio::sync::Mutex<()>,
     figures: [[AtomicU64; Figure::ALL.len()]; Api::ALL.len()],
@@ -72,6 +75,8 @@ impl Meter {
             name: name.to_owned(),
             schedule: Schedule::default(),
             turnstile: tokio::sync::Mutex::default(),
+            usual_line: tokio::sync::Mutex::default(),
+            patient_line: tokio::sync::Mutex::default(),
             queue: tokio::sync::Mutex::default(),
             figures: Default::default(),
             counted: Default::default(),

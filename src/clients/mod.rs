@@ -18,7 +18,7 @@ use http::{HeaderMap, header};
 pub use ledger::{Flush, Ledger};
 pub use meter::{Figure, Meter};
 pub use quota::AccountQuota;
-pub use rate::Pacer;
+pub use rate::{Pacer, Patience};
 pub use usage::{Usage, next_month};
 
 use crate::clock::Clock;

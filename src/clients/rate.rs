@@ -7,7 +7,7 @@ use arc_swap::ArcSwapOption;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Meter;
-use crate::clock::{Clock, Time};
+use crate::clock::{Clock, Time, secs};
 use crate::config;
 use crate::store::Store;
 use crate::store::rate::Rate;
@@ -15,6 +15,16 @@ use crate::sync::lock;
 
 /// Timers fire a little late, and without this slack each lateness would lower the rate.
 const SLACK: Duration = Duration::from_millis(5);
+const LONG_WAIT: Duration = secs(60);
+
+/// How a request takes the account's rate.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    /// It fails after `upstream.max_wait`.
+    Usual,
+    /// It queues for a minute, and is sent again if upstream says that it is too fast.
+    Long,
+}
 
 /// When this process's next request is due, for the times when it has no others to mind.
 #[derive(Default)]
@@ -34,8 +44,9 @@ impl Schedule {
 
 /// Paces the whole account.
 ///
-/// Both of its locks are first come, first served, and a client queues for the account's only once
-/// it holds its own. So clients take turns, however many requests each has waiting.
+/// Its locks are first come, first served, and a client queues for the account's only once it holds
+/// its own. So clients take turns, however many requests each has waiting. In the same way, a
+/// client's patient requests take turns with its others, which they would otherwise outwait.
 pub struct Pacer {
     limit: ArcSwapOption<Limit>,
     queue: tokio::sync::Mutex<()>,
@@ -70,16 +81,21 @@ impl Pacer {
         );
     }
 
-    /// Waits for a turn. `None` if none came within `upstream.max_wait`, or `patience` if longer.
-    pub async fn turn(&self, meter: &Meter, patience: Duration) -> Option<()> {
+    /// Waits for a turn. `None` if none came in time.
+    pub async fn turn(&self, meter: &Meter, patience: Patience) -> Option<()> {
         match self.limit.load_full() {
             None => Some(()),
             Some(limit) => Box::pin(self.queue_up(meter, &limit, patience)).await,
         }
     }
 
-    async fn queue_up(&self, meter: &Meter, limit: &Limit, patience: Duration) -> Option<()> {
-        let deadline = Instant::now() + limit.max_wait.max(patience);
+    async fn queue_up(&self, meter: &Meter, limit: &Limit, patience: Patience) -> Option<()> {
+        let (line, max_wait) = match patience {
+            Patience::Usual => (&meter.usual_line, limit.max_wait),
+            Patience::Long => (&meter.patient_line, limit.max_wait.max(LONG_WAIT)),
+        };
+        let deadline = Instant::now() + max_wait;
+        let _next = timeout_at(deadline, line.lock()).await.ok()?;
         let _ours = timeout_at(deadline, meter.turnstile.lock()).await.ok()?;
         let _first = timeout_at(deadline, self.queue.lock()).await.ok()?;
         let rate = Rate { interval: limit.interval, burst: SLACK };

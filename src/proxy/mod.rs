@@ -29,7 +29,7 @@ use stream::Streams;
 pub use stream::{framing, position};
 use tokio::sync::watch;
 
-use crate::clients::{self, Clients, Flush};
+use crate::clients::{self, Clients, Flush, Patience};
 use crate::clock::Time;
 use crate::config::Config;
 use crate::net::{self, Body, Handler, Outbound, Peer};
@@ -114,7 +114,7 @@ impl Proxy {
             client,
             class,
             request: Outbound { method: head.method, target, headers, body },
-            is_patient: false,
+            patience: Patience::Usual,
         };
 
         // Answer. Each way ends in `Upstream::send`, which applies the limits and adds the token.

@@ -8,8 +8,8 @@ use http::{Method, Response, StatusCode};
 use super::canary::{Canary, Doubt, Verdict};
 use super::charge::Charge;
 use super::{Failure, failure, headers};
-use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer};
-use crate::clock::{Clock, secs};
+use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer, Patience};
+use crate::clock::Clock;
 use crate::config::Quota;
 use crate::net::{Body, Connector, Outbound, Pool, Sent};
 use crate::telemetry::{Host, Metrics};
@@ -18,8 +18,6 @@ use crate::wme::{Class, Kind};
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
 const MAX_REPLAYS: usize = 3;
-/// How long a patient call may queue for its turn.
-const PATIENCE: Duration = secs(60);
 /// The longest pauses before a patient call that got 429 is sent again, in milliseconds.
 const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
 
@@ -43,8 +41,7 @@ pub(super) struct Call {
     pub client: Arc<Client>,
     pub class: Class,
     pub request: Outbound,
-    /// Whether it waits out the account's rate, rather than fail with 429.
-    pub is_patient: bool,
+    pub patience: Patience,
 }
 
 /// A request's place at the head of the account's queue.
@@ -54,6 +51,14 @@ impl Call {
     pub fn saved(&self, requests: u64, bytes: u64) {
         self.client.meter.add(self.class.api, Figure::SavedRequests, requests);
         self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);
+    }
+
+    /// The pause before it is sent again, if upstream says that it is too fast and it has patience
+    /// left after so many retries.
+    pub fn pause_after(&self, response: &Response<Body>, retries: usize) -> Option<Duration> {
+        let is_worth_it = self.patience == Patience::Long && failure::is_too_fast(response);
+        let longest = *PAUSES.get(retries).filter(|_| is_worth_it)?;
+        Some(Duration::from_millis(fastrand::u64(longest / 2..=longest)))
     }
 
     fn quota(&self) -> Option<Quota> {
@@ -77,8 +82,7 @@ impl Upstream {
         if let Some(budget) = self.spent_budget(call) {
             return Err(Failure::over_budget(&budget, self.clock.now()));
         }
-        let patience = if call.is_patient { PATIENCE } else { Duration::ZERO };
-        self.pacer.turn(&call.client.meter, patience).await.ok_or_else(Failure::queue_full)?;
+        self.pacer.turn(&call.client.meter, call.patience).await.ok_or_else(Failure::queue_full)?;
         Ok(Turn(()))
     }
 
@@ -113,25 +117,8 @@ impl Upstream {
         Ok(response)
     }
 
-    /// The same, but a patient call is sent again while upstream says that it is too fast.
-    pub(super) async fn send_patiently(
-        &self,
-        call: &Call,
-        turn: Turn,
-        sent: &Sent,
-    ) -> Result<Response<Body>, Failure> {
-        let mut response = self.send_now(call, turn, sent).await?;
-        for longest in PAUSES {
-            if !call.is_patient || !failure::is_too_fast(&response) {
-                break;
-            }
-            sent.set(false);
-            response.into_body().discard().await;
-            let pause = Duration::from_millis(fastrand::u64(longest / 2..=longest));
-            self.clock.sleep_until(self.clock.now() + pause).await;
-            response = self.send_now(call, self.turn(call).await?, sent).await?;
-        }
-        Ok(response)
+    pub(super) async fn pause(&self, time: Duration) {
+        self.clock.sleep_until(self.clock.now() + time).await;
     }
 
     async fn book(&self, budget: Budget) -> Result<Booking, Failure> {
@@ -181,7 +168,7 @@ impl Upstream {
         }
         // Afterwards, as others may be waiting for the verdict and this caller has lost anyway.
         if judgement.took_a_request {
-            self.pacer.turn(&call.client.meter, Duration::ZERO).await;
+            self.pacer.turn(&call.client.meter, Patience::Usual).await;
         }
         outcome
     }

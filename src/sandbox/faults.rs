@@ -20,6 +20,8 @@ use super::world::{Seen, World};
 pub enum Fault {
     /// Upstream's JSON error with this status.
     Status(u16),
+    /// The same, after a wait.
+    LateStatus(u16, Duration),
     /// Exactly this status, these headers and this body.
     Reply(u16, Vec<(&'static str, String)>, Vec<u8>),
     /// Waits, then answers as usual.
@@ -73,6 +75,10 @@ pub async fn apply(
     let open = Open(world.clone(), request.host);
     let response = match &fault {
         Some(Fault::Status(status)) => Refusal(*status, "Injected fault.").reply_to(request),
+        Some(Fault::LateStatus(status, delay)) => {
+            sleep(*delay).await;
+            Refusal(*status, "Injected fault.").reply_to(request)
+        }
         Some(Fault::Reply(status, headers, body)) => {
             let mut response = reply(*status, "text/html", body.clone());
             for (name, value) in headers {

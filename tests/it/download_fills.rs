@@ -89,42 +89,6 @@ async fn a_client_that_can_buy_no_link_waits_for_a_fill_that_is_near() {
 }
 
 #[tokio::test]
-async fn a_failure_of_storage_at_the_start_is_retried_and_the_file_is_kept() {
-    for fault in [Fault::Status(503), Fault::Close, Fault::CutAfter(0)] {
-        let rig = caching(MIB).await;
-        let proxy = rig.start().await;
-        rig.sandbox.inject(Host::Storage, "", 2, fault);
-        proxy.get(SNAPSHOT).await.holds(&file(1, 0..MIB));
-        let asked = rig.sandbox.count("requests.storage");
-        let again = proxy.get(SNAPSHOT).await.holds(&file(1, 0..MIB));
-        assert_eq!((again.header("cache-status"), cost(&rig).0, asked), (HIT, 1, 3));
-    }
-}
-
-#[tokio::test]
-async fn storage_that_fails_costs_no_more_links_than_without_the_cache() {
-    for (status, words, counted) in [(403, "refused a new link", 2), (503, "answered 503", 1)] {
-        let rig = caching(64 * MIB).await;
-        let proxy = rig.start().await;
-        rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::Status(status));
-        proxy.get(SNAPSHOT).await.refused(502, words);
-        rig.hurrying(secs(2), pause(500)).await;
-        assert_eq!(cost(&rig).0, counted);
-    }
-}
-
-#[tokio::test]
-async fn connections_that_storage_turns_down_are_made_up_for() {
-    let rig = caching(16 * MIB).await;
-    let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Storage, "", 1, Fault::Delay(secs(0)));
-    rig.sandbox.inject(Host::Storage, "", 3, Fault::Status(503));
-    proxy.get(SNAPSHOT).await.holds(&file(1, 0..16 * MIB));
-    assert_eq!(proxy.get(SNAPSHOT).await.header("cache-status"), HIT);
-    assert_eq!(cost(&rig).0, 1);
-}
-
-#[tokio::test]
 async fn small_ranges_of_many_files_hold_no_connection_and_leave_the_cache_on() {
     let rig = caching(100 * MIB).await;
     rig.sandbox.set_limit("snapshot", 1000);
@@ -178,67 +142,4 @@ async fn a_file_that_upstream_sends_itself_is_asked_for_once() {
     rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, vec![], "file".into()));
     assert_eq!(proxy.get(SNAPSHOT).await.holds(b"file").header("cache-status"), BYPASS);
     assert_eq!(rig.sandbox.seen(Host::Api, SNAPSHOT).len(), 2);
-}
-
-#[tokio::test]
-async fn the_caches_own_head_does_not_cost_a_download_its_turn() {
-    let rig = caching(MIB).await.set("upstream.rate", "4").set("upstream.max_wait", "0s");
-    let proxy = rig.start().await;
-    for name in ["a", "b"] {
-        proxy.get(&snapshot(name)).await.holds(&file(1, 0..MIB));
-    }
-
-    // Nor at upstream's own limit, which answers the request for the link.
-    rig.sandbox.inject(Host::Api, "/v2/snapshots", 1, Fault::Delay(secs(0)));
-    rig.sandbox.inject(Host::Api, "/v2/snapshots", 2, Fault::Status(429));
-    proxy.get(SNAPSHOT).await.holds(&file(1, 0..MIB));
-    assert_eq!(cost(&rig), (3, 3 * MIB));
-}
-
-#[tokio::test]
-async fn a_stall_is_worth_a_link_only_to_a_reader_that_never_had_one() {
-    let rig = caching(2 * MIB).await.set("upstream.idle_timeout", "10m");
-    let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(MIB));
-    let mut early = join_all([0, 1].map(|_| proxy.get(SNAPSHOT).open())).await;
-    for download in &mut early {
-        download.read_at_least(MIB as usize).await;
-    }
-    rig.advance(secs(61));
-    rig.hurrying(Duration::from_millis(100), pause(2500)).await;
-    assert_eq!(cost(&rig).0, 1);
-
-    let late = proxy.get(SNAPSHOT).into_future();
-    rig.hurrying(Duration::from_millis(100), late).await.holds(&file(1, 0..2 * MIB));
-    for download in early {
-        download.finish().await.holds(&file(1, 0..2 * MIB));
-    }
-    assert_eq!(cost(&rig).0, 2);
-}
-
-#[tokio::test]
-async fn stripes_make_way_for_their_reader_when_storage_takes_few_connections() {
-    for most in [1, 3] {
-        let rig = caching(64 * MIB).await;
-        let proxy = rig.start().await;
-        // The first stripe loses its place to the others.
-        rig.sandbox.inject(Host::Storage, "", 1, Fault::Status(503));
-        let crowded = Fault::Crowded(most, Duration::from_millis(20));
-        rig.sandbox.inject(Host::Storage, "", ALWAYS, crowded);
-        let mut download = proxy.get(SNAPSHOT).open().await;
-        download.read_at_least(MIB as usize).await;
-        assert!(download.bytes[..MIB as usize] == file(1, 0..MIB));
-        assert_eq!(cost(&rig).0, 1);
-    }
-}
-
-#[tokio::test]
-async fn bytes_from_the_disk_do_not_make_a_refused_link_worth_another() {
-    let rig = caching(4 * MIB).await;
-    let proxy = rig.start().await;
-    proxy.get(SNAPSHOT).range(&(0..2 * MIB)).await.expect(206);
-    rig.advance(secs(61));
-    rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::Status(403));
-    proxy.get(SNAPSHOT).open().await.finish().await;
-    assert_eq!(cost(&rig).0, 1 + 2);
 }

@@ -125,6 +125,24 @@ async fn a_hit_on_another_file_does_not_take_a_downloads_room() {
 }
 
 #[tokio::test]
+async fn a_hit_whose_room_is_claimed_but_not_yet_needed_outlasts_its_version() {
+    let size = 40 * MIB;
+    let rig = caching(size).await.set("downloads.cache_size", "60MiB");
+    let rig = rig.set("downloads.connections", "1");
+    let proxy = rig.start().await;
+    proxy.get(&snapshot("old")).await.holds(&file(1, 0..size));
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(1000));
+    let _new = proxy.get(&snapshot("new")).open().await;
+    let old = proxy.get(&snapshot("old")).open().await;
+    rig.sandbox.replace_files();
+    proxy.call("HEAD", &snapshot("old")).await.expect(200);
+    old.finish().await.holds(&file(1, 0..size));
+    let cached = async || proxy.metric("wme_proxy_cache_bytes{cache=\"download\"}").await;
+    until("its room", async || cached().await < MIB as f64).await;
+    assert_eq!(cost(&rig).0, 2);
+}
+
+#[tokio::test]
 #[ignore = "needs root, to mount a small disk"]
 async fn as_root_a_file_that_is_evicted_while_a_scan_may_return_frees_its_room_at_once() {
     let rig = caching(16 * MIB).await.set("downloads.min_free", "2MiB");

@@ -174,8 +174,8 @@ async fn a_file_that_is_replaced_while_its_link_is_slow_to_come_is_served_in_its
 }
 
 #[tokio::test]
-async fn a_callers_head_and_its_get_agree_when_upstream_shows_an_older_version() {
-    for held in [MIB, 1000] {
+async fn an_older_version_is_believed_by_heads_and_gets_alike_once_upstream_insists() {
+    for (held, times) in [(MIB, 2), (1000, 2), (MIB, ALWAYS), (1000, ALWAYS)] {
         let rig = caching(MIB).await;
         let proxy = rig.start().await;
         let old = proxy.call("HEAD", SNAPSHOT).await;
@@ -184,10 +184,10 @@ async fn a_callers_head_and_its_get_agree_when_upstream_shows_an_older_version()
         rig.advance(secs(4));
         let new = proxy.get(SNAPSHOT).range(&(0..held)).await.header("etag").to_owned();
 
-        // Only a version that is wholly cached can be kept to, should upstream have gone back.
-        let expected = if held == MIB { new } else { old[0].1.clone() };
-        rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Reply(200, old.into(), file(1, 0..MIB)));
+        let expected = if times == ALWAYS { old[0].1.clone() } else { new };
+        rig.sandbox.inject(Host::Api, "", times, Fault::Reply(200, old.into(), file(1, 0..MIB)));
         assert_eq!(proxy.call("HEAD", SNAPSHOT).await.header("etag"), expected);
         assert_eq!(proxy.get(SNAPSHOT).header("if-none-match", &expected).await.status, 304);
+        assert_eq!(cost(&rig), (1, held));
     }
 }

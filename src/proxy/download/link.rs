@@ -91,6 +91,27 @@ impl Slot {
         upstream: &Arc<Upstream>,
         call: &Call,
     ) -> Result<Lead, Failure> {
+        let mut retries = 0;
+        loop {
+            let response = match self.lead_once(upstream, call).await? {
+                Lead::Reply(response) => response,
+                link => return Ok(link),
+            };
+            // Between its tries it holds up no other, and can leave at no cost.
+            let Some(pause) = call.pause_after(&response, retries) else {
+                return Ok(Lead::Reply(response));
+            };
+            response.into_body().discard().await;
+            upstream.pause(pause).await;
+            retries += 1;
+        }
+    }
+
+    async fn lead_once(
+        self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
+        call: &Call,
+    ) -> Result<Lead, Failure> {
         let arrived = Instant::now();
         let mut own_turn = None;
         loop {
@@ -173,7 +194,7 @@ impl Slot {
         sent: &Sent,
     ) -> Result<Lead, Failure> {
         let asked = Instant::now();
-        let response = upstream.send_patiently(call, turn, sent).await?;
+        let response = upstream.send_now(call, turn, sent).await?;
         if !is_redirect(response.status()) {
             return Ok(Lead::Reply(response));
         }

@@ -19,6 +19,7 @@ use transfer::Transfer;
 use super::headers::CACHE_STATUS;
 use super::send::Call;
 use super::{Failure, Upstream};
+use crate::clients::Patience;
 use crate::config::Config;
 use crate::net::Body;
 
@@ -43,7 +44,9 @@ impl Downloads {
             return Ok(response);
         }
         // The cache's HEADs use up turns that these requests would have had without it.
-        call.is_patient = self.cache.is_some();
+        if self.cache.is_some() {
+            call.patience = Patience::Long;
+        }
         match (&call.request.method, &self.cache) {
             (&Method::HEAD, Some(cache)) => cache.head(&call).await,
             (&Method::HEAD, None) => {

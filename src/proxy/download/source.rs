@@ -33,8 +33,24 @@ impl Source {
         slot: &Slot,
         turn: Turn,
     ) -> Result<Response<Body>, Failure> {
+        let mut response = self.head_once(call, slot, turn).await?;
+        let mut retries = 0;
+        while let Some(pause) = call.pause_after(&response, retries) {
+            self.upstream.pause(pause).await;
+            response = self.head_once(call, slot, self.upstream.turn(call).await?).await?;
+            retries += 1;
+        }
+        Ok(response)
+    }
+
+    async fn head_once(
+        &self,
+        call: &Call,
+        slot: &Slot,
+        turn: Turn,
+    ) -> Result<Response<Body>, Failure> {
         let asked = Instant::now();
-        let mut response = self.upstream.send_patiently(call, turn, &Sent::default()).await?;
+        let mut response = self.upstream.send_now(call, turn, &Sent::default()).await?;
         if link::is_redirect(response.status()) {
             return Err(link::unfollowable("answers a HEAD"));
         }

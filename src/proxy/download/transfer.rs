@@ -11,6 +11,7 @@ use tracing::info;
 use super::Source;
 use super::backoff::PAUSES;
 use super::range::{self, Version};
+use crate::clients::Patience;
 use crate::net::{Body, Cut};
 use crate::proxy::headers::{self, CONDITIONS, REQUEST_ID};
 use crate::proxy::send::Call;
@@ -46,6 +47,8 @@ impl Transfer {
         }
         call.request.method = Method::GET;
         call.request.body = Bytes::new();
+        // It has retries of its own.
+        call.patience = Patience::Usual;
         Self { source, call, version, rest: range, body, tries: 0 }
     }
 
@@ -81,7 +84,7 @@ impl Transfer {
             self.tries += 1;
             let id = headers::text(&self.call.request.headers, REQUEST_ID);
             info!(id, cause, from = self.rest.start, "resuming a download");
-            upstream.clock.sleep_until(upstream.clock.now() + Duration::from_millis(*pause)).await;
+            upstream.pause(Duration::from_millis(*pause)).await;
             match self.connect().await {
                 Ok(()) => {
                     upstream.metrics.resume("download", "resumed");

@@ -1,24 +1,24 @@
 //! What upstream's HEADs have said about one file. It only moves forward, in whatever order they
 //! are answered.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use http::{HeaderMap, StatusCode, header};
 
 use super::range::{self, Version};
-use crate::clock::{Time, secs};
+use crate::clock::Time;
 use crate::proxy::headers::date;
 
-/// An older file is taken for a stale answer until the newer has not been seen for this long. Then
-/// upstream has really gone back to it.
-const ROLLBACK_AFTER: Duration = secs(60);
+/// An older file is taken for a stale answer until this many in a row have shown it. Then upstream
+/// has really gone back to it.
+pub const ROLLBACK_AFTER: usize = 3;
 
 #[derive(Default)]
 pub struct Versions {
     current: Option<Current>,
     latest: Option<Latest>,
-    /// Whether the next answer may show an older file at once.
-    may_roll_back: bool,
+    /// How many HEADs, all sent since `current` was last seen, have shown an older file.
+    doubts: usize,
 }
 
 /// The newest version that is known.
@@ -72,24 +72,25 @@ impl Versions {
         self.latest
     }
 
-    pub fn allow_a_rollback(&mut self) {
-        self.may_roll_back = true;
-    }
-
     /// Takes in the headers of a 200.
     pub fn described(&mut self, headers: &HeaderMap, asked: Instant, now: Time) {
         let Some((version, _)) = range::extent(StatusCode::OK, headers) else { return };
         let modified = date(headers, header::LAST_MODIFIED);
         let new = Current { version, modified, since: Instant::now(), confirmed_at: now, asked };
-        let rollback_after =
-            if std::mem::take(&mut self.may_roll_back) { Duration::ZERO } else { ROLLBACK_AFTER };
         match &mut self.current {
             Some(known) if known.version == new.version => {
                 known.confirmed_at = now;
                 known.asked = known.asked.max(asked);
+                self.doubts = 0;
             }
-            Some(known) if new.is_older_than(known, rollback_after) => {}
-            current => *current = Some(new),
+            Some(known) if asked < known.asked && !new.is_dated_after(known) => {}
+            Some(known) if known.is_dated_after(&new) && self.doubts + 1 < ROLLBACK_AFTER => {
+                self.doubts += 1;
+            }
+            current => {
+                *current = Some(new);
+                self.doubts = 0;
+            }
         }
         self.found(Finding::File, asked, now);
     }
@@ -107,15 +108,8 @@ impl Current {
         Self { version, modified, since: Instant::now(), confirmed_at, asked: Instant::now() }
     }
 
-    fn is_older_than(&self, known: &Self, rollback_after: Duration) -> bool {
-        let was_asked_before = self.asked < known.asked;
-        match self.modified.zip(known.modified) {
-            Some((ours, theirs)) if ours > theirs => false,
-            Some((ours, theirs)) if ours < theirs => {
-                was_asked_before || self.confirmed_at - known.confirmed_at < rollback_after
-            }
-            _ => was_asked_before,
-        }
+    fn is_dated_after(&self, other: &Self) -> bool {
+        self.modified.zip(other.modified).is_some_and(|(ours, theirs)| ours > theirs)
     }
 }
 
@@ -124,6 +118,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::clock::secs;
 
     fn head(version: u64, dated: bool) -> HeaderMap {
         let modified = httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + secs(version));
@@ -141,7 +136,7 @@ mod tests {
     proptest! {
         #![proptest_config(crate::seeded())]
 
-        /// Without dates, only the order of asking can tell.
+        /// Without dates, only the order of asking can tell. With them, even that may be a little off.
         #[test]
         fn the_newest_so_far_stands_in_any_order(
             answers in prop::collection::vec((0..20u64, 0..20u64), 1..12),
@@ -150,8 +145,11 @@ mod tests {
             let start = Instant::now();
             let mut versions = Versions::default();
             let mut newest = 0;
+            let mut late = 0;
             for (version, asked) in answers {
-                let asked = start + secs(if dated { asked } else { version });
+                late += usize::from(version < newest);
+                let is_in_order = !dated || late >= ROLLBACK_AFTER;
+                let asked = start + secs(if is_in_order { version } else { version + asked });
                 versions.described(&head(version, dated), asked, Time(0));
                 newest = newest.max(version);
                 prop_assert_eq!(number(&versions), newest);
@@ -162,8 +160,8 @@ mod tests {
     #[test]
     fn upstream_may_go_back_for_good() {
         let mut versions = Versions::default();
-        for (version, at, expected) in [(2, 0, 2), (1, 59, 2), (1, 60, 1)] {
-            versions.described(&head(version, true), Instant::now(), Time(0) + secs(at));
+        for (version, expected) in [(2, 2), (1, 2), (1, 2), (2, 2), (1, 2), (1, 2), (1, 1)] {
+            versions.described(&head(version, true), Instant::now(), Time(0));
             assert_eq!(number(&versions), expected);
         }
     }

@@ -13,14 +13,14 @@ use crate::net::Body;
 use crate::proxy::Failure;
 use crate::proxy::download::link::{Slot, file_id};
 use crate::proxy::download::range;
-use crate::proxy::download::versions::{Current, Finding, Latest};
+use crate::proxy::download::versions::{Current, Finding, Latest, ROLLBACK_AFTER};
 use crate::proxy::headers::CONDITIONS;
 use crate::proxy::send::{Call, Turn};
 use crate::sync::lock;
 
 /// How long a HEAD's answer serves for others.
 const SHARED_FOR: Duration = secs(3);
-/// The pause before a HEAD that failed is sent once more.
+/// The pause before a HEAD is sent again.
 const PAUSE: Duration = Duration::from_millis(150);
 /// How long a HEAD may take, with its retries, before readers do without.
 const TIMEOUT: Duration = secs(10);
@@ -48,7 +48,8 @@ impl Cache {
         call: &Call,
     ) -> Result<Response<Body>, Failure> {
         let slot = self.source.links.slot(call);
-        let ask = self.ask_for_a_caller(call, &slot);
+        let turn = self.source.upstream.turn(call).await?;
+        let ask = self.ask_for_a_caller(call, &slot, turn);
         let Some(stale) = self.stale(call) else { return ask.await };
         match self.within(TIMEOUT, ask).await {
             Some(Ok(reply)) if Finding::of(reply.status(), reply.headers()) != Finding::Failed => {
@@ -58,21 +59,16 @@ impl Cache {
         }
     }
 
-    async fn ask_for_a_caller(&self, call: &Call, slot: &Slot) -> Result<Response<Body>, Failure> {
-        let turn = self.source.upstream.turn(call).await?;
-        // Should upstream have gone back, the rest of a newer version could not be had.
-        let entry = self.room.current(&file_id(call));
-        if !entry.is_some_and(|entry| entry.state().progress.is_complete()) {
-            lock(&slot.versions).allow_a_rollback();
-        }
+    async fn ask_for_a_caller(
+        &self,
+        call: &Call,
+        slot: &Slot,
+        turn: Turn,
+    ) -> Result<Response<Body>, Failure> {
         let reply = self.ask(call, slot, turn).await?;
-        let shown = range::extent(reply.status(), reply.headers());
-        let current = lock(&slot.versions).current().cloned();
-        Ok(match shown.zip(current) {
-            Some(((shown, _), current)) if shown != current.version => {
-                self.own_head(call, &current, Served::Hit)
-            }
-            _ => reply,
+        Ok(match newer_than(&reply, slot) {
+            Some(current) => self.own_head(call, &current, Served::Hit),
+            None => reply,
         })
     }
 
@@ -157,16 +153,20 @@ impl Cache {
         });
     }
 
-    /// Sends a HEAD, twice if need be, and brings the cache in line with its answer.
+    /// Sends a HEAD, again if its answer is in doubt, and brings the cache in line with the last.
     async fn ask(&self, head: &Call, slot: &Slot, turn: Turn) -> Result<Response<Body>, Failure> {
         let upstream = &self.source.upstream;
         let mut outcome = self.source.head(head, slot, turn).await;
-        let is_worth_a_retry = match &outcome {
-            Ok(reply) => reply.status().is_server_error(),
-            Err(failure) => failure.status == StatusCode::BAD_GATEWAY,
-        };
-        if is_worth_a_retry {
-            upstream.clock.sleep_until(self.now() + PAUSE).await;
+        for retry in 1..ROLLBACK_AFTER {
+            let has_failed = match &outcome {
+                Ok(reply) => reply.status().is_server_error(),
+                Err(failure) => failure.status == StatusCode::BAD_GATEWAY,
+            };
+            let is_older = outcome.as_ref().is_ok_and(|reply| newer_than(reply, slot).is_some());
+            if !(is_older || (has_failed && retry == 1)) {
+                break;
+            }
+            upstream.pause(PAUSE).await;
             outcome = self.source.head(head, slot, upstream.turn(head).await?).await;
         }
         let reply = outcome?;
@@ -208,6 +208,12 @@ impl Cache {
             () = self.source.upstream.clock.sleep_until(self.now() + time) => None,
         }
     }
+}
+
+/// The current version, if a HEAD's reply shows another.
+fn newer_than(reply: &Response<Body>, slot: &Slot) -> Option<Current> {
+    let (shown, _) = range::extent(reply.status(), reply.headers())?;
+    lock(&slot.versions).current().filter(|current| current.version != shown).cloned()
 }
 
 fn is_recent(answered_at: Time, now: Time) -> bool {

@@ -31,6 +31,8 @@ struct Record<T> {
     /// The room that it is sure of while it is in use.
     claim: u64,
     users: usize,
+    /// Readers that came after its room was claimed. They do not keep it from eviction.
+    guests: usize,
     used_at: Time,
 }
 
@@ -59,7 +61,7 @@ impl<T: Clone> Index<T> {
         // Those in use are bounded by the requests in progress.
         while self.records.len() >= MAX_COPIES && self.evict() {}
         self.current.insert(name.file, name);
-        self.put(name, Record { value, booked, claim: 0, users: 0, used_at });
+        self.put(name, Record { value, booked, claim: 0, users: 0, guests: 0, used_at });
     }
 
     pub fn current(&self, file: &FileId) -> Option<&T> {
@@ -67,21 +69,24 @@ impl<T: Clone> Index<T> {
     }
 
     /// Keeps a copy from eviction until it is released. False if it is gone, or if its room has been
-    /// claimed: then it is only the last to go.
+    /// claimed: then it is only kept until that is needed, and is the last to go.
     pub fn acquire(&mut self, name: Name, now: Time) -> bool {
         let Some(record) = self.records.get(&name) else { return false };
         let needs = record.booked.saturating_sub(record.pinned());
         let fits = needs == 0 || self.pinned + needs <= self.limit;
         self.change(name, |record| {
             record.users += usize::from(fits);
+            record.guests += usize::from(!fits);
             record.used_at = now;
         });
         fits
     }
 
-    pub fn release(&mut self, name: Name, now: Time) {
+    /// `was_safe` is what [`Self::acquire`] said.
+    pub fn release(&mut self, name: Name, was_safe: bool, now: Time) {
         self.change(name, |record| {
-            record.users -= 1;
+            record.users -= usize::from(was_safe);
+            record.guests -= usize::from(!was_safe);
             record.used_at = now;
         });
     }
@@ -119,7 +124,7 @@ impl<T: Clone> Index<T> {
     pub fn retire(&mut self, name: Name) {
         if self.is_current(name) {
             self.current.remove(&name.file);
-            let in_use = self.records.get(&name).filter(|record| record.users > 0);
+            let in_use = self.records.get(&name).filter(|record| record.is_read());
             self.retired.extend(in_use.map(|record| record.value.clone()));
             self.change(name, |_| {});
         }
@@ -132,8 +137,10 @@ impl<T: Clone> Index<T> {
 
     /// Retires the least recently used copy that is not in use, if there is one.
     pub fn evict(&mut self) -> bool {
-        let oldest = self.idle.first().map(|(_, name)| *name);
-        oldest.map(|name| self.retire(name)).is_some()
+        let Some(&(_, oldest)) = self.idle.first() else { return false };
+        self.change(oldest, |record| record.guests = 0);
+        self.retire(oldest);
+        true
     }
 
     pub fn set_limit(&mut self, limit: u64) {
@@ -177,7 +184,7 @@ impl<T: Clone> Index<T> {
         self.pinned -= record.pinned();
         self.idle.remove(&(record.used_at, name));
         change(&mut record);
-        if record.users > 0 || self.is_current(name) {
+        if record.is_read() || self.is_current(name) {
             self.put(name, record);
         } else {
             self.retired.push_back(record.value);
@@ -197,6 +204,10 @@ impl<T: Clone> Index<T> {
 }
 
 impl<T> Record<T> {
+    fn is_read(&self) -> bool {
+        self.users + self.guests > 0
+    }
+
     fn pinned(&self) -> u64 {
         if self.users > 0 { self.booked.max(self.claim) } else { 0 }
     }
@@ -216,10 +227,11 @@ mod tests {
 
         #[test]
         fn a_claim_is_honoured_and_only_the_oldest_idle_copies_go(
-            steps in prop::collection::vec((0..6u8, 0..5u8, 1..30u64), 1..200),
+            steps in prop::collection::vec((0..7u8, 0..5u8, 1..30u64), 1..200),
         ) {
             let mut index = Index::new(LIMIT);
             let mut in_use = Vec::new();
+            let mut guests = Vec::new();
             for (time, (action, file, bytes)) in (0..).map(Time).zip(steps) {
                 let file = [file; 32];
                 if index.current(&file).is_none() {
@@ -230,7 +242,9 @@ mod tests {
                 let idle: Vec<_> = index.idle.iter().map(|(_, name)| *name).collect();
                 match action {
                     0 if index.acquire(name, time) => in_use.push(name),
-                    1 if !in_use.is_empty() => index.release(in_use.remove(0), time),
+                    0 => guests.push(name),
+                    1 if !in_use.is_empty() => index.release(in_use.remove(0), true, time),
+                    4 if !guests.is_empty() => index.release(guests.remove(0), false, time),
                     2 if in_use.contains(&name) => drop(index.claim(name, SIZE)),
                     3 => index.retire(name),
                     _ if in_use.contains(&name) => {

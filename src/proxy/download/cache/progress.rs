@@ -16,6 +16,8 @@ use crate::proxy::download::backoff::Backoff;
 const SHORT: u64 = 32 << 20;
 /// A longer time between ticks means that the process or its clock was stopped or moved.
 const MAX_TICK: Duration = secs(2);
+/// A fill that is silent for this long is not counted on.
+pub const STALL: Duration = secs(10);
 
 /// Names a reader or a fill.
 pub type Id = u64;
@@ -32,7 +34,8 @@ pub struct Progress {
     pub backoff: Backoff,
     /// Storage has another version now, so only open connections can bring more of this one.
     pub is_replaced: bool,
-    /// Storage has turned a fill down, so it may not take as many connections as are wanted.
+    /// Storage has turned a fill down or left it unanswered, so it may not take as many connections
+    /// as are wanted.
     pub was_turned_down: bool,
     ticked_at: Time,
     last_id: Id,
@@ -70,6 +73,16 @@ pub struct Fill {
     pub speed: Speed,
     /// When it was last of use.
     pub needed_at: Time,
+}
+
+impl Fill {
+    pub fn is_stalled(&self) -> bool {
+        self.speed.silence() >= STALL
+    }
+
+    pub fn is_unanswered(&self) -> bool {
+        !self.is_open && self.is_stalled()
+    }
 }
 
 impl Progress {
@@ -172,6 +185,7 @@ impl Progress {
     pub fn opened(&mut self, fill: Id) {
         if let Some(fill) = self.fills.get_mut(&fill) {
             fill.is_open = true;
+            fill.speed = Speed::default();
         }
     }
 
@@ -191,12 +205,15 @@ impl Progress {
 
     /// Notes that a fill has ended by itself. That is a failure if it brought no byte.
     pub fn ended(&mut self, fill: Id, now: Time) {
-        let Some(fill) = self.fills.remove(&fill).filter(|fill| !fill.has_delivered) else {
+        let Some(fill) = self.fills.remove(&fill) else { return };
+        let waiting = self.readers.values_mut().filter(|want| want.rest.start == fill.rest.start);
+        if fill.has_delivered {
+            // What was tried while it stalled came on top of the tries that a cut is allowed.
+            waiting.for_each(|want| want.backoff = Backoff::default());
             return;
-        };
+        }
         self.was_turned_down = true;
         self.backoff.fail(now);
-        let waiting = self.readers.values_mut().filter(|want| want.rest.start == fill.rest.start);
         waiting.for_each(|want| want.backoff.fail(now));
     }
 
@@ -206,11 +223,14 @@ impl Progress {
         let has_jumped = elapsed > MAX_TICK || now < self.ticked_at;
         self.ticked_at = now;
         for fill in self.fills.values_mut() {
-            if fill.is_open && fill.rest.start < fill.until && !has_jumped {
+            if has_jumped || (fill.is_open && fill.rest.start >= fill.until) {
+                fill.speed.skip();
+            } else if fill.is_open {
                 fill.speed.sample(elapsed);
             } else {
-                fill.speed.skip();
+                fill.speed.wait(elapsed);
             }
+            self.was_turned_down |= fill.is_unanswered();
         }
         for want in self.readers.values_mut() {
             if has_jumped {
@@ -276,6 +296,11 @@ impl Progress {
     pub fn need(&self, want: &Want) -> Option<u64> {
         let first = self.held.end_of(want.rest.start).unwrap_or(want.rest.start);
         (first < want.rest.end).then_some(first)
+    }
+
+    /// Whether a fill that has stalled in front of a reader may yet go on.
+    pub fn may_revive(&self, want: &Want) -> bool {
+        self.fills.values().any(|fill| fill.is_stalled() && fill.rest.contains(&want.rest.start))
     }
 
     /// The length so far of the scan that a reader is part of.

@@ -18,6 +18,7 @@ use super::room::InUse;
 use super::spans::length;
 use super::state::Step;
 use super::volume::Blob;
+use crate::clients::Patience;
 use crate::net::{Body, Cut};
 use crate::proxy::Failure;
 use crate::proxy::download::link::Lead;
@@ -101,6 +102,8 @@ impl Reader {
     pub async fn begin(&mut self) -> Result<(), Exit> {
         self.advance().await?;
         self.is_answered = true;
+        // From here on, its backoff does the retrying.
+        self.call.patience = Patience::Usual;
         Ok(())
     }
 

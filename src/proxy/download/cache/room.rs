@@ -225,9 +225,7 @@ impl Drop for Booking<'_> {
 
 impl Drop for InUse {
     fn drop(&mut self) {
-        if self.is_safe {
-            lock(&self.room.index).release(self.entry.name, self.room.clock.now());
-        }
+        lock(&self.room.index).release(self.entry.name, self.is_safe, self.room.clock.now());
     }
 }
 

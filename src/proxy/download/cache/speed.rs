@@ -35,6 +35,11 @@ impl Speed {
         self.best = self.best.max(self.now().unwrap_or_default());
     }
 
+    /// Takes in a time before the connection was open, which says nothing of its speed.
+    pub fn wait(&mut self, elapsed: Duration) {
+        self.silence += elapsed;
+    }
+
     /// Leaves out the bytes since the last sample, whose time is not known.
     pub fn skip(&mut self) {
         self.unsampled = 0;

@@ -19,6 +19,8 @@ use crate::proxy::download::link::Slot;
 /// A request that has had no reply yet fails sooner than a download in mid-flow.
 const TRIES_FOR_HEADERS: usize = 4;
 const TRIES_IN_MID_REPLY: usize = PAUSES.len() + 1;
+/// Without the cache, a stall would be sat out. These many last longer than a link.
+const TRIES_BESIDE_A_STALL: usize = 16;
 /// As without the cache, a link that is refused is replaced once.
 const LINKS: u64 = 2;
 
@@ -179,7 +181,8 @@ impl State {
         let failures = want.backoff.failures();
         let failure = || self.failure.clone().map_or(Step::Bypass, Step::Fail);
         let tries = if seat.is_answered { TRIES_IN_MID_REPLY } else { TRIES_FOR_HEADERS };
-        if readable.is_empty() && failures >= tries {
+        let sits_out = || failures < TRIES_BESIDE_A_STALL && self.progress.may_revive(want);
+        if readable.is_empty() && failures >= tries && !sits_out() {
             return Some(failure());
         }
         if want.advice == Advice::Buy && !seat.is_buying && !self.cannot_fill {

@@ -6,12 +6,9 @@ use std::time::Duration;
 use super::super::progress::{Fill, Id, Progress};
 use super::super::spans::{Spans, length};
 use super::Start;
-use crate::clock::secs;
 
 /// Any fill may fetch this much again, if other readers' ranges come to lie in its way.
 const MIN_BRIDGE: u64 = 64 << 20;
-/// A fill that is silent for this long is not counted on.
-const STALL: Duration = secs(10);
 
 /// The fills that exist and those that are planned.
 pub struct Layout<'a> {
@@ -43,9 +40,11 @@ impl<'a> Layout<'a> {
         layout
     }
 
-    pub fn write_off_stalled(&mut self) {
+    /// Stops counting on the fills that have been silent for this long.
+    pub fn write_off(&mut self, silence: Duration) {
         for lane in &mut self.lanes {
-            lane.is_written_off = lane.is_stalled();
+            lane.is_written_off =
+                lane.fill.is_some_and(|(_, fill)| fill.speed.silence() >= silence);
         }
         self.sort();
     }
@@ -121,7 +120,7 @@ impl Lane<'_> {
     }
 
     pub fn is_stalled(&self) -> bool {
-        self.fill.is_some_and(|(_, fill)| fill.speed.silence() >= STALL)
+        self.fill.is_some_and(|(_, fill)| fill.is_stalled())
     }
 
     /// Whether it is sound, and storage has answered it.

@@ -20,12 +20,14 @@ use demand::Demand;
 use layout::Layout;
 pub use wait::{is_near, is_under_way, may_answer};
 
-use super::progress::{Id, Progress};
+use super::progress::{Id, Progress, STALL};
 use crate::clock::{Time, secs};
 
 /// The end of a link's life, in which connections are opened for what scans will want later. It
 /// allows for a link that is a second or two older than it seems, and for a few retries.
 const LAST_CALL: Duration = secs(8);
+/// Then there is no time to see whether a silent fill goes on.
+const STALL_AT_THE_LAST_CALL: Duration = secs(3);
 
 /// What the planner has to work with.
 #[derive(Clone, Copy)]
@@ -102,8 +104,8 @@ pub fn plan(progress: &Progress, means: Means, now: Time) -> Plan {
     let mut layout = Layout::of(progress);
     let mut plan = Plan { has_a_link: link != Link::None, ..Plan::default() };
     if plan.has_a_link {
-        layout.write_off_stalled();
         pace::make_way(&view, &mut layout, &mut plan);
+        layout.write_off(if link == Link::Fresh { STALL } else { STALL_AT_THE_LAST_CALL });
     }
     pace::keep_or_stop(&view, &mut layout, &mut plan);
     if link == Link::None {

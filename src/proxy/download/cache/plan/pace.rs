@@ -56,6 +56,11 @@ fn judge(view: &View<'_>, id: Id, fill: &Fill, share: &Spans) -> Option<Keep> {
     let demand = &view.demand;
     let position = fill.rest.start;
     let first = share.ranges().first()?;
+    // It may stand in a queue at storage, in front of the fill that replaces it.
+    let is_awaited = || view.progress.readers.values().any(|want| want.rest.start == position);
+    if fill.is_unanswered() && view.link == Link::Fresh && !is_awaited() {
+        return None;
+    }
     // Rather than fetch anything twice on a guess, it can be opened again at the last call.
     let is_blocked = first.start > position && view.link == Link::Fresh;
     if is_blocked && share.and(&demand.asked).is_empty() {
