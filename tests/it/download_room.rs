@@ -104,14 +104,20 @@ async fn as_root_a_disk_that_fills_up_loses_old_files_first_and_then_the_partial
     assert_eq!(cost(&rig).0, 5);
 }
 
-#[tokio::test]
-async fn a_hit_on_another_file_does_not_take_a_downloads_room() {
-    let size = 40 * MIB;
-    let rig = caching(size).await.set("downloads.cache_size", "60MiB");
+/// The cache holds the file `old` and has no room for a second, whose fill will stall.
+async fn nearly_full(size: u64) -> (Rig, Proxy) {
+    let rig = caching(size).await.set("downloads.cache_size", &format!("{}B", size + size / 2));
     let rig = rig.set("downloads.connections", "1");
     let proxy = rig.start().await;
     proxy.get(&snapshot("old")).await.holds(&file(1, 0..size));
     rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(1000));
+    (rig, proxy)
+}
+
+#[tokio::test]
+async fn a_hit_on_another_file_does_not_take_a_downloads_room() {
+    let size = 40 * MIB;
+    let (rig, proxy) = nearly_full(size).await;
     let new = proxy.get(&snapshot("new")).open().await;
     let old = proxy.get(&snapshot("old")).open().await;
     assert_eq!(old.headers["cache-status"], HIT);
@@ -127,11 +133,7 @@ async fn a_hit_on_another_file_does_not_take_a_downloads_room() {
 #[tokio::test]
 async fn a_hit_whose_room_is_claimed_but_not_yet_needed_outlasts_its_version() {
     let size = 40 * MIB;
-    let rig = caching(size).await.set("downloads.cache_size", "60MiB");
-    let rig = rig.set("downloads.connections", "1");
-    let proxy = rig.start().await;
-    proxy.get(&snapshot("old")).await.holds(&file(1, 0..size));
-    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(1000));
+    let (rig, proxy) = nearly_full(size).await;
     let _new = proxy.get(&snapshot("new")).open().await;
     let old = proxy.get(&snapshot("old")).open().await;
     rig.sandbox.replace_files();
