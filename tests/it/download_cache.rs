@@ -3,13 +3,6 @@
 use crate::support::downloads::*;
 use crate::support::*;
 
-/// What the cache has saved about its one file. A draft of it is not that.
-fn description(rig: &Rig) -> Option<Value> {
-    let files = rig.files("cache", ".json");
-    let path = files.iter().find(|path| path.extension().unwrap() == "json")?;
-    Some(serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap())
-}
-
 #[tokio::test]
 async fn three_services_pay_once_together_and_days_apart_though_the_link_expires() {
     let size = 40 * MIB + 5;

@@ -3,6 +3,12 @@
 use crate::support::downloads::*;
 use crate::support::*;
 
+fn saved_bytes(rig: &Rig) -> u64 {
+    let Some(description) = description(rig) else { return 0 };
+    let held: Vec<(u64, u64)> = serde_json::from_value(description["held"].clone()).unwrap();
+    held.iter().map(|(start, end)| end - start).sum()
+}
+
 #[tokio::test]
 async fn no_range_of_an_sdk_queues_behind_a_slow_connection() {
     // The Go SDK's ranges overlap by a byte.
@@ -31,8 +37,8 @@ async fn a_plain_get_uses_its_connections_on_one_link_until_its_reader_leaves() 
         let download = proxy.get(SNAPSHOT).open().await;
         rig.until_count("bytes.storage", connections * MIB).await;
         assert_eq!(rig.sandbox.count("requests.storage"), connections);
-        let cached = async || proxy.metric("wme_proxy_cache_bytes{cache=\"download\"}").await;
-        until("the bytes", async || cached().await == (connections * MIB) as f64).await;
+        // The metric would count bytes that are still being written, which a hang-up loses.
+        until("a save", async || saved_bytes(&rig) == connections * MIB).await;
         drop(download);
         rig.until_count("open.storage", 0).await;
 

@@ -38,3 +38,10 @@ pub fn snapshot(name: impl std::fmt::Display) -> String {
 pub fn heads(rig: &Rig) -> usize {
     rig.sandbox.seen(Host::Api, "").iter().filter(|seen| seen.method == "HEAD").count()
 }
+
+/// What the cache has saved about its one file. A draft of it is not that.
+pub fn description(rig: &Rig) -> Option<Value> {
+    let files = rig.files("cache", ".json");
+    let path = files.iter().find(|path| path.extension().unwrap() == "json")?;
+    Some(serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap())
+}
