@@ -11,20 +11,15 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use axum::Router;
-use axum::body::Body;
 use axum::middleware::from_fn_with_state;
-use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use gate::Gate;
-use http::{HeaderValue, Request, StatusCode, header};
-use hyper::body::Incoming;
-use tower::ServiceExt;
+use http::{HeaderValue, StatusCode, header};
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use crate::clients::{AccountQuota, Clients, Ledger};
 use crate::clock::Clock;
 use crate::config::Secret;
-use crate::net::{Handler, Peer};
 use crate::proxy::{Failure, Proxy};
 use crate::telemetry::Metrics;
 use crate::token::{Status, Tokens};
@@ -51,11 +46,6 @@ pub struct Parts {
     pub clock: Clock,
 }
 
-pub struct Routes {
-    router: Router,
-    admin: Arc<Admin>,
-}
-
 impl Admin {
     pub fn new(parts: Parts, token: &Secret) -> Arc<Self> {
         Arc::new(Self { parts, gate: Gate::new(token), notice: ArcSwap::default() })
@@ -69,10 +59,10 @@ impl Admin {
         self.notice.store(Arc::new(notice));
     }
 
-    pub fn routes(self: &Arc<Self>) -> Arc<Routes> {
+    pub fn routes(self: &Arc<Self>) -> Router {
         let always =
             |name, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
-        let router = Router::new()
+        Router::new()
             .route("/admin/status", get(routes::status))
             .route("/admin/usage", get(routes::usage))
             .route("/admin/login", post(routes::login))
@@ -87,17 +77,13 @@ impl Admin {
             .route("/admin/openapi.json", get(openapi::document))
             .route("/metrics", get(metrics::scrape))
             .merge(page::routes())
-            .fallback(async || {
-                Failure::request(StatusCode::NOT_FOUND, "no such route on the admin port; /admin/openapi.json lists them, and /v2/ is on the service port")
-            })
-            .method_not_allowed_fallback(async || {
-                Failure::request(StatusCode::METHOD_NOT_ALLOWED, "this method is not allowed here; use the one in the Allow header")
-            })
+            .fallback(no_such_route)
+            .method_not_allowed_fallback(no_such_method)
             .layer(always(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY))
             .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
             .layer(always(header::CACHE_CONTROL, "no-store"))
-            .with_state(self.clone());
-        Arc::new(Routes { router, admin: self.clone() })
+            .with_state(self.clone())
+            .merge(self.parts.proxy.probes())
     }
 
     fn status(&self) -> Status {
@@ -110,21 +96,13 @@ impl Admin {
     }
 }
 
-impl Handler for Routes {
-    type Body = Body;
-
-    async fn handle(self: Arc<Self>, mut request: Request<Incoming>, peer: Peer) -> Response {
-        if let Some(response) = self.admin.parts.proxy.probe(&request) {
-            return response.map(Body::new);
-        }
-        request.extensions_mut().insert(peer);
-        let Ok(response) = self.router.clone().oneshot(request).await;
-        response
-    }
+async fn no_such_route() -> Failure {
+    let message = "no such route on the admin port; \
+         /admin/openapi.json lists them, and /v2/ is on the service port";
+    Failure::request(StatusCode::NOT_FOUND, message)
 }
 
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        self.response().map(Body::new)
-    }
+async fn no_such_method() -> Failure {
+    let message = "this method is not allowed here; use the one in the Allow header";
+    Failure::request(StatusCode::METHOD_NOT_ALLOWED, message)
 }

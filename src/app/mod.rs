@@ -18,7 +18,7 @@ use crate::admin::{Admin, Parts};
 use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
 use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
-use crate::net::{Connector, Patience, Pool, Server, tls};
+use crate::net::{Connector, Pool, Server, Timeouts};
 use crate::proxy::{Canary, Proxy, Upstream};
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
@@ -70,7 +70,9 @@ impl App {
         let admin = Admin::new(parts.clone(), &contact::admin_token(&config)?);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
-        tasks.spawn(service_port.clone().run(service_socket, parts.proxy.clone()));
+        service_port.set_idle_timeout(config.server.idle_timeout);
+        admin_port.set_idle_timeout(config.server.idle_timeout);
+        tasks.spawn(service_port.clone().run(service_socket, parts.proxy.routes()));
         tasks.spawn(admin_port.clone().run(admin_socket, admin.routes()));
         tasks.spawn(follow_suspensions_and_purges(parts.clone(), service_port.clone()));
         info!(
@@ -143,8 +145,8 @@ async fn assemble(
 ) -> Result<Parts, Error> {
     let settings = &config.upstream;
     let metrics = Metrics::new();
-    let tls = tls::client(&settings.roots)?;
-    let auth = AuthClient::new(settings, &config.account.username, tls.clone())?;
+    let connector = Connector::upstream(settings)?;
+    let auth = AuthClient::new(settings, &config.account.username, connector.clone());
     let (tokens, keeper) = token::start(token::Parts {
         account: config.account.clone(),
         envelope: Envelope::new(config),
@@ -156,10 +158,8 @@ async fn assemble(
     })
     .await?;
     let clients = Clients::new(&config.clients, metrics.clone(), store.clone(), clock.clone());
-    let connector = Connector::new(tls, settings.connect_timeout);
-    let patience =
-        Patience::Limited { response: settings.response_timeout, idle: settings.idle_timeout };
-    let api = Pool::new(settings.api.clone(), connector.clone(), patience);
+    let timeouts = Timeouts { response: settings.response_timeout, idle: settings.idle_timeout };
+    let api = Pool::new(settings.api.clone(), connector.clone(), Some(timeouts));
     let ledger = Ledger::open(clients.clone(), store.clone(), clock.clone()).await;
     let token_source = tokens.clone();
     let quota = AccountQuota::new(auth, move || token_source.access_token(), clock.clone());
@@ -171,7 +171,7 @@ async fn assemble(
     let upstream = Upstream {
         canary,
         api,
-        realtime: Pool::new(settings.realtime.clone(), connector.clone(), Patience::Endless),
+        realtime: Pool::new(settings.realtime.clone(), connector.clone(), None),
         pacer: Pacer::new(settings, store, clock.clone()),
         ledger: ledger.clone(),
         tokens: tokens.clone(),
@@ -208,9 +208,17 @@ fn bind(
     clock: &Clock,
 ) -> Result<(Arc<Server>, TcpListener), Error> {
     Server::bind(settings, connections, clock.clone()).map_err(|error| {
-        let cure = if error.kind() == io::ErrorKind::AddrInUse { "stop what is using it, or " } else { "" };
+        let cure = if error.kind() == io::ErrorKind::AddrInUse {
+            "stop what is using it, or "
+        } else {
+            ""
+        };
         let variable = key.to_uppercase().replace('.', "__");
-        Error::Other(format!("cannot listen on {}: {error}; {cure}set {key} (WME_PROXY__{variable}) to another address", settings.address))
+        let address = settings.address;
+        Error::Other(format!(
+            "cannot listen on {address}: {error}; \
+             {cure}set {key} (WME_PROXY__{variable}) to another address"
+        ))
     })
 }
 

@@ -118,6 +118,8 @@ impl Reloader {
         let waiting = Vec::from_iter(waiting).join(", ");
 
         parts.proxy.configure(&new);
+        service_port.set_idle_timeout(new.server.idle_timeout);
+        admin_port.set_idle_timeout(new.server.idle_timeout);
         log::set_filter(&new.log.filter);
         if new.admin.token != old.admin.token {
             let _ = contact::admin_token(&new).map(|token| admin.set_token(&token));

@@ -4,14 +4,14 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Method;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, Method};
 
 use super::say;
 use crate::app::Error;
 use crate::clock::{Clock, secs};
 use crate::config::{Config, Origin, Sources};
-use crate::net::{Connector, Outbound, Patience, Pool, SendError, tls};
+use crate::net::{Connector, Outbound, Pool, SendError, Timeouts};
 use crate::proxy::Failure;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
@@ -27,14 +27,17 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let store = Store::open(&config, Role::Guest)?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
+    let upstream = &config.upstream;
+    for line in upstream.egress.describe(&upstream.origins()) {
+        say(format_args!("# {line}"));
+    }
     if !online {
         return Ok(());
     }
 
     // Through the keeper and the real store, so a stored token spares a login and a new one is kept.
-    let upstream = &config.upstream;
-    let tls = tls::client(&upstream.roots)?;
-    let auth = AuthClient::new(upstream, &config.account.username, tls.clone())?;
+    let connector = Connector::upstream(upstream)?;
+    let auth = AuthClient::new(upstream, &config.account.username, connector.clone());
     tokio::spawn(store.clone().run());
     store.first_attempt().await;
     let (tokens, keeper) = token::start(token::Parts {
@@ -48,9 +51,8 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     })
     .await?;
     tokio::spawn(keeper);
-    let connector = Connector::new(tls, upstream.connect_timeout);
     let pool = |origin: &Origin, response| {
-        Pool::new(origin.clone(), connector.clone(), Patience::Limited { response, idle: response })
+        Pool::new(origin.clone(), connector.clone(), Some(Timeouts { response, idle: response }))
     };
     let api = reach(&tokens, &pool(&upstream.api, upstream.response_timeout), "/v2/codes").await;
     let realtime = match reach(&tokens, &pool(&upstream.realtime, SILENCE), "/v2/articles").await {
@@ -111,12 +113,7 @@ async fn reach(
     pool: &Arc<Pool>,
     path: &'static str,
 ) -> Result<&'static str, Miss> {
-    let request = Outbound {
-        method: Method::GET,
-        target: PathAndQuery::from_static(path),
-        headers: HeaderMap::new(),
-        body: Default::default(),
-    };
+    let request = Outbound::new(Method::GET, PathAndQuery::from_static(path));
     let ask = async |token: &Token| match pool.send(&request, Some(&token.header)).await {
         Ok(response) => Ok(response.status().as_u16()),
         Err(SendError::Timeout) => Err(Miss::Silent),

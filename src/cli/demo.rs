@@ -1,12 +1,14 @@
 //! `demo` and `sandbox`: the commands that need no account.
 
+use http::{HeaderValue, Method, header};
+
 use super::args::SandboxArgs;
 use super::say;
 use super::serve::{self, Signals};
 use crate::app::{Error, contact};
 use crate::clock::secs;
-use crate::config::{Config, Sources};
-use crate::net::tls;
+use crate::config::{self, Config, Sources};
+use crate::net::{Allowance, Connector, Outbound, tls};
 use crate::sandbox::{Host, Options, Sandbox};
 use crate::telemetry::log;
 
@@ -104,10 +106,9 @@ fn settings(sandbox: &Sandbox) -> [(&'static str, String); 5] {
 
 /// Gives the status page something to show: lookups, cache hits, and ranges that share a link.
 async fn make_traffic(url: &str) -> Result<(), Box<dyn std::error::Error>> {
-    let http = reqwest::Client::builder()
-        .tls_backend_preconfigured(tls::client(&[])?)
-        .no_proxy()
-        .build()?;
+    let origin = config::origin(url)?;
+    let connector = Connector::direct(tls::client(&[])?, secs(3));
+    let allowance = Allowance { time: secs(3), bytes: 4 << 20 };
     for path in [
         "projects",
         "projects",
@@ -116,15 +117,14 @@ async fn make_traffic(url: &str) -> Result<(), Box<dyn std::error::Error>> {
         "articles/AC/DC",
         "structured-contents/Mars",
     ] {
-        http.get(format!("{url}/v2/{path}")).send().await?.bytes().await?;
+        let request = Outbound::new(Method::GET, format!("/v2/{path}").parse()?);
+        connector.fetch(&origin, &request, None, allowance).await?;
     }
     for range in ["bytes=0-499999", "bytes=500000-999999"] {
-        http.get(format!("{url}{SNAPSHOT}/chunks/0/download"))
-            .header("range", range)
-            .send()
-            .await?
-            .bytes()
-            .await?;
+        let target = format!("{SNAPSHOT}/chunks/0/download");
+        let mut request = Outbound::new(Method::GET, target.parse()?);
+        request.headers.insert(header::RANGE, HeaderValue::from_static(range));
+        connector.fetch(&origin, &request, None, allowance).await?;
     }
     Ok(())
 }

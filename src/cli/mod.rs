@@ -67,11 +67,7 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    builder
-        .on_thread_park(crate::net::gather::before_parking)
-        .max_blocking_threads(32)
-        .enable_all()
-        .build()
+    builder.max_blocking_threads(32).enable_all().build()
 }
 
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.

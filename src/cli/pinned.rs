@@ -20,9 +20,9 @@ impl ServerCertVerifier for Pinned {
         _: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let other = || {
-            rustls::Error::General(
-                "its certificate is not the one in admin.tls.cert_file".to_owned(),
-            )
+            let cause = "its certificate is not the one in admin.tls.cert_file";
+            let cure = "check admin.listen, and that the proxy has reloaded that file";
+            rustls::Error::General(format!("{cause}; {cure}"))
         };
         (*certificate == self.0).then(ServerCertVerified::assertion).ok_or_else(other)
     }

@@ -2,8 +2,10 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
+use http::uri::PathAndQuery;
 use serde_json::Value;
 
 use super::pinned::Pinned;
@@ -12,12 +14,16 @@ use crate::app::Error;
 use crate::app::contact::{self, Port};
 use crate::clock::secs;
 use crate::config::{self, Local, Origin, Secret, Sources};
-use crate::net::{root_cause, tls};
+use crate::net::{Allowance, Connector, Outbound, SendError, tls};
 use crate::telemetry::log;
 
+const CONNECT_TIMEOUT: Duration = secs(5);
+const MAX_REPLY: usize = 64 << 20;
+
+/// The admin port of a running proxy, as a command reaches it.
 pub struct AdminPort {
     origin: Origin,
-    http: reqwest::Client,
+    connector: Connector,
     local: Local,
 }
 
@@ -50,12 +56,12 @@ impl AdminPort {
             }
             None => running_port(&local, sources).await,
         };
-        Ok(Self { http: client(&port)?, origin: port.origin, local })
+        Ok(Self { connector: connector(&port, CONNECT_TIMEOUT)?, origin: port.origin, local })
     }
 
     pub async fn health(&self) -> Result<(), Error> {
-        let reply =
-            self.send(self.http.get(format!("{}/readyz", self.origin)).timeout(secs(5))).await?;
+        let request = Outbound::new(Method::GET, PathAndQuery::from_static("/readyz"));
+        let reply = self.send(&request, None, secs(5)).await?;
         reply.map_err(|refusal| refusal_to_error(&refusal))?;
         say("ready");
         Ok(())
@@ -78,34 +84,28 @@ impl AdminPort {
         route: &str,
         body: Value,
     ) -> Result<Result<Value, Value>, Error> {
-        let request = self
-            .http
-            .request(method, format!("{}/admin/{route}", self.origin))
-            .bearer_auth(token.expose());
+        let target = format!("/admin/{route}").parse();
+        let target = target.map_err(|_| Error::Other(format!("{route} is not a route")))?;
+        let mut request = Outbound::new(method, target);
+        if !body.is_null() {
+            request.body = body.to_string().into();
+        }
         // A flow may make several calls upstream, each of up to 30 s.
-        self.send(request.timeout(secs(300)).body(if body.is_null() {
-            String::new()
-        } else {
-            body.to_string()
-        }))
-        .await
+        self.send(&request, Some(token.expose()), secs(300)).await
     }
 
-    async fn send(&self, request: reqwest::RequestBuilder) -> Result<Result<Value, Value>, Error> {
+    async fn send(
+        &self,
+        request: &Outbound,
+        token: Option<&str>,
+        time: Duration,
+    ) -> Result<Result<Value, Value>, Error> {
         let origin = &self.origin;
-        let failed = |error: reqwest::Error| match error.is_connect() {
-            true => Error::Other(format!(
-                "cannot reach the proxy at {origin}: {}; start it, or check admin.listen and admin.tls",
-                root_cause(&error)
-            )),
-            false => Error::Other(format!(
-                "no answer from {origin}: {}; `wme-proxy admin status` shows what happened",
-                root_cause(&error)
-            )),
-        };
-        let response = request.send().await.map_err(failed)?;
+        let allowance = Allowance { time, bytes: MAX_REPLY };
+        let response = self.connector.fetch(origin, request, token, allowance).await;
+        let response = response.map_err(|error| explain(origin, error))?;
         let succeeded = response.status().is_success();
-        let reply = serde_json::from_slice(&response.bytes().await.map_err(failed)?);
+        let reply = serde_json::from_slice(response.body());
         let reply = reply.map_err(|_| {
             Error::Other(format!("{origin} is not a wme-proxy admin port; check admin.listen"))
         })?;
@@ -132,23 +132,41 @@ async fn running_port(local: &Local, sources: &Sources) -> Port {
 }
 
 async fn answers(port: &Port) -> bool {
-    let Ok(http) = client(port) else { return false };
-    let reply = http.get(format!("{}/healthz", port.origin)).timeout(secs(2)).send().await;
+    let Ok(connector) = connector(port, secs(2)) else { return false };
+    let request = Outbound::new(Method::GET, PathAndQuery::from_static("/healthz"));
+    let allowance = Allowance { time: secs(2), bytes: MAX_REPLY };
+    let reply = connector.fetch(&port.origin, &request, None, allowance).await;
     reply.is_ok_and(|reply| reply.status().is_success())
 }
 
-fn client(port: &Port) -> Result<reqwest::Client, Error> {
+fn connector(port: &Port, timeout: Duration) -> Result<Connector, Error> {
     let mut tls = tls::client(&[])?;
     if let Some(certificate) = port.certificate.clone() {
         tls.dangerous().set_certificate_verifier(Arc::new(Pinned(certificate)));
     }
-    reqwest::Client::builder()
-        .tls_backend_preconfigured(tls)
-        .no_proxy()
-        .redirect(reqwest::redirect::Policy::none())
-        .connect_timeout(secs(5))
-        .build()
-        .map_err(|error| Error::Other(root_cause(&error)))
+    Ok(Connector::direct(tls, timeout))
+}
+
+/// The errors' own words name the upstream's timeouts, which do not apply here.
+fn explain(origin: &Origin, error: SendError) -> Error {
+    let cause = match &error {
+        SendError::Misconfigured(why) => {
+            return Error::Other(format!("cannot reach the proxy at {origin}: {why}"));
+        }
+        SendError::Connect(cause) | SendError::Broken(cause) | SendError::Unread(cause) => cause,
+        SendError::ConnectTimeout
+        | SendError::ProxyTimeout(_)
+        | SendError::Unacknowledged
+        | SendError::Timeout => "it timed out",
+    };
+    Error::Other(if error.may_have_arrived() {
+        format!("no answer from {origin}: {cause}; `wme-proxy admin status` shows what happened")
+    } else {
+        format!(
+            "cannot reach the proxy at {origin}: {cause}; \
+             start it, or check admin.listen and admin.tls"
+        )
+    })
 }
 
 pub fn refusal_to_error(refusal: &Value) -> Error {

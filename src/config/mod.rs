@@ -1,8 +1,11 @@
 //! Settings, parsed into valid types.
 
 mod clients;
+mod egress;
+mod header_names;
 pub mod keys;
 mod local;
+mod no_proxy;
 mod parse;
 mod reader;
 mod salvage;
@@ -12,6 +15,8 @@ mod sources;
 mod text;
 
 pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis, client_name};
+pub use egress::{Egress, ForwardProxy};
+pub use header_names::HeaderNames;
 pub use local::{Local, local_url};
 pub use parse::{Origin, origin};
 use reader::{Listing, Reader};
@@ -47,7 +52,7 @@ impl Config {
         let admin = Admin::read(&mut reader)?;
         let config = Self {
             server: Server::read(&mut reader)?,
-            upstream: Upstream::read(&mut reader)?,
+            upstream: Upstream::read(&mut reader, Egress::read(&sources.env))?,
             clients: clients::read(&mut reader, admin.token.as_ref())?,
             cache: Cache::read(&reader)?,
             downloads: Downloads::read(&reader)?,

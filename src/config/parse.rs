@@ -31,6 +31,15 @@ impl Origin {
         let named = !authority.host().is_empty() && !authority.as_str().contains('@');
         (plain && named).then_some(Self { https, authority })
     }
+
+    /// The name, or the address without brackets.
+    pub fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.authority.port_u16().unwrap_or(if self.https { 443 } else { 80 })
+    }
 }
 
 impl fmt::Display for Origin {

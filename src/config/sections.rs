@@ -11,7 +11,7 @@ use rustls::sign::CertifiedKey;
 use tracing_subscriber::filter::Targets;
 
 use super::reader::Reader;
-use super::{Error, Origin, Secret, parse};
+use super::{Egress, Error, HeaderNames, Origin, Secret, parse};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Account {
@@ -30,6 +30,7 @@ pub struct Server {
     pub allow_anonymous: bool,
     pub max_body: u64,
     pub max_requests: u64,
+    pub idle_timeout: Duration,
     pub drain: Duration,
 }
 
@@ -43,6 +44,8 @@ pub struct Upstream {
     pub api: Origin,
     pub realtime: Origin,
     pub roots: Vec<CertificateDer<'static>>,
+    pub egress: Egress,
+    pub drop_headers: HeaderNames,
     pub connect_timeout: Duration,
     pub response_timeout: Duration,
     pub idle_timeout: Duration,
@@ -131,6 +134,7 @@ impl Server {
                     .filter(|most| (1..=10_000_000).contains(most))
                     .ok_or("must be from 1 to 10000000")
             })?,
+            idle_timeout: reader.get("server.idle_timeout", parse::timeout)?,
             drain: reader.get("server.drain", parse::duration)?,
         })
     }
@@ -146,23 +150,34 @@ impl Admin {
 }
 
 impl Upstream {
-    pub(super) fn read(reader: &mut Reader) -> Result<Self, Error> {
+    pub(super) fn read(reader: &mut Reader, egress: Egress) -> Result<Self, Error> {
         let roots = reader.certificates("upstream.ca_file")?;
         if rustls::RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()).1 > 0 {
             return Err(reader
                 .error("upstream.ca_file", "holds a damaged certificate; export it again as PEM"));
         }
-        Ok(Self {
+        let drop_headers = reader.optional("upstream.drop_headers", HeaderNames::parse)?;
+        let upstream = Self {
             auth: reader.get("upstream.auth_url", parse::origin)?,
             api: reader.get("upstream.api_url", parse::origin)?,
             realtime: reader.get("upstream.realtime_url", parse::origin)?,
             roots,
+            egress,
+            drop_headers: drop_headers.unwrap_or_default(),
             connect_timeout: reader.get("upstream.connect_timeout", parse::timeout)?,
             response_timeout: reader.get("upstream.response_timeout", parse::timeout)?,
             idle_timeout: reader.get("upstream.idle_timeout", parse::timeout)?,
             rate: reader.optional("upstream.rate", parse::rate)?,
             max_wait: reader.get("upstream.max_wait", parse::duration)?,
-        })
+        };
+        for origin in upstream.origins() {
+            upstream.egress.proxy_for(origin).map_err(|unusable| Error(unusable.to_string()))?;
+        }
+        Ok(upstream)
+    }
+
+    pub fn origins(&self) -> [&Origin; 3] {
+        [&self.auth, &self.api, &self.realtime]
     }
 }
 

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
+use super::egress::{EXEMPTION_VARIABLES, PROXY_VARIABLES};
 use super::keys::{self, KEYS};
 use super::text::read_lossy;
 use super::{Error, client_name, parse, read_text, salvage, sha256};
@@ -48,6 +49,9 @@ impl Sources {
                     .into_string()
                     .map_err(|_| Error(format!("{name} is not UTF-8; set it again")))?;
                 env.insert(name.to_owned(), value);
+            } else if PROXY_VARIABLES.contains(&name) || EXEMPTION_VARIABLES.contains(&name) {
+                // These may be meant for another program, so they are judged only when needed.
+                env.insert(name.to_owned(), value.to_string_lossy().into_owned());
             }
         }
         let file = file

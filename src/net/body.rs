@@ -17,6 +17,7 @@ use crate::telemetry::Trial;
 /// The whole of a request's body must arrive in this time.
 const BODY_LIMIT: Duration = Duration::from_secs(10);
 
+/// The body of any reply, before the router takes it.
 pub enum Body {
     Full(Bytes),
     Upstream(Reply),

@@ -1,71 +1,107 @@
 //! Opens outgoing connections: TCP, a tunnel through `HTTPS_PROXY` if one applies, then TLS.
 
-use std::error::Error;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Uri;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::client::legacy::connect::proxy::Tunnel;
-use hyper_util::client::proxy::matcher::Matcher;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
-use tower::ServiceExt;
 
+use super::dial::dial;
+use super::socket::Socket;
 use super::wire::{ReadAhead, Wire};
-use super::{KEEPALIVE, KEEPALIVE_PROBES, SendError, root_cause};
-use crate::config::Origin;
+use super::{SendError, tls, tls_failure, tunnel};
+use crate::config::{self, Egress, ForwardProxy, Origin};
 
+/// The one way out, for every HTTP request that the process makes.
 pub struct Connector {
-    tcp: HttpConnector,
     tls: TlsConnector,
-    proxies: Matcher,
-    timeout: Duration,
+    /// Where an operator adds an authority, for error messages.
+    trust_setting: &'static str,
+    egress: Egress,
+    pub(super) timeout: Duration,
+}
+
+/// An open connection, and the socket at the bottom of it.
+pub(super) struct Connection {
+    pub wire: Box<dyn Wire>,
+    pub socket: Socket,
 }
 
 impl Connector {
-    pub fn new(tls: ClientConfig, timeout: Duration) -> Arc<Self> {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_keepalive(Some(KEEPALIVE));
-        tcp.set_keepalive_interval(Some(KEEPALIVE));
-        tcp.set_keepalive_retries(Some(KEEPALIVE_PROBES));
-        Arc::new(Self { tcp, tls: Arc::new(tls).into(), proxies: Matcher::from_env(), timeout })
+    /// For the auth, API, realtime and storage hosts.
+    pub fn upstream(settings: &config::Upstream) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            tls: Arc::new(tls::client(&settings.roots)?).into(),
+            trust_setting: "upstream.ca_file",
+            egress: settings.egress.clone(),
+            timeout: settings.connect_timeout,
+        }))
     }
 
-    pub(super) async fn connect(&self, origin: &Origin) -> Result<Box<dyn Wire>, SendError> {
-        match tokio::time::timeout(self.timeout, self.open(origin)).await {
-            Ok(opened) => opened.map_err(|error| SendError::Connect(root_cause(&*error))),
-            Err(_) => Err(SendError::ConnectTimeout),
+    /// For a wme-proxy's own ports, which a forward proxy could not reach.
+    pub fn direct(tls: ClientConfig, timeout: Duration) -> Self {
+        Self {
+            tls: Arc::new(tls).into(),
+            trust_setting: "a file that SSL_CERT_FILE names",
+            egress: Egress::default(),
+            timeout,
         }
     }
 
-    async fn open(&self, origin: &Origin) -> Result<Box<dyn Wire>, Box<dyn Error + Send + Sync>> {
-        let uri: Uri = origin.to_string().parse()?;
-        if !origin.https {
-            // Never through a proxy, which could read the token.
-            return Ok(Box::new(self.tcp.clone().oneshot(uri).await?.into_inner()));
+    pub(super) async fn connect(&self, origin: &Origin) -> Result<Connection, SendError> {
+        match self.egress.proxy_for(origin) {
+            Ok(None) => dial(origin, self.timeout, |socket| self.greet(origin, socket)).await,
+            Ok(Some(proxy)) => self.connect_through(proxy, origin).await,
+            Err(unusable) => Err(SendError::Misconfigured(unusable.to_string())),
         }
-        let socket = match self.proxies.intercept(&uri) {
-            None => self.tcp.clone().oneshot(uri).await?,
-            Some(proxy) if proxy.uri().scheme_str() != Some("http") => {
-                return Err("HTTPS_PROXY must be an http:// URL".into());
-            }
-            Some(proxy) => {
-                let mut tunnel = Tunnel::new(proxy.uri().clone(), self.tcp.clone());
-                if let Some(credentials) = proxy.basic_auth() {
-                    tunnel = tunnel.with_auth(credentials.clone());
-                }
-                tunnel
-                    .oneshot(uri)
-                    .await
-                    .map_err(|error| format!("HTTPS_PROXY: {}", root_cause(&error)))?
-            }
+    }
+
+    async fn connect_through(
+        &self,
+        proxy: &ForwardProxy,
+        origin: &Origin,
+    ) -> Result<Connection, SendError> {
+        let greet = async |socket| {
+            let Connection { wire, socket } = self.greet(&proxy.origin, socket).await?;
+            let tunnel = tunnel::open(wire, proxy, origin).await?;
+            Ok(Connection { wire: self.secure(origin, tunnel).await?, socket })
         };
-        let name =
-            ServerName::try_from(origin.authority.host().trim_matches(['[', ']']).to_owned())?;
-        Ok(Box::new(self.tls.connect(name, ReadAhead::new(socket.into_inner())).await?))
+        let route = format!("by way of the proxy in {}", proxy.variable);
+        dial(&proxy.origin, self.timeout, greet).await.map_err(|error| match error {
+            SendError::Connect(cause) => SendError::Connect(format!("{route}: {cause}")),
+            SendError::ConnectTimeout => SendError::ProxyTimeout(proxy.variable),
+            error => error,
+        })
+    }
+
+    async fn greet(&self, origin: &Origin, socket: Socket) -> Result<Connection, SendError> {
+        let wire = match origin.https {
+            true => self.secure(origin, ReadAhead::new(socket.clone())).await?,
+            false => Box::new(socket.clone()),
+        };
+        Ok(Connection { wire, socket })
+    }
+
+    async fn secure(
+        &self,
+        origin: &Origin,
+        wire: impl Wire + 'static,
+    ) -> Result<Box<dyn Wire>, SendError> {
+        let host = origin.host();
+        let name = ServerName::try_from(host.to_owned()).map_err(|_| {
+            SendError::Misconfigured(format!("TLS cannot verify a name like {host}; check the URL"))
+        })?;
+        let error = match self.tls.connect(name, wire).await {
+            Ok(stream) => return Ok(Box::new(stream)),
+            Err(error) => error,
+        };
+        Err(match tls_failure::of_server(&error, self.trust_setting) {
+            Some(why) => SendError::Misconfigured(format!("TLS with {host} failed: {why}")),
+            None => SendError::Connect(format!(
+                "{host} hung up during the TLS handshake, as a firewall or a port without TLS may"
+            )),
+        })
     }
 }

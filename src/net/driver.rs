@@ -3,10 +3,12 @@
 //! It has no task of its own. That saves a hand-over between tasks for every chunk, and dropping a
 //! reply closes its connection at once.
 
-use std::pin::Pin;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
@@ -15,12 +17,25 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
+use tokio::time::Instant;
 
+use super::alarm::Alarm;
+use super::connect::Connection;
+use super::low_water::LowWater;
+use super::socket::Socket;
 use super::wire::Wire;
+use super::{Connector, SendError, root_cause, tls_failure};
+use crate::config::Origin;
 
 type Io = http1::Connection<TokioIo<Box<dyn Wire>>, Full<Bytes>>;
 
+/// An HTTP/1.1 connection.
 pub struct Driver {
+    pub alarm: Alarm,
+    pub low_water: LowWater,
+    socket: Socket,
+    /// How long the network may take to acknowledge a request.
+    ack_timeout: Duration,
     sender: http1::SendRequest<Full<Bytes>>,
     /// Dropped when it ends, which is how its error reaches the reply or the body.
     io: Option<Box<Io>>,
@@ -49,19 +64,65 @@ impl Wake for Relay {
 
 impl Driver {
     /// `buffer` bounds a reply's headers, and each chunk of its body.
-    pub async fn new(wire: Box<dyn Wire>, buffer: usize) -> hyper::Result<Self> {
-        let (sender, io) =
-            http1::Builder::new().max_buf_size(buffer).handshake(TokioIo::new(wire)).await?;
+    pub async fn open(
+        connector: &Connector,
+        origin: &Origin,
+        buffer: usize,
+    ) -> Result<Self, SendError> {
+        let Connection { wire, socket } = connector.connect(origin).await?;
+        let (sender, io) = http1::Builder::new()
+            .max_buf_size(buffer)
+            .handshake(TokioIo::new(wire))
+            .await
+            .map_err(|error| SendError::Connect(root_cause(&error)))?;
         let relay = Arc::new(Relay::default());
-        Ok(Self { sender, io: Some(Box::new(io)), waker: relay.clone().into(), relay })
+        Ok(Self {
+            alarm: Alarm::default(),
+            low_water: LowWater::new(socket.clone()),
+            socket,
+            ack_timeout: connector.timeout,
+            sender,
+            io: Some(Box::new(io)),
+            waker: relay.clone().into(),
+            relay,
+        })
     }
 
-    /// The reply, to be polled through [`Self::poll`].
-    pub fn send(
+    /// Sends a request, and waits for the head of its reply.
+    ///
+    /// A slow server and a dead path look alike from here, but the server's kernel acknowledges the
+    /// request at once. So ours is asked, if the reply is late.
+    pub async fn exchange(
         &mut self,
         request: Request<Full<Bytes>>,
-    ) -> impl Future<Output = hyper::Result<Response<Incoming>>> + use<> {
-        self.sender.send_request(request)
+        timeout: Option<Duration>,
+    ) -> Result<Response<Incoming>, SendError> {
+        let start = Instant::now();
+        let deadline = timeout.map(|timeout| start + timeout);
+        let interval = self.ack_timeout.min(timeout.unwrap_or(Duration::MAX));
+        let mut next_look = Some(start + interval);
+        let mut reply = pin!(self.sender.send_request(request));
+        loop {
+            let wait =
+                poll_fn(|cx| match (self.poll(cx, |cx| reply.as_mut().poll(cx)), next_look) {
+                    (Poll::Pending, Some(time)) => self.alarm.poll_until(cx, time).map(|()| None),
+                    (polled, _) => polled.map(Some),
+                });
+            if let Some(reply) = wait.await {
+                return reply.map_err(|error| broken(&error));
+            }
+            let now = Instant::now();
+            let pending = self.socket.delivery().filter(|delivery| delivery.is_pending);
+            if pending.is_some_and(|delivery| delivery.is_lost(interval)) {
+                // Or the kernel would go on trying, and might deliver it beside its replacement.
+                self.socket.reset_on_close();
+                return Err(SendError::Unacknowledged);
+            }
+            if deadline.is_some_and(|deadline| now >= deadline) {
+                return Err(SendError::Timeout);
+            }
+            next_look = pending.map(|_| now + interval).into_iter().chain(deadline).min();
+        }
     }
 
     /// Polls a reply or a body that only this connection can advance.
@@ -97,5 +158,12 @@ impl Driver {
     fn drive(&mut self) {
         self.relay.woken.store(false, SeqCst);
         self.io.take_if(|io| Pin::new(io).poll(&mut Context::from_waker(&self.waker)).is_ready());
+    }
+}
+
+fn broken(error: &hyper::Error) -> SendError {
+    match tls_failure::late_refusal(error) {
+        Some(why) => SendError::Misconfigured(why),
+        None => SendError::Broken(root_cause(error)),
     }
 }

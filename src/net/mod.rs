@@ -1,37 +1,48 @@
 //! Connections, inbound and outbound. Nothing here knows about Wikimedia.
 
+mod activity;
+mod alarm;
 mod body;
+mod caller;
 mod connect;
+mod dial;
 mod driver;
-pub mod gather;
+mod fetch;
 mod inbound;
-mod mirror;
+mod kernel;
+mod low_water;
+mod outbound;
+mod outgoing;
 mod pool;
 mod reply;
 mod server;
+mod socket;
 pub mod tls;
+pub mod tls_failure;
+mod tunnel;
 mod watchdog;
 mod wire;
 
 use std::error::Error;
-use std::time::Duration;
 
 pub use body::{Body, Cut, read_request};
+pub use caller::Peer;
 pub use connect::Connector;
-pub use mirror::Mirror;
-pub use pool::{Outbound, Patience, Pool, SendError, Sent};
+pub use fetch::Allowance;
+pub use outbound::{Outbound, SendError, Sent};
+pub use pool::{Pool, Timeouts};
 pub use reply::Proof;
-pub use server::{Handler, Peer, Server};
-
-/// A silent peer is probed after this long and then at this interval, and given up after
-/// `KEEPALIVE_PROBES`. The probes also keep NAT entries alive through hours of silence.
-const KEEPALIVE: Duration = Duration::from_secs(20);
-const KEEPALIVE_PROBES: u32 = 3;
+pub use server::Server;
+pub use socket::keepalive;
 
 /// The innermost cause of an error: "connection refused" rather than "error sending request".
-pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
+fn root_cause(mut error: &(dyn Error + 'static)) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
-    error.to_string()
+    match error.to_string() {
+        // rustls adds a link to its manual.
+        text if text.contains("close_notify") => "it was closed without warning".to_owned(),
+        text => text,
+    }
 }

@@ -1,18 +1,13 @@
 //! HTTP/1.1 connections to one origin, kept for reuse.
 
-use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
-use http_body_util::Full;
+use http::{HeaderValue, Response};
 
 use super::driver::Driver;
 use super::reply::Reply;
-use super::{Body, Connector, root_cause};
+use super::{Body, Connector, Outbound, SendError, Sent};
 use crate::config::Origin;
 use crate::sync::lock;
 
@@ -24,65 +19,35 @@ const BUFFER: usize = 256 << 10;
 /// A connection that may fall silent keeps its last buffer, so that is small.
 const QUIET_BUFFER: usize = 16 << 10;
 
+/// The way to one origin, for requests that only read.
 pub struct Pool {
     pub origin: Origin,
+    /// `None` for streams, whose connections are also never used again. A stale one could not be told
+    /// from one that broke after hours of waiting, and sending once more would hide that break.
+    pub timeouts: Option<Timeouts>,
     connector: Arc<Connector>,
-    pub patience: Patience,
     host: Option<HeaderValue>,
-    /// With the number of sweeps that each has seen.
-    idle: Mutex<Vec<(Driver, u8)>>,
+    idle: Mutex<Vec<Idle>>,
 }
 
+/// How long upstream may be silent.
 #[derive(Clone, Copy)]
-pub enum Patience {
-    Limited {
-        response: Duration,
-        idle: Duration,
-    },
-    /// Its connections are never used again. A stale one could not be told from one that broke after
-    /// hours of waiting, and sending the request once more would hide that break.
-    Endless,
+pub struct Timeouts {
+    /// Before the reply's head.
+    pub response: Duration,
+    /// Within its body.
+    pub idle: Duration,
 }
 
-/// A request that can be sent more than once.
-#[derive(Clone)]
-pub struct Outbound {
-    pub method: Method,
-    pub target: PathAndQuery,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-}
-
-/// Whether the other side may have a request, as of this moment.
-#[derive(Default)]
-pub struct Sent(AtomicBool);
-
-impl Sent {
-    pub fn get(&self) -> bool {
-        self.0.load(Relaxed)
-    }
-
-    pub fn set(&self, sent: bool) {
-        self.0.store(sent, Relaxed);
-    }
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum SendError {
-    #[error("cannot connect: {0}")]
-    Connect(String),
-    #[error("no connection within upstream.connect_timeout")]
-    ConnectTimeout,
-    #[error("the connection broke before a reply: {0}")]
-    Broken(String),
-    #[error("no reply within upstream.response_timeout")]
-    Timeout,
+struct Idle {
+    connection: Driver,
+    sweeps: u8,
 }
 
 impl Pool {
-    pub fn new(origin: Origin, connector: Arc<Connector>, patience: Patience) -> Arc<Self> {
+    pub fn new(origin: Origin, connector: Arc<Connector>, timeouts: Option<Timeouts>) -> Arc<Self> {
         let host = HeaderValue::from_str(origin.authority.as_str()).ok();
-        let pool = Arc::new(Self { origin, connector, patience, host, idle: Mutex::default() });
+        let pool = Arc::new(Self { origin, connector, timeouts, host, idle: Mutex::default() });
         tokio::spawn(sweep(Arc::downgrade(&pool)));
         pool
     }
@@ -95,7 +60,7 @@ impl Pool {
         self.send_noting(request, bearer, &Sent::default()).await
     }
 
-    /// Every request of ours only reads, so one that meets a stale connection is sent once more.
+    /// A request that meets a stale connection is sent once more, on a new one.
     pub async fn send_noting(
         self: &Arc<Self>,
         request: &Outbound,
@@ -105,9 +70,12 @@ impl Pool {
         if let Some(connection) = self.checkout() {
             sent.set(true);
             match self.exchange(connection, request, bearer).await {
-                Err(SendError::Broken(_)) => sent.set(false),
+                Err(SendError::Broken(_)) => {}
+                // Whatever lost this connection has probably lost the others, and each costs a wait.
+                Err(SendError::Unacknowledged) => lock(&self.idle).clear(),
                 outcome => return outcome,
             }
+            sent.set(false);
         }
         // Boxed, because a TLS handshake's state would be copied with every request's future.
         let connection = Box::pin(self.open()).await?;
@@ -117,51 +85,32 @@ impl Pool {
 
     fn checkout(&self) -> Option<Driver> {
         std::iter::from_fn(|| lock(&self.idle).pop())
-            .find_map(|(mut driver, _)| driver.is_usable().then_some(driver))
+            .find_map(|mut idle| idle.connection.is_usable().then_some(idle.connection))
     }
 
     async fn open(&self) -> Result<Driver, SendError> {
-        let wire = self.connector.connect(&self.origin).await?;
-        let buffer = if matches!(self.patience, Patience::Endless) { QUIET_BUFFER } else { BUFFER };
-        Driver::new(wire, buffer).await.map_err(|error| SendError::Connect(root_cause(&error)))
+        let buffer = if self.timeouts.is_some() { BUFFER } else { QUIET_BUFFER };
+        Driver::open(&self.connector, &self.origin, buffer).await
     }
 
     async fn exchange(
         self: &Arc<Self>,
         mut connection: Driver,
-        outbound: &Outbound,
+        request: &Outbound,
         bearer: Option<&HeaderValue>,
     ) -> Result<Response<Body>, SendError> {
-        let mut request = Request::new(Full::new(outbound.body.clone()));
-        *request.method_mut() = outbound.method.clone();
-        *request.uri_mut() = outbound.target.clone().into();
-        *request.headers_mut() = outbound.headers.clone();
-        let headers = request.headers_mut();
-        headers.extend(self.host.clone().map(|host| (header::HOST, host)));
-        headers.extend(bearer.map(|bearer| (header::AUTHORIZATION, bearer.clone())));
-        if !outbound.body.is_empty() || outbound.method == Method::POST {
-            headers.insert(header::CONTENT_LENGTH, outbound.body.len().into());
-        }
-
-        let mut reply = pin!(connection.send(request));
-        let reply = std::future::poll_fn(|cx| connection.poll(cx, |cx| reply.as_mut().poll(cx)));
-        let reply = match self.patience {
-            Patience::Endless => reply.await,
-            Patience::Limited { response, .. } => {
-                tokio::time::timeout(response, reply).await.map_err(|_| SendError::Timeout)?
-            }
-        };
-        let reply = reply.map_err(|error| SendError::Broken(root_cause(&error)))?;
-        Ok(reply.map(|body| Body::Upstream(Reply::new(body, connection, self.clone()))))
+        let request = request.to_request(self.host.as_ref(), bearer);
+        let timeout = self.timeouts.map(|timeouts| timeouts.response);
+        let response = connection.exchange(request, timeout).await?;
+        let pool = self.timeouts.is_some().then(|| self.clone());
+        Ok(response.map(|body| Body::Upstream(Reply::new(body, connection, pool))))
     }
 
     /// Takes back a connection whose reply has ended.
     pub(super) fn check_in(&self, connection: Driver) {
-        if matches!(self.patience, Patience::Limited { .. }) {
-            let mut idle = lock(&self.idle);
-            if idle.len() < MAX_IDLE {
-                idle.push((connection, 0));
-            }
+        let mut idle = lock(&self.idle);
+        if idle.len() < MAX_IDLE {
+            idle.push(Idle { connection, sweeps: 0 });
         }
     }
 }
@@ -170,9 +119,9 @@ async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP).await;
         let Some(pool) = pool.upgrade() else { return };
-        lock(&pool.idle).retain_mut(|(connection, sweeps)| {
-            *sweeps += 1;
-            *sweeps < MAX_SWEEPS && connection.is_usable()
+        lock(&pool.idle).retain_mut(|idle| {
+            idle.sweeps += 1;
+            idle.sweeps < MAX_SWEEPS && idle.connection.is_usable()
         });
     }
 }

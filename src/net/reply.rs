@@ -2,24 +2,25 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http_body::Body as _;
 use hyper::body::Incoming;
-use tokio::time::{Instant, Sleep};
+use tokio::time::Instant;
 
 use super::driver::Driver;
-use super::{Cut, Patience, Pool, gather, root_cause};
+use super::low_water::MAX_HOLD;
+use super::{Cut, Pool, root_cause};
 use crate::telemetry::Trial;
 
 /// A reply's body, with the connection that it arrives on.
 pub struct Reply {
     body: Incoming,
     connection: Option<Driver>,
-    pool: Arc<Pool>,
-    timer: Option<Pin<Box<Sleep>>>,
-    waiting: bool,
+    /// Where the connection returns to. Without one, the body may also be silent for any time.
+    pool: Option<Arc<Pool>>,
+    waiting_since: Option<Instant>,
     ended: bool,
     pub(super) trial: Option<(Box<Trial>, Proof)>,
 }
@@ -32,13 +33,13 @@ pub enum Proof {
 }
 
 impl Reply {
-    pub(super) fn new(body: Incoming, connection: Driver, pool: Arc<Pool>) -> Self {
+    pub(super) fn new(body: Incoming, connection: Driver, pool: Option<Arc<Pool>>) -> Self {
         let connection = Some(connection);
-        Self { body, connection, pool, timer: None, waiting: false, ended: false, trial: None }
+        Self { body, connection, pool, waiting_since: None, ended: false, trial: None }
     }
 
     pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
-        let chunk = std::task::ready!(self.poll_next(cx));
+        let chunk = ready!(self.poll_next(cx));
         let is_whole = self.is_whole();
         let is_decided = |(_, proof): &mut (Box<Trial>, Proof)| {
             is_whole || *proof == Proof::FirstByte || matches!(chunk, Some(Err(_)))
@@ -65,7 +66,7 @@ impl Reply {
         let Poll::Ready(frame) = frame else {
             return self.poll_stall(cx).map(|cut| Some(Err(cut)));
         };
-        self.waiting = false;
+        self.waiting_since = None;
         // Trailers, like the end, come after the last byte.
         let chunk = frame.and_then(|frame| frame.map(|frame| frame.into_data().ok()).transpose());
         self.ended = chunk.is_none();
@@ -74,29 +75,37 @@ impl Reply {
 
     /// Only time spent waiting for upstream counts, never time spent waiting for a slow caller.
     fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Cut> {
-        let began = !std::mem::replace(&mut self.waiting, true);
-        if began {
-            gather::expect_more();
+        let Some(connection) = &mut self.connection else { return Poll::Pending };
+        let timeouts = self.pool.as_ref().and_then(|pool| pool.timeouts);
+        let since = *self.waiting_since.get_or_insert_with(|| {
             if let Some((trial, _)) = &mut self.trial {
                 trial.restart();
             }
+            if let Some(remaining) = self.body.size_hint().exact().filter(|_| timeouts.is_some()) {
+                connection.low_water.expect(remaining);
+            }
+            Instant::now()
+        });
+        let Some(timeouts) = timeouts else { return Poll::Pending };
+        if connection.low_water.is_raised() {
+            ready!(connection.alarm.poll_until(cx, since + MAX_HOLD));
+            connection.low_water.lower();
         }
-        let Patience::Limited { idle, .. } = self.pool.patience else { return Poll::Pending };
-        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(idle)));
-        if began {
-            timer.as_mut().reset(Instant::now() + idle);
-        }
-        timer.as_mut().poll(cx).map(|()| Cut::Stalled)
+        connection.alarm.poll_until(cx, since + timeouts.idle).map(|()| Cut::Stalled)
     }
 }
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some((trial, _)) = self.trial.take().filter(|_| self.waiting) {
+        if let Some((trial, _)) = self.trial.take().filter(|_| self.waiting_since.is_some()) {
             trial.abandon();
         }
-        if let Some(connection) = self.connection.take().filter(|_| self.is_whole()) {
-            self.pool.check_in(connection);
+        if let Some(mut connection) = self.connection.take()
+            && let Some(pool) = &self.pool
+            && self.is_whole()
+        {
+            connection.low_water.lower();
+            pool.check_in(connection);
         }
     }
 }

@@ -4,12 +4,16 @@
 
 use std::time::Duration;
 
+use super::kernel::Delivery;
 use crate::clock::{Time, secs};
 
 const HEAD_LIMIT: Duration = secs(5);
-/// Longer than the 90 s after which common clients drop an idle connection themselves.
-const IDLE_LIMIT: Duration = secs(120);
 const STALL_LIMIT: Duration = secs(300);
+/// Keep-alive finds a vanished peer only while nothing waits to be acknowledged. Otherwise the kernel
+/// tries for a quarter of an hour, and `TCP_USER_TIMEOUT` would also cut a reader that only pauses.
+/// With the time between samples, this comes to keep-alive's 80 s.
+const SILENCE_LIMIT: Duration = secs(70);
+const UNANSWERED_LIMIT: u8 = 3;
 
 /// What a connection is doing. The number changes whenever that makes progress.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,6 +25,7 @@ pub enum Phase {
     WaitingForCaller(u64),
 }
 
+/// What to do with a connection.
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
     Keep,
@@ -29,53 +34,104 @@ pub enum Verdict {
     Drop,
 }
 
+/// What the samples of one connection have shown.
 #[derive(Default)]
 pub struct Watchdog {
-    since: Option<(Phase, Time)>,
+    phase: Unchanged<(Phase, u64)>,
+    packets: Unchanged<u32>,
 }
+
+/// A value, and when it was first seen.
+struct Unchanged<T>(Option<(T, Time)>);
 
 impl Watchdog {
     pub fn interval(phase: Phase) -> Duration {
         secs(if phase == Phase::Working { 5 } else { 1 })
     }
 
-    /// In a `crowded` server, idle connections make room at once.
-    pub fn judge(&mut self, phase: Phase, now: Time, crowded: bool) -> Verdict {
-        let Some((_, since)) = self.since.filter(|(before, _)| *before == phase) else {
-            self.since = Some((phase, now));
-            return Verdict::Keep;
+    pub fn judge(
+        &mut self,
+        phase: Phase,
+        delivery: Delivery,
+        now: Time,
+        idle_limit: Duration,
+    ) -> Verdict {
+        let silence = self.packets.age(delivery.packets_received, now).unwrap_or_default();
+        if delivery.unanswered >= UNANSWERED_LIMIT && silence >= SILENCE_LIMIT {
+            return Verdict::Drop;
+        }
+        // The kernel holds megabytes, so a slow reader may take minutes to make room for a write.
+        let taken = match phase {
+            Phase::WaitingForCaller(_) => delivery.bytes_acknowledged,
+            _ => 0,
         };
-        let lasted = now - since;
+        let Some(lasted) = self.phase.age((phase, taken), now) else { return Verdict::Keep };
         match phase {
             Phase::ReadingHead(_) if lasted >= HEAD_LIMIT => Verdict::Drop,
-            Phase::WaitingForCaller(_) | Phase::Idle(_) if lasted >= STALL_LIMIT => Verdict::Drop,
-            Phase::Idle(_) if crowded || lasted >= IDLE_LIMIT => Verdict::Retire,
+            Phase::WaitingForCaller(_) if lasted >= STALL_LIMIT => Verdict::Drop,
+            Phase::Idle(_) if lasted >= idle_limit + STALL_LIMIT => Verdict::Drop,
+            Phase::Idle(_) if lasted >= idle_limit => Verdict::Retire,
             _ => Verdict::Keep,
         }
     }
 }
 
+impl<T: PartialEq> Unchanged<T> {
+    /// How long it has had this value, or `None` if the value is new.
+    fn age(&mut self, value: T, now: Time) -> Option<Duration> {
+        match &self.0 {
+            Some((before, since)) if *before == value => Some(now - *since),
+            _ => {
+                self.0 = Some((value, now));
+                None
+            }
+        }
+    }
+}
+
+impl<T> Default for Unchanged<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
 #[cfg(test)]
 mod tests {
+    use Phase::*;
+
     use super::*;
 
-    fn after(first: Phase, then: Phase, seconds: u64, crowded: bool) -> Verdict {
+    const IDLE_LIMIT: Duration = secs(620);
+
+    fn after_with(first: Phase, then: Phase, seconds: u64, delivery: Delivery) -> Verdict {
         let mut watchdog = Watchdog::default();
-        assert_eq!(watchdog.judge(first, Time(0), crowded), Verdict::Keep);
-        watchdog.judge(then, Time(0) + secs(seconds), crowded)
+        assert_eq!(watchdog.judge(first, Delivery::default(), Time(0), IDLE_LIMIT), Verdict::Keep);
+        watchdog.judge(then, delivery, Time(0) + secs(seconds), IDLE_LIMIT)
+    }
+
+    fn after(first: Phase, then: Phase, seconds: u64) -> Verdict {
+        after_with(first, then, seconds, Delivery::default())
     }
 
     #[test]
     fn only_lack_of_progress_ends_a_connection() {
-        use Phase::*;
-        assert_eq!(after(Working, Working, 86_400, true), Verdict::Keep);
-        assert_eq!(after(ReadingHead(0), ReadingHead(0), 5, false), Verdict::Drop);
-        assert_eq!(after(ReadingHead(0), ReadingHead(1), 5, false), Verdict::Keep);
-        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 299, false), Verdict::Keep);
-        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 300, false), Verdict::Drop);
-        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(10), 300, false), Verdict::Keep);
-        assert_eq!(after(Idle(1), Idle(1), 119, false), Verdict::Keep);
-        assert_eq!(after(Idle(1), Idle(1), 120, false), Verdict::Retire);
-        assert_eq!(after(Idle(1), Idle(1), 1, true), Verdict::Retire);
+        assert_eq!(after(Working, Working, 86_400), Verdict::Keep);
+        assert_eq!(after(ReadingHead(0), ReadingHead(0), 5), Verdict::Drop);
+        assert_eq!(after(ReadingHead(0), ReadingHead(1), 5), Verdict::Keep);
+        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 299), Verdict::Keep);
+        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 300), Verdict::Drop);
+        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(10), 300), Verdict::Keep);
+        assert_eq!(after(Idle(1), Idle(1), 619), Verdict::Keep);
+        assert_eq!(after(Idle(1), Idle(1), 620), Verdict::Retire);
+        assert_eq!(after(Idle(1), Idle(1), 920), Verdict::Drop);
+    }
+
+    #[test]
+    fn a_peer_has_vanished_only_if_it_is_asked_and_long_silent() {
+        let asked = Delivery { unanswered: 3, ..Delivery::default() };
+        let heard = Delivery { packets_received: 1, ..asked };
+        assert_eq!(after_with(Working, Working, 70, asked), Verdict::Drop);
+        assert_eq!(after_with(Working, Working, 69, asked), Verdict::Keep);
+        assert_eq!(after_with(Working, Working, 70, heard), Verdict::Keep);
     }
 }

@@ -7,7 +7,8 @@ use std::task::{Context, Poll, ready};
 
 use bytes::BufMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+
+use super::socket::Socket;
 
 /// rustls asks for a few kilobytes at a time; this much is taken from the kernel in one call.
 const READ_AHEAD: usize = 256 << 10;
@@ -17,6 +18,7 @@ thread_local! {
     static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
+/// A connection's bytes, whatever carries them.
 pub trait Wire: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Wire for T {}
@@ -24,13 +26,13 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Wire for T {}
 /// A socket with a large read buffer that exists only while it holds bytes, so a quiet connection
 /// costs nothing.
 pub struct ReadAhead {
-    socket: TcpStream,
+    socket: Socket,
     buffer: Vec<u8>,
     taken: usize,
 }
 
 impl ReadAhead {
-    pub fn new(socket: TcpStream) -> Self {
+    pub fn new(socket: Socket) -> Self {
         Self { socket, buffer: Vec::new(), taken: 0 }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use axum::response::IntoResponse;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 
 use crate::clients::{Budget, Client, next_month};
@@ -233,6 +234,12 @@ pub(super) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Bo
     response
 }
 
+impl IntoResponse for Failure {
+    fn into_response(self) -> axum::response::Response {
+        self.response().into_response()
+    }
+}
+
 impl From<BadPath> for Failure {
     fn from(bad: BadPath) -> Self {
         match bad {
@@ -272,16 +279,24 @@ impl From<Unavailable> for Failure {
 impl From<SendError> for Failure {
     fn from(error: SendError) -> Self {
         let (status, kind) = match error {
-            SendError::Connect(_) => (StatusCode::BAD_GATEWAY, Kind::Unreachable),
-            SendError::Broken(_) => (StatusCode::BAD_GATEWAY, Kind::Terminated),
-            SendError::ConnectTimeout => (StatusCode::GATEWAY_TIMEOUT, Kind::ConnectTimeout),
-            SendError::Timeout => (StatusCode::GATEWAY_TIMEOUT, Kind::ResponseTimeout),
+            SendError::Connect(_) | SendError::Misconfigured(_) => {
+                (StatusCode::BAD_GATEWAY, Kind::Unreachable)
+            }
+            SendError::Broken(_) | SendError::Unread(_) => {
+                (StatusCode::BAD_GATEWAY, Kind::Terminated)
+            }
+            SendError::ConnectTimeout | SendError::ProxyTimeout(_) => {
+                (StatusCode::GATEWAY_TIMEOUT, Kind::ConnectTimeout)
+            }
+            SendError::Timeout | SendError::Unacknowledged => {
+                (StatusCode::GATEWAY_TIMEOUT, Kind::ResponseTimeout)
+            }
         };
-        Self::new(
-            status,
-            kind,
-            format!("upstream failed: {error}. Retry; if it lasts, run `wme-proxy check --online`"),
-        )
+        let cure = match error {
+            SendError::Misconfigured(_) => "",
+            _ => ". Retry; if it lasts, run `wme-proxy check --online`",
+        };
+        Self::new(status, kind, format!("upstream failed: {error}{cure}"))
     }
 }
 

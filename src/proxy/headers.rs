@@ -1,9 +1,12 @@
 //! Which headers cross the proxy.
 
+use std::borrow::Cow;
 use std::time::SystemTime;
 
 use http::Version;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use crate::config::HeaderNames;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -15,6 +18,52 @@ pub const CONDITIONS: [HeaderName; 5] = [
     header::IF_NONE_MATCH,
     header::IF_MODIFIED_SINCE,
     header::IF_UNMODIFIED_SINCE,
+];
+
+/// What ingresses, meshes and sign-on gateways add about the company's network and its people.
+const INSIDE_NAMES: [&str; 18] = [
+    "cdn-loop",
+    "fastly-client-ip",
+    "forwarded",
+    "remote-email",
+    "remote-groups",
+    "remote-name",
+    "remote-user",
+    "true-client-ip",
+    "x-access-token",
+    "x-client-ip",
+    "x-cluster-client-ip",
+    "x-forwarded",
+    "x-id-token",
+    "x-jwt-assertion",
+    "x-jwt-payload",
+    "x-real-ip",
+    "x-scheme",
+    "x-userinfo",
+];
+const INSIDE_PREFIXES: [&str; 22] = [
+    "cf-",
+    "l5d-",
+    "oidc-",
+    "ssl-client-",
+    "tailscale-",
+    "teleport-",
+    "x-amzn-",
+    "x-arr-",
+    "x-auth-",
+    "x-authentik-",
+    "x-azure-",
+    "x-consumer-",
+    "x-envoy-",
+    "x-forwarded-",
+    "x-goog-",
+    "x-ms-",
+    "x-original-",
+    "x-pomerium-",
+    "x-remote-",
+    "x-ssl-",
+    "x-vouch-",
+    "x-webauth-",
 ];
 
 /// The caller's own id if it is plain, so that one id can follow a request through several systems.
@@ -39,10 +88,21 @@ pub fn request_id(headers: &HeaderMap) -> HeaderValue {
         .unwrap_or(HeaderValue::from_static("-"))
 }
 
-pub fn for_upstream(mut headers: HeaderMap, version: Version, id: &HeaderValue) -> HeaderMap {
+/// The id that the first layer gave the request.
+pub fn id_of(headers: &HeaderMap) -> HeaderValue {
+    headers.get(REQUEST_ID).cloned().unwrap_or(HeaderValue::from_static("-"))
+}
+
+pub fn for_upstream(
+    mut headers: HeaderMap,
+    version: Version,
+    id: &HeaderValue,
+    dropped: &HeaderNames,
+) -> HeaderMap {
     // The body is already read, and goes out with a length of our own.
     strip(&mut headers, |name| {
         matches!(name, "host" | "authorization" | "cookie" | "content-length" | "expect")
+            || stays_inside(&with_hyphens(name))
     });
     let via = match version {
         Version::HTTP_2 => const { HeaderValue::from_static("2 wme-proxy") },
@@ -51,7 +111,20 @@ pub fn for_upstream(mut headers: HeaderMap, version: Version, id: &HeaderValue) 
     };
     headers.append(header::VIA, via);
     headers.insert(REQUEST_ID, id.clone());
+    // Last, so that it can also name the two that the proxy adds.
+    if !dropped.is_empty() {
+        strip(&mut headers, |name| dropped.contains(&with_hyphens(name)));
+    }
     headers
+}
+
+fn stays_inside(name: &str) -> bool {
+    INSIDE_NAMES.contains(&name) || INSIDE_PREFIXES.iter().any(|start| name.starts_with(start))
+}
+
+/// Some gateways write underscores.
+fn with_hyphens(name: &str) -> Cow<'_, str> {
+    if name.contains('_') { name.replace('_', "-").into() } else { name.into() }
 }
 
 pub fn from_upstream(headers: &mut HeaderMap) {

@@ -1,11 +1,15 @@
 //! What the service port answers by itself: probes, and the login that SDKs expect.
 
-use http::{Method, Request, Response, StatusCode};
-use hyper::body::Incoming;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::routing::any;
+use http::{Method, Response, StatusCode};
 use serde_json::{Value, json};
 
-use super::exchange::Exchange;
 use super::failure::json;
+use super::notes::Notes;
 use super::{Failure, Proxy};
 use crate::clock::secs;
 use crate::net::{self, Body};
@@ -13,41 +17,43 @@ use crate::net::{self, Body};
 const MAX_LOGIN: u64 = 64 << 10;
 
 impl Proxy {
-    /// The reply, if this is `/healthz` or `/readyz`. Both ports answer these, to anyone.
-    pub fn probe<B>(&self, request: &Request<B>) -> Option<Response<Body>> {
-        let outcome = match request.uri().path() {
-            "/healthz" => Ok("alive"),
-            "/readyz" if *self.draining.borrow() => Err(Failure::draining()),
-            "/readyz" if self.upstream.tokens.current().is_some() => Ok("ready"),
-            "/readyz" => {
-                let state = self.upstream.tokens.status().state.name();
-                Err(Failure::unavailable(
-                    format!(
-                        "the proxy has no usable token: it is {state}. See `wme-proxy admin status`"
-                    ),
-                    secs(5),
-                ))
-            }
-            _ => return None,
-        };
-        Some(outcome.map_or_else(Failure::response, |word| {
-            json(StatusCode::OK, &json!({"status": 200, "message": word}))
-        }))
+    /// Both ports answer these, to anyone and under any load, and do not log them.
+    pub fn probes(self: &Arc<Self>) -> Router {
+        Router::new()
+            .route("/healthz", any(async || healthy("alive")))
+            .route("/readyz", any(readiness))
+            .with_state(self.clone())
     }
 }
 
+async fn readiness(State(proxy): State<Arc<Proxy>>) -> Result<Response<Body>, Failure> {
+    let tokens = &proxy.upstream.tokens;
+    if *proxy.draining.borrow() {
+        return Err(Failure::draining());
+    }
+    if tokens.current().is_none() {
+        let state = tokens.status().state.name();
+        let message =
+            format!("the proxy has no usable token: it is {state}. See `wme-proxy admin status`");
+        return Err(Failure::unavailable(message, secs(5)));
+    }
+    Ok(healthy("ready"))
+}
+
+fn healthy(word: &str) -> Response<Body> {
+    json(StatusCode::OK, &json!({"status": 200, "message": word}))
+}
+
 /// `/v1/*` never goes upstream. A client's key is its password, and comes back as its tokens.
-pub(super) async fn auth(
-    proxy: &Proxy,
-    request: Request<Incoming>,
-    exchange: &mut Exchange,
-) -> Result<Response<Body>, Failure> {
+pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response<Body>, Failure> {
+    let notes = Notes::of(&request);
     let field = match request.uri().path() {
         "/v1/login" => Some("password"),
         "/v1/token-refresh" => Some("refresh_token"),
         "/v1/token-revoke" => None,
         _ => {
-            let message = "only /v1/login, /v1/token-refresh and /v1/token-revoke exist here; password flows are in `wme-proxy admin`";
+            let message = "only /v1/login, /v1/token-refresh and /v1/token-revoke exist here; \
+                 password flows are in `wme-proxy admin`";
             return Err(Failure::request(StatusCode::NOT_FOUND, message));
         }
     };
@@ -75,7 +81,7 @@ pub(super) async fn auth(
             "the client key is missing or unknown; use this service's key as the password",
         )
     };
-    exchange.client = Some(proxy.clients.identify(Some(key)).ok_or_else(unknown)?);
+    notes.set_client(proxy.clients.identify(Some(key)).ok_or_else(unknown)?);
     let mut tokens = json!({"id_token": token, "access_token": token, "expires_in": 86_400});
     if field == "password" {
         tokens["refresh_token"] = token.into();

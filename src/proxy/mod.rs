@@ -1,27 +1,33 @@
-//! The service port. [`Proxy::forward`] is the life of a request, top to bottom.
+//! The service port. [`Proxy::routes`] has the layers that a request passes through, and
+//! [`Proxy::forward`] the rest of its life, top to bottom.
 
+mod admission;
 mod cache;
 mod canary;
 mod charge;
 mod download;
-mod exchange;
 mod failure;
 mod headers;
 mod local;
+mod notes;
 mod observe;
+mod record;
+mod recorder;
+mod routes;
 mod send;
 mod stream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use arc_swap::ArcSwap;
+use axum::extract::Request;
 use cache::Lookups;
 pub use canary::Canary;
 use download::Downloads;
-use exchange::{Exchange, Logged};
 pub use failure::Failure;
-use http::{Method, Request, Response};
-use hyper::body::Incoming;
+use http::{Method, Response};
+use notes::Notes;
 use send::Call;
 pub use send::Upstream;
 use stream::Streams;
@@ -31,9 +37,9 @@ use tokio::sync::watch;
 
 use crate::clients::{self, Clients, Flush, Patience};
 use crate::clock::Time;
-use crate::config::Config;
-use crate::net::{self, Body, Handler, Outbound, Peer};
-use crate::telemetry::Series;
+use crate::config::{Config, HeaderNames};
+use crate::net::{self, Body, Outbound};
+use crate::telemetry::{Open, Series};
 use crate::wme::{self, Kind};
 
 /// What answers on the service port.
@@ -47,45 +53,29 @@ pub struct Proxy {
     unattributed: Series,
     max_requests: u32,
     max_body: AtomicU64,
+    drop_headers: ArcSwap<HeaderNames>,
     log_access: AtomicBool,
     draining: watch::Sender<bool>,
     purged_at: tokio::sync::Mutex<Time>,
 }
 
-impl Handler for Proxy {
-    type Body = Logged;
-
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Logged> {
-        if let Some(response) = self.probe(&request) {
-            return response.map(Logged::quietly);
-        }
-        let mut exchange = Exchange::begin(self.clone(), &request, peer);
-        let outcome = self.forward(request, &mut exchange).await;
-        exchange.reply(outcome)
-    }
-}
-
 impl Proxy {
-    async fn forward(
-        &self,
-        request: Request<Incoming>,
-        exchange: &mut Exchange,
-    ) -> Result<Response<Body>, Failure> {
-        exchange.admit(self.max_requests)?;
-        if request.uri().path().starts_with("/v1/") {
-            return Box::pin(local::auth(self, request, exchange)).await;
-        }
+    async fn forward(self: Arc<Self>, request: Request) -> Result<Response<Body>, Failure> {
+        let notes = Notes::of(&request);
         let (head, body) = request.into_parts();
 
         // Identify.
         let client =
             self.clients.identify(clients::bearer(&head.headers)).ok_or_else(Failure::bad_key)?;
-        exchange.client = Some(client.clone());
+        notes.set_client(client.clone());
 
         // Classify.
         let class = wme::classify(head.uri.path())?;
         let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
-        exchange.classified(class);
+        notes.set_api(class.api);
+        if class.kind == Kind::Stream {
+            notes.hold_stream(Open::new(&self.upstream.metrics.streams_open));
+        }
         if !matches!(head.method, Method::GET | Method::HEAD | Method::POST) {
             return Err(Failure::method("GET, HEAD, POST"));
         }
@@ -109,7 +99,9 @@ impl Proxy {
         // Take the request in whole, so that it can be sent again.
         let body =
             net::read_request(body, self.max_body.load(Relaxed), &self.upstream.clock).await?;
-        let headers = headers::for_upstream(head.headers, head.version, &exchange.id);
+        let id = headers::id_of(&head.headers);
+        let headers =
+            headers::for_upstream(head.headers, head.version, &id, &self.drop_headers.load());
         let call = Call {
             client,
             class,
@@ -123,7 +115,7 @@ impl Proxy {
             Kind::Lookup if self.lookups.covers(&call) => self.lookups.answer(call).await,
             Kind::Lookup => self.upstream.send(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
-            Kind::Stream => Box::pin(self.streams.answer(call, exchange.id.clone())).await,
+            Kind::Stream => Box::pin(self.streams.answer(call, id)).await,
         }
     }
 
@@ -148,6 +140,7 @@ impl Proxy {
             upstream,
             max_requests,
             max_body: AtomicU64::default(),
+            drop_headers: ArcSwap::default(),
             log_access: AtomicBool::default(),
             draining,
         };
@@ -160,6 +153,7 @@ impl Proxy {
         self.clients.configure(&config.clients);
         self.upstream.pacer.configure(&config.upstream);
         self.max_body.store(config.server.max_body, Relaxed);
+        self.drop_headers.store(Arc::new(config.upstream.drop_headers.clone()));
         self.log_access.store(config.log.access, Relaxed);
     }
 

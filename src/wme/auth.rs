@@ -1,20 +1,22 @@
 //! The auth API. No call is ever repeated here: retrying is the keeper's decision.
 
-use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use http::{StatusCode, header};
+use http::uri::PathAndQuery;
+use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Quotas;
 use crate::clock::{days, secs};
-use crate::config::{self, Secret};
-use crate::net::root_cause;
+use crate::config::{self, Origin, Secret};
+use crate::net::{Allowance, Connector, Outbound, SendError};
 use crate::telemetry::log::printable;
 
+const USER_AGENT: &str = concat!("wme-proxy/", env!("CARGO_PKG_VERSION"));
 const MAX_REPLY: usize = 256 << 10;
 /// The keeper does one thing at a time, so no call may hold it for long.
 const MAX_WAIT: Duration = secs(30);
@@ -49,8 +51,9 @@ pub trait Auth: Send + Sync {
 /// The way to the auth host, for one account.
 #[derive(Clone)]
 pub struct AuthClient {
-    http: reqwest::Client,
-    origin: String,
+    connector: Arc<Connector>,
+    origin: Origin,
+    allowance: Allowance,
     username: String,
 }
 
@@ -92,38 +95,36 @@ impl AuthError {
     }
 }
 
-impl AuthClient {
-    pub fn new(
-        upstream: &config::Upstream,
-        username: &str,
-        tls: rustls::ClientConfig,
-    ) -> io::Result<Self> {
-        let mut builder = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .user_agent(concat!("wme-proxy/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(upstream.connect_timeout)
-            .timeout(upstream.response_timeout.min(MAX_WAIT))
-            // A redirect would carry the password elsewhere, and a stale connection would leave a
-            // password change in doubt.
-            .redirect(reqwest::redirect::Policy::none())
-            .retry(reqwest::retry::never())
-            .pool_max_idle_per_host(0);
-        if !upstream.auth.https {
-            builder = builder.no_proxy();
+impl From<SendError> for AuthError {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::Connect(cause) => Self::Unreachable(cause),
+            SendError::Timeout => Self::Lost("it timed out".to_owned()),
+            error if error.may_have_arrived() => Self::Lost(error.to_string()),
+            error => Self::Unreachable(error.to_string()),
         }
-        let http = builder.build().map_err(io::Error::other)?;
-        Ok(Self { http, origin: upstream.auth.to_string(), username: username.to_owned() })
+    }
+}
+
+impl AuthClient {
+    pub fn new(upstream: &config::Upstream, username: &str, connector: Arc<Connector>) -> Self {
+        let time = upstream.response_timeout.min(MAX_WAIT);
+        Self {
+            connector,
+            origin: upstream.auth.clone(),
+            allowance: Allowance { time, bytes: MAX_REPLY },
+            username: username.to_owned(),
+        }
     }
 
     pub async fn quotas(&self, access: &Secret) -> Result<Quotas, AuthError> {
-        let request =
-            self.http.post(format!("{}/v1/get-user", self.origin)).bearer_auth(access.expose());
-        parse(&send(request.header(header::CONTENT_LENGTH, 0), &[("", access)]).await?)
+        let response = self.send(request("/v1/get-user"), Some(access)).await?;
+        parse(&success(response, &[("", access)])?)
     }
 
     async fn post(
         &self,
-        path: &str,
+        path: &'static str,
         named: bool,
         secrets: &[(&str, &Secret)],
     ) -> Result<Vec<u8>, AuthError> {
@@ -131,39 +132,48 @@ impl AuthClient {
         for (name, secret) in secrets {
             body[name] = secret.expose().into();
         }
-        let request = self.http.post(format!("{}/v1/{path}", self.origin));
-        send(
-            request.header(header::CONTENT_TYPE, "application/json").body(body.to_string()),
-            secrets,
-        )
-        .await
+        let mut request = request(path);
+        request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        request.body = body.to_string().into();
+        success(self.send(request, None).await?, secrets)
+    }
+
+    /// On a connection of its own, since a stale one would leave a password change in doubt.
+    async fn send(
+        &self,
+        request: Outbound,
+        bearer: Option<&Secret>,
+    ) -> Result<Response<Vec<u8>>, SendError> {
+        let bearer = bearer.map(Secret::expose);
+        self.connector.fetch(&self.origin, &request, bearer, self.allowance).await
     }
 }
 
 #[async_trait]
 impl Auth for AuthClient {
     async fn login(&self, password: &Secret) -> Result<Login, AuthError> {
-        parse::<Tokens>(&self.post("login", true, &[("password", password)]).await?)?.into_login()
+        parse::<Tokens>(&self.post("/v1/login", true, &[("password", password)]).await?)?
+            .into_login()
     }
 
     async fn refresh(&self, token: &Secret) -> Result<Grant, AuthError> {
-        parse::<Tokens>(&self.post("token-refresh", true, &[("refresh_token", token)]).await?)?
+        parse::<Tokens>(&self.post("/v1/token-refresh", true, &[("refresh_token", token)]).await?)?
             .grant()
     }
 
     async fn revoke(&self, token: &Secret) -> Result<(), AuthError> {
-        done(&self.post("token-revoke", false, &[("refresh_token", token)]).await?)
+        done(&self.post("/v1/token-revoke", false, &[("refresh_token", token)]).await?)
     }
 
     async fn forgot_password(&self) -> Result<(), AuthError> {
-        done(&self.post("forgot-password", true, &[]).await?)
+        done(&self.post("/v1/forgot-password", true, &[]).await?)
     }
 
     async fn confirm_password(&self, code: &Secret, password: &Secret) -> Result<(), AuthError> {
         done(
             &self
                 .post(
-                    "forgot-password-confirm",
+                    "/v1/forgot-password-confirm",
                     true,
                     &[("confirmation_code", code), ("password", password)],
                 )
@@ -182,7 +192,7 @@ impl Auth for AuthClient {
             ("previous_password", previous),
             ("proposed_password", proposed),
         ];
-        done(&self.post("change-password", false, &fields).await?)
+        done(&self.post("/v1/change-password", false, &fields).await?)
     }
 
     async fn answer_challenge(
@@ -192,7 +202,7 @@ impl Auth for AuthClient {
     ) -> Result<Login, AuthError> {
         let reply = self
             .post(
-                "new-password-required",
+                "/v1/new-password-required",
                 true,
                 &[("session", session), ("new_password", password)],
             )
@@ -238,23 +248,17 @@ impl Tokens {
     }
 }
 
-async fn send(
-    request: reqwest::RequestBuilder,
-    secrets: &[(&str, &Secret)],
-) -> Result<Vec<u8>, AuthError> {
-    let failed = |error: reqwest::Error| match error.is_connect() {
-        true => AuthError::Unreachable(root_cause(&error.without_url())),
-        false => AuthError::Lost(root_cause(&error.without_url())),
-    };
-    let mut response = request.send().await.map_err(failed)?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(failed)? {
-        body.extend_from_slice(&chunk);
-        if body.len() > MAX_REPLY {
-            return Err(AuthError::Lost("the reply is far too large".to_owned()));
-        }
-    }
+fn request(path: &'static str) -> Outbound {
+    let mut request = Outbound::new(Method::POST, PathAndQuery::from_static(path));
+    request.headers.insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
+    request.headers.insert(header::ACCEPT, HeaderValue::from_static("*/*"));
+    request
+}
+
+/// The body of a successful reply. A refusal's message is cleared of the `secrets` that were sent.
+fn success(response: Response<Vec<u8>>, secrets: &[(&str, &Secret)]) -> Result<Vec<u8>, AuthError> {
     let status = response.status();
+    let body = response.into_body();
     if status.is_success() {
         return Ok(body);
     }

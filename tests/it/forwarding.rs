@@ -207,3 +207,74 @@ async fn a_stream_may_be_silent_beyond_every_timeout_and_its_events_come_at_once
         assert_eq!((stream.bytes, rig.sandbox.count("subscriptions")), (expected, 1));
     }
 }
+
+/// Those of these headers that reach upstream.
+async fn passing<'a>(rig: &Rig, proxy: &Endpoint, names: &[&'a str]) -> Vec<&'a str> {
+    let call = names.iter().fold(proxy.get(EARTH), |call, name| call.header(name, "inside"));
+    call.await.expect(200);
+    let seen = rig.sandbox.seen(Host::Api, "").pop().unwrap();
+    names.iter().copied().filter(|name| seen.header(name).is_some()).collect()
+}
+
+#[tokio::test]
+async fn what_an_ingress_adds_stays_inside() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let names = [
+        "Forwarded",
+        "X-Forwarded-For",
+        "X-Forwarded-Host",
+        "X-Forwarded-Access-Token",
+        "X_Forwarded_For",
+        "X-Real-IP",
+        "X-Original-Forwarded-For",
+        "X-Auth-Request-Access-Token",
+        "X-Amzn-Oidc-Data",
+        "X-Goog-IAP-JWT-Assertion",
+        "Cf-Access-Jwt-Assertion",
+        "X-MS-TOKEN-AAD-ID-TOKEN",
+        "X-Pomerium-Jwt-Assertion",
+        "Remote-User",
+        "X-Envoy-Peer-Metadata",
+        "User-Agent",
+        "X-Forwardedness",
+    ];
+    assert_eq!(passing(&rig, &proxy, &names).await, ["User-Agent", "X-Forwardedness"]);
+}
+
+#[tokio::test]
+async fn drop_headers_names_more_and_reloads() {
+    let mut rig = Rig::new().await.set("upstream.drop_headers", "X-Tenant, x-corp-*");
+    let proxy = rig.start().await;
+    let names = ["x-tenant", "x-tenants", "x-corp-user", "via", "x-request-id"];
+    assert_eq!(passing(&rig, &proxy, &names).await, ["x-tenants", "via", "x-request-id"]);
+
+    rig.change("upstream.drop_headers", Some("via x-request-id"));
+    let expected = ["x-tenant", "x-tenants", "x-corp-user"];
+    until("the reload", async || passing(&rig, &proxy, &names).await == expected).await;
+    assert_eq!(proxy.get(EARTH).await.header("x-request-id").len(), 16);
+
+    for (value, cure) in [("x-a: 1", "header names"), ("Range", "needs"), ("*", "needs")] {
+        rig.change("upstream.drop_headers", Some(value));
+        rig.run(&["check"], "").await.fails(2, "upstream.drop_headers").fails(2, cure);
+    }
+}
+
+#[tokio::test]
+async fn the_router_adds_nothing_and_hides_nothing() {
+    let rig = Rig::new().await.client("search");
+    let proxy = rig.start().await;
+    for path in ["/", "/v1", "/v2", "/v2/", "/v2/{*rest}", "*"] {
+        let reply = proxy.call("OPTIONS", path).await.refused(401, "key");
+        assert_eq!(reply.header("x-request-id").len(), 16, "{path}");
+    }
+    proxy.get("/v1/").await.refused(404, "/v1/login");
+    proxy.get("/v1/login").await.refused(405, "POST");
+    proxy.get("/%76%32/articles/Earth").by("search").await.expect(200);
+    proxy.call("POST", "/healthz").await.expect(200);
+
+    let unsized_reply = vec![("transfer-encoding", "chunked".to_owned())];
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, unsized_reply, vec![]));
+    let head = proxy.call("HEAD", EARTH).by("search").await.expect(200);
+    assert_eq!(head.header("content-length"), "");
+}

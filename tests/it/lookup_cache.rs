@@ -113,8 +113,7 @@ async fn large_hits_stay_whole_for_a_slow_reader_though_the_entry_goes() {
     let mut unread = Vec::new();
     for (version, size) in [(1, 100_001), (2, 2 * MIB - 1), (3, 100_001)] {
         rig.sandbox.inject(Host::Api, "", 1, Fault::Reply(200, vec![], file(version, 0..size)));
-        // Enough hits for the body to be sent from a mirror.
-        for _ in 0..25 {
+        for _ in 0..2 {
             proxy.get(EARTH).await.holds(&file(version, 0..size));
         }
         unread.push((proxy.get(EARTH).open().await, file(version, 0..size)));

@@ -17,6 +17,7 @@ mod download_room;
 mod download_storage;
 mod download_versions;
 mod downloads;
+mod egress;
 mod failover;
 mod formats;
 mod forwarding;
@@ -24,6 +25,8 @@ mod health;
 mod limits;
 mod lookup_cache;
 mod metrics;
+#[cfg(target_os = "linux")]
+mod networks;
 mod overload;
 mod page;
 mod passwords;

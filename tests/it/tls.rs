@@ -1,14 +1,16 @@
-//! TLS towards upstream, `HTTPS_PROXY`, and TLS on the listeners.
+//! TLS towards upstream and on the listeners, and what is said when it fails.
 
-use std::sync::{Arc, Mutex};
-
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use rcgen::{ExtendedKeyUsagePurpose, SanType};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::support::*;
 
-async fn secure() -> Rig {
-    let pki = Pki::new();
+pub async fn secure() -> Rig {
+    secure_with(&Pki::new()).await
+}
+
+pub async fn secure_with(pki: &Pki) -> Rig {
     let rig = Rig::with(Options {
         tls: Some(pki.server()),
         file_size: 3 * MIB,
@@ -16,11 +18,11 @@ async fn secure() -> Rig {
         ..Options::default()
     })
     .await;
-    rig.write("ca.pem", pki.ca);
+    rig.write("ca.pem", &pki.ca);
     rig.set("upstream.ca_file", "ca.pem")
 }
 
-async fn use_every_host(proxy: &Endpoint) {
+pub async fn use_every_host(proxy: &Endpoint) {
     proxy.get(EARTH).await.expect(200);
     proxy.get(SNAPSHOT).await.holds(&file(1, 0..3 * MIB));
     assert_eq!(proxy.get("/v2/articles").open().await.status, 200);
@@ -36,45 +38,103 @@ async fn upstream_is_trusted_only_through_a_known_root() {
     use_every_host(&*rig.spawn().await).await;
 }
 
-#[tokio::test]
-async fn https_proxy_carries_every_call_unless_no_proxy_says_otherwise() {
-    let mut rig = secure().await;
-    let (listener, heads) =
-        (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(Mutex::new(Vec::new())));
-    rig.env.insert(
-        "HTTPS_PROXY".into(),
-        format!("http://user:word@{}", listener.local_addr().unwrap()),
-    );
-    let seen = heads.clone();
-    tokio::spawn(async move {
-        loop {
-            let (mut caller, mut head) =
-                (BufReader::new(listener.accept().await.unwrap().0), String::new());
-            while caller.read_line(&mut head).await.unwrap() > 2 {}
-            let mut target = TcpStream::connect(head.split(' ').nth(1).unwrap()).await.unwrap();
-            seen.lock().unwrap().push(head);
-            caller.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
-            tokio::spawn(
-                async move { tokio::io::copy_bidirectional(&mut caller, &mut target).await },
-            );
-        }
-    });
+/// What `check --online` and a caller are told of an API host that has this certificate.
+async fn complaints(pki: Pki) -> [String; 2] {
+    let api = secure_with(&pki).await;
+    complaints_about(&api.sandbox.url(Host::Api), &pki).await
+}
 
-    use_every_host(&*rig.spawn().await).await;
-    let tunnelled = std::mem::take(&mut *heads.lock().unwrap());
-    for host in [Host::Auth, Host::Api, Host::Realtime, Host::Storage] {
-        let connect = format!("CONNECT {} ", &rig.sandbox.url(host)[8..]);
-        assert!(
-            tunnelled
-                .iter()
-                .any(|head| head.starts_with(&connect) && head.contains("Basic dXNlcjp3b3Jk")),
-            "{host:?}"
-        );
+async fn complaints_about(url: &str, trusted: &Pki) -> [String; 2] {
+    let rig = Rig::with(Options { live: true, ..Options::default() }).await;
+    rig.write("ca.pem", &trusted.ca);
+    let rig = rig.set("upstream.ca_file", "ca.pem").set("upstream.api_url", url);
+    let checked = rig.run(&["check", "--online"], "").await.out;
+    let told = rig.start().await.get(EARTH).await.refused(502, "TLS").text();
+    assert!(!told.contains("Retry"), "{told}");
+    [checked, told]
+}
+
+#[tokio::test]
+async fn a_bad_certificate_is_explained_with_its_cure() {
+    let expired = Pki::with(|certificate| certificate.not_after = rcgen::date_time_ymd(2020, 1, 2));
+    let early = Pki::with(|certificate| certificate.not_before = rcgen::date_time_ymd(3000, 1, 2));
+    let misnamed = Pki::with(|certificate| {
+        certificate.subject_alt_names = vec![SanType::DnsName("other.test".try_into().unwrap())];
+    });
+    let nameless = Pki::with(|certificate| certificate.subject_alt_names.clear());
+    let for_clients = Pki::with(|certificate| {
+        certificate.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+    });
+    let strange = Pki { ca: Pki::named("another").ca, ..Pki::new() };
+    let forged = Pki { ca: Pki::new().ca, ..Pki::new() };
+    for (pki, cause, cure) in [
+        (Pki::own_authority(), "marked as an authority", "basicConstraints=critical,CA:FALSE"),
+        (expired, "expired at 2020-01-02", "renew it"),
+        (early, "not valid before 3000-01-02", "clock"),
+        (misnamed, "is for other.test and not for 127.0.0.1", "subjectAltName"),
+        (nameless, "names no host", "subjectAltName"),
+        (for_clients, "not meant for a server", "serverAuth"),
+        (strange, "not trusted here", "upstream.ca_file"),
+        (forged, "signature", "upstream.ca_file"),
+    ] {
+        for complaint in complaints(pki).await {
+            assert_has(&complaint, cause);
+            assert_has(&complaint, cure);
+        }
     }
-    rig.env.insert("NO_PROXY".into(), "127.0.0.1".into());
-    std::fs::remove_file(rig.state_file()).unwrap();
-    use_every_host(&*rig.spawn().await).await;
-    assert_eq!(heads.lock().unwrap().len(), 0);
+}
+
+#[tokio::test]
+async fn a_server_that_speaks_no_tls_or_wants_a_client_certificate_is_explained() {
+    let pki = Pki::new();
+    let plain = Rig::new().await;
+    let url = plain.sandbox.url(Host::Api).replace("http:", "https:");
+    for complaint in complaints_about(&url, &pki).await {
+        assert_has(complaint, "does not speak TLS");
+    }
+    let tls = Some(pki.server_for_known_clients());
+    let strict = Rig::with(Options { tls, ..Options::default() }).await;
+    for complaint in complaints_about(&strict.sandbox.url(Host::Api), &pki).await {
+        assert_has(complaint, "wants a client certificate");
+    }
+}
+
+#[tokio::test]
+async fn the_auth_host_and_the_admin_port_are_explained_alike() {
+    let rig = secure_with(&Pki::own_authority()).await;
+    rig.spawn().await.get(EARTH).await.refused(503, "CA:FALSE");
+
+    let stranger = secure().await;
+    let url = stranger.sandbox.url(Host::Api);
+    rig.run(&["admin", "--url", &url, "status"], "").await.fails(1, "SSL_CERT_FILE");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn redis_is_explained_alike() {
+    let single = Redis::with(Some(Pki::new())).await;
+    let cluster = RedisGroup::cluster(Some(Pki::new())).await;
+    for rig in [Rig::new().await.on(&single), Rig::new().await.on_group(&cluster)] {
+        rig.write("other.pem", Pki::named("another").ca);
+        let rig = rig.set("state.redis_ca_file", "other.pem");
+        let output = rig.run(&["check", "--online"], "").await;
+        assert_has(&output.out, "not trusted here");
+        assert_has(&output.out, "certificate to state.redis_ca_file");
+    }
+}
+
+#[tokio::test]
+async fn a_callers_failed_handshake_is_logged_but_not_each_time() {
+    let pki = Pki::new();
+    let rig = Rig::new().await;
+    rig.write("both.pem", format!("{}{}", pki.cert, pki.key));
+    let rig = rig.set("server.tls.cert_file", "both.pem").set("server.tls.key_file", "both.pem");
+    let proxy = rig.launch(rig.command(&[])).await;
+    for _ in 0..5 {
+        let _ = raw(&proxy.service, "GET /healthz HTTP/1.1\r\n\r\n").await;
+    }
+    proxy.until_logged("have it use https://").await;
+    assert_eq!(proxy.lines("a caller's TLS handshake failed").len(), 1);
 }
 
 #[tokio::test]

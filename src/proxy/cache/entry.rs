@@ -1,7 +1,5 @@
 //! A stored reply, its key, and what a caller's `Cache-Control` accepts.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -9,11 +7,8 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
 use crate::clock::{Time, secs};
-use crate::net::{Body, Mirror, Outbound};
+use crate::net::{Body, Outbound};
 use crate::proxy::headers::CACHE_STATUS;
-
-/// The hits after which a mirror is likely to repay its making.
-const POPULAR: u64 = 20;
 
 /// Upstream varies its replies by these without saying so. `Content-Type` decides whether it reads
 /// the query, even when there is no body.
@@ -49,8 +44,6 @@ pub struct Entry {
     pub status: StatusCode,
     pub body: Bytes,
     pub fetched_at: Time,
-    hits: AtomicU64,
-    mirror: OnceLock<Option<Arc<Mirror>>>,
     headers: HeaderMap,
 }
 
@@ -61,7 +54,7 @@ impl Entry {
         let mut headers = HeaderMap::with_capacity(received.len() + 4);
         headers
             .extend(received.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))));
-        Self { status, body, fetched_at, hits: AtomicU64::new(0), mirror: OnceLock::new(), headers }
+        Self { status, body, fetched_at, headers }
     }
 
     pub fn response(&self, age: Duration, cache_status: &'static str) -> Response<Body> {
@@ -71,12 +64,6 @@ impl Entry {
         response.headers_mut().insert(header::AGE, age.as_secs().into());
         response.headers_mut().append(CACHE_STATUS, HeaderValue::from_static(cache_status));
         response
-    }
-
-    /// Counts a hit, and returns the body's mirror once the entry has proved popular.
-    pub fn hit(&self) -> Option<Arc<Mirror>> {
-        (self.hits.fetch_add(1, Relaxed) >= POPULAR)
-            .then(|| self.mirror.get_or_init(|| Mirror::of(&self.body)).clone())?
     }
 
     /// Roughly its bytes of memory, bookkeeping included.

@@ -250,11 +250,7 @@ impl Lookups {
     ) -> Response<Body> {
         self.upstream.metrics.cache("lookup", outcome);
         call.saved(1, entry.body.len() as u64);
-        let mut response = entry.response(self.age(entry), cache_status);
-        if let Some(mirror) = entry.hit() {
-            response.extensions_mut().insert(mirror);
-        }
-        response
+        entry.response(self.age(entry), cache_status)
     }
 
     fn age(&self, entry: &Entry) -> Duration {

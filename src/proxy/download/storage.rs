@@ -51,7 +51,7 @@ impl Storage {
         for _ in 0..MAX_HOPS {
             let pool = self.pools.get_with_by_ref(&location.origin, || {
                 let Upstream { connector, api, .. } = &*self.upstream;
-                Pool::new(location.origin.clone(), connector.clone(), api.patience)
+                Pool::new(location.origin.clone(), connector.clone(), api.timeouts)
             });
             let request = Outbound {
                 method: Method::GET,

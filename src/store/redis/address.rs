@@ -4,6 +4,7 @@ use percent_encoding::percent_decode_str;
 use redis::{Client, ConnectionInfo, IntoConnectionInfo, RedisError, TlsCertificates};
 
 use crate::config::{self, Secret};
+use crate::net::tls_failure;
 use crate::store::Error;
 use crate::telemetry::log::printable;
 
@@ -106,6 +107,13 @@ impl Address {
         Error::Unreachable(format!(
             "cannot use Redis: {cause}; check that it runs and that state.redis_url is right"
         ))
+    }
+
+    pub fn failed(&self, error: &RedisError) -> Error {
+        match tls_failure::of_server(error, "state.redis_ca_file") {
+            Some(why) => Error::Unreachable(format!("cannot use Redis: TLS failed: {why}")),
+            None => self.unreachable(error),
+        }
     }
 
     pub fn refused(&self, error: &RedisError) -> Error {

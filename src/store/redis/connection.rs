@@ -5,10 +5,12 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::TcpSettings;
 use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::address::{Address, is_slot_moving};
+use crate::net;
 use crate::store::{Error, Result};
 
 /// Long enough for a DNS query that is lost once. No request waits for it.
@@ -41,7 +43,8 @@ impl Connection {
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         let connect = async {
-            address.client(server?)?.get_multiplexed_async_connection_with_config(&config).await
+            let client = address.client(server?.set_tcp_settings(tcp_settings()))?;
+            client.get_multiplexed_async_connection_with_config(&config).await
         };
         in_time(address, connect).await.map(Self::Server)
     }
@@ -51,6 +54,7 @@ impl Connection {
         let connect = async {
             // Enough to follow a slot that has moved. Anything worse is met by connecting anew.
             let mut builder = ClusterClient::builder([address.server(node, 0)?])
+                .tcp_settings(tcp_settings())
                 .retries(3)
                 .min_retry_wait(10)
                 .max_retry_wait(100)
@@ -61,7 +65,14 @@ impl Connection {
             }
             builder.build()?.get_async_connection().await
         };
-        in_time(address, connect).await.map(Self::Cluster)
+        match in_time(address, connect).await {
+            Ok(connection) => Ok(Self::Cluster(connection)),
+            // The Cluster client keeps only the text of an error, so the node is asked for the cause.
+            Err(error) => {
+                let alone = timeout(RESPONSE, Self::to_server(address, address.server(node, 0)));
+                Err(alone.await.ok().and_then(Result::err).unwrap_or(error))
+            }
+        }
     }
 
     pub async fn run<T: FromRedisValue>(
@@ -80,7 +91,7 @@ impl Connection {
             Ok(Err(error)) if is_refusal(&error) => {
                 Miss { error: address.refused(&error), is_broken: false }
             }
-            Ok(Err(error)) => Miss { error: address.unreachable(error), is_broken: true },
+            Ok(Err(error)) => Miss { error: address.failed(&error), is_broken: true },
             Err(_) => Miss { error: address.unreachable("no answer within 1 s"), is_broken: false },
         })
     }
@@ -90,6 +101,11 @@ impl From<Miss> for Error {
     fn from(miss: Miss) -> Self {
         miss.error
     }
+}
+
+/// The same as for every other connection. The crate tries all of a host's addresses itself.
+fn tcp_settings() -> TcpSettings {
+    TcpSettings::default().set_nodelay(true).set_keepalive(net::keepalive())
 }
 
 async fn query_cluster<T: FromRedisValue>(
@@ -117,7 +133,7 @@ async fn in_time<T>(
     connect: impl Future<Output = std::result::Result<T, RedisError>>,
 ) -> Result<T> {
     match timeout(CONNECT, connect).await {
-        Ok(outcome) => outcome.map_err(|error| address.unreachable(error)),
+        Ok(outcome) => outcome.map_err(|error| address.failed(&error)),
         Err(_) => Err(address.unreachable("no connection within 10 s")),
     }
 }

@@ -4,6 +4,8 @@ mod browser;
 mod client;
 pub mod downloads;
 pub mod events;
+#[cfg(target_os = "linux")]
+pub mod link;
 mod pki;
 mod ports;
 mod process;

@@ -39,6 +39,13 @@ impl Rig {
         self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", &script], &[])
     }
 
+    /// The same, with this as its `/etc/hosts`.
+    pub fn with_hosts(&self, hosts: &str) -> Command {
+        self.write("hosts", hosts);
+        let script = "mount --bind hosts /etc/hosts && exec \"$0\"";
+        self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", script], &[])
+    }
+
     fn wrapped(&self, wrapper: &[&str], args: &[&str]) -> Command {
         // The soak can be pointed at a release build.
         let binary =

@@ -10,7 +10,7 @@ use super::Cache;
 use super::entry::Entry;
 use super::volume::Error;
 use crate::clock::secs;
-use crate::proxy::exchange::loggable;
+use crate::proxy::record::loggable;
 use crate::proxy::send::Call;
 use crate::sync::lock;
 

@@ -1,33 +1,34 @@
 //! One request's record. Dropping it is the one exit that logs and counts, however the request ends.
 
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use axum::extract::Request;
 use bytes::Bytes;
-use http::{HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderValue, Method, Response, Uri};
 use http_body::{Frame, SizeHint};
-use tracing::{info, warn};
+use tracing::{field, info, warn};
 
+use super::notes::Notes;
 use super::{Failure, Proxy, headers};
-use crate::clients::{Client, Figure};
+use crate::clients::Figure;
 use crate::config::Api;
 use crate::net::{Body, Cut, Peer};
-use crate::telemetry::Open;
-use crate::wme::{Class, Kind};
 
 /// nginx's status for a caller that left before the reply.
 const CALLER_LEFT: u16 = 499;
 const MAX_LOGGED_PATH: usize = 1024;
 
-pub struct Exchange {
-    pub id: HeaderValue,
-    pub client: Option<Arc<Client>>,
-    api: Option<Api>,
+/// What the log and the metrics will say of a request.
+pub struct Record {
+    pub notes: Arc<Notes>,
+    id: HeaderValue,
     proxy: Arc<Proxy>,
-    peer: Peer,
+    peer: Option<SocketAddr>,
     method: Method,
     uri: Uri,
     started: Instant,
@@ -38,17 +39,15 @@ pub struct Exchange {
     complete: bool,
     aborted: bool,
     error: Option<String>,
-    open: [Option<Open>; 2],
 }
 
-impl Exchange {
-    pub fn begin<B>(proxy: Arc<Proxy>, request: &Request<B>, peer: Peer) -> Box<Self> {
-        Box::new(Self {
-            id: headers::request_id(request.headers()),
-            client: None,
-            api: None,
+impl Record {
+    pub fn begin(proxy: Arc<Proxy>, request: &Request) -> Self {
+        Self {
+            id: headers::id_of(request.headers()),
+            notes: Arc::default(),
             proxy,
-            peer,
+            peer: request.extensions().get().map(|Peer(address)| *address),
             method: request.method().clone(),
             uri: request.uri().clone(),
             started: Instant::now(),
@@ -58,36 +57,14 @@ impl Exchange {
             complete: false,
             aborted: false,
             error: None,
-            open: [None, None],
-        })
-    }
-
-    /// Takes one of the `limit` places for requests in progress.
-    pub fn admit(&mut self, limit: u32) -> Result<(), Failure> {
-        let metrics = &self.proxy.upstream.metrics;
-        self.open[0] = Open::below(&metrics.requests_open, limit.into());
-        if self.open[0].is_none() {
-            metrics.shed.inc();
-            return Err(Failure::overloaded(limit));
         }
-        Ok(())
     }
 
-    pub fn classified(&mut self, class: Class) {
-        self.api = Some(class.api);
-        self.open[1] = (class.kind == Kind::Stream)
-            .then(|| Open::new(&self.proxy.upstream.metrics.streams_open));
-    }
-
-    pub fn reply(
-        mut self: Box<Self>,
-        outcome: Result<Response<Body>, Failure>,
-    ) -> Response<Logged> {
-        let mut response = outcome.unwrap_or_else(|failure| {
+    pub fn reply(mut self, outcome: Result<Response<Body>, Failure>) -> Response<Logged> {
+        let response = outcome.unwrap_or_else(|failure| {
             self.error = Some(failure.message.clone());
             failure.response()
         });
-        response.headers_mut().insert(headers::REQUEST_ID, self.id.clone());
         self.replied = Some((response.status().as_u16(), self.started.elapsed()));
         let declared =
             || headers::text(response.headers(), http::header::CONTENT_LENGTH)?.parse().ok();
@@ -96,7 +73,7 @@ impl Exchange {
         } else {
             response.body().remaining().or_else(declared)
         };
-        response.map(|body| Logged { body, exchange: Some(self) })
+        response.map(|body| Logged { body, record: self })
     }
 
     fn observe(&mut self, chunk: Option<&Result<Bytes, Cut>>) {
@@ -104,22 +81,26 @@ impl Exchange {
             Some(Ok(bytes)) => {
                 self.sent += bytes.len() as u64;
                 // As they go, since a stream may run for weeks.
-                if let Some((client, api)) = self.client.as_ref().zip(self.api) {
+                if let Some((client, api)) = self.notes.account() {
                     client.meter.add(api, Figure::Bytes, bytes.len() as u64);
                     client.meter.series(api).sent(bytes.len() as u64);
                 }
             }
-            Some(Err(cut)) => (self.aborted, self.error) = (true, Some(cut.to_string())),
+            Some(Err(cut)) => {
+                self.aborted = true;
+                self.error = Some(cut.to_string());
+            }
             None => self.complete = true,
         }
     }
 }
 
-impl Drop for Exchange {
+impl Drop for Record {
     fn drop(&mut self) {
         let (status, latency) =
             self.replied.unwrap_or_else(|| (CALLER_LEFT, self.started.elapsed()));
-        let series = match self.client.as_ref().zip(self.api) {
+        let api = self.notes.api();
+        let series = match self.notes.account() {
             Some((client, api)) => {
                 client.meter.add(api, Figure::Requests, 1);
                 client.meter.series(api)
@@ -129,7 +110,7 @@ impl Drop for Exchange {
         series.finished(status, latency, self.aborted);
         let upstream = &self.proxy.upstream;
         // A stream's reply may wait for its first event.
-        let is_timed = self.api != Some(Api::Realtime);
+        let is_timed = api != Some(Api::Realtime);
         let failed = status >= 500 || self.aborted || (status == CALLER_LEFT && is_timed);
         upstream.metrics.recent.add(upstream.clock.now(), failed, is_timed.then_some(latency));
         if !self.aborted && !self.proxy.log_access.load(Relaxed) {
@@ -143,11 +124,11 @@ impl Drop for Exchange {
             ($level:ident, $message:literal) => {
                 $level!(
                     id = self.id.to_str().unwrap_or_default(),
-                    peer = &*self.peer.0,
-                    client = self.client.as_ref().map(|client| client.settings.name.as_str()),
+                    peer = self.peer.map(field::display),
+                    client = self.notes.client().map(|client| client.settings.name.as_str()),
                     method = self.method.as_str(),
                     path = loggable(path),
-                    api = self.api.map(Api::name),
+                    api = api.map(Api::name),
                     status,
                     bytes = self.sent,
                     ms = self.started.elapsed().as_micros() as f64 / 1e3,
@@ -170,13 +151,7 @@ pub fn loggable(path: &str) -> &str {
 /// A reply's body, which carries the record to the reply's end.
 pub struct Logged {
     body: Body,
-    exchange: Option<Box<Exchange>>,
-}
-
-impl Logged {
-    pub(super) fn quietly(body: Body) -> Self {
-        Self { body, exchange: None }
-    }
+    record: Record,
 }
 
 impl http_body::Body for Logged {
@@ -188,9 +163,7 @@ impl http_body::Body for Logged {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Cut>>> {
         let chunk = ready!(self.body.poll_chunk(cx));
-        if let Some(exchange) = &mut self.exchange {
-            exchange.observe(chunk.as_ref());
-        }
+        self.record.observe(chunk.as_ref());
         Poll::Ready(chunk.map(|chunk| chunk.map(Frame::data)))
     }
 

@@ -1,0 +1,70 @@
+//! The socket options that only Linux has in a form that we can rely on.
+
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+
+/// How what was written to a connection is getting on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Delivery {
+    /// Whether any of it has yet to be acknowledged.
+    pub is_pending: bool,
+    /// Retransmissions or probes in a row that the peer has not answered.
+    pub unanswered: u8,
+    pub since_last_ack: Duration,
+    pub bytes_acknowledged: u64,
+    pub packets_received: u32,
+}
+
+impl Delivery {
+    /// Whether the peer has ignored retransmissions for most of the time that we have `waited`.
+    pub fn is_lost(&self, waited: Duration) -> bool {
+        self.unanswered > 0 && self.since_last_ack >= waited / 4 * 3
+    }
+}
+
+#[cfg(target_os = "linux")]
+pub fn delivery(stream: &TcpStream) -> Option<Delivery> {
+    use std::os::fd::AsRawFd;
+
+    use uapi::c::{IPPROTO_TCP, TCP_INFO};
+
+    // Offsets in `struct tcp_info`, which only ever grows at its end.
+    const RETRANSMITS: usize = 2;
+    const PROBES: usize = 3;
+    const UNACKED: usize = 24;
+    const LAST_ACK_RECV: usize = 56;
+    const BYTES_ACKED: usize = 120;
+    const SEGS_IN: usize = 140;
+    const NOTSENT_BYTES: usize = 144;
+
+    let mut info = [0_u8; NOTSENT_BYTES + 4];
+    let length = uapi::getsockopt(stream.as_raw_fd(), IPPROTO_TCP, TCP_INFO, &mut info[..]).ok()?;
+    let info = info.get(..length)?;
+    let word = |at: usize| Some(u32::from_ne_bytes(*info.get(at..)?.first_chunk()?));
+    Some(Delivery {
+        is_pending: word(NOTSENT_BYTES)? > 0 || word(UNACKED)? > 0,
+        unanswered: *info.get(RETRANSMITS)?.max(info.get(PROBES)?),
+        since_last_ack: Duration::from_millis(word(LAST_ACK_RECV)?.into()),
+        bytes_acknowledged: u64::from_ne_bytes(*info.get(BYTES_ACKED..)?.first_chunk()?),
+        packets_received: word(SEGS_IN)?,
+    })
+}
+
+#[cfg(target_os = "linux")]
+pub fn set_low_water(stream: &TcpStream, bytes: u32) {
+    use std::os::fd::AsRawFd;
+
+    use uapi::c::{SO_RCVLOWAT, SOL_SOCKET};
+
+    // Without a mark, the reader only wakes more often.
+    let _ = uapi::setsockopt(stream.as_raw_fd(), SOL_SOCKET, SO_RCVLOWAT, &bytes);
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn delivery(_: &TcpStream) -> Option<Delivery> {
+    None
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn set_low_water(_: &TcpStream, _: u32) {}

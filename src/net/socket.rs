@@ -1,0 +1,93 @@
+//! A TCP socket that can be asked about and tuned while hyper or rustls holds it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::kernel::{self, Delivery};
+use crate::clock::secs;
+use crate::sync::lock;
+
+/// A handle to a connection, which closes with its last handle.
+#[derive(Clone)]
+pub struct Socket(Arc<Mutex<TcpStream>>);
+
+/// A silent peer is probed every 20 s, and given up after 80 s. The probes also keep NAT entries
+/// alive through hours of silence.
+pub fn keepalive() -> TcpKeepalive {
+    TcpKeepalive::new().with_time(secs(20)).with_interval(secs(20)).with_retries(3)
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        // Options fail only on a connection that is already gone.
+        let _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive());
+        let _ = stream.set_nodelay(true);
+        Self(Arc::new(Mutex::new(stream)))
+    }
+
+    pub fn poll_read_ready(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        lock(&self.0).poll_read_ready(cx)
+    }
+
+    /// `None` where the system does not tell.
+    pub fn delivery(&self) -> Option<Delivery> {
+        kernel::delivery(&lock(&self.0))
+    }
+
+    /// Has the kernel wake a reader only once this many bytes wait, or the connection ends.
+    pub fn set_low_water(&self, bytes: u32) {
+        kernel::set_low_water(&lock(&self.0), bytes);
+    }
+
+    /// Makes closing a reset, which also discards what the kernel has yet to deliver.
+    pub fn reset_on_close(&self) {
+        let _ = SockRef::from(&*lock(&self.0)).set_linger(Some(Duration::ZERO));
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut *lock(&self.0)).poll_read(cx, out)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *lock(&self.0)).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *lock(&self.0)).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *lock(&self.0)).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,39 @@
+//! The service port's routes, and the layers that wrap each request.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use tower::{ServiceBuilder, service_fn};
+use tower_http::propagate_header::PropagateHeaderLayer;
+use tower_http::set_header::SetRequestHeaderLayer;
+
+use super::admission::AdmissionLayer;
+use super::headers::{REQUEST_ID, request_id};
+use super::recorder::RecordLayer;
+use super::{Proxy, local};
+
+impl Proxy {
+    /// The routes are services rather than handlers, since axum gives a handler's reply a
+    /// `Content-Length` of its own, which is wrong for a relayed `HEAD` or 304.
+    pub fn routes(self: &Arc<Self>) -> Router {
+        let layers = ServiceBuilder::new()
+            .layer(SetRequestHeaderLayer::overriding(REQUEST_ID, |request: &Request| {
+                Some(request_id(request.headers()))
+            }))
+            .layer(PropagateHeaderLayer::new(REQUEST_ID))
+            .layer(RecordLayer(self.clone()))
+            .layer(AdmissionLayer(self.clone()));
+        let proxy = self.clone();
+        let auth = service_fn(move |request| local::auth(proxy.clone(), request));
+        let proxy = self.clone();
+        let forward = service_fn(move |request| proxy.clone().forward(request));
+        Router::new()
+            .route_service("/v1/", layers.service(auth.clone()))
+            .route_service("/v1/{*call}", layers.service(auth))
+            .route_service("/v2/{*path}", layers.service(forward.clone()))
+            // Upstream routes by the decoded path, so what lies under /v2/ is `classify`'s to say.
+            .fallback_service(layers.service(forward))
+            .merge(self.probes())
+    }
+}
