@@ -38,7 +38,7 @@ pub struct Driver {
     ack_timeout: Duration,
     sender: http1::SendRequest<Full<Bytes>>,
     /// Dropped when it ends, which is how its error reaches the reply or the body.
-    io: Option<Box<Io>>,
+    io: Option<Io>,
     relay: Arc<Relay>,
     waker: Waker,
 }
@@ -63,12 +63,13 @@ impl Wake for Relay {
 }
 
 impl Driver {
-    /// `buffer` bounds a reply's headers, and each chunk of its body.
+    /// `buffer` bounds a reply's headers, and each chunk of its body. The result is boxed, as it
+    /// is large and travels with every reply.
     pub async fn open(
         connector: &Connector,
         origin: &Origin,
         buffer: usize,
-    ) -> Result<Self, SendError> {
+    ) -> Result<Box<Self>, SendError> {
         let Connection { wire, socket } = connector.connect(origin).await?;
         let (sender, io) = http1::Builder::new()
             .max_buf_size(buffer)
@@ -76,16 +77,16 @@ impl Driver {
             .await
             .map_err(|error| SendError::Connect(root_cause(&error)))?;
         let relay = Arc::new(Relay::default());
-        Ok(Self {
+        Ok(Box::new(Self {
             alarm: Alarm::default(),
             low_water: LowWater::new(socket.clone()),
             socket,
             ack_timeout: connector.timeout,
             sender,
-            io: Some(Box::new(io)),
+            io: Some(io),
             waker: relay.clone().into(),
             relay,
-        })
+        }))
     }
 
     /// Sends a request, and waits for the head of its reply.
@@ -101,6 +102,7 @@ impl Driver {
         let deadline = timeout.map(|timeout| start + timeout);
         let interval = self.ack_timeout.min(timeout.unwrap_or(Duration::MAX));
         let mut next_look = Some(start + interval);
+        self.low_water.begin_request();
         let mut reply = pin!(self.sender.send_request(request));
         loop {
             let wait =

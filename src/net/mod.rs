@@ -17,6 +17,7 @@ mod pool;
 mod reply;
 mod server;
 mod socket;
+mod spares;
 pub mod tls;
 pub mod tls_failure;
 mod tunnel;

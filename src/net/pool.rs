@@ -4,17 +4,16 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use http::{HeaderValue, Response};
+use hyper::body::Incoming;
 
 use super::driver::Driver;
 use super::reply::Reply;
+use super::spares::{Opening, Spares};
 use super::{Body, Connector, Outbound, SendError, Sent};
 use crate::config::Origin;
 use crate::sync::lock;
 
-const MAX_IDLE: usize = 256;
-/// An idle connection is closed at its fifth sweep: before the minute that load balancers allow.
 const SWEEP: Duration = Duration::from_secs(10);
-const MAX_SWEEPS: u8 = 5;
 const BUFFER: usize = 256 << 10;
 /// A connection that may fall silent keeps its last buffer, so that is small.
 const QUIET_BUFFER: usize = 16 << 10;
@@ -27,7 +26,7 @@ pub struct Pool {
     pub timeouts: Option<Timeouts>,
     connector: Arc<Connector>,
     host: Option<HeaderValue>,
-    idle: Mutex<Vec<Idle>>,
+    spares: Mutex<Spares>,
 }
 
 /// How long upstream may be silent.
@@ -39,15 +38,17 @@ pub struct Timeouts {
     pub idle: Duration,
 }
 
-struct Idle {
-    connection: Driver,
-    sweeps: u8,
+/// A connection for one request.
+enum Lease {
+    New(Box<Driver>),
+    /// It has been open for a while, and may be stale.
+    Used(Box<Driver>),
 }
 
 impl Pool {
     pub fn new(origin: Origin, connector: Arc<Connector>, timeouts: Option<Timeouts>) -> Arc<Self> {
         let host = HeaderValue::from_str(origin.authority.as_str()).ok();
-        let pool = Arc::new(Self { origin, connector, timeouts, host, idle: Mutex::default() });
+        let pool = Arc::new(Self { origin, connector, timeouts, host, spares: Mutex::default() });
         tokio::spawn(sweep(Arc::downgrade(&pool)));
         pool
     }
@@ -67,51 +68,77 @@ impl Pool {
         bearer: Option<&HeaderValue>,
         sent: &Sent,
     ) -> Result<Response<Body>, SendError> {
-        if let Some(connection) = self.checkout() {
+        // Boxed, because most requests find an idle connection and need no room for the rest.
+        let mut lease = match self.take_idle() {
+            Some(connection) => Lease::Used(connection),
+            None => Box::pin(self.first_to_come()).await?,
+        };
+        loop {
+            let may_be_stale = matches!(lease, Lease::Used(_));
+            let (Lease::New(mut connection) | Lease::Used(mut connection)) = lease;
+            let timeout = self.timeouts.map(|timeouts| timeouts.response);
             sent.set(true);
-            match self.exchange(connection, request, bearer).await {
-                Err(SendError::Broken(_)) => {}
+            match connection.exchange(request.to_request(self.host.as_ref(), bearer), timeout).await
+            {
+                Ok(response) => return Ok(response.map(|body| self.body(body, connection))),
+                Err(SendError::Broken(_)) if may_be_stale => {}
                 // Whatever lost this connection has probably lost the others, and each costs a wait.
-                Err(SendError::Unacknowledged) => lock(&self.idle).clear(),
-                outcome => return outcome,
+                Err(SendError::Unacknowledged) if may_be_stale => lock(&self.spares).close_all(),
+                Err(error) => return Err(error),
             }
+            drop(connection);
             sent.set(false);
+            lease = Lease::New(self.open().await?);
         }
-        // Boxed, because a TLS handshake's state would be copied with every request's future.
-        let connection = Box::pin(self.open()).await?;
-        sent.set(true);
-        self.exchange(connection, request, bearer).await
     }
 
-    fn checkout(&self) -> Option<Driver> {
-        std::iter::from_fn(|| lock(&self.idle).pop())
-            .find_map(|mut idle| idle.connection.is_usable().then_some(idle.connection))
+    fn take_idle(&self) -> Option<Box<Driver>> {
+        std::iter::from_fn(|| lock(&self.spares).take_idle())
+            .find_map(|mut connection| connection.is_usable().then_some(connection))
     }
 
-    async fn open(&self) -> Result<Driver, SendError> {
+    /// A new connection, or one that another request frees first. A busy server may keep new ones
+    /// waiting for seconds while it answers promptly on those that it has.
+    async fn first_to_come(&self) -> Result<Lease, SendError> {
+        if self.timeouts.is_none() {
+            return self.open().await.map(Lease::New);
+        }
+        let mut freed = lock(&self.spares).wait();
+        loop {
+            let unfinished = lock(&self.spares).take_unfinished();
+            let is_own = unfinished.is_none();
+            let mut opening = unfinished.unwrap_or_else(|| self.open());
+            tokio::select! {
+                biased;
+                Ok(connection) = &mut freed, if !freed.is_terminated() => {
+                    lock(&self.spares).leave_unfinished(opening);
+                    return Ok(Lease::Used(connection));
+                }
+                opened = &mut opening => match opened {
+                    opened if is_own => return opened.map(Lease::New),
+                    Ok(connection) => return Ok(Lease::Used(connection)),
+                    // It may only have been left for too long.
+                    Err(_) => {}
+                },
+            }
+        }
+    }
+
+    fn open(&self) -> Opening {
         let buffer = if self.timeouts.is_some() { BUFFER } else { QUIET_BUFFER };
-        Driver::open(&self.connector, &self.origin, buffer).await
+        let connector = self.connector.clone();
+        let origin = self.origin.clone();
+        Box::pin(async move { Driver::open(&connector, &origin, buffer).await })
     }
 
-    async fn exchange(
-        self: &Arc<Self>,
-        mut connection: Driver,
-        request: &Outbound,
-        bearer: Option<&HeaderValue>,
-    ) -> Result<Response<Body>, SendError> {
-        let request = request.to_request(self.host.as_ref(), bearer);
-        let timeout = self.timeouts.map(|timeouts| timeouts.response);
-        let response = connection.exchange(request, timeout).await?;
+    fn body(self: &Arc<Self>, body: Incoming, connection: Box<Driver>) -> Body {
         let pool = self.timeouts.is_some().then(|| self.clone());
-        Ok(response.map(|body| Body::Upstream(Reply::new(body, connection, pool))))
+        Body::Upstream(Reply::new(body, connection, pool))
     }
 
     /// Takes back a connection whose reply has ended.
-    pub(super) fn check_in(&self, connection: Driver) {
-        let mut idle = lock(&self.idle);
-        if idle.len() < MAX_IDLE {
-            idle.push(Idle { connection, sweeps: 0 });
-        }
+    pub(super) fn check_in(&self, connection: Box<Driver>) {
+        lock(&self.spares).free(connection);
     }
 }
 
@@ -119,9 +146,6 @@ async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP).await;
         let Some(pool) = pool.upgrade() else { return };
-        lock(&pool.idle).retain_mut(|idle| {
-            idle.sweeps += 1;
-            idle.sweeps < MAX_SWEEPS && idle.connection.is_usable()
-        });
+        lock(&pool.spares).sweep();
     }
 }

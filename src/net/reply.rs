@@ -17,9 +17,10 @@ use crate::telemetry::Trial;
 /// A reply's body, with the connection that it arrives on.
 pub struct Reply {
     body: Incoming,
-    connection: Option<Driver>,
+    connection: Option<Box<Driver>>,
     /// Where the connection returns to. Without one, the body may also be silent for any time.
     pool: Option<Arc<Pool>>,
+    length: Option<u64>,
     waiting_since: Option<Instant>,
     ended: bool,
     pub(super) trial: Option<(Box<Trial>, Proof)>,
@@ -33,9 +34,10 @@ pub enum Proof {
 }
 
 impl Reply {
-    pub(super) fn new(body: Incoming, connection: Driver, pool: Option<Arc<Pool>>) -> Self {
+    pub(super) fn new(body: Incoming, connection: Box<Driver>, pool: Option<Arc<Pool>>) -> Self {
         let connection = Some(connection);
-        Self { body, connection, pool, waiting_since: None, ended: false, trial: None }
+        let length = body.size_hint().exact();
+        Self { body, connection, pool, length, waiting_since: None, ended: false, trial: None }
     }
 
     pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
@@ -81,8 +83,8 @@ impl Reply {
             if let Some((trial, _)) = &mut self.trial {
                 trial.restart();
             }
-            if let Some(remaining) = self.body.size_hint().exact().filter(|_| timeouts.is_some()) {
-                connection.low_water.expect(remaining);
+            if let Some(length) = self.length.filter(|_| timeouts.is_some()) {
+                connection.low_water.raise(length);
             }
             Instant::now()
         });

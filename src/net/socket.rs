@@ -16,7 +16,12 @@ use crate::sync::lock;
 
 /// A handle to a connection, which closes with its last handle.
 #[derive(Clone)]
-pub struct Socket(Arc<Mutex<TcpStream>>);
+pub struct Socket(Arc<Mutex<Shared>>);
+
+struct Shared {
+    stream: TcpStream,
+    bytes_read: u64,
+}
 
 /// A silent peer is probed every 20 s, and given up after 80 s. The probes also keep NAT entries
 /// alive through hours of silence.
@@ -29,26 +34,30 @@ impl Socket {
         // Options fail only on a connection that is already gone.
         let _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive());
         let _ = stream.set_nodelay(true);
-        Self(Arc::new(Mutex::new(stream)))
+        Self(Arc::new(Mutex::new(Shared { stream, bytes_read: 0 })))
+    }
+
+    pub fn bytes_read(&self) -> u64 {
+        lock(&self.0).bytes_read
     }
 
     pub fn poll_read_ready(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        lock(&self.0).poll_read_ready(cx)
+        lock(&self.0).stream.poll_read_ready(cx)
     }
 
     /// `None` where the system does not tell.
     pub fn delivery(&self) -> Option<Delivery> {
-        kernel::delivery(&lock(&self.0))
+        kernel::delivery(&lock(&self.0).stream)
     }
 
     /// Has the kernel wake a reader only once this many bytes wait, or the connection ends.
     pub fn set_low_water(&self, bytes: u32) {
-        kernel::set_low_water(&lock(&self.0), bytes);
+        kernel::set_low_water(&lock(&self.0).stream, bytes);
     }
 
     /// Makes closing a reset, which also discards what the kernel has yet to deliver.
     pub fn reset_on_close(&self) {
-        let _ = SockRef::from(&*lock(&self.0)).set_linger(Some(Duration::ZERO));
+        let _ = SockRef::from(&lock(&self.0).stream).set_linger(Some(Duration::ZERO));
     }
 }
 
@@ -58,7 +67,11 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *lock(&self.0)).poll_read(cx, out)
+        let mut shared = lock(&self.0);
+        let before = out.filled().len();
+        let polled = Pin::new(&mut shared.stream).poll_read(cx, out);
+        shared.bytes_read += (out.filled().len() - before) as u64;
+        polled
     }
 }
 
@@ -68,7 +81,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *lock(&self.0)).poll_write(cx, bytes)
+        Pin::new(&mut lock(&self.0).stream).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -76,7 +89,12 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *lock(&self.0)).poll_write_vectored(cx, slices)
+        let stream = &mut lock(&self.0).stream;
+        match slices {
+            // `send` goes straight to the socket, and `writev` by way of the file system.
+            [only] => Pin::new(stream).poll_write(cx, only),
+            _ => Pin::new(stream).poll_write_vectored(cx, slices),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -88,6 +106,6 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *lock(&self.0)).poll_shutdown(cx)
+        Pin::new(&mut lock(&self.0).stream).poll_shutdown(cx)
     }
 }

@@ -1,22 +1,15 @@
 //! Byte streams under and over TLS.
 
-use std::cell::Cell;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use bytes::BufMut;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::socket::Socket;
 
 /// rustls asks for a few kilobytes at a time; this much is taken from the kernel in one call.
 const READ_AHEAD: usize = 256 << 10;
-
-thread_local! {
-    /// The last buffer that was emptied, which is still in the processor's cache.
-    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
 
 /// A connection's bytes, whatever carries them.
 pub trait Wire: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -46,22 +39,17 @@ impl AsyncRead for ReadAhead {
         let this = self.get_mut();
         if this.buffer.is_empty() {
             ready!(this.socket.poll_read_ready(cx))?;
-            let mut buffer = SPARE.take();
-            buffer.reserve_exact(READ_AHEAD);
-            let mut spare = (&mut buffer).limit(READ_AHEAD);
-            ready!(
-                std::pin::pin!(tokio::io::AsyncReadExt::read_buf(&mut this.socket, &mut spare))
-                    .poll(cx)
-            )?;
-            (this.buffer, this.taken) = (buffer, 0);
+            let mut buffer = Vec::with_capacity(READ_AHEAD);
+            ready!(pin!(this.socket.read_buf(&mut buffer)).poll(cx))?;
+            this.buffer = buffer;
+            this.taken = 0;
         }
         let rest = &this.buffer[this.taken..];
         let count = rest.len().min(out.remaining());
         out.put_slice(&rest[..count]);
         this.taken += count;
         if this.taken == this.buffer.len() {
-            this.buffer.clear();
-            SPARE.set(std::mem::take(&mut this.buffer));
+            this.buffer = Vec::new();
         }
         Poll::Ready(Ok(()))
     }

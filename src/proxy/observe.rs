@@ -1,6 +1,6 @@
 //! What a request's outcome says about its host.
 
-use std::pin::pin;
+use std::pin::Pin;
 
 use http::Response;
 
@@ -26,11 +26,10 @@ impl Upstream {
         host: Host,
         kind: Kind,
         sent: &Sent,
-        reply: impl Future<Output = Outcome>,
+        mut reply: Pin<&mut impl Future<Output = Outcome>>,
     ) -> Outcome {
         let trial = Trial::begin(host, self.metrics.clone(), self.clock.clone());
         let mut waiting = Waiting { trial: Some(trial), kind, sent };
-        let mut reply = pin!(reply);
         let mut outcome = tokio::select! {
             biased;
             outcome = &mut reply => outcome,

@@ -1,5 +1,6 @@
 //! The way to upstream: limits, the token, and the replay after a 401.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -138,8 +139,10 @@ impl Upstream {
         };
         let mut doubt = None;
         for _ in 0..=MAX_REPLAYS {
-            let reply = pool.send_noting(&call.request, Some(&token.header), sent);
-            let response = self.observe(host, call.class.kind, sent, reply).await?;
+            let response = {
+                let reply = pin!(pool.send_noting(&call.request, Some(&token.header), sent));
+                self.observe(host, call.class.kind, sent, reply).await?
+            };
             if response.status() != StatusCode::UNAUTHORIZED {
                 if let Some(doubt) = doubt {
                     Doubt::dismiss(doubt);

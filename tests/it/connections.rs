@@ -57,6 +57,22 @@ async fn http2_is_served_and_a_cut_resets_only_its_own_stream() {
 }
 
 #[tokio::test]
+async fn a_refusal_of_head_has_no_body_in_http2_either() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let socket = tokio::net::TcpStream::connect(&proxy.service[7..]).await.unwrap();
+    let handshake =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(socket));
+    let (mut sender, driver) = handshake.await.unwrap();
+    tokio::spawn(driver);
+    let request = http::Request::head(format!("{}/v3", proxy.service));
+    let request = request.body(Empty::<bytes::Bytes>::new()).unwrap();
+    let response = sender.send_request(request).await.unwrap();
+    assert_eq!(response.status(), 404);
+    assert_eq!(response.into_body().collect().await.unwrap().to_bytes(), "");
+}
+
+#[tokio::test]
 async fn oversized_requests_are_refused_without_being_read() {
     let rig = Rig::new().await.set("server.max_body", "1KiB");
     let proxy = rig.start().await;

@@ -86,6 +86,22 @@ async fn a_request_that_has_arrived_is_not_sent_again_however_slow_its_reply() {
 }
 
 #[tokio::test]
+async fn while_new_connections_hang_requests_share_those_that_work() {
+    let (rig, link) = linked().await;
+    let rig = rig.set("upstream.connect_timeout", "20s");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).await.expect(200);
+    link.stop_accepting();
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Delay(Duration::from_millis(50)));
+    for _ in 0..2 {
+        for reply in join_all((0..8).map(|_| proxy.get(EARTH).into_future())).await {
+            reply.expect(200);
+        }
+    }
+    assert_eq!(link.connections(), 1);
+}
+
+#[tokio::test]
 async fn a_reader_that_vanishes_with_an_event_unacknowledged_is_noticed() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;

@@ -1,5 +1,6 @@
 //! The hop to object storage. It carries no credential but the link's own.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,7 +61,7 @@ impl Storage {
                 body: Bytes::new(),
             };
             let sent = Sent::default();
-            let reply = persist(&pool, &request, tries);
+            let reply = pin!(persist(&pool, &request, tries));
             let mut response =
                 self.upstream.observe(Host::Storage, Kind::Download, &sent, reply).await?;
             if !is_redirect(response.status()) {

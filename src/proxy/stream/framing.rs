@@ -16,13 +16,11 @@ pub struct Framer {
     held: BytesMut,
     /// What was pushed and has not been looked at.
     fresh: Bytes,
-    /// Events are much of a size, so this much is set aside for the next.
-    last_length: usize,
 }
 
 impl Framer {
     pub fn new(format: Format, limit: usize) -> Self {
-        Self { format, limit, held: BytesMut::new(), fresh: Bytes::new(), last_length: 0 }
+        Self { format, limit, held: BytesMut::new(), fresh: Bytes::new() }
     }
 
     /// Call only after [`Self::pop`] has given `None`.
@@ -48,13 +46,7 @@ impl Framer {
         if end.is_some() && self.held.is_empty() {
             return Ok(Some(part));
         }
-        if self.held.is_empty() && !part.is_empty() {
-            self.held.reserve(self.last_length.min(256 << 10));
-        }
         self.held.extend_from_slice(&part);
-        if end.is_some() {
-            self.last_length = self.held.len();
-        }
         // Taking the buffer along leaves a quiet stream with none.
         Ok(end.map(|_| std::mem::take(&mut self.held).freeze()))
     }

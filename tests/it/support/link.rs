@@ -1,4 +1,4 @@
-//! A network between the proxy and a server, which can lose packets or hold bytes back.
+//! A network between the proxy and a server, which can lose packets.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 /// Relays connections to a server.
 pub struct Link {
     pub address: SocketAddr,
+    listener: Socket,
     accepted: Arc<Mutex<Vec<Socket>>>,
     _relay: JoinSet<()>,
 }
@@ -22,6 +23,7 @@ impl Link {
     pub async fn at(address: &str, url: &str) -> Self {
         let listener = TcpListener::bind(address).await.unwrap();
         let address = listener.local_addr().unwrap();
+        let handle = SockRef::from(&listener).try_clone().unwrap();
         let target = url.split_once("://").unwrap().1.to_owned();
         let accepted = Arc::<Mutex<Vec<Socket>>>::default();
         let sockets = accepted.clone();
@@ -36,7 +38,7 @@ impl Link {
                 });
             }
         });
-        Self { address, accepted, _relay: relay }
+        Self { address, listener: handle, accepted, _relay: relay }
     }
 
     pub fn url(&self) -> String {
@@ -45,6 +47,11 @@ impl Link {
 
     pub fn connections(&self) -> usize {
         self.accepted.lock().unwrap().len()
+    }
+
+    /// Lets no new connection through, as a server does that is too busy to accept one.
+    pub fn stop_accepting(&self) {
+        deafen(&self.listener);
     }
 
     /// Drops the packets of the connections so far, as a NAT does that has forgotten them.
