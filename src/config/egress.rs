@@ -1,10 +1,11 @@
 //! `HTTPS_PROXY`: the forward proxy that outgoing connections pass through.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 
 use base64::prelude::*;
 use http::HeaderValue;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode_str, percent_encode_byte};
 
 use super::Origin;
 use super::no_proxy::NoProxy;
@@ -112,6 +113,16 @@ impl ForwardProxy {
              (from {variable}{password})."
         )
     }
+}
+
+/// A variable's value, with any bytes that are not UTF-8 percent-encoded, as a password may have them.
+pub fn as_text(value: &OsStr) -> String {
+    let mut text = String::new();
+    for chunk in value.as_encoded_bytes().utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
+    }
+    text
 }
 
 fn basic(credentials: &str) -> Option<HeaderValue> {

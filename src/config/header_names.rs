@@ -3,8 +3,9 @@
 use super::parse::Parsed;
 
 /// Without these, downloads, streams and queries would silently give the wrong bytes.
-const NEEDED: [&str; 9] = [
+const NEEDED: [&str; 10] = [
     "accept",
+    "content-encoding",
     "content-type",
     "if-match",
     "if-modified-since",
@@ -33,7 +34,7 @@ impl HeaderNames {
         }
         if NEEDED.iter().any(|name| list.contains(name)) {
             return Err("covers a header that upstream needs; \
-                 leave out Accept, Content-Type, Range, Last-Event-ID and the If- headers");
+                 leave out Accept, Content-Encoding, Content-Type, Range, Last-Event-ID and If-*");
         }
         Ok(list)
     }

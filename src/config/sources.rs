@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
-use super::egress::{EXEMPTION_VARIABLES, PROXY_VARIABLES};
+use super::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 use super::keys::{self, KEYS};
 use super::text::read_lossy;
 use super::{Error, client_name, parse, read_text, salvage, sha256};
@@ -51,7 +51,7 @@ impl Sources {
                 env.insert(name.to_owned(), value);
             } else if PROXY_VARIABLES.contains(&name) || EXEMPTION_VARIABLES.contains(&name) {
                 // These may be meant for another program, so they are judged only when needed.
-                env.insert(name.to_owned(), value.to_string_lossy().into_owned());
+                env.insert(name.to_owned(), egress::as_text(&value));
             }
         }
         let file = file

@@ -27,6 +27,9 @@ use super::wire::Wire;
 use super::{Connector, SendError, root_cause, tls_failure};
 use crate::config::Origin;
 
+/// How often a request that awaits its acknowledgement is looked at, within the time allowed for that.
+const LOOKS: u32 = 4;
+
 type Io = http1::Connection<TokioIo<Box<dyn Wire>>, Full<Bytes>>;
 
 /// An HTTP/1.1 connection.
@@ -100,7 +103,9 @@ impl Driver {
     ) -> Result<Response<Incoming>, SendError> {
         let start = Instant::now();
         let deadline = timeout.map(|timeout| start + timeout);
-        let interval = self.ack_timeout.min(timeout.unwrap_or(Duration::MAX));
+        let interval = self.ack_timeout.min(timeout.unwrap_or(Duration::MAX)) / LOOKS;
+        let mut acknowledged = None;
+        let mut looks_without_progress = 0;
         let mut next_look = Some(start + interval);
         self.low_water.begin_request();
         let mut reply = pin!(self.sender.send_request(request));
@@ -115,7 +120,12 @@ impl Driver {
             }
             let now = Instant::now();
             let pending = self.socket.delivery().filter(|delivery| delivery.is_pending);
-            if pending.is_some_and(|delivery| delivery.is_lost(interval)) {
+            let before = acknowledged;
+            acknowledged = pending.map(|delivery| delivery.bytes_acknowledged);
+            looks_without_progress =
+                if acknowledged == before { looks_without_progress + 1 } else { 1 };
+            let is_ignored = pending.is_some_and(|delivery| delivery.unanswered > 0);
+            if is_ignored && looks_without_progress >= LOOKS {
                 // Or the kernel would go on trying, and might deliver it beside its replacement.
                 self.socket.reset_on_close();
                 return Err(SendError::Unacknowledged);

@@ -1,7 +1,5 @@
 //! The socket options that only Linux has in a form that we can rely on.
 
-use std::time::Duration;
-
 use tokio::net::TcpStream;
 
 /// How what was written to a connection is getting on.
@@ -11,16 +9,8 @@ pub struct Delivery {
     pub is_pending: bool,
     /// Retransmissions or probes in a row that the peer has not answered.
     pub unanswered: u8,
-    pub since_last_ack: Duration,
     pub bytes_acknowledged: u64,
     pub packets_received: u32,
-}
-
-impl Delivery {
-    /// Whether the peer has ignored retransmissions for most of the time that we have `waited`.
-    pub fn is_lost(&self, waited: Duration) -> bool {
-        self.unanswered > 0 && self.since_last_ack >= waited / 4 * 3
-    }
 }
 
 #[cfg(target_os = "linux")]
@@ -33,7 +23,6 @@ pub fn delivery(stream: &TcpStream) -> Option<Delivery> {
     const RETRANSMITS: usize = 2;
     const PROBES: usize = 3;
     const UNACKED: usize = 24;
-    const LAST_ACK_RECV: usize = 56;
     const BYTES_ACKED: usize = 120;
     const SEGS_IN: usize = 140;
     const NOTSENT_BYTES: usize = 144;
@@ -45,7 +34,6 @@ pub fn delivery(stream: &TcpStream) -> Option<Delivery> {
     Some(Delivery {
         is_pending: word(NOTSENT_BYTES)? > 0 || word(UNACKED)? > 0,
         unanswered: *info.get(RETRANSMITS)?.max(info.get(PROBES)?),
-        since_last_ack: Duration::from_millis(word(LAST_ACK_RECV)?.into()),
         bytes_acknowledged: u64::from_ne_bytes(*info.get(BYTES_ACKED..)?.first_chunk()?),
         packets_received: word(SEGS_IN)?,
     })

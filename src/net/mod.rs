@@ -2,6 +2,7 @@
 
 mod activity;
 mod alarm;
+mod attempts;
 mod body;
 mod caller;
 mod connect;

@@ -6,9 +6,10 @@ use std::time::Duration;
 use http::{HeaderValue, Response};
 use hyper::body::Incoming;
 
+use super::attempts::{Attempts, Opening};
 use super::driver::Driver;
 use super::reply::Reply;
-use super::spares::{Opening, Spares};
+use super::spares::Spares;
 use super::{Body, Connector, Outbound, SendError, Sent};
 use crate::config::Origin;
 use crate::sync::lock;
@@ -88,7 +89,7 @@ impl Pool {
             }
             drop(connection);
             sent.set(false);
-            lease = Lease::New(self.open().await?);
+            lease = Lease::New(Box::pin(self.open_or_finish()).await?);
         }
     }
 
@@ -103,25 +104,25 @@ impl Pool {
         if self.timeouts.is_none() {
             return self.open().await.map(Lease::New);
         }
-        let mut freed = lock(&self.spares).wait();
-        loop {
-            let unfinished = lock(&self.spares).take_unfinished();
-            let is_own = unfinished.is_none();
-            let mut opening = unfinished.unwrap_or_else(|| self.open());
-            tokio::select! {
-                biased;
-                Ok(connection) = &mut freed, if !freed.is_terminated() => {
-                    lock(&self.spares).leave_unfinished(opening);
-                    return Ok(Lease::Used(connection));
-                }
-                opened = &mut opening => match opened {
-                    opened if is_own => return opened.map(Lease::New),
-                    Ok(connection) => return Ok(Lease::Used(connection)),
-                    // It may only have been left for too long.
-                    Err(_) => {}
-                },
+        let freed = lock(&self.spares).wait();
+        let mut attempts = self.attempts();
+        tokio::select! {
+            biased;
+            Ok(connection) = freed => {
+                let mut spares = lock(&self.spares);
+                attempts.unfinished().for_each(|opening| spares.leave_unfinished(opening));
+                Ok(Lease::Used(connection))
             }
+            opened = attempts.first(|| self.open()) => opened.map(Lease::New),
         }
+    }
+
+    async fn open_or_finish(&self) -> Result<Box<Driver>, SendError> {
+        self.attempts().first(|| self.open()).await
+    }
+
+    fn attempts(&self) -> Attempts {
+        Attempts::new(lock(&self.spares).take_unfinished())
     }
 
     fn open(&self) -> Opening {

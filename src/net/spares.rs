@@ -2,18 +2,14 @@
 
 use std::collections::VecDeque;
 
-use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
-use super::SendError;
+use super::attempts::Opening;
 use super::driver::Driver;
 
 const MAX_SPARE: usize = 256;
 /// An idle connection is closed at its fifth sweep: before the minute that load balancers allow.
 const MAX_SWEEPS: u8 = 5;
-
-/// A connection that is being opened.
-pub type Opening = BoxFuture<'static, Result<Box<Driver>, SendError>>;
 
 /// What a pool keeps under its lock.
 #[derive(Default)]

@@ -84,8 +84,9 @@ fn certificate(fault: &CertificateError, trust_setting: &str) -> String {
              send any intermediate ones"
         ),
         BadSignature => format!(
-            "its certificate's signature is not that of the trusted authority of the same name; \
-             add the authority's current certificate to {trust_setting}"
+            "a signature does not check out: either its certificate's issuer only shares a name with \
+             a trusted one, or an RSA key is under 2048 bits; add the real issuer's certificate \
+             to {trust_setting}, or {reissue} with a longer key"
         ),
         ExpiredContext { not_after, .. } => format!(
             "its certificate expired at {}; renew it, or check this machine's clock",

@@ -1,6 +1,8 @@
 //! `HTTPS_PROXY` and `NO_PROXY`.
 
+use std::ffi::OsStr;
 use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, Mutex};
 
 use base64::prelude::*;
@@ -106,6 +108,17 @@ async fn https_proxy_is_read_as_people_write_it() {
             assert_has(head, &format!("Basic {}\r\n", BASE64_STANDARD.encode(credentials)));
         }
     }
+}
+
+#[tokio::test]
+async fn a_password_that_is_not_utf8_is_sent_as_it_is() {
+    let rig = secure().await;
+    let egress = Egress::new().await;
+    let value = [&b"me:w\xf6rd@"[..], egress.address.to_string().as_bytes()].concat();
+    let mut command = rig.command(&[]);
+    command.env("HTTPS_PROXY", OsStr::from_bytes(&value));
+    rig.launch(command).await.get(EARTH).await.expect(200);
+    assert_has(&egress.take()[0], &BASE64_STANDARD.encode(b"me:w\xf6rd"));
 }
 
 #[tokio::test]

@@ -30,6 +30,8 @@ mod networks;
 mod overload;
 mod page;
 mod passwords;
+#[cfg(target_os = "linux")]
+mod pool;
 mod recordings;
 mod redis_faults;
 mod reload;

@@ -8,17 +8,6 @@ use crate::support::*;
 
 const STREAMS_OPEN: &str = "wme_proxy_streams_open";
 
-/// A rig whose way to the API host is the link.
-async fn linked() -> (Rig, Link) {
-    let rig = Rig::new().await;
-    let link = Link::to(&rig.sandbox.url(Host::Api)).await;
-    let rig = rig
-        .set("upstream.api_url", &link.url())
-        .set("upstream.connect_timeout", "1s")
-        .set("upstream.response_timeout", "20s");
-    (rig, link)
-}
-
 async fn send_get(socket: &mut TcpStream, target: &str) {
     let request = format!("GET {target} HTTP/1.1\r\nhost: proxy\r\n\r\n");
     socket.write_all(request.as_bytes()).await.unwrap();
@@ -56,49 +45,6 @@ async fn as_root_the_second_address_serves_when_the_first_is_silent() {
         let proxy = rig.launch(command).await;
         proxy.get(EARTH).await.expect(200);
     }
-}
-
-#[tokio::test]
-async fn a_request_on_a_connection_whose_packets_are_dropped_is_sent_again() {
-    let (rig, link) = linked().await;
-    let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Api, "", 3, Fault::Delay(Duration::from_millis(300)));
-    join_all((0..3).map(|_| proxy.get(EARTH).into_future())).await;
-    let pooled = link.connections();
-
-    link.forget();
-    for _ in 0..3 {
-        proxy.get(EARTH).await.expect(200);
-    }
-    assert_eq!(rig.sandbox.count("requests.api"), 6);
-    assert_eq!(link.connections(), pooled + 1);
-}
-
-#[tokio::test]
-async fn a_request_that_has_arrived_is_not_sent_again_however_slow_its_reply() {
-    let (rig, link) = linked().await;
-    let proxy = rig.start().await;
-    proxy.get(EARTH).await.expect(200);
-    rig.sandbox.inject(Host::Api, "", 1, Fault::Delay(secs(3)));
-    proxy.get(EARTH).await.expect(200);
-    assert_eq!(rig.sandbox.count("requests.api"), 2);
-    assert_eq!(link.connections(), 1);
-}
-
-#[tokio::test]
-async fn while_new_connections_hang_requests_share_those_that_work() {
-    let (rig, link) = linked().await;
-    let rig = rig.set("upstream.connect_timeout", "20s");
-    let proxy = rig.start().await;
-    proxy.get(EARTH).await.expect(200);
-    link.stop_accepting();
-    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Delay(Duration::from_millis(50)));
-    for _ in 0..2 {
-        for reply in join_all((0..8).map(|_| proxy.get(EARTH).into_future())).await {
-            reply.expect(200);
-        }
-    }
-    assert_eq!(link.connections(), 1);
 }
 
 #[tokio::test]

@@ -75,7 +75,7 @@ async fn a_bad_certificate_is_explained_with_its_cure() {
         (nameless, "names no host", "subjectAltName"),
         (for_clients, "not meant for a server", "serverAuth"),
         (strange, "not trusted here", "upstream.ca_file"),
-        (forged, "signature", "upstream.ca_file"),
+        (forged, "under 2048 bits", "upstream.ca_file"),
     ] {
         for complaint in complaints(pki).await {
             assert_has(&complaint, cause);
@@ -121,6 +121,10 @@ async fn redis_is_explained_alike() {
         assert_has(&output.out, "not trusted here");
         assert_has(&output.out, "certificate to state.redis_ca_file");
     }
+    let plain = single.url().replace("rediss:", "redis:");
+    let rig =
+        Rig::new().await.on(&single).unset("state.redis_ca_file").set("state.redis_url", &plain);
+    assert_has(rig.run(&["check", "--online"], "").await.out, "rediss://");
 }
 
 #[tokio::test]

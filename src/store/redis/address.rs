@@ -112,6 +112,12 @@ impl Address {
     pub fn failed(&self, error: &RedisError) -> Error {
         match tls_failure::of_server(error, "state.redis_ca_file") {
             Some(why) => Error::Unreachable(format!("cannot use Redis: TLS failed: {why}")),
+            None if self.scheme == "redis://"
+                && error.is_connection_dropped()
+                && !error.is_connection_refusal() =>
+            {
+                self.unreachable(format_args!("{error} (a port with TLS needs rediss://)"))
+            }
             None => self.unreachable(error),
         }
     }
