@@ -19,12 +19,13 @@ from functools import partial
 from pathlib import Path
 
 import servers
+from load import Figures, Start, beside_download, http2, many_callers, one_caller
 from servers import Server
 
-Figures = dict[str, float]
-Start = Callable[[], AbstractContextManager[Server]]
 Case = tuple[str, str, Callable[[], Figures]]
 
+# 38 KB and 336 KB are the sizes of real articles.
+SIZES = {"1KB": 1000, "38KB": 38_000, "100KB": 100_000, "336KB": 336_000, "2MB": 2_000_000}
 HUGE = 10 * 10**9
 CACHED = 2 * 10**9
 EVENTS = 10_000
@@ -49,8 +50,9 @@ def prepare(folder: Path) -> None:
     certify = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
     certify += f" -addext {names} -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem"
     subprocess.run(certify.split(), cwd=folder, check=True, capture_output=True)
+    (folder / "both.pem").write_text((folder / "cert.pem").read_text() + (folder / "key.pem").read_text())
     (folder / "www").mkdir()
-    for name, size in [("1KB", 1000), ("100KB", 100_000), ("2MB", 2_000_000)]:
+    for name, size in SIZES.items():
         (folder / "www" / name).write_bytes(os.urandom(size))
     for name, size in [("huge", HUGE), ("cached", CACHED)]:
         with (folder / "www" / name).open("wb") as sparse:
@@ -61,26 +63,6 @@ def prepare(folder: Path) -> None:
     # Or the first proxy would pay for filling the page cache.
     subprocess.run(["cat", folder / "www/huge"], stdout=subprocess.DEVNULL, check=True)
     os.sync()
-
-
-def load(start: Start, path: str, seconds: int) -> Figures:
-    with start() as proxy:
-        wrk = ["wrk", "-t1", "-c32", "--latency", "--timeout=10s", "-H", f"Authorization: Bearer {servers.CLIENT_KEY}"]
-        wrk.append(f"http://127.0.0.1:{proxy.port}{path}")
-        subprocess.run([*wrk, "-d1"], check=True, capture_output=True)
-        before = proxy.cpu_seconds()
-        report = subprocess.run([*wrk, f"-d{seconds}"], check=True, capture_output=True, text=True).stdout
-        cpu = proxy.cpu_seconds() - before
-        found = re.search(r"99%\s+([\d.]+)(us|ms|s).*?(\d+) requests in.*Requests/sec:\s+([\d.]+)", report, re.S)
-        if not found or "Non-2xx" in report or "Socket errors" in report:
-            raise SystemExit(f"requests failed:\n{report}")
-        p99 = float(found[1]) * {"us": 1e-3, "ms": 1, "s": 1e3}[found[2]]
-        return {
-            "CPU µs/request": cpu / int(found[3]) * 1e6,
-            "requests/s": float(found[4]),
-            "p99 ms": p99,
-            "peak MB": proxy.megabytes(),
-        }
 
 
 def ask(port: int, path: str) -> socket.socket:
@@ -167,7 +149,7 @@ def quiet_streams(folder: Path, start: Callable[[dict[str, str]], AbstractContex
         return {"KB each": (proxy.megabytes("VmRSS") - before) * 1e3 / QUIET_STREAMS}
 
 
-def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
+def cases(binary: Path, folder: Path, origin: int, seconds: int, floor: bool) -> list[Case]:
     hosts = {f"upstream.{host}_url": f"https://127.0.0.1:{origin}" for host in ["auth", "api", "realtime"]}
 
     def ours_with(settings: dict[str, str]) -> AbstractContextManager[Server]:
@@ -177,21 +159,35 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int) -> list[Case]:
     logged = partial(ours_with, {"log.access": "true", "log.format": "json", "clients.bench.key": servers.CLIENT_KEY})
     plain: dict[str, Start] = {
         "wme-proxy": ours,
-        "nginx": partial(servers.nginx_proxy, folder, origin, cache=False),
+        "nginx": partial(servers.nginx_proxy, folder, origin),
         "HAProxy": partial(servers.haproxy, folder, origin),
     }
+    secure: dict[str, Start] = {
+        "wme-proxy": partial(ours_with, {"server.tls.cert_file": "cert.pem", "server.tls.key_file": "key.pem"}),
+        "nginx": partial(servers.nginx_proxy, folder, origin, tls=True),
+        "HAProxy": partial(servers.haproxy, folder, origin, tls=True),
+    }
     caching: dict[str, Start] = {"wme-proxy": ours, "nginx": partial(servers.nginx_proxy, folder, origin, cache=True)}
-    found: list[Case] = [("1KB", "wme-proxy, keys and log", partial(load, logged, "/v2/articles/1KB", seconds))]
-    for size in ["1KB", "100KB", "2MB"]:
-        found += [(size, name, partial(load, start, f"/v2/articles/{size}", seconds)) for name, start in plain.items()]
+    bare = {"bare relay": partial(servers.relay, folder, origin)} if floor else {}
+    found: list[Case] = []
+
+    def add(work: str, proxies: dict[str, Start], measure: Callable[[Start, str, int], Figures], path: str) -> None:
+        found.extend((work, name, partial(measure, start, path, seconds)) for name, start in proxies.items())
+
+    add("1KB", {"wme-proxy, keys and log": logged}, many_callers, "/v2/articles/1KB")
+    for size in SIZES:
+        add(size, plain | bare, many_callers, f"/v2/articles/{size}")
+    for size in ["38KB", "336KB"]:
+        add(f"h2 {size}", secure, http2, f"/v2/articles/{size}")
+    for size in ["1KB", "38KB", "336KB"]:
+        add(f"alone {size}", plain | bare, one_caller, f"/v2/articles/{size}")
     for size in ["1KB", "100KB"]:
-        found += [
-            (f"hit {size}", name, partial(load, start, f"/v2/codes/{size}", seconds)) for name, start in caching.items()
-        ]
+        add(f"hit {size}", caching, many_callers, f"/v2/codes/{size}")
     for name, start in plain.items():
         # The peers do not follow redirects, so they are sent straight to the file.
-        path = "/v2/snapshots/huge/download" if start is ours else "/huge"
-        found.append(("10GB download", name, partial(transfer, start, path, HUGE)))
+        route = "/v2/snapshots/{}/download" if start is ours else "/{}"
+        add("beside 38KB", {name: start}, partial(beside_download, route.format("paced")), "/v2/articles/38KB")
+        found.append(("10GB download", name, partial(transfer, start, route.format("huge"), HUGE)))
     on_disk = partial(ours_with, {"downloads.cache_dir": "downloads"})
     found.append(("cached file", "wme-proxy", partial(cached_file, on_disk, "/v2/snapshots/cached/download")))
     found.append(("cached file", "nginx", partial(cached_file, caching["nginx"], "/cached")))
@@ -212,8 +208,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="of each measurement with wrk")
     parser.add_argument("--only", default="", help="a pattern that 'WORK/PROXY' must match")
+    parser.add_argument("--floor", action="store_true", help="also measure a relay that parses nothing")
     args = parser.parse_args()
     binary = servers.release_binary()
+    if args.floor:
+        servers.relay_binary()
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -224,7 +223,7 @@ def main() -> None:
         with servers.origin(Path(name)) as origin:
             chosen = [
                 case
-                for case in cases(binary, Path(name), origin.port, args.seconds)
+                for case in cases(binary, Path(name), origin.port, args.seconds, args.floor)
                 if re.search(args.only, "/".join(case[:2]))
             ]
             for number in range(args.rounds):

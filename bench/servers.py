@@ -1,5 +1,6 @@
 """Starts the benchmark's origin and proxies on loopback, and reads their CPU time and memory."""
 
+import functools
 import json
 import os
 import socket
@@ -24,6 +25,15 @@ def release_binary() -> Path:
     return ROOT / "target/release/wme-proxy"
 
 
+@functools.cache
+def relay_binary() -> Path:
+    """The same for the bare relay, with WME_RELAY_BINARY."""
+    if given := os.environ.get("WME_RELAY_BINARY"):
+        return Path(given).resolve()
+    subprocess.run(["cargo", "build", "--release", "--locked", "--example", "relay"], cwd=ROOT, check=True)
+    return ROOT / "target/release/examples/relay"
+
+
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return int(probe.getsockname()[1])
@@ -33,6 +43,7 @@ def free_port() -> int:
 class Server:
     pid: int
     port: int
+    is_bare: bool = False
 
     def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self.pid}/stat").read_text().rsplit(") ", 1)[1].split()
@@ -73,7 +84,7 @@ def nginx(folder: Path, core: int, outer: str, server: str) -> Iterator[Server]:
     temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     (folder / f"{port}.conf").write_text(f"""
         daemon off; master_process off; pid {port}.pid; error_log stderr;
-        events {{ worker_connections 1024; multi_accept on; }}
+        events {{ worker_connections 1024; }}
         http {{
             {"".join(f"{name}_temp_path temp;" for name in temporary)}
             access_log off; keepalive_requests 100000000; sendfile on; open_file_cache max=100;
@@ -99,6 +110,8 @@ def origin(folder: Path) -> Iterator[Server]:
         location = /v2/wikidata {{ error_page 405 =200 /sse; return 405; }}
         location = /sse {{ default_type text/event-stream; }}
         location = /v2/snapshots/huge/download {{ return 307 https://127.0.0.1:PORT/huge; }}
+        location = /v2/snapshots/paced/download {{ return 307 https://127.0.0.1:PORT/paced; }}
+        location = /paced {{ alias www/huge; limit_rate 120m; sendfile_max_chunk 256k; }}
         location = /v2/snapshots/cached/download {{
             if ($request_method = HEAD) {{ rewrite ^ /cached last; }}
             return 307 https://127.0.0.1:PORT/cached;
@@ -112,14 +125,15 @@ def origin(folder: Path) -> Iterator[Server]:
 
 
 @contextmanager
-def nginx_proxy(folder: Path, upstream: int, cache: bool) -> Iterator[Server]:
+def nginx_proxy(folder: Path, upstream: int, cache: bool = False, tls: bool = False) -> Iterator[Server]:
     outer = f"""
         upstream origin {{ server 127.0.0.1:{upstream}; keepalive 64; keepalive_requests 100000000; }}
         proxy_cache_path cache keys_zone=cache:1m;"""
     # nginx cannot cache without buffering.
     mode = "proxy_cache cache; proxy_cache_valid 1h;" if cache else "proxy_buffering off;"
+    secure = "ssl http2; ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3"
     server = f"""
-        listen 127.0.0.1:PORT;
+        listen 127.0.0.1:PORT {secure if tls else ""};
         location / {{
             proxy_pass https://origin; proxy_http_version 1.1; {mode}
             proxy_set_header Connection ""; proxy_set_header Authorization "Bearer {TOKEN}";
@@ -132,7 +146,7 @@ def nginx_proxy(folder: Path, upstream: int, cache: bool) -> Iterator[Server]:
 
 
 @contextmanager
-def haproxy(folder: Path, upstream: int) -> Iterator[Server]:
+def haproxy(folder: Path, upstream: int, tls: bool = False) -> Iterator[Server]:
     port = free_port()
     (folder / "haproxy.cfg").write_text(f"""
         global
@@ -142,7 +156,7 @@ def haproxy(folder: Path, upstream: int) -> Iterator[Server]:
             tune.maxrewrite 4096
         listen proxy
             mode http
-            bind 127.0.0.1:{port}
+            bind 127.0.0.1:{port} {"ssl crt both.pem alpn h2" if tls else ""}
             timeout connect 10s
             timeout client 60s
             timeout server 60s
@@ -152,6 +166,13 @@ def haproxy(folder: Path, upstream: int) -> Iterator[Server]:
 """)
     with running(["haproxy", "-db", "-f", "haproxy.cfg"], folder, port, PROXY_CORE) as started:
         yield started
+
+
+@contextmanager
+def relay(folder: Path, upstream: int) -> Iterator[Server]:
+    port = free_port()
+    with running([str(relay_binary()), str(port), str(upstream), "cert.pem"], folder, port, PROXY_CORE) as started:
+        yield Server(started.pid, port, is_bare=True)
 
 
 @contextmanager
