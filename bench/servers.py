@@ -17,21 +17,21 @@ TOKEN = "t" * 1024
 CLIENT_KEY = "key-of-the-benchmark-client"
 
 
-def release_binary() -> Path:
-    """The binary named by WME_PROXY_BINARY, or else a fresh release build."""
-    if given := os.environ.get("WME_PROXY_BINARY"):
-        return Path(given).resolve()
-    subprocess.run(["cargo", "build", "--release", "--locked"], cwd=ROOT, check=True)
-    return ROOT / "target/release/wme-proxy"
-
-
 @functools.cache
-def relay_binary() -> Path:
-    """The same for the bare relay, with WME_RELAY_BINARY."""
-    if given := os.environ.get("WME_RELAY_BINARY"):
+def built(variable: str, output: str, *target: str) -> Path:
+    """The binary that the environment variable names, or else a fresh release build."""
+    if given := os.environ.get(variable):
         return Path(given).resolve()
-    subprocess.run(["cargo", "build", "--release", "--locked", "--example", "relay"], cwd=ROOT, check=True)
-    return ROOT / "target/release/examples/relay"
+    subprocess.run(["cargo", "build", "--release", "--locked", *target], cwd=ROOT, check=True)
+    return ROOT / "target/release" / output
+
+
+def release_binary() -> Path:
+    return built("WME_PROXY_BINARY", "wme-proxy")
+
+
+def relay_binary() -> Path:
+    return built("WME_RELAY_BINARY", "examples/relay", "--example", "relay")
 
 
 def free_port() -> int:
