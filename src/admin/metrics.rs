@@ -11,7 +11,7 @@ use prometheus_client::registry::Registry;
 use super::{Admin, Parts};
 use crate::clients::Budget;
 use crate::config::Quota;
-use crate::telemetry::{Host, gauge};
+use crate::telemetry::{Host, SharedCache, gauge};
 use crate::token::{State, Status};
 
 pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoResponse {
@@ -73,6 +73,9 @@ fn of_traffic(parts: &Parts, registry: &mut Registry) {
     let (lookups, downloads) = parts.proxy.cached_bytes();
     let caches = [([("cache", "lookup")], lookups), ([("cache", "download")], downloads)];
     labelled(registry, "cache_bytes", "Bytes held", caches);
+    let works = |cache| parts.sharing.error_of(cache).is_none();
+    let levels = SharedCache::ALL.map(|cache| ([("level", cache.label())], works(cache).into()));
+    labelled(registry, "shared_cache_up", "0 while the status reports the level's error", levels);
     let fails = |host| parts.metrics.hosts.error_of(host, parts.clock.now()).is_some();
     let hosts = Host::ALL.map(|host| ([("host", host.label())], fails(host).into()));
     labelled(registry, "upstream_failing", "1 while the status reports the host's errors", hosts);

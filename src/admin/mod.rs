@@ -20,7 +20,7 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use crate::clients::{AccountQuota, Clients, Ledger};
 use crate::clock::Clock;
 use crate::config::Secret;
-use crate::proxy::{Failure, Proxy};
+use crate::proxy::{Failure, Proxy, Sharing};
 use crate::telemetry::Metrics;
 use crate::token::{Status, Tokens};
 
@@ -38,6 +38,7 @@ pub struct Admin {
 #[derive(Clone)]
 pub struct Parts {
     pub proxy: Arc<Proxy>,
+    pub sharing: Sharing,
     pub tokens: Arc<Tokens>,
     pub clients: Arc<Clients>,
     pub ledger: Arc<Ledger>,
@@ -87,10 +88,11 @@ impl Admin {
     }
 
     fn status(&self) -> Status {
-        let Parts { tokens, metrics, clock, .. } = &self.parts;
+        let Parts { tokens, metrics, clock, sharing, .. } = &self.parts;
         let now = clock.now();
         let recent = metrics.recent.read(now, metrics.streams_open.get().unsigned_abs());
-        let mut status = tokens.status().with_traffic(metrics.hosts.error(now), recent);
+        let status = tokens.status().with_traffic(metrics.hosts.error(now), recent);
+        let mut status = status.with_caches(sharing.error());
         status.warnings.extend(Option::clone(&self.notice.load()));
         status
     }

@@ -74,11 +74,14 @@ pub async fn new_password_required(admin: State, body: Lenient<NewPassword>) -> 
     run(&admin, body.flow()).await
 }
 
-/// Empty the lookup and download caches, on every replica.
+/// Empty the lookup and download caches, on every replica and in what they share.
 #[utoipa::path(delete, path = "/admin/cache", responses(Outcomes))]
 pub async fn empty_caches(admin: State) -> Response {
     let response = run(&admin, Ok(Flow::Purge)).await;
     admin.parts.proxy.follow_purge().await;
+    if response.status().is_success() {
+        admin.parts.proxy.purge_shared().await;
+    }
     response
 }
 

@@ -12,6 +12,7 @@ use reload::Reloader;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tracing::info;
 
 use crate::admin::{Admin, Parts};
@@ -19,7 +20,7 @@ use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
 use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
 use crate::net::{Connector, Pool, Server, Timeouts};
-use crate::proxy::{Canary, Proxy, Upstream};
+use crate::proxy::{Canary, Proxy, Sharing, Upstream};
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
 use crate::token;
@@ -63,10 +64,18 @@ impl App {
 
         let mut tasks = JoinSet::new();
         let store = Store::open(&config, Role::Owner)?;
+        let sharing = Sharing::open(&config, &store)?;
         tasks.spawn(store.clone().run());
-        // A store that is slower than this is used when it answers.
-        let _ = tokio::time::timeout(secs(3), store.first_attempt()).await;
-        let parts = assemble(&config, store.clone(), limits.requests, &clock, &mut tasks).await?;
+        // A store or cache that is slower than this is used when it answers.
+        let _ = tokio::join!(
+            timeout(secs(3), store.first_attempt()),
+            timeout(secs(1), sharing.connect())
+        );
+        if let Some(redis) = &sharing.lookups {
+            tasks.spawn(redis.clone().run());
+        }
+        let parts =
+            assemble(&config, store.clone(), sharing, limits.requests, &clock, &mut tasks).await?;
         let admin = Admin::new(parts.clone(), &contact::admin_token(&config)?);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
@@ -131,7 +140,7 @@ impl App {
             proxy.close().await;
         };
         let finish = async { tokio::join!(admin_port.drain(secs(2)), close) };
-        let _ = tokio::time::timeout(secs(3), finish).await;
+        let _ = timeout(secs(3), finish).await;
         info!("stopped");
     }
 }
@@ -139,6 +148,7 @@ impl App {
 async fn assemble(
     config: &Config,
     store: Arc<Store>,
+    sharing: Sharing,
     max_requests: u32,
     clock: &Clock,
     tasks: &mut JoinSet<()>,
@@ -180,8 +190,8 @@ async fn assemble(
         metrics: metrics.clone(),
         connector,
     };
-    let proxy = Proxy::new(config, clients.clone(), Arc::new(upstream), max_requests);
-    Ok(Parts { proxy, tokens, clients, ledger, quota, metrics, clock: clock.clone() })
+    let proxy = Proxy::new(config, clients.clone(), Arc::new(upstream), &sharing, max_requests);
+    Ok(Parts { proxy, sharing, tokens, clients, ledger, quota, metrics, clock: clock.clone() })
 }
 
 /// Carries them out here, whichever replica was told.

@@ -59,6 +59,7 @@ impl Reloader {
         let address = self.running.service_port.address;
         let old = self.running.config.load_full();
         let store = self.running.store.clone();
+        let lookups = self.running.parts.sharing.lookups.clone();
         let load = move || {
             let new = Config::load(&sources)?;
             new.check_exposure(address)?;
@@ -72,6 +73,12 @@ impl Reloader {
                 {
                     store.configure(url, new.state.redis_ca.as_deref())?;
                 }
+            }
+            if let Some((redis, url)) = lookups.as_ref().zip(new.cache.redis_url.as_ref())
+                && (&new.cache.redis_url, &new.cache.redis_ca)
+                    != (&old.cache.redis_url, &old.cache.redis_ca)
+            {
+                redis.configure(url, new.cache.redis_ca.as_deref())?;
             }
             Ok(new)
         };
@@ -115,6 +122,8 @@ impl Reloader {
         waiting.extend(
             (new.state.redis_url.is_some() && !store.is_remote()).then_some("state.redis_url"),
         );
+        let is_switched = new.cache.redis_url.is_some() != parts.sharing.lookups.is_some();
+        waiting.extend(is_switched.then_some("cache.redis_url"));
         let waiting = Vec::from_iter(waiting).join(", ");
 
         parts.proxy.configure(&new);

@@ -25,7 +25,10 @@ pub async fn demo(mut sources: Sources) -> Result<(), Error> {
         "state.redis_url",
         "state.redis_ca_file",
         "state.key",
+        "cache.redis_url",
+        "cache.redis_ca_file",
         "downloads.cache_dir",
+        "downloads.cache_url",
     ];
     sources.overrides.extend(unset.map(|key| (key, None)));
     sources.overrides.push(("server.allow_anonymous", Some("true".to_owned())));

@@ -29,7 +29,8 @@ pub fn status(status: &Status) -> String {
     }
     let mut lines = vec![facts.join("; ")];
     lines.extend(recent(&status.recent));
-    let errors = [&status.last_error, &status.store_error, &status.upstream_error];
+    let errors =
+        [&status.last_error, &status.store_error, &status.upstream_error, &status.cache_error];
     lines.extend(errors.into_iter().flatten().map(|error| format!("error: {error}")));
     lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.extend(status.advice.clone());

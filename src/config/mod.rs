@@ -1,5 +1,7 @@
 //! Settings, parsed into valid types.
 
+mod bucket;
+mod caches;
 mod clients;
 mod egress;
 mod header_names;
@@ -14,6 +16,8 @@ mod sections;
 mod sources;
 mod text;
 
+pub use bucket::Bucket;
+pub use caches::{Cache, Downloads};
 pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis, client_name};
 pub use egress::{Egress, ForwardProxy};
 pub use header_names::HeaderNames;
@@ -21,9 +25,7 @@ pub use local::{Local, local_url};
 pub use parse::{Origin, origin};
 use reader::{Listing, Reader};
 pub use secret::{Secret, random, sha256};
-pub use sections::{
-    Account, Admin, Cache, Downloads, Listener, Log, Server, State, Streams, Upstream,
-};
+pub use sections::{Account, Admin, Listener, Log, Server, State, Streams, Upstream};
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
 
@@ -54,8 +56,8 @@ impl Config {
             server: Server::read(&mut reader)?,
             upstream: Upstream::read(&mut reader, Egress::read(&sources.env))?,
             clients: clients::read(&mut reader, admin.token.as_ref())?,
-            cache: Cache::read(&reader)?,
-            downloads: Downloads::read(&reader)?,
+            cache: Cache::read(&mut reader)?,
+            downloads: Downloads::read(&reader, &sources.env)?,
             streams: Streams::read(&reader)?,
             state: State::read(&mut reader)?,
             log: Log::read(&reader)?,
@@ -65,6 +67,13 @@ impl Config {
         };
         config.check_exposure(config.server.listener.address)?;
         Ok(config)
+    }
+
+    /// Each account has its own files, keys and objects, so changing the username or the auth URL
+    /// loses nothing, and accounts can share a Redis or a bucket.
+    pub fn account_id(&self) -> String {
+        let identity = format!("{}\n{}", self.account.username, self.upstream.auth);
+        hex::encode(&sha256(identity.as_bytes())[..6])
     }
 
     /// Refuses to lend the account to a whole network by accident.

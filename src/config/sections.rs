@@ -54,22 +54,6 @@ pub struct Upstream {
 }
 
 #[derive(Clone, Copy)]
-pub struct Cache {
-    pub max_size: u64,
-    pub metadata_ttl: Duration,
-    pub on_demand_ttl: Duration,
-    pub stale_if_error: Duration,
-}
-
-pub struct Downloads {
-    pub follow: bool,
-    pub cache_dir: Option<PathBuf>,
-    pub cache_size: u64,
-    pub min_free: u64,
-    pub connections: usize,
-}
-
-#[derive(Clone, Copy)]
 pub struct Streams {
     pub resume: bool,
     /// Zero for none.
@@ -181,52 +165,12 @@ impl Upstream {
     }
 }
 
-impl Cache {
-    pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
-        Ok(Self {
-            max_size: reader.get("cache.max_size", parse::size)?,
-            metadata_ttl: reader.get("cache.metadata_ttl", parse::duration)?,
-            on_demand_ttl: reader.get("cache.on_demand_ttl", parse::duration)?,
-            stale_if_error: reader.get("cache.stale_if_error", parse::duration)?,
-        })
-    }
-}
-
 impl Streams {
     pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
         Ok(Self {
             resume: reader.get("streams.resume", parse::flag)?,
             heartbeat: reader.get("streams.heartbeat", parse::duration)?,
             ndjson_heartbeat: reader.get("streams.ndjson_heartbeat", parse::flag)?,
-        })
-    }
-}
-
-impl Downloads {
-    pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
-        let follow =
-            reader.get("downloads.redirects", |text| match text.to_lowercase().as_str() {
-                "follow" => Ok(true),
-                "pass" => Ok(false),
-                _ => Err("must be follow or pass"),
-            })?;
-        let cache_dir = reader.path("downloads.cache_dir");
-        if cache_dir.is_some() && !follow {
-            return Err(reader.error(
-                "downloads.cache_dir",
-                "has no effect with downloads.redirects = \"pass\"; remove one",
-            ));
-        }
-        let connections = |text: &str| {
-            let count = text.parse().ok().filter(|count| (1..=64).contains(count));
-            count.ok_or("must be a whole number from 1 to 64")
-        };
-        Ok(Self {
-            follow,
-            cache_dir,
-            cache_size: reader.get("downloads.cache_size", parse::size)?,
-            min_free: reader.get("downloads.min_free", parse::size)?,
-            connections: reader.get("downloads.connections", connections)?,
         })
     }
 }

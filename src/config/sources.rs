@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
+use super::bucket::AWS_PREFIX;
 use super::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 use super::keys::{self, KEYS};
 use super::text::read_lossy;
@@ -49,7 +50,10 @@ impl Sources {
                     .into_string()
                     .map_err(|_| Error(format!("{name} is not UTF-8; set it again")))?;
                 env.insert(name.to_owned(), value);
-            } else if PROXY_VARIABLES.contains(&name) || EXEMPTION_VARIABLES.contains(&name) {
+            } else if PROXY_VARIABLES.contains(&name)
+                || EXEMPTION_VARIABLES.contains(&name)
+                || name.starts_with(AWS_PREFIX)
+            {
                 // These may be meant for another program, so they are judged only when needed.
                 env.insert(name.to_owned(), egress::as_text(&value));
             }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use axum::response::IntoResponse;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
+use serde::{Deserialize, Serialize};
 
 use crate::clients::{Budget, Client, next_month};
 use crate::clock::{Time, secs};
@@ -28,8 +29,16 @@ pub struct Failure {
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
-/// The error types of RFC 9209.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// A failure on its way to another replica, by way of Redis.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Relayed {
+    status: u16,
+    kind: Kind,
+    message: String,
+}
+
+/// The error types of RFC 9209. [`Relayed`] stores them by their position, so add at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum Kind {
     BadRequest,
     Denied,
@@ -167,6 +176,16 @@ impl Failure {
         matches!(self.kind, Kind::Terminated | Kind::ResponseTimeout)
     }
 
+    /// For the replicas that waited for this request, if theirs would have fared no better.
+    pub(super) fn for_replicas(&self) -> Option<Relayed> {
+        let is_upstreams = matches!(self.kind, Kind::Incomplete | Kind::BadReply);
+        (self.was_sent() || is_upstreams).then(|| self.relayed())
+    }
+
+    pub(super) fn relayed(&self) -> Relayed {
+        Relayed { status: self.status.as_u16(), kind: self.kind, message: self.message.clone() }
+    }
+
     pub fn response(self) -> Response<Body> {
         let mut response = json(
             self.status,
@@ -237,6 +256,13 @@ pub(super) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Bo
 impl IntoResponse for Failure {
     fn into_response(self) -> axum::response::Response {
         self.response().into_response()
+    }
+}
+
+impl From<Relayed> for Failure {
+    fn from(Relayed { status, kind, message }: Relayed) -> Self {
+        let status = StatusCode::from_u16(status).ok().filter(|status| status.as_u16() >= 400);
+        Self::new(status.unwrap_or(StatusCode::BAD_GATEWAY), kind, message)
     }
 }
 

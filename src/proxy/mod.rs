@@ -15,6 +15,8 @@ mod record;
 mod recorder;
 mod routes;
 mod send;
+mod sharing;
+mod stamp;
 mod stream;
 
 use std::sync::Arc;
@@ -30,6 +32,7 @@ use http::{Method, Response};
 use notes::Notes;
 use send::Call;
 pub use send::Upstream;
+pub use sharing::Sharing;
 use stream::Streams;
 #[cfg(feature = "internals")]
 pub use stream::{framing, position};
@@ -123,12 +126,13 @@ impl Proxy {
         config: &Config,
         clients: Arc<Clients>,
         upstream: Arc<Upstream>,
+        sharing: &Sharing,
         max_requests: u32,
     ) -> Arc<Self> {
         let draining = watch::Sender::new(false);
         let proxy = Self {
-            lookups: Lookups::new(config.cache, upstream.clone()),
-            downloads: Downloads::new(config, upstream.clone(), max_requests),
+            lookups: Lookups::new(config.cache.clone(), upstream.clone(), sharing.lookups.clone()),
+            downloads: Downloads::new(config, upstream.clone(), sharing, max_requests),
             streams: Streams {
                 settings: config.streams,
                 upstream: upstream.clone(),
@@ -151,6 +155,7 @@ impl Proxy {
     /// Applies the settings that can change while running.
     pub fn configure(&self, config: &Config) {
         self.clients.configure(&config.clients);
+        self.downloads.configure(config);
         self.upstream.pacer.configure(&config.upstream);
         self.max_body.store(config.server.max_body, Relaxed);
         self.drop_headers.store(Arc::new(config.upstream.drop_headers.clone()));
@@ -179,6 +184,11 @@ impl Proxy {
             self.lookups.purge();
             self.downloads.purge().await;
         }
+    }
+
+    /// Deletes what the replicas share. Only the one that an admin asked does this.
+    pub async fn purge_shared(&self) {
+        self.lookups.purge_redis().await;
     }
 
     /// The bytes in the lookup cache and in the download cache.

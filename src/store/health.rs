@@ -1,4 +1,4 @@
-//! The one account of the store's health.
+//! The one account of the health of the store, or of a shared cache.
 //!
 //! Each kind of operation answers for itself, because a store that refuses writes still reads.
 
@@ -33,19 +33,41 @@ pub enum Operation {
     Lease,
     Release,
     Pace,
+    /// Looking for what another replica has fetched, or for who is fetching it.
+    Find,
+    /// Leaving something for the other replicas.
+    Publish,
     /// Reading the record and storing what it lacks.
     Sync,
 }
 
 /// The latest failure of each operation that has not succeeded since.
-#[derive(Default)]
-pub struct Health(Mutex<Failures>);
+pub struct Health {
+    failures: Mutex<Failures>,
+    messages: Messages,
+}
+
+/// What the log says when the first operation fails, and when the last is mended.
+pub struct Messages {
+    pub failing: &'static str,
+    pub mended: &'static str,
+}
 
 type Failures = BTreeMap<Operation, (Instant, String)>;
 
 impl Health {
+    pub fn new(messages: Messages) -> Self {
+        Self { failures: Mutex::default(), messages }
+    }
+
     pub fn error(&self) -> Option<String> {
-        lock(&self.0).values().next().map(|(_, message)| message.clone())
+        lock(&self.failures).values().next().map(|(_, message)| message.clone())
+    }
+
+    /// Why no answers come, if none do.
+    pub fn silence(&self) -> Option<Error> {
+        let failures = lock(&self.failures);
+        failures.get(&Operation::Reach).map(|(_, message)| Error::Unreachable(message.clone()))
     }
 
     pub fn note<T>(&self, operation: Operation, outcome: Result<T>) -> Result<T> {
@@ -77,14 +99,12 @@ impl Health {
     }
 
     fn change(&self, change: impl FnOnce(&mut Failures)) {
-        let mut failures = lock(&self.0);
+        let mut failures = lock(&self.failures);
         let was_healthy = failures.is_empty();
         change(&mut failures);
         match failures.values().next() {
-            Some((_, cause)) if was_healthy => {
-                warn!(cause, "the state cannot be stored; running from memory until it can");
-            }
-            None if !was_healthy => info!("the state is stored again"),
+            Some((_, cause)) if was_healthy => warn!(cause, "{}", self.messages.failing),
+            None if !was_healthy => info!("{}", self.messages.mended),
             _ => {}
         }
     }

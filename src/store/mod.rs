@@ -25,11 +25,14 @@ pub use carry_over::Legacy;
 pub use counts::Sheet;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
-use health::{Health, Operation};
+use health::{Health, Messages, Operation};
 use tokio::sync::watch;
 
 use self::folder::Folder;
 use self::redis::Redis;
+pub use self::redis::{
+    Board, BoardRole, CacheRedis, Ending, Found, Lease, Post, Search, Shared, Stored,
+};
 use crate::config::{self, Config, Secret};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -62,17 +65,15 @@ pub struct Store {
     /// The same backend, if it is Redis.
     redis: Option<Arc<Redis>>,
     carry_over: Option<CarryOver>,
-    health: Health,
+    health: Arc<Health>,
     /// Whether the first attempt to reach it has ended.
     tried: watch::Sender<bool>,
 }
 
 impl Store {
-    /// Each account has its own files and keys, so changing the username or auth URL loses nothing.
     /// Redis is not reached until [`Self::run`] runs.
     pub fn open(config: &Config, role: Role) -> std::result::Result<Arc<Self>, config::Error> {
-        let identity = format!("{}\n{}", config.account.username, config.upstream.auth);
-        let account = hex::encode(&config::sha256(identity.as_bytes())[..6]);
+        let account = config.account_id();
         let state = &config.state;
         let Some(url) = &state.redis_url else {
             let folder = Folder::new(&state.store_dir, &account, role);
@@ -91,9 +92,17 @@ impl Store {
             backend,
             redis: None,
             carry_over: None,
-            health: Health::default(),
+            health: Arc::new(Health::new(Messages {
+                failing: "the state cannot be stored; running from memory until it can",
+                mended: "the state is stored again",
+            })),
             tried: watch::Sender::new(false),
         }
+    }
+
+    /// Where replicas share links and agree on who fetches, if the store is Redis.
+    pub fn shared(&self) -> Option<Shared> {
+        Some(self.redis.as_ref()?.shared(self.health.clone()))
     }
 
     /// What is wrong with the store, if anything is.

@@ -35,6 +35,7 @@ pub struct Metrics {
     aborted: Family<Labels<2>, Counter>,
     renewals: Fixed<2>,
     cache: Fixed<2>,
+    shared_hits: Fixed<1>,
     resumes: Fixed<2>,
     reloads: Fixed<1>,
     started: Time,
@@ -48,6 +49,13 @@ pub struct Series {
     latency: Histogram,
     bytes: Counter,
     aborted: Counter,
+}
+
+/// A level of cache that replicas share.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SharedCache {
+    Redis,
+    Bucket,
 }
 
 /// Holds a gauge one higher while it lives.
@@ -68,6 +76,7 @@ impl Metrics {
             aborted: Family::default(),
             renewals: Family::default(),
             cache: Family::default(),
+            shared_hits: Family::default(),
             resumes: Family::default(),
             reloads: Family::default(),
             started: SystemTime::now().into(),
@@ -82,6 +91,9 @@ impl Metrics {
             for kind in ["download", "stream"] {
                 drop(metrics.resumes.get_or_create(&[("kind", kind), ("outcome", outcome)]));
             }
+        }
+        for cache in SharedCache::ALL {
+            drop(metrics.shared_hits.get_or_create(&[("level", cache.label())]));
         }
         for outcome in ["ok", "failed"] {
             drop(metrics.reloads.get_or_create(&[("outcome", outcome)]));
@@ -107,6 +119,10 @@ impl Metrics {
 
     pub fn cache(&self, cache: &'static str, outcome: &'static str) {
         self.cache.get_or_create(&[("cache", cache), ("outcome", outcome)]).inc();
+    }
+
+    pub fn shared_hit(&self, cache: SharedCache) {
+        self.shared_hits.get_or_create(&[("level", cache.label())]).inc();
     }
 
     pub fn resume(&self, kind: &'static str, outcome: &'static str) {
@@ -150,6 +166,11 @@ impl Metrics {
         );
         ours.register("token_renewals", "Logins and refreshes", self.renewals.clone());
         ours.register("cache_requests", "Requests that consulted a cache", self.cache.clone());
+        ours.register(
+            "shared_hits",
+            "Requests that a shared cache answered",
+            self.shared_hits.clone(),
+        );
         ours.register("resumes", "Broken downloads and streams", self.resumes.clone());
         ours.register("reloads", "Reloads of the settings", self.reloads.clone());
         ours.register(
@@ -191,6 +212,17 @@ impl Series {
 
     pub fn sent(&self, bytes: u64) {
         self.bytes.inc_by(bytes);
+    }
+}
+
+impl SharedCache {
+    pub const ALL: [Self; 2] = [Self::Redis, Self::Bucket];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Redis => "redis",
+            Self::Bucket => "bucket",
+        }
     }
 }
 

@@ -9,6 +9,6 @@ mod sink;
 mod trial;
 
 pub use hosts::Host;
-pub use metrics::{Metrics, Open, Series, gauge};
+pub use metrics::{Metrics, Open, Series, SharedCache, gauge};
 pub use recent::Recent;
 pub use trial::Trial;

@@ -225,6 +225,12 @@ impl Tokens {
         self.purges.subscribe()
     }
 
+    /// The same by the record alone, so that replicas agree on it. `None` until the record is known.
+    pub fn purged_at(&self) -> Option<Time> {
+        let view = self.view.load();
+        view.may_act.then_some(view.record.purged_at)
+    }
+
     pub(super) fn publish(&self, view: View) {
         let access = view.record.access().filter(|_| view.may_act);
         if self.cell.load().as_ref().map(|token| token.id) != access.map(|access| access.id) {

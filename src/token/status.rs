@@ -19,6 +19,8 @@ const UNPROVEN: &str = "The configured password has not logged in yet, so the pr
 const UNSTORED: &str =
     "The new password is not stored. Put it in account.password before the next restart.";
 const UPSTREAM_ADVICE: &str = "Requests to upstream fail. If this lasts, `wme-proxy check --online` tests the way to each host.";
+const CACHE_ADVICE: &str =
+    "Requests pass by a shared cache, so replicas may pay for the same thing. Mend the cache.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -26,7 +28,7 @@ pub enum State {
     /// No attempt to get a token has finished yet.
     Starting,
     Ready,
-    /// There is a token, but renewal, the store or upstream is failing.
+    /// There is a token, but renewal, the store, a shared cache or upstream is failing.
     Degraded,
     /// There is no usable token.
     Unavailable,
@@ -63,6 +65,8 @@ pub struct Status {
     pub store_error: Option<String>,
     /// What has been going wrong upstream in the last five minutes.
     pub upstream_error: Option<String>,
+    /// Why `cache.redis_url` or `downloads.cache_url` cannot be used.
+    pub cache_error: Option<String>,
     #[serde(default)]
     pub recent: Recent,
     /// What will need doing, though requests are served now.
@@ -107,6 +111,14 @@ impl Status {
         }
         Self { upstream_error, recent, ..self }
     }
+
+    pub fn with_caches(mut self, cache_error: Option<String>) -> Self {
+        if cache_error.is_some() && self.state == State::Ready {
+            self.state = State::Degraded;
+            self.advice = Some(CACHE_ADVICE.to_owned());
+        }
+        Self { cache_error, ..self }
+    }
 }
 
 impl View {
@@ -144,6 +156,7 @@ impl View {
             last_error: self.last_error(now),
             store_error,
             upstream_error: None,
+            cache_error: None,
             recent: Recent::default(),
             warnings: self.warnings(now),
         }

@@ -39,6 +39,8 @@ mod replicas;
 mod running;
 mod sandbox;
 mod settings;
+mod shared_links;
+mod shared_lookups;
 mod shipped;
 mod soak;
 mod state;

@@ -18,6 +18,7 @@ import { QUOTAS, quotaCard } from "./quota.js";
  * @property {string | null} last_error
  * @property {string | null} store_error
  * @property {string | null} upstream_error
+ * @property {string | null} cache_error
  * @property {Recent} recent
  * @property {string[]} warnings
  */
@@ -142,7 +143,7 @@ function showHealth(status, usage) {
   byId("health").className = `card ${tone}`;
   // Unchanged text is left alone, or a screen reader would say it at every refresh.
   if (byId("state").textContent !== headline) byId("state").textContent = headline;
-  const errors = [status.last_error, status.store_error, status.upstream_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
+  const errors = [status.last_error, status.store_error, status.upstream_error, status.cache_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
   const advice = [...(status.advice ? [status.advice] : []), ...warnings];
   byId("advice").replaceChildren(...(advice.length ? advice : ["Requests are served, and the token renews by itself."]).map(sentence), ...errors);
 

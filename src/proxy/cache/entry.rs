@@ -1,5 +1,6 @@
 //! A stored reply, its key, and what a caller's `Cache-Control` accepts.
 
+use std::fmt;
 use std::time::Duration;
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -40,11 +41,17 @@ impl Key {
     }
 }
 
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
 pub struct Entry {
     pub status: StatusCode,
     pub body: Bytes,
     pub fetched_at: Time,
-    headers: HeaderMap,
+    pub headers: HeaderMap,
 }
 
 impl Entry {

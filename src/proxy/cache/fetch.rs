@@ -10,8 +10,9 @@ use tokio::sync::oneshot;
 
 use super::Lookups;
 use super::entry::{Entry, Key};
-use super::flight::{Flight, Outcome};
+use super::flight::{Flight, Level, Outcome};
 use super::memory::Buffer;
+use super::redis::{Answer, Claim};
 use crate::net::{Body, Sent};
 use crate::proxy::Failure;
 use crate::proxy::send::{Call, Turn};
@@ -35,12 +36,19 @@ impl Fetch {
         let (handover, receiver) = oneshot::channel();
         tokio::spawn(async move {
             let sent = Sent::default();
+            let mut claim = None;
             let outcome = tokio::select! {
-                outcome = self.read(turn, &sent, handover) => outcome.unwrap_or_else(Outcome::Failed),
+                outcome = self.get(turn, &sent, handover, &mut claim) => outcome,
                 () = self.abandoned(&sent) => Outcome::Abandoned,
             };
-            let store = |outcome: &Outcome| self.store(outcome);
-            self.lookups.flights.finish(&self.key, &self.flight, outcome, store);
+            let Self { lookups, key, call, flight, store } = self;
+            let keep = |outcome: &Outcome| lookups.store(&key, outcome, store);
+            lookups.flights.finish(&key, &flight, outcome.clone(), keep);
+            // Afterwards, so that this replica's callers do not wait for Redis.
+            if let Some(claim) = claim {
+                let life = lookups.ttl(&call) + lookups.settings.stale_if_error;
+                claim.finish(&outcome, store.then_some(life)).await;
+            }
         });
         receiver
     }
@@ -55,6 +63,23 @@ impl Fetch {
                 return;
             }
         }
+    }
+
+    /// From another replica if one has it or is fetching it, and else from upstream.
+    async fn get(
+        &self,
+        turn: Turn,
+        sent: &Sent,
+        handover: oneshot::Sender<Response<Body>>,
+        claim: &mut Option<Claim>,
+    ) -> Outcome {
+        if self.lookups.redis.is_some() {
+            match Box::pin(self.lookups.claim(&self.key, &self.call)).await {
+                Answer::Done(outcome) => return outcome,
+                Answer::Fetch(granted) => *claim = granted,
+            }
+        }
+        self.read(turn, sent, handover).await.unwrap_or_else(Outcome::Failed)
     }
 
     async fn read(
@@ -78,7 +103,7 @@ impl Fetch {
                 let Some(chunk) = body.chunk().await? else {
                     let now = upstream.clock.now();
                     let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
-                    return Ok(Outcome::Whole(Arc::new(entry)));
+                    return Ok(Outcome::Whole(Arc::new(entry), Level::Upstream));
                 };
                 if !self.lookups.reserve(&mut buffer, chunk.len(), may_evict) {
                     break chunk;
@@ -92,17 +117,5 @@ impl Fetch {
         let status = head.status;
         let _ = handover.send(Response::from_parts(head, whole));
         Ok(Outcome::TooLarge(status))
-    }
-
-    fn store(&self, outcome: &Outcome) {
-        let entries = &self.lookups.entries;
-        match outcome {
-            Outcome::Whole(entry) if entry.status == StatusCode::OK && self.store => {
-                entries.insert(self.key, entry.clone());
-            }
-            // The entry is older than what a caller has now seen.
-            Outcome::TooLarge(StatusCode::OK) => entries.invalidate(&self.key),
-            _ => {}
-        }
     }
 }

@@ -29,12 +29,24 @@ pub enum Stage {
 
 #[derive(Clone)]
 pub enum Outcome {
-    Whole(Arc<Entry>),
+    Whole(Arc<Entry>, Level),
     Failed(Failure),
     /// It does not fit in memory, so only the caller who sent it gets it.
     TooLarge(StatusCode),
     /// Everyone had left. Whoever joined at that very moment starts again.
     Abandoned,
+}
+
+/// Where a reply came from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Level {
+    Upstream,
+    /// It was in Redis already.
+    Redis,
+    /// Another replica was fetching it.
+    Replica,
+    /// The same, and that one did not store it.
+    Transient,
 }
 
 /// One caller's part in a flight.

@@ -56,6 +56,10 @@ impl Memory {
         }
     }
 
+    pub fn max_entry(&self) -> usize {
+        self.max_entry
+    }
+
     /// Makes room for `more` bytes. As much as the buffer then takes must stay free, so that slow
     /// readers of large replies cannot crowd out the smaller ones.
     pub fn reserve(&self, buffer: &mut Buffer, more: usize) -> Result<(), Shortage> {

@@ -5,15 +5,18 @@ mod entry;
 mod fetch;
 mod flight;
 mod memory;
+mod redis;
+mod room;
+mod stored;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use entry::{CacheControl, Entry, Key};
 use fetch::{Fetch, Handover};
-use flight::{Flights, Outcome, Seat};
+use flight::{Flights, Level, Outcome, Seat};
 use http::{HeaderValue, Method, Response, StatusCode};
-use memory::{Buffer, Memory, Shortage};
+use memory::Memory;
 use moka::policy::EvictionPolicy;
 
 use super::headers::{CACHE_STATUS, CONDITIONS};
@@ -21,17 +24,26 @@ use super::send::Call;
 use super::{Failure, Upstream};
 use crate::config::{self, Api};
 use crate::net::Body;
+use crate::store::CacheRedis;
+use crate::telemetry::SharedCache;
 
 pub struct Lookups {
     settings: config::Cache,
     entries: moka::sync::Cache<Key, Arc<Entry>>,
     flights: Flights,
+    redis: Option<Arc<CacheRedis>>,
+    /// The callers that wait for one answer from Redis.
+    consultations: Flights,
     memory: Memory,
     upstream: Arc<Upstream>,
 }
 
 impl Lookups {
-    pub fn new(settings: config::Cache, upstream: Arc<Upstream>) -> Arc<Self> {
+    pub fn new(
+        settings: config::Cache,
+        upstream: Arc<Upstream>,
+        redis: Option<Arc<CacheRedis>>,
+    ) -> Arc<Self> {
         let entries = moka::sync::Cache::builder()
             .max_capacity(settings.max_size)
             .weigher(|_, entry: &Arc<Entry>| entry.weight())
@@ -41,7 +53,15 @@ impl Lookups {
             )
             .build();
         let memory = Memory::new(settings.max_size);
-        Arc::new(Self { settings, entries, flights: Flights::default(), memory, upstream })
+        Arc::new(Self {
+            settings,
+            entries,
+            flights: Flights::default(),
+            redis,
+            consultations: Flights::default(),
+            memory,
+            upstream,
+        })
     }
 
     pub(super) fn covers(&self, call: &Call) -> bool {
@@ -62,6 +82,7 @@ impl Lookups {
 
     pub fn purge(&self) {
         self.flights.disown();
+        self.consultations.disown();
         self.entries.invalidate_all();
         self.entries.run_pending_tasks();
     }
@@ -77,9 +98,21 @@ impl Lookups {
         call: Call,
         directives: CacheControl,
     ) -> Result<Response<Body>, Failure> {
+        let accepts = |entry: &Entry| directives.accepts(self.age(entry), self.ttl(&call));
+        let mut consulted = match directives.max_age {
+            Some(Duration::ZERO) => None,
+            _ => self.consult(key, &call).await,
+        };
         let old = self.entries.get(&key);
         let stand_in = |status| self.stand_in(&key, old.as_ref()?, &call, &directives, status);
         let (outcome, led) = loop {
+            match consulted.take() {
+                Some(Outcome::Whole(entry, level)) if accepts(&entry) => {
+                    break (Ok((entry, level)), false);
+                }
+                Some(Outcome::Failed(failure)) => break (Err(failure), false),
+                _ => {}
+            }
             let mut seat = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
                 Ok(seat) => seat,
                 Err(entry) => return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
@@ -90,7 +123,9 @@ impl Lookups {
             };
             let led = own.is_some();
             match seat.outcome().await {
-                Outcome::Whole(entry) => break (Ok(entry), led),
+                // It was good enough only for the caller who led.
+                Outcome::Whole(entry, Level::Redis) if !led && !accepts(&entry) => {}
+                Outcome::Whole(entry, level) => break (Ok((entry, level)), led),
                 Outcome::Failed(failure) if led || !failure.is_personal() => {
                     break (Err(failure), led);
                 }
@@ -103,13 +138,25 @@ impl Lookups {
             }
         };
 
-        let status = outcome.as_ref().map_or_else(|failure| failure.status, |entry| entry.status);
+        let status =
+            outcome.as_ref().map_or_else(|failure| failure.status, |(entry, _)| entry.status);
         if let Some(stale) = stand_in(status) {
             return Ok(stale);
         }
-        let entry = outcome?;
-        if !led {
-            return Ok(self.reuse(&entry, &call, "collapsed", "wme-proxy; fwd=miss; collapsed"));
+        let (entry, level) = outcome?;
+        let reused = match level {
+            Level::Upstream if led => None,
+            Level::Upstream => Some(("collapsed", "wme-proxy; fwd=miss; collapsed")),
+            Level::Redis => Some(("hit", "wme-proxy; hit; detail=redis")),
+            Level::Replica | Level::Transient => {
+                Some(("collapsed", "wme-proxy; fwd=miss; collapsed; detail=redis"))
+            }
+        };
+        if let Some((outcome, cache_status)) = reused {
+            if level != Level::Upstream {
+                self.upstream.metrics.shared_hit(SharedCache::Redis);
+            }
+            return Ok(self.reuse(&entry, &call, outcome, cache_status));
         }
         self.upstream.metrics.cache("lookup", "miss");
         let status = match (
@@ -171,48 +218,6 @@ impl Lookups {
         let store = !directives.no_store;
         let fetch = Fetch { lookups: self.clone(), key, call: call.clone(), flight, store };
         Ok(Some(fetch.spawn(turn)))
-    }
-
-    /// Evicts entries if slow readers leave no other way to make room.
-    fn reserve(&self, buffer: &mut Buffer, more: usize, may_evict: bool) -> bool {
-        let mut attempt = || self.memory.reserve(buffer, more);
-        let mut outcome = attempt();
-        // Entries that are evicted already may still hold the memory.
-        if matches!(outcome, Err(Shortage::Rush | Shortage::Lacks(_))) {
-            self.free_evicted();
-            outcome = attempt();
-        }
-        // Twice, as an evicted entry may have a slow reader of its own.
-        for _ in 0..2 {
-            match outcome {
-                Err(Shortage::Lacks(bytes)) if may_evict => self.evict(bytes),
-                _ => break,
-            }
-            self.free_evicted();
-            outcome = attempt();
-        }
-        outcome.is_ok()
-    }
-
-    /// In no particular order, as the cache does not tell which entries it would evict first.
-    fn evict(&self, mut bytes: u64) {
-        if bytes > self.entries.weighted_size() {
-            return;
-        }
-        for (key, entry) in &self.entries {
-            self.entries.invalidate(&*key);
-            bytes = bytes.saturating_sub(entry.body.len() as u64);
-            if bytes == 0 {
-                break;
-            }
-        }
-    }
-
-    /// The cache lets go of an evicted entry only two rounds of upkeep later.
-    fn free_evicted(&self) {
-        for _ in 0..3 {
-            self.entries.run_pending_tasks();
-        }
     }
 
     /// The leader gets the reply as a stream, and the others ask for their own.

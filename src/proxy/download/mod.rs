@@ -13,12 +13,13 @@ use std::sync::Arc;
 
 use cache::{Cache, Outcome};
 use http::{HeaderValue, Method, Response, StatusCode, header};
+use link::SharedLinks;
 use source::Source;
 use transfer::Transfer;
 
 use super::headers::CACHE_STATUS;
 use super::send::Call;
-use super::{Failure, Upstream};
+use super::{Failure, Sharing, Upstream};
 use crate::clients::Patience;
 use crate::config::Config;
 use crate::net::Body;
@@ -30,10 +31,23 @@ pub struct Downloads {
 }
 
 impl Downloads {
-    pub fn new(config: &Config, upstream: Arc<Upstream>, max_requests: u32) -> Self {
-        let source = Source::new(upstream);
+    pub fn new(
+        config: &Config,
+        upstream: Arc<Upstream>,
+        sharing: &Sharing,
+        max_requests: u32,
+    ) -> Self {
+        let share = |redis| SharedLinks::new(redis, config, upstream.tokens.clone());
+        let links = sharing.state.clone().map(share);
+        let source = Source::new(upstream, links);
         let cache = Cache::open(config, source.clone(), max_requests);
         Self { follow: config.downloads.follow, source, cache }
+    }
+
+    pub fn configure(&self, config: &Config) {
+        if let Some(shared) = &self.source.links.shared {
+            shared.configure(config);
+        }
     }
 
     pub(super) async fn answer(&self, mut call: Call) -> Result<Response<Body>, Failure> {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::{HeaderValue, Method, Response, StatusCode, header};
 
-use super::link::{self, Lead, Links, Slot};
+use super::link::{Lead, Links, SharedLinks, Slot, location};
 use super::range;
 use super::storage::{self, Storage};
 use crate::net::{Body, Cut, Sent};
@@ -21,9 +21,9 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(upstream: Arc<Upstream>) -> Arc<Self> {
+    pub fn new(upstream: Arc<Upstream>, shared: Option<Arc<SharedLinks>>) -> Arc<Self> {
         let storage = Storage::new(upstream.clone());
-        Arc::new(Self { upstream, links: Links::new(), storage })
+        Arc::new(Self { upstream, links: Links::new(shared), storage })
     }
 
     /// Sends a HEAD, and notes the version that it shows.
@@ -51,8 +51,8 @@ impl Source {
     ) -> Result<Response<Body>, Failure> {
         let asked = Instant::now();
         let mut response = self.upstream.send_now(call, turn, &Sent::default()).await?;
-        if link::is_redirect(response.status()) {
-            return Err(link::unfollowable("answers a HEAD"));
+        if location::is_redirect(response.status()) {
+            return Err(location::unfollowable("answers a HEAD"));
         }
         if response.status() == StatusCode::OK {
             lock(&slot.versions).described(response.headers(), asked, self.upstream.clock.now());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
-use super::link::{Location, is_redirect, unfollowable};
+use super::link::location::{Location, is_redirect, unfollowable};
 use crate::config::Origin;
 use crate::net::{Body, Outbound, Pool, SendError, Sent};
 use crate::proxy::headers::{self, CONDITIONS};

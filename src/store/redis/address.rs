@@ -1,4 +1,4 @@
-//! `state.redis_url`: one server, the sentinels that know the primary, or some nodes of a Cluster.
+//! A `redis_url`: one server, the sentinels that know the primary, or some nodes of a Cluster.
 
 use percent_encoding::percent_decode_str;
 use redis::{Client, ConnectionInfo, IntoConnectionInfo, RedisError, TlsCertificates};
@@ -14,12 +14,20 @@ const REDIS_PORT: u16 = 6379;
 /// It has no `Debug`, as it holds the password.
 pub struct Address {
     pub topology: Topology,
+    section: Section,
     /// `redis://` or `rediss://`.
     scheme: String,
     /// `USER:PASSWORD@` as it was written, or nothing.
     credentials: String,
     ca: Option<String>,
     password: Option<Secret>,
+}
+
+/// The section of the settings that an address is from.
+#[derive(Clone, Copy)]
+pub enum Section {
+    State,
+    Cache,
 }
 
 pub enum Topology {
@@ -34,8 +42,9 @@ pub fn is_slot_moving(error: &RedisError) -> bool {
 }
 
 impl Address {
-    pub fn parse(url: &Secret, ca: Option<&str>) -> Result<Self, config::Error> {
-        let mut address = Self::split(url.expose().trim()).ok_or_else(malformed)?;
+    pub fn parse(section: Section, url: &Secret, ca: Option<&str>) -> Result<Self, config::Error> {
+        let malformed = || section.malformed();
+        let mut address = Self::split(section, url.expose().trim()).ok_or_else(malformed)?;
         address.ca = ca.map(str::to_owned);
         let servers = match &address.topology {
             Topology::Single(info) => Ok(vec![ConnectionInfo::clone(info)]),
@@ -47,13 +56,13 @@ impl Address {
             address.password = server.redis_settings().password().map(Secret::from);
             address.client(server).map_err(|_| {
                 let cure = "must hold PEM certificates, and needs a rediss:// URL";
-                config::Error(format!("state.redis_ca_file {cure}"))
+                config::Error(format!("{} {cure}", section.ca_setting()))
             })?;
         }
         Ok(address)
     }
 
-    fn split(url: &str) -> Option<Self> {
+    fn split(section: Section, url: &str) -> Option<Self> {
         let (scheme, rest) = url.split_once("://").unwrap_or_default();
         let scheme = scheme.to_lowercase();
         let (scheme, kind) = scheme.split_once('+').unwrap_or((&scheme, ""));
@@ -74,6 +83,7 @@ impl Address {
         };
         Some(Self {
             topology,
+            section,
             scheme: format!("{scheme}://"),
             credentials: credentials.to_owned(),
             ca: None,
@@ -104,13 +114,14 @@ impl Address {
 
     pub fn unreachable(&self, cause: impl ToString) -> Error {
         let cause = self.scrub(cause);
+        let url = self.section.url_setting();
         Error::Unreachable(format!(
-            "cannot use Redis: {cause}; check that it runs and that state.redis_url is right"
+            "cannot use Redis: {cause}; check that it runs and that {url} is right"
         ))
     }
 
     pub fn failed(&self, error: &RedisError) -> Error {
-        match tls_failure::of_server(error, "state.redis_ca_file") {
+        match tls_failure::of_server(error, self.section.ca_setting()) {
             Some(why) => Error::Unreachable(format!("cannot use Redis: TLS failed: {why}")),
             None if self.scheme == "redis://"
                 && error.is_connection_dropped()
@@ -124,13 +135,14 @@ impl Address {
 
     pub fn refused(&self, error: &RedisError) -> Error {
         let is_cluster = matches!(self.topology, Topology::Cluster(_));
+        let url = self.section.url_setting();
         let cure = match error.code() {
-            Some("OOM") => "raise its maxmemory",
-            Some("READONLY") => "point state.redis_url at the primary, or use redis+sentinel://",
-            _ if is_cluster && is_slot_moving(error) => "let the slot finish its move",
-            Some("MOVED") => "it is a Cluster, so begin state.redis_url with redis+cluster://",
-            Some("NOAUTH" | "NOPERM") => "check the user and the password in state.redis_url",
-            _ => "see its log, and check that state.redis_url is right",
+            Some("OOM") => "raise its maxmemory".to_owned(),
+            Some("READONLY") => format!("point {url} at the primary, or use redis+sentinel://"),
+            _ if is_cluster && is_slot_moving(error) => "let the slot finish its move".to_owned(),
+            Some("MOVED") => format!("it is a Cluster, so begin {url} with redis+cluster://"),
+            Some("NOAUTH" | "NOPERM") => format!("check the user and the password in {url}"),
+            _ => format!("see its log, and check that {url} is right"),
         };
         let detail = error.detail().map_or_else(|| error.to_string(), str::to_owned);
         // What follows names the script and its line.
@@ -161,14 +173,30 @@ fn list(hosts: &str, default_port: u16) -> Option<Vec<String>> {
     hosts.split(',').map(with_port).collect()
 }
 
-fn malformed() -> config::Error {
-    config::Error(
-        "state.redis_url must look like redis://:PASSWORD@HOST:6379/0, \
-         redis+sentinel://:PASSWORD@HOST:26379,HOST:26379/NAME or \
-         redis+cluster://:PASSWORD@HOST:6379,HOST:6379 (rediss for TLS), with the password \
-         percent-encoded"
-            .to_owned(),
-    )
+impl Section {
+    fn url_setting(self) -> &'static str {
+        match self {
+            Self::State => "state.redis_url",
+            Self::Cache => "cache.redis_url",
+        }
+    }
+
+    fn ca_setting(self) -> &'static str {
+        match self {
+            Self::State => "state.redis_ca_file",
+            Self::Cache => "cache.redis_ca_file",
+        }
+    }
+
+    fn malformed(self) -> config::Error {
+        config::Error(format!(
+            "{} must look like redis://:PASSWORD@HOST:6379/0, \
+             redis+sentinel://:PASSWORD@HOST:26379,HOST:26379/NAME or \
+             redis+cluster://:PASSWORD@HOST:6379,HOST:6379 (rediss for TLS), with the password \
+             percent-encoded",
+            self.url_setting()
+        ))
+    }
 }
 
 #[cfg(test)]
@@ -176,7 +204,7 @@ mod tests {
     use super::*;
 
     fn parse(url: &str) -> Option<String> {
-        let address = Address::parse(&url.into(), None).ok()?;
+        let address = Address::parse(Section::State, &url.into(), None).ok()?;
         let password = address.password.as_ref().map_or("", Secret::expose);
         Some(match &address.topology {
             Topology::Single(info) => format!("{password} {}", info.addr()),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::RoutingInfo;
 use redis::io::tcp::TcpSettings;
 use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
 use tokio::time::{Instant, sleep, timeout};
@@ -86,15 +87,37 @@ impl Connection {
                 Self::Cluster(connection) => query_cluster(connection, command).await,
             }
         };
-        Err(match timeout(RESPONSE, query).await {
-            Ok(Ok(value)) => return Ok(value),
-            Ok(Err(error)) if is_refusal(&error) => {
-                Miss { error: address.refused(&error), is_broken: false }
-            }
-            Ok(Err(error)) => Miss { error: address.failed(&error), is_broken: true },
-            Err(_) => Miss { error: address.unreachable("no answer within 1 s"), is_broken: false },
-        })
+        answer(address, query).await
     }
+
+    /// In a Cluster, on these nodes rather than on the one that has the command's key.
+    pub async fn run_on<T: FromRedisValue>(
+        &self,
+        address: &Address,
+        command: Cmd,
+        nodes: RoutingInfo,
+    ) -> std::result::Result<T, Miss> {
+        let Self::Cluster(mut connection) = self.clone() else {
+            return self.run(address, &command).await;
+        };
+        let query =
+            async { Ok(T::from_redis_value(connection.route_command(command, nodes).await?)?) };
+        answer(address, query).await
+    }
+}
+
+async fn answer<T>(
+    address: &Address,
+    query: impl Future<Output = std::result::Result<T, RedisError>>,
+) -> std::result::Result<T, Miss> {
+    Err(match timeout(RESPONSE, query).await {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(error)) if is_refusal(&error) => {
+            Miss { error: address.refused(&error), is_broken: false }
+        }
+        Ok(Err(error)) => Miss { error: address.failed(&error), is_broken: true },
+        Err(_) => Miss { error: address.unreachable("no answer within 1 s"), is_broken: false },
+    })
 }
 
 impl From<Miss> for Error {

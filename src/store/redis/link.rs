@@ -8,13 +8,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use redis::{Cmd, FromRedisValue};
+use redis::{Cmd, FromRedisValue, cmd};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use super::address::Address;
 use super::connection::RESPONSE;
 use super::dial::{Route, connect};
+use super::{scan, scripts};
 use crate::store::{Error, Result};
 use crate::sync::lock;
 
@@ -34,7 +35,10 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(address: Address, write: Cmd) -> Self {
+    /// `probe_key` takes the test writes.
+    pub fn new(address: Address, probe_key: &str) -> Self {
+        let mut write = cmd("EVAL");
+        write.arg(scripts::PROBE).arg(1).arg(probe_key);
         Self {
             write,
             failure: Mutex::new(address.unreachable("not connected yet")),
@@ -68,6 +72,17 @@ impl Link {
             self.disconnect(route, error.clone());
         }
         outcome
+    }
+
+    /// Deletes the keys that match a pattern, on every primary.
+    pub async fn delete_all(&self, pattern: &str) -> Result<()> {
+        let route = self.current.load_full().ok_or_else(|| lock(&self.failure).clone())?;
+        scan::delete_all(&route, pattern).await
+    }
+
+    /// For a wait that the caller has given up.
+    pub fn too_slow(&self, limit: Duration) -> Error {
+        self.address.borrow().unreachable(format_args!("no answer within {} ms", limit.as_millis()))
     }
 
     /// Tries a write, connecting first if need be.

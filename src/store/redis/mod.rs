@@ -2,22 +2,33 @@
 //! them on one node.
 
 mod address;
+mod board;
+mod cache;
 mod connection;
 mod dial;
+mod flights;
 mod link;
+mod scan;
 mod scripts;
 mod sentinel;
+mod shared;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use address::Address;
+use address::{Address, Section};
 use async_trait::async_trait;
+pub use board::{Board, Post, Role as BoardRole};
+pub use cache::CacheRedis;
+pub use flights::{Ending, Found, Lease, Search, Stored};
 use link::Link;
 use redis::{Cmd, cmd};
+pub use shared::Shared;
 
 use super::backend::LEASE;
+use super::health::Health;
 use super::rate::Rate;
 use super::{Backend, Change, Counts, Result, Spend, Tallies, Tally};
 use crate::clock::days;
@@ -31,7 +42,7 @@ const KEEP_SHARES: Duration = days(1);
 const MAX_CHANGES: usize = 1000;
 
 pub struct Redis {
-    link: Link,
+    link: Arc<Link>,
     prefix: String,
     /// Names this process as the holder of the lease, and as a writer of counts.
     replica: String,
@@ -51,10 +62,9 @@ impl Redis {
         account: &str,
     ) -> std::result::Result<Self, config::Error> {
         let prefix = format!("wme-proxy:{{{account}}}");
-        let mut write = cmd("EVAL");
-        write.arg(scripts::PROBE).arg(1).arg(format!("{prefix}:probe"));
+        let address = Address::parse(Section::State, url, ca)?;
         Ok(Self {
-            link: Link::new(Address::parse(url, ca)?, write),
+            link: Arc::new(Link::new(address, &format!("{prefix}:probe"))),
             prefix,
             replica: format!("{:032x}", fastrand::u128(..)),
         })
@@ -65,7 +75,12 @@ impl Redis {
         url: &Secret,
         ca: Option<&str>,
     ) -> std::result::Result<(), config::Error> {
-        Address::parse(url, ca).map(|address| self.link.configure(address))
+        Address::parse(Section::State, url, ca).map(|address| self.link.configure(address))
+    }
+
+    /// The same connection and prefix, for keys that expire by themselves.
+    pub fn shared(&self, health: Arc<Health>) -> Shared {
+        Shared::of_the_state(self.link.clone(), self.prefix.clone(), health)
     }
 
     /// Whether the record was begun by a release that took nothing over from a folder.

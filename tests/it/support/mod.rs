@@ -4,6 +4,7 @@ mod browser;
 mod client;
 pub mod downloads;
 pub mod events;
+pub mod fleet;
 #[cfg(target_os = "linux")]
 pub mod link;
 mod pki;

@@ -1,0 +1,71 @@
+//! What goes into the cache's memory, and what must leave it.
+
+use http::StatusCode;
+
+use super::Lookups;
+use super::entry::Key;
+use super::flight::{Level, Outcome};
+use super::memory::{Buffer, Shortage};
+
+impl Lookups {
+    /// Keeps a 200 if it `may_store`, and drops an entry that the outcome shows to be obsolete.
+    pub(super) fn store(&self, key: &Key, outcome: &Outcome, may_store: bool) {
+        match outcome {
+            Outcome::Whole(entry, _) if entry.status == StatusCode::NOT_FOUND => {
+                self.entries.invalidate(key);
+            }
+            Outcome::Whole(_, Level::Transient) => {}
+            Outcome::Whole(entry, level) if entry.status == StatusCode::OK && may_store => {
+                let held = self.entries.get(key).filter(|_| *level != Level::Upstream);
+                if held.is_none_or(|held| held.fetched_at <= entry.fetched_at) {
+                    self.entries.insert(*key, entry.clone());
+                }
+            }
+            // The entry is older than what a caller has now seen.
+            Outcome::TooLarge(StatusCode::OK) => self.entries.invalidate(key),
+            _ => {}
+        }
+    }
+
+    /// Evicts entries if slow readers leave no other way to make room.
+    pub(super) fn reserve(&self, buffer: &mut Buffer, more: usize, may_evict: bool) -> bool {
+        let mut attempt = || self.memory.reserve(buffer, more);
+        let mut outcome = attempt();
+        // Entries that are evicted already may still hold the memory.
+        if matches!(outcome, Err(Shortage::Rush | Shortage::Lacks(_))) {
+            self.free_evicted();
+            outcome = attempt();
+        }
+        // Twice, as an evicted entry may have a slow reader of its own.
+        for _ in 0..2 {
+            match outcome {
+                Err(Shortage::Lacks(bytes)) if may_evict => self.evict(bytes),
+                _ => break,
+            }
+            self.free_evicted();
+            outcome = attempt();
+        }
+        outcome.is_ok()
+    }
+
+    /// In no particular order, as the cache does not tell which entries it would evict first.
+    fn evict(&self, mut bytes: u64) {
+        if bytes > self.entries.weighted_size() {
+            return;
+        }
+        for (key, entry) in &self.entries {
+            self.entries.invalidate(&*key);
+            bytes = bytes.saturating_sub(entry.body.len() as u64);
+            if bytes == 0 {
+                break;
+            }
+        }
+    }
+
+    /// The cache lets go of an evicted entry only two rounds of upkeep later.
+    fn free_evicted(&self) {
+        for _ in 0..3 {
+            self.entries.run_pending_tasks();
+        }
+    }
+}

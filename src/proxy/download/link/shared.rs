@@ -1,0 +1,138 @@
+//! Links in the state's Redis, so that a fleet buys one where a single process would.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+
+use super::FileId;
+use super::location::Location;
+use crate::config::{Config, Secret};
+use crate::proxy::Failure;
+use crate::proxy::failure::Relayed;
+use crate::store::{Ending, Envelope, Found, Lease, Search, Shared};
+use crate::token::Tokens;
+use crate::wme::LINK_LIFE;
+
+const MAX_SEALED: usize = 256 << 10;
+/// Longer than any replica goes by a HEAD that it sent earlier.
+const VERSION_LIFE: Duration = Duration::from_secs(15);
+
+pub struct SharedLinks {
+    redis: Shared,
+    envelope: ArcSwap<Envelope>,
+    tokens: Arc<Tokens>,
+}
+
+/// A link that another replica bought.
+pub struct Offer {
+    pub location: Location,
+    pub life_left: Duration,
+    /// Names it in Redis.
+    pub id: String,
+}
+
+/// What asking the other replicas came to.
+pub enum Answer {
+    Link(Offer),
+    /// Their request failed while this one waited for it.
+    Failed(Failure),
+    /// This replica buys it, for all if it has the lease.
+    Buy(Option<Lease>),
+}
+
+/// What is sealed. It names the file, so that it cannot be moved to another's key.
+#[derive(Serialize, Deserialize)]
+struct Sealed {
+    #[serde(with = "hex")]
+    file: FileId,
+    url: Secret,
+    life_ms: u64,
+}
+
+impl SharedLinks {
+    pub fn new(redis: Shared, config: &Config, tokens: Arc<Tokens>) -> Arc<Self> {
+        Arc::new(Self { redis, envelope: ArcSwap::from_pointee(Envelope::new(config)), tokens })
+    }
+
+    /// Takes up a new `state.key`.
+    pub fn configure(&self, config: &Config) {
+        // Without a key, links would go to Redis unsealed.
+        if config.state.key.is_some() {
+            self.envelope.store(Arc::new(Envelope::new(config)));
+        }
+    }
+
+    /// `spent` names a link that is known to be no good. With `claims`, it asks for the lease.
+    pub async fn find(&self, file: &FileId, spent: Option<&str>, claims: bool) -> Answer {
+        let Some(name) = self.name(file) else { return Answer::Buy(None) };
+        let search = Search { name: &name, max_age: LINK_LIFE, max_length: MAX_SEALED, claims };
+        let found = self.redis.find(search, |stored| {
+            let (sealed, is_sealed): (Sealed, _) = self.envelope.load().open(&stored.bytes).ok()?;
+            let is_good = is_sealed && sealed.file == *file && spent != Some(&stored.writer);
+            let life = Duration::from_millis(sealed.life_ms).min(LINK_LIFE);
+            let location = Location::parse(sealed.url.expose()).filter(|_| is_good)?;
+            Some(Offer { location, life_left: life.checked_sub(stored.age)?, id: stored.writer })
+        });
+        match found.await {
+            Ok(Found::Value(offer)) => Answer::Link(offer),
+            Ok(Found::Lease(lease)) => Answer::Buy(Some(lease)),
+            Ok(Found::Outcome(bytes)) => match postcard::from_bytes::<Relayed>(&bytes) {
+                Ok(failure) => Answer::Failed(failure.into()),
+                Err(_) => Answer::Buy(None),
+            },
+            Ok(Found::Nothing) | Err(_) => Answer::Buy(None),
+        }
+    }
+
+    /// Says whether the others can now find it.
+    pub async fn offer(
+        &self,
+        lease: Lease,
+        file: &FileId,
+        location: &Location,
+        life: Duration,
+    ) -> bool {
+        let life_ms = life.as_millis() as u64;
+        let sealed = Sealed { file: *file, url: location.url(), life_ms };
+        let Ok(bytes) = self.envelope.load().wrap(&sealed) else { return false };
+        lease.finish(Ending::Value(bytes, life)).await
+    }
+
+    /// Whether Redis says that this link is no longer the fleet's.
+    pub async fn is_withdrawn(&self, file: &FileId, id: &str) -> bool {
+        let Some(name) = self.name(file) else { return false };
+        self.redis.writer(&name).await.is_ok_and(|writer| writer.as_deref() != Some(id))
+    }
+
+    pub fn withdraw(&self, file: &FileId, id: String) {
+        let Some(name) = self.name(file) else { return };
+        let redis = self.redis.clone();
+        tokio::spawn(async move { redis.forget(&name, &id).await });
+    }
+
+    /// Notes the version that a caller's HEAD showed, as its next request may go to another replica.
+    pub async fn announce(&self, file: &FileId, etag: &str) {
+        let _ = self.redis.note(&version_name(file), etag, VERSION_LIFE).await;
+    }
+
+    pub async fn announced(&self, file: &FileId) -> Option<String> {
+        self.redis.noted(&version_name(file)).await.ok().flatten()
+    }
+
+    /// It changes with each purge, which so forgets the links.
+    fn name(&self, file: &FileId) -> Option<String> {
+        Some(format!("link:1:{}:{}", self.tokens.purged_at()?.0, hex::encode(file)))
+    }
+}
+
+/// Spares those who wait the same failure, if it is one that they would meet too.
+pub async fn share_failure(lease: Lease, failure: &Failure) {
+    let outcome = failure.for_replicas().and_then(|it| postcard::to_allocvec(&it).ok());
+    lease.finish(outcome.map_or(Ending::Nothing, Ending::Outcome)).await;
+}
+
+fn version_name(file: &FileId) -> String {
+    format!("version:1:{}", hex::encode(file))
+}

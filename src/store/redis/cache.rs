@@ -1,0 +1,85 @@
+//! The Redis in `cache.redis_url`. It has a connection of its own even if it is the state's Redis, so
+//! that no token or budget waits behind a large reply.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::address::{Address, Section};
+use super::link::Link;
+use super::shared::{CACHE_TIMEOUT, Shared};
+use crate::config::{self, Config, Secret};
+use crate::store::Result;
+use crate::store::health::{Health, Messages, Operation};
+
+const TICK: Duration = Duration::from_millis(500);
+const PROBE_EVERY: Duration = Duration::from_secs(2);
+
+/// The connection to the cache's Redis, and the account of its health.
+pub struct CacheRedis {
+    link: Arc<Link>,
+    pub shared: Shared,
+}
+
+impl CacheRedis {
+    /// `None` if there is none. It is not reached until it is probed.
+    pub fn open(config: &Config) -> std::result::Result<Option<Arc<Self>>, config::Error> {
+        let Some(url) = &config.cache.redis_url else { return Ok(None) };
+        let address = Address::parse(Section::Cache, url, config.cache.redis_ca.as_deref())?;
+        // Without a hash tag, so that a Cluster spreads the entries over its nodes.
+        let prefix = format!("wme-proxy:{}", config.account_id());
+        let link = Arc::new(Link::new(address, &format!("{prefix}:probe")));
+        let health = Health::new(Messages {
+            failing: "cannot use cache.redis_url; lookups are cached in memory alone until it works",
+            mended: "cache.redis_url works again",
+        });
+        let shared = Shared::of_the_cache(link.clone(), prefix, Arc::new(health));
+        Ok(Some(Arc::new(Self { link, shared })))
+    }
+
+    /// Connects with these settings from now on.
+    pub fn configure(
+        &self,
+        url: &Secret,
+        ca: Option<&str>,
+    ) -> std::result::Result<(), config::Error> {
+        Address::parse(Section::Cache, url, ca).map(|address| self.link.configure(address))
+    }
+
+    pub fn error(&self) -> Option<String> {
+        self.shared.health.error()
+    }
+
+    /// Deletes the account's keys whose names match a pattern.
+    pub async fn delete_all(&self, pattern: &str) -> Result<()> {
+        self.link.delete_all(&self.shared.key(pattern)).await
+    }
+
+    /// Connects if need be, and then asks for an answer as prompt as a lookup needs.
+    pub async fn probe(&self) -> Result<()> {
+        let probe = async {
+            let started = Instant::now();
+            self.link.probe().await?;
+            if started.elapsed() < CACHE_TIMEOUT {
+                return Ok(());
+            }
+            let again = timeout(CACHE_TIMEOUT, self.link.probe()).await;
+            again.unwrap_or_else(|_| Err(self.link.too_slow(CACHE_TIMEOUT)))
+        };
+        self.shared.health.note(Operation::Probe, probe.await)
+    }
+
+    /// Follows a failover, and finds out when Redis works again.
+    pub async fn run(self: Arc<Self>) {
+        let mut probe_at = Instant::now();
+        loop {
+            self.link.follow_sentinel().await;
+            if Instant::now() >= probe_at || self.error().is_some() {
+                let _ = self.probe().await;
+                probe_at = Instant::now() + PROBE_EVERY;
+            }
+            sleep(TICK).await;
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Deletes keys by pattern. A Cluster must be asked node by node.
+
+use std::collections::HashMap;
+
+use futures_util::future::try_join_all;
+use redis::cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo, SingleNodeRoutingInfo};
+use redis::{Value, cmd};
+
+use super::connection::Connection;
+use super::dial::Route;
+use crate::store::Result;
+
+const KEYS_AT_ONCE: usize = 1000;
+
+pub async fn delete_all(route: &Route, pattern: &str) -> Result<()> {
+    let primaries = primaries(route).await?;
+    try_join_all(primaries.into_iter().map(|node| delete_on(route, node, pattern))).await?;
+    Ok(())
+}
+
+async fn primaries(route: &Route) -> Result<Vec<SingleNodeRoutingInfo>> {
+    if matches!(route.connection, Connection::Server(_)) {
+        return Ok(vec![SingleNodeRoutingInfo::Random]);
+    }
+    let all = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
+    let answers: HashMap<String, Value> =
+        route.connection.run_on(&route.address, cmd("PING"), all).await?;
+    let node = |address: &String| {
+        let (host, port) = address.rsplit_once(':')?;
+        Some(SingleNodeRoutingInfo::ByAddress { host: host.to_owned(), port: port.parse().ok()? })
+    };
+    Ok(answers.keys().filter_map(node).collect())
+}
+
+async fn delete_on(route: &Route, node: SingleNodeRoutingInfo, pattern: &str) -> Result<()> {
+    let Route { connection, address, .. } = route;
+    let mut cursor = 0;
+    loop {
+        let mut scan = cmd("SCAN");
+        scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_AT_ONCE);
+        let (next, keys): (u64, Vec<Vec<u8>>) =
+            connection.run_on(address, scan, RoutingInfo::SingleNode(node.clone())).await?;
+        if !keys.is_empty() {
+            // The Cluster client splits it by slot.
+            connection.run::<Value>(address, cmd("UNLINK").arg(keys)).await?;
+        }
+        if next == 0 {
+            return Ok(());
+        }
+        cursor = next;
+    }
+}
