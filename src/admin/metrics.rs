@@ -73,6 +73,12 @@ fn of_traffic(parts: &Parts, registry: &mut Registry) {
     let (lookups, downloads) = parts.proxy.cached_bytes();
     let caches = [([("cache", "lookup")], lookups), ([("cache", "download")], downloads)];
     labelled(registry, "cache_bytes", "Bytes held", caches);
+    gauge(
+        registry,
+        "bucket_bytes",
+        "Bytes in downloads.cache_url",
+        parts.proxy.bucket_bytes() as f64,
+    );
     let works = |cache| parts.sharing.error_of(cache).is_none();
     let levels = SharedCache::ALL.map(|cache| ([("level", cache.label())], works(cache).into()));
     labelled(registry, "shared_cache_up", "0 while the status reports the level's error", levels);

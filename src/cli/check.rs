@@ -12,9 +12,9 @@ use crate::app::Error;
 use crate::clock::{Clock, secs};
 use crate::config::{Config, Origin, Sources};
 use crate::net::{Connector, Outbound, Pool, SendError, Timeouts};
-use crate::proxy::Failure;
+use crate::proxy::{Failure, Sharing};
 use crate::store::{Envelope, Role, Store};
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, SharedCache};
 use crate::token::{self, Token, Tokens, Unavailable};
 use crate::wme::AuthClient;
 use rustix::process::geteuid;
@@ -25,6 +25,7 @@ const SILENCE: Duration = secs(3);
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
     let store = Store::open(&config, Role::Guest)?;
+    let sharing = Sharing::open(&config, &store)?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
     let upstream = &config.upstream;
@@ -69,12 +70,13 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     tokens.settle().await;
     let stored = store.error().map_or(Ok("works"), |error| Err(Miss::Failed(error)));
 
-    let results = [
-        ("state", stored),
-        (&upstream.auth.to_string(), account.map(|()| "the account has a token")),
-        (&upstream.api.to_string(), api),
-        (&upstream.realtime.to_string(), realtime),
+    let mut results = vec![
+        ("state".to_owned(), stored),
+        (upstream.auth.to_string(), account.map(|()| "the account has a token")),
+        (upstream.api.to_string(), api),
+        (upstream.realtime.to_string(), realtime),
     ];
+    results.extend(shared_caches(&sharing).await);
     for (what, result) in &results {
         match result {
             Ok(note) => say(format_args!("# ok      {what}: {note}")),
@@ -105,6 +107,20 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
 enum Miss {
     Silent,
     Failed(String),
+}
+
+async fn shared_caches(sharing: &Sharing) -> Vec<(String, Result<&'static str, Miss>)> {
+    sharing.connect().await;
+    if let Some(bucket) = &sharing.downloads {
+        bucket.probe().await;
+    }
+    let configured = [
+        sharing.lookups.as_ref().map(|_| ("cache.redis_url", SharedCache::Redis)),
+        sharing.downloads.as_ref().map(|_| ("downloads.cache_url", SharedCache::Bucket)),
+    ];
+    let result =
+        |cache| sharing.error_of(cache).map_or(Ok("works"), |error| Err(Miss::Failed(error)));
+    configured.into_iter().flatten().map(|(key, cache)| (key.to_owned(), result(cache))).collect()
 }
 
 /// Neither path counts against a quota.

@@ -38,7 +38,7 @@ pub use server::Server;
 pub use socket::keepalive;
 
 /// The innermost cause of an error: "connection refused" rather than "error sending request".
-fn root_cause(mut error: &(dyn Error + 'static)) -> String {
+pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
     while let Some(source) = error.source() {
         error = source;
     }

@@ -188,7 +188,12 @@ impl Proxy {
 
     /// Deletes what the replicas share. Only the one that an admin asked does this.
     pub async fn purge_shared(&self) {
-        self.lookups.purge_redis().await;
+        tokio::join!(self.lookups.purge_redis(), self.downloads.purge_bucket());
+    }
+
+    /// What the copies in `downloads.cache_url` had taken when this replica last looked.
+    pub fn bucket_bytes(&self) -> u64 {
+        self.downloads.bucket_size()
     }
 
     /// The bytes in the lookup cache and in the download cache.

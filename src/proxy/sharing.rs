@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::config::{self, Config};
-use crate::store::{CacheRedis, Shared, Store};
+use crate::store::{Bucket, CacheRedis, Shared, Store};
 use crate::telemetry::SharedCache;
 
 #[derive(Clone)]
@@ -11,12 +11,17 @@ pub struct Sharing {
     /// The state's Redis, for links and for agreeing on who fetches a file.
     pub state: Option<Shared>,
     pub lookups: Option<Arc<CacheRedis>>,
+    pub downloads: Option<Arc<Bucket>>,
 }
 
 impl Sharing {
     /// It reaches nothing yet, and fails only for bad settings.
     pub fn open(config: &Config, store: &Store) -> Result<Self, config::Error> {
-        Ok(Self { state: store.shared(), lookups: CacheRedis::open(config)? })
+        Ok(Self {
+            state: store.shared(),
+            lookups: CacheRedis::open(config)?,
+            downloads: Bucket::open(config)?,
+        })
     }
 
     /// So that the first lookups find Redis.
@@ -35,7 +40,7 @@ impl Sharing {
     pub fn error_of(&self, cache: SharedCache) -> Option<String> {
         match cache {
             SharedCache::Redis => self.lookups.as_ref()?.error(),
-            SharedCache::Bucket => None,
+            SharedCache::Bucket => self.downloads.as_ref()?.error(),
         }
     }
 }

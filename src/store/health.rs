@@ -64,6 +64,11 @@ impl Health {
         lock(&self.failures).values().next().map(|(_, message)| message.clone())
     }
 
+    pub fn fails(&self, operations: &[Operation]) -> bool {
+        let failures = lock(&self.failures);
+        operations.iter().any(|operation| failures.contains_key(operation))
+    }
+
     /// Why no answers come, if none do.
     pub fn silence(&self) -> Option<Error> {
         let failures = lock(&self.failures);

@@ -1,8 +1,10 @@
-//! Durable state: the account's record and the month's counts, in a folder or in Redis.
+//! Durable state: the account's record and the month's counts, in a folder or in Redis. Beside it are the
+//! ways to the caches that replicas share: [`CacheRedis`] and [`Bucket`].
 //!
 //! Everything goes through [`Store`], so that every read and write feeds the one account of its health.
 
 mod backend;
+mod bucket;
 mod carry_over;
 mod counts;
 pub mod disk;
@@ -19,6 +21,7 @@ use std::time::Duration;
 pub use backend::Backend;
 #[cfg(test)]
 pub use backend::LEASE;
+pub use bucket::Bucket;
 use carry_over::CarryOver;
 pub use carry_over::Legacy;
 #[cfg(test)]

@@ -40,7 +40,7 @@ impl Downloads {
         let share = |redis| SharedLinks::new(redis, config, upstream.tokens.clone());
         let links = sharing.state.clone().map(share);
         let source = Source::new(upstream, links);
-        let cache = Cache::open(config, source.clone(), max_requests);
+        let cache = Cache::open(config, source.clone(), sharing, max_requests);
         Self { follow: config.downloads.follow, source, cache }
     }
 
@@ -79,6 +79,12 @@ impl Downloads {
         }
     }
 
+    pub async fn purge_bucket(&self) {
+        if let Some(cache) = &self.cache {
+            cache.purge_bucket().await;
+        }
+    }
+
     /// Stops fetching, and makes what is cached survive.
     pub async fn close(&self) {
         if let Some(cache) = &self.cache {
@@ -88,6 +94,10 @@ impl Downloads {
 
     pub fn size(&self) -> u64 {
         self.cache.as_ref().map_or(0, |cache| cache.size())
+    }
+
+    pub fn bucket_size(&self) -> u64 {
+        self.cache.as_ref().map_or(0, |cache| cache.bucket_size())
     }
 
     async fn through(&self, cache: &Arc<Cache>, call: Call) -> Result<Response<Body>, Failure> {

@@ -33,7 +33,7 @@ enum Setback {
 }
 
 impl Transfer {
-    /// Continues a reply that holds `range`. With an empty `body`, it connects when first read.
+    /// Continues a reply that holds `range`.
     pub fn new(
         source: Arc<Source>,
         mut call: Call,
@@ -50,6 +50,11 @@ impl Transfer {
         // It has retries of its own.
         call.patience = Patience::Usual;
         Self { source, call, version, rest: range, body, tries: 0 }
+    }
+
+    /// One that connects when it is first read.
+    pub fn unopened(source: Arc<Source>, call: Call, version: Version, range: Range<u64>) -> Self {
+        Self::new(source, call, version, range, Body::empty())
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Cut> {

@@ -95,6 +95,13 @@ impl Versions {
         self.found(Finding::File, asked, now);
     }
 
+    /// For a file that upstream says is gone: no copy may stand in for it.
+    pub fn unconfirm(&mut self) {
+        if let Some(current) = &mut self.current {
+            current.confirmed_at = Time::default();
+        }
+    }
+
     pub fn found(&mut self, finding: Finding, asked: Instant, now: Time) {
         if self.latest.is_none_or(|latest| latest.asked <= asked) {
             self.latest = Some(Latest { finding, asked, answered_at: now });

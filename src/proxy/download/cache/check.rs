@@ -1,5 +1,6 @@
 //! Finds out which version of a file is current, with one HEAD for all of its readers.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,6 +8,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode, header};
 
 use super::Cache;
+use super::archive::name::VersionId;
 use super::reply::Served;
 use crate::clock::{Time, secs};
 use crate::net::Body;
@@ -49,13 +51,17 @@ impl Cache {
     ) -> Result<Response<Body>, Failure> {
         let slot = self.source.links.slot(call);
         let turn = self.source.upstream.turn(call).await?;
-        let ask = self.ask_for_a_caller(call, &slot, turn);
-        let Some(stale) = self.stale(call) else { return ask.await };
-        match self.within(TIMEOUT, ask).await {
+        let mut ask = pin!(self.ask_for_a_caller(call, &slot, turn));
+        let outcome = match self.within(TIMEOUT, &mut ask).await {
             Some(Ok(reply)) if Finding::of(reply.status(), reply.headers()) != Finding::Failed => {
-                Ok(reply)
+                return Ok(reply);
             }
-            _ => Ok(self.own_head(call, &stale, Served::Stale)),
+            outcome => outcome,
+        };
+        match (self.stale(call, &slot).await, outcome) {
+            (Some(stale), _) => Ok(self.own_head(call, &stale, Served::Stale)),
+            (None, Some(outcome)) => outcome,
+            (None, None) => ask.await,
         }
     }
 
@@ -66,6 +72,12 @@ impl Cache {
         turn: Turn,
     ) -> Result<Response<Body>, Failure> {
         let reply = self.ask(call, slot, turn).await?;
+        let current = lock(&slot.versions).current().cloned();
+        if let Some((shared, current)) = self.source.links.shared.as_ref().zip(current)
+            && reply.status() == StatusCode::OK
+        {
+            shared.announce(&file_id(call), &current.version.etag).await;
+        }
         Ok(match newer_than(&reply, slot) {
             Some(current) => self.own_head(call, &current, Served::Hit),
             None => reply,
@@ -80,12 +92,13 @@ impl Cache {
     ) -> Result<Checked, Failure> {
         let arrived = Instant::now();
         let slot = self.source.links.slot(call);
+        let anew = anew || self.is_overtaken(call, &slot).await;
         // Without the cache, a live link would serve this reader without a word to upstream.
         let known = lock(&slot.versions).current().cloned();
         let known = known.filter(|_| !anew && slot.live(self.now()).is_some());
         let latest = lock(&slot.versions).latest();
         let is_failing = latest.is_some_and(|latest| latest.finding == Finding::Failed);
-        let is_brief = known.is_some() || (is_failing && self.stale(call).is_some());
+        let is_brief = known.is_some() || (is_failing && self.stale(call, &slot).await.is_some());
 
         let counts = |latest: &Latest| match anew {
             true => latest.asked >= arrived,
@@ -103,12 +116,21 @@ impl Cache {
             (Some(Ok(Latest { finding: Finding::Unsaid, .. })), _) => return Ok(Checked::Unknown),
             _ => {}
         }
-        match (self.stale(call), known, outcome) {
+        match (self.stale(call, &slot).await, known, outcome) {
             (Some(stale), ..) => Ok(Checked::Stale(stale)),
             (_, Some(current), _) => Ok(Checked::Current { current, is_shared: true }),
             (.., Some(Err(no_turn))) => Err(no_turn),
             _ => Ok(Checked::Unknown),
         }
+    }
+
+    /// Whether another replica has shown a caller another version than this one knows.
+    async fn is_overtaken(&self, call: &Call, slot: &Slot) -> bool {
+        let known = lock(&slot.versions).current().map(|current| current.version.etag.clone());
+        let Some((shared, known)) = self.source.links.shared.as_ref().zip(known) else {
+            return false;
+        };
+        shared.announced(&file_id(call)).await.is_some_and(|announced| announced != known)
     }
 
     /// Each waits in its own client's queue, and the first to get a turn asks for all.
@@ -175,30 +197,39 @@ impl Cache {
     }
 
     async fn follow(&self, head: &Call, slot: &Slot, status: StatusCode) {
-        let Some(entry) = self.room.current(&file_id(head)) else { return };
+        let file = file_id(head);
         let current = lock(&slot.versions).current().cloned();
+        if let Some(disk) = &self.disk {
+            disk.follow(&file, status, current.as_ref()).await;
+        }
+        let Some(fleet) = &self.fleet else { return };
         match (status, current) {
-            // It is kept in case upstream is mistaken, but no longer stands in for it.
-            (StatusCode::NOT_FOUND, _) => entry.state().confirmed_at = Time::default(),
-            (StatusCode::OK, Some(current)) if current.version == entry.version => {
-                let mut state = entry.state();
-                state.confirmed_at = current.confirmed_at;
-                state.modified = current.modified;
+            (StatusCode::OK, Some(current)) => {
+                fleet.archive.saw(file, VersionId::of(&current.version))
             }
-            (StatusCode::OK, Some(current)) if !entry.is_newer_than(&current) => {
-                self.room.retire(&entry).await;
+            (StatusCode::NOT_FOUND, _) if !self.stale_if_error.is_zero() => {
+                lock(&slot.versions).unconfirm();
+                Box::pin(fleet.disown(&file)).await;
             }
             _ => {}
         }
     }
 
     /// The version that may stand in while upstream fails.
-    fn stale(&self, call: &Call) -> Option<Current> {
-        let entry = self.room.current(&file_id(call))?;
-        let state = entry.state();
-        let is_allowed = self.now() - state.confirmed_at < SHARED_FOR + self.stale_if_error;
-        (is_allowed && !self.stale_if_error.is_zero() && state.progress.is_complete())
-            .then(|| Current::remembered(entry.version.clone(), state.modified, state.confirmed_at))
+    async fn stale(&self, call: &Call, slot: &Slot) -> Option<Current> {
+        if self.stale_if_error.is_zero() {
+            return None;
+        }
+        let file = file_id(call);
+        let is_allowed = |current: &Current| {
+            self.now() - current.confirmed_at < SHARED_FOR + self.stale_if_error
+        };
+        let on_disk = self.disk.as_ref().and_then(|disk| disk.complete(&file)).filter(is_allowed);
+        if on_disk.is_some() {
+            return on_disk;
+        }
+        let known = lock(&slot.versions).current().cloned();
+        Box::pin(self.fleet.as_ref()?.complete(&file, known.as_ref())).await.filter(is_allowed)
     }
 
     async fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {

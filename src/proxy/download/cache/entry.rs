@@ -116,7 +116,7 @@ impl Entry {
         lock(&self.blob).as_ref()?.upgrade()
     }
 
-    fn manifest(&self) -> Manifest {
+    pub fn manifest(&self) -> Manifest {
         let state = self.state();
         Manifest {
             version: self.version.clone(),

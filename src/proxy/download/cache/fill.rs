@@ -3,18 +3,18 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 use tokio::sync::watch;
 
-use super::Cache;
 use super::entry::Entry;
-use super::index::NoRoom;
 use super::places::Place;
 use super::progress::Id;
-use super::volume::{self, Blob};
+use super::volume;
 use crate::net::{Body, Cut};
 use crate::proxy::download::link::{Link, Slot};
+use crate::proxy::download::source::Source;
 use crate::proxy::download::{range, storage};
 use crate::proxy::{Failure, headers};
 use crate::sync::lock;
@@ -30,15 +30,22 @@ pub struct Fill {
     pub until: watch::Receiver<u64>,
     /// Whether it goes on where another was cut.
     pub is_resume: bool,
-    pub cache: Arc<Cache>,
+    pub source: Arc<Source>,
     pub entry: Arc<Entry>,
-    pub blob: Arc<dyn Blob>,
+    pub sink: Arc<dyn Sink>,
     pub slot: Arc<Slot>,
     pub link: Arc<Link>,
     pub _place: Place,
 }
 
-/// Why a fill ended early. Each has its own cure, which the driver applies.
+/// Where a fill's bytes go.
+#[async_trait]
+pub trait Sink: Send + Sync {
+    /// Keeps the bytes, and tells the entry's state that the fill has stored them.
+    async fn store(&self, fill: Id, at: u64, chunk: Bytes) -> Result<(), Error>;
+}
+
+/// Why a fill ended early. Each has its own cure.
 pub enum Error {
     /// The connection broke or stalled at this position.
     Cut(u64, Cut),
@@ -68,7 +75,7 @@ impl Fill {
     }
 
     async fn connect(&self) -> Result<Body, Error> {
-        let source = &self.cache.source;
+        let source = &self.source;
         let asked = range::request(&self.entry.version, &self.rest);
         let reply = source.storage.get(&self.link.location, &asked, 1).await;
         let (head, body) = reply.map_err(Error::Unavailable)?.into_parts();
@@ -110,29 +117,13 @@ impl Fill {
     }
 
     async fn store(&mut self, chunk: Bytes) -> Result<(), Error> {
-        let range = self.rest.start..self.rest.start + chunk.len() as u64;
-        if range.end > self.rest.end {
+        let end = self.rest.start + chunk.len() as u64;
+        if end > self.rest.end {
             return Err(Error::Unusable);
         }
-        let room = &self.cache.room;
-        let missing = self.entry.state().progress.missing(range.clone());
-        let booking = room.book(&self.entry, missing).await.map_err(|NoRoom| Error::NoRoom)?;
-        if missing > 0 {
-            self.write(range.start, chunk).await.map_err(Error::Volume)?;
-        }
-        self.rest.start = range.end;
-        let new = self.entry.state().stored(self.id, range);
-        booking.keep(new);
+        self.sink.store(self.id, self.rest.start, chunk).await?;
+        self.rest.start = end;
         Ok(())
-    }
-
-    async fn write(&self, at: u64, chunk: Bytes) -> Result<(), volume::Error> {
-        loop {
-            match self.blob.write(at, chunk.clone()).await {
-                Err(volume::Error::Full) if self.cache.room.evict().await => {}
-                outcome => return outcome,
-            }
-        }
     }
 }
 

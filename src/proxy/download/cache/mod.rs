@@ -1,14 +1,21 @@
 //! The download cache. Whatever it cannot do, the caller does by passing the download through.
 //!
-//! `plan` decides, from an entry's `progress`. A `driver` carries that out with `fill`s, and
-//! `reader`s serve what they store. `room` keeps all entries within the `volume`.
+//! `plan` decides, from an entry's `progress`, and `fills` carries that out. It has two levels, of which
+//! either may be missing: the `disk` of this process, and the `fleet`'s, whose copies are in the `archive`.
 
+mod archive;
 mod check;
+mod disk;
 mod driver;
 mod entry;
+mod feed;
 mod fill;
+mod fills;
+mod fleet;
 mod folder;
+mod front;
 mod index;
+mod manifest;
 mod places;
 mod plan;
 mod progress;
@@ -21,23 +28,22 @@ mod simulation;
 mod spans;
 mod speed;
 mod state;
+mod supply;
 mod trouble;
 mod volume;
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use check::Checked;
-use folder::Folder;
+use disk::Disk;
+use feed::{Exit, Feed};
+use fleet::Fleet;
+use front::Front;
 use http::{Response, header};
-use index::NoRoom;
-use places::Places;
-use reader::{Exit, Reader};
 use reply::{Head, Served};
-use room::Room;
-use tokio::sync::watch;
-use tracing::warn;
+use supply::Supply;
 
 use super::link::file_id;
 use super::source::Source;
@@ -46,19 +52,16 @@ use super::versions::Current;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::net::Body;
-use crate::proxy::Failure;
 use crate::proxy::headers::text;
 use crate::proxy::send::Call;
+use crate::proxy::{Failure, Sharing};
 
 pub struct Cache {
     source: Arc<Source>,
-    room: Arc<Room>,
-    places: Places,
-    connections: usize,
+    supply: Arc<Supply>,
+    disk: Option<Arc<Disk>>,
+    fleet: Option<Arc<Fleet>>,
     stale_if_error: Duration,
-    /// When a write last failed.
-    failed_at: Mutex<Option<Time>>,
-    closed: watch::Sender<bool>,
 }
 
 /// What the cache made of a request.
@@ -75,29 +78,33 @@ enum Attempt {
     Outdated,
 }
 
+/// A body whose headers may go out.
+struct Begun {
+    feed: Feed,
+    served: Served,
+    /// The headers that storage described the content with.
+    headers: Vec<(String, String)>,
+    /// Whether it made a counted request.
+    has_paid: bool,
+}
+
 impl Cache {
-    /// `None` if there is no cache, or its folder cannot be used.
+    /// `None` if there is no bucket, and no folder that can be used.
     pub(super) fn open(
         config: &Config,
         source: Arc<Source>,
+        sharing: &Sharing,
         max_requests: u32,
     ) -> Option<Arc<Self>> {
         let settings = &config.downloads;
-        let dir = settings.cache_dir.as_ref()?;
-        let report = |error: &std::io::Error| {
-            let dir = dir.display();
-            warn!(%dir, %error, "cannot use downloads.cache_dir; downloads will not be cached");
-        };
-        let (folder, found) = Folder::open(dir).inspect_err(report).ok()?;
-        Some(Arc::new(Self {
-            room: Room::new(Box::new(folder), found, settings, source.upstream.clock.clone()),
-            places: Places::new(max_requests, settings.connections),
-            connections: settings.connections,
-            stale_if_error: config.cache.stale_if_error,
-            failed_at: Mutex::default(),
-            closed: watch::Sender::default(),
-            source,
-        }))
+        let supply = Supply::new(source.clone(), settings.connections, max_requests);
+        let disk = Disk::open(settings, supply.clone());
+        let share =
+            |bucket| Fleet::new(supply.clone(), bucket, sharing.state.clone(), settings.cache_size);
+        let fleet = sharing.downloads.clone().map(share);
+        let stale_if_error = config.cache.stale_if_error;
+        (disk.is_some() || fleet.is_some())
+            .then(|| Arc::new(Self { source, supply, disk, fleet, stale_if_error }))
     }
 
     pub(super) async fn get(self: &Arc<Self>, call: &Call) -> Result<Outcome, Failure> {
@@ -132,18 +139,33 @@ impl Cache {
 
     /// Downloads in progress finish.
     pub async fn purge(&self) {
-        self.room.retire_all().await;
+        if let Some(disk) = &self.disk {
+            disk.room.retire_all().await;
+        }
+    }
+
+    pub async fn purge_bucket(&self) {
+        if let Some(fleet) = &self.fleet {
+            fleet.purge().await;
+        }
     }
 
     pub async fn close(&self) {
-        self.closed.send_replace(true);
-        for entry in self.room.entries() {
-            self.save(&entry).await;
+        self.supply.closed.send_replace(true);
+        if let Some(disk) = &self.disk {
+            disk.save_all().await;
+        }
+        if let Some(fleet) = &self.fleet {
+            fleet.archive.finished().await;
         }
     }
 
     pub fn size(&self) -> u64 {
-        self.room.bytes()
+        self.disk.as_ref().map_or(0, |disk| disk.room.bytes())
+    }
+
+    pub fn bucket_size(&self) -> u64 {
+        self.fleet.as_ref().map_or(0, |fleet| fleet.archive.bytes())
     }
 
     async fn serve(
@@ -153,13 +175,17 @@ impl Cache {
         mut head: Head,
         is_stale: bool,
     ) -> Result<Attempt, Failure> {
-        let hit = if is_stale { Served::Stale } else { Served::Hit };
+        let unless_stale = |served| match served {
+            Served::Hit | Served::BucketHit if is_stale => Served::Stale,
+            served => served,
+        };
         if head.range.is_empty() {
             call.saved(1, 0);
-            return Ok(Attempt::Done(Outcome::Served(self.respond(head, hit, Body::empty()))));
+            let response = self.respond(head, unless_stale(Served::Hit), Body::empty());
+            return Ok(Attempt::Done(Outcome::Served(response)));
         }
-        let reader = match self.reader(call, current, head.range.clone()).await {
-            Ok(reader) => reader,
+        let begun = match self.begin(call, current, head.range.clone()).await {
+            Ok(begun) => begun,
             Err(Exit::Bypass) => return Ok(Attempt::Done(Outcome::Bypassed(None))),
             Err(Exit::Answered(reply)) => {
                 return Ok(Attempt::Done(Outcome::Bypassed(Some(*reply))));
@@ -167,52 +193,50 @@ impl Cache {
             Err(Exit::Replaced) => return Ok(Attempt::Outdated),
             Err(Exit::Failed(failure)) => return Err(failure),
         };
-        call.saved(u64::from(!reader.has_paid), 0);
-        head.describe(&reader.entry().state().headers);
-        let served = if reader.has_missed { Served::Miss } else { hit };
-        Ok(Attempt::Done(Outcome::Served(self.respond(head, served, reader.into_body()))))
+        call.saved(u64::from(!begun.has_paid), 0);
+        head.describe(&begun.headers);
+        let body = begun.feed.into_body(self.source.clone());
+        Ok(Attempt::Done(Outcome::Served(self.respond(head, unless_stale(begun.served), body))))
     }
 
-    /// A reader that is sure of its bytes.
-    async fn reader(
-        self: &Arc<Self>,
+    /// From the disk if it holds the range, else by way of the bucket, and failing that of the disk.
+    async fn begin(
+        &self,
         call: &Call,
         current: &Current,
         range: Range<u64>,
-    ) -> Result<Reader, Exit> {
-        let file = file_id(call);
-        let size = current.version.size;
-        let no_room = |NoRoom| {
-            self.does_not_fit(call, size);
-            Exit::Bypass
-        };
-        let entry = self.room.current(&file).filter(|entry| entry.version == current.version);
-        let is_held = entry.is_some_and(|entry| entry.state().progress.held.holds(&range));
-        if !is_held {
-            if self.is_resting() {
-                return Err(Exit::Bypass);
-            }
-            if size > self.room.limit().await {
-                return Err(no_room(NoRoom));
+    ) -> Result<Begun, Exit> {
+        let is_on_disk = |disk: &Arc<Disk>| disk.holds(&file_id(call), current, &range);
+        if self.fleet.is_some() && !self.disk.as_ref().is_some_and(is_on_disk) {
+            match Box::pin(self.begin_in_the_bucket(call, current, range.clone())).await {
+                Err(Exit::Bypass) => {}
+                outcome => return outcome,
             }
         }
-        let in_use = self.room.enter(file, current).ok_or(Exit::Replaced)?;
-        if !is_held && !in_use.is_safe {
-            return Err(no_room(NoRoom));
-        }
-        let blob = match in_use.entry.open(&*self.room.volume).await {
-            Ok(blob) => blob.ok_or(Exit::Bypass)?,
-            Err(error) => {
-                self.cannot_read(&in_use.entry, &error).await;
-                return Err(Exit::Bypass);
-            }
+        let reader = self.disk.as_ref().ok_or(Exit::Bypass)?.reader(call, current, range).await?;
+        let headers = reader.entry().state().headers.clone();
+        let served = if reader.has_missed { Served::Miss } else { Served::Hit };
+        Ok(Begun { served, headers, has_paid: reader.has_paid, feed: Feed::Disk(reader) })
+    }
+
+    async fn begin_in_the_bucket(
+        &self,
+        call: &Call,
+        current: &Current,
+        range: Range<u64>,
+    ) -> Result<Begun, Exit> {
+        let fleet = self.fleet.as_ref().ok_or(Exit::Bypass)?;
+        let mut reader = fleet.reader(call, current, range).await.ok_or(Exit::Bypass)?;
+        let headers = reader.begin().await?;
+        let front = match &self.disk {
+            Some(disk) => Front::open(disk, file_id(call), current, &headers).await,
+            None => None,
         };
-        let mut reader = Reader::join(self, in_use, blob, call, range).map_err(no_room)?;
-        reader.begin().await?;
-        Ok(reader)
+        let served = if reader.has_missed { Served::Miss } else { Served::BucketHit };
+        Ok(Begun { served, headers, has_paid: reader.has_paid, feed: Feed::Bucket(reader, front) })
     }
 
     fn now(&self) -> Time {
-        self.source.upstream.clock.now()
+        self.supply.now()
     }
 }

@@ -126,10 +126,15 @@ impl Progress {
     /// It does not overtake a fill that is fetching held bytes again on the way to others that it
     /// wants. It would get those no sooner, and starve in front of them.
     pub fn readable(&self, want: &Want) -> Range<u64> {
-        let at = want.rest.start;
+        self.readable_from(&want.rest)
+    }
+
+    /// The same for a reader that wants `rest`.
+    pub fn readable_from(&self, rest: &Range<u64>) -> Range<u64> {
+        let at = rest.start;
         let held_until = self.held.end_of(at).unwrap_or(at);
-        if held_until >= want.rest.end {
-            return want.rest.clone();
+        if held_until >= rest.end {
+            return rest.clone();
         }
         let leads = |fill: &&Fill| {
             (at..=held_until).contains(&fill.rest.start)
@@ -145,6 +150,15 @@ impl Progress {
             want.rest.start += bytes;
             want.served_at = now;
             want.backoff = Backoff::default();
+        }
+    }
+
+    /// Puts a reader that is served elsewhere at this position, which may lie behind its last.
+    pub fn moved(&mut self, reader: Id, to: u64, at: Time) {
+        let Some(want) = self.readers.get_mut(&reader) else { return };
+        match to.checked_sub(want.rest.start) {
+            Some(bytes @ 1..) => self.served(reader, bytes, at),
+            _ => want.rest.start = to,
         }
     }
 
@@ -301,6 +315,11 @@ impl Progress {
     /// Whether a fill that has stalled in front of a reader may yet go on.
     pub fn may_revive(&self, want: &Want) -> bool {
         self.fills.values().any(|fill| fill.is_stalled() && fill.rest.contains(&want.rest.start))
+    }
+
+    /// Whether running out of room halfway would cost a reader a second link.
+    pub fn wants_much(&self, want: &Want) -> bool {
+        self.need(want).is_some() && (want.is_long || self.scan_of(want).is_some())
     }
 
     /// The length so far of the scan that a reader is part of.

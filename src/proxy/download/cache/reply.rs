@@ -13,6 +13,7 @@ use crate::proxy::download::storage;
 use crate::proxy::download::versions::Current;
 use crate::proxy::headers::CACHE_STATUS;
 use crate::proxy::send::Call;
+use crate::telemetry::SharedCache;
 
 /// A reply but for its body, which is `range` of the file.
 pub struct Head {
@@ -25,6 +26,7 @@ pub struct Head {
 #[derive(Clone, Copy)]
 pub enum Served {
     Hit,
+    BucketHit,
     Miss,
     Stale,
 }
@@ -93,6 +95,10 @@ impl Cache {
     pub(super) fn respond(&self, head: Head, served: Served, body: Body) -> Response<Body> {
         let (outcome, cache_status) = match served {
             Served::Hit => ("hit", "wme-proxy; hit"),
+            Served::BucketHit => {
+                self.source.upstream.metrics.shared_hit(SharedCache::Bucket);
+                ("hit", "wme-proxy; hit; detail=bucket")
+            }
             Served::Miss => ("miss", "wme-proxy; fwd=miss; stored"),
             Served::Stale => ("stale", "wme-proxy; fwd=stale; detail=stale-if-error"),
         };
@@ -112,7 +118,8 @@ impl Cache {
         served: Served,
     ) -> Response<Body> {
         let mut head = Head::whole(current);
-        if let Some(entry) = self.room.current(&super::file_id(call)) {
+        let file = super::file_id(call);
+        if let Some(entry) = self.disk.as_ref().and_then(|disk| disk.room.current(&file)) {
             head.describe(&entry.state().headers);
         }
         self.respond(head, served, Body::empty())

@@ -71,6 +71,11 @@ impl Scans {
         self.scans().map(|run| run.read_at).max()
     }
 
+    /// The same for any range, even a lone one.
+    pub fn last_read_at(&self) -> Option<Time> {
+        self.0.iter().map(|run| run.read_at).max()
+    }
+
     fn scans(&self) -> impl Iterator<Item = &Run> {
         self.0.iter().filter(|run| run.is_scan())
     }

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Deserializer, Serialize};
+
 /// Some of a file's bytes.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Spans(Vec<Range<u64>>);
 
 pub fn length(range: &Range<u64>) -> u64 {
@@ -21,6 +23,16 @@ impl Spans {
             new = new.start.min(span.start)..new.end.max(span.end);
         }
         self.0.splice(first..after, [new]);
+    }
+
+    pub fn remove(&mut self, range: Range<u64>) {
+        let first = self.0.partition_point(|span| span.end <= range.start);
+        let after = self.0.partition_point(|span| span.start < range.end);
+        if range.is_empty() || first >= after {
+            return;
+        }
+        let ends = [self.0[first].start..range.start, range.end..self.0[after - 1].end];
+        self.0.splice(first..after, ends.into_iter().filter(|end| !end.is_empty()));
     }
 
     /// The end of the span that holds `at`.
@@ -99,6 +111,13 @@ impl FromIterator<Range<u64>> for Spans {
     }
 }
 
+/// It trusts no order.
+impl<'de> Deserialize<'de> for Spans {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(Self::from_iter)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
@@ -133,7 +152,11 @@ mod tests {
                 let asked = plain([range.clone()]);
                 prop_assert_eq!(spans.holds(&range), asked.is_subset(&set));
                 prop_assert_eq!(plain(spans.within(range.clone())), &asked & &set);
-                prop_assert_eq!(plain(spans.gaps(range)), &asked - &set);
+                prop_assert_eq!(plain(spans.gaps(range.clone())), &asked - &set);
+                let mut less = spans.clone();
+                less.remove(range);
+                let expected = (&set - &asked).into_iter().map(|at| at..at + 1);
+                prop_assert_eq!(less, expected.collect::<Spans>());
             }
             let both = spans.and(&others.iter().cloned().collect());
             prop_assert_eq!(plain(both.0), &set & &plain(others));

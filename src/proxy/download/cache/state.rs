@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use http::StatusCode;
 
-use super::plan::{Advice, may_answer};
+use super::plan::{Advice, is_near, may_answer};
 use super::progress::{Id, Progress};
 use super::volume::Manifest;
 use crate::clock::Time;
@@ -109,18 +109,47 @@ impl State {
 
     /// Takes a reader's next step, or has it woken when there is one.
     pub fn poll_step(&mut self, reader: Id, waker: &Waker, now: Time) -> Poll<Step> {
-        let Some(step) = self.step(reader, now) else {
+        let Some(step) = self.take_step(reader, now) else {
             if let Some(want) = self.progress.readers.get(&reader) {
                 self.waiting.insert((want.rest.start, reader), waker.clone());
             }
             return Poll::Pending;
         };
         self.stop_waiting(reader);
+        Poll::Ready(step)
+    }
+
+    /// Takes a reader's next step, if it has one.
+    pub fn take_step(&mut self, reader: Id, now: Time) -> Option<Step> {
+        let step = self.step(reader, now)?;
         if let Some(seat) = self.seats.get_mut(&reader) {
             seat.is_answered |= matches!(step, Step::Answer);
             seat.is_buying |= matches!(step, Step::Buy);
         }
-        Poll::Ready(step)
+        Some(step)
+    }
+
+    /// Notes that a reader's headers have gone out, though it was not told here that they may.
+    pub fn answered(&mut self, reader: Id) {
+        if let Some(seat) = self.seats.get_mut(&reader) {
+            seat.is_answered = true;
+        }
+    }
+
+    /// Notes that a reader got no link, and says whether there is hope without one for now.
+    pub fn can_go_on(&mut self, reader: Id, failure: Failure, is_passing: bool, now: Time) -> bool {
+        let progress = &mut self.progress;
+        let Some((seat, want)) = self.seats.get(&reader).zip(progress.readers.get(&reader)) else {
+            return false;
+        };
+        if want.can_buy && is_near(progress, want) {
+            progress.do_without_a_link(reader);
+            return true;
+        }
+        let has_bytes = !progress.readable(want).is_empty();
+        progress.could_not_buy(reader, now);
+        self.failure = Some(failure);
+        seat.is_answered && (is_passing || has_bytes)
     }
 
     /// Notes that a reader's purchase has ended, however it did.
@@ -146,8 +175,15 @@ impl State {
     pub fn stored(&mut self, fill: Id, range: Range<u64>) -> u64 {
         let new = self.progress.stored(fill, range.clone());
         self.unserved += new;
-        let reached = self.waiting.extract_if((range.start, 0)..(range.end, 0), |_, _| true);
-        reached.for_each(|(_, waker)| waker.wake());
+        self.wake_within(range);
+        new
+    }
+
+    /// The same for bytes that came from the bucket.
+    pub fn copied(&mut self, range: Range<u64>) -> u64 {
+        let new = self.progress.missing(range.clone());
+        self.progress.held.insert(range.clone());
+        self.wake_within(range);
         new
     }
 
@@ -204,6 +240,11 @@ impl State {
         } else {
             (self.cannot_fill || want.advice == Advice::Bypass).then_some(Step::Bypass)
         }
+    }
+
+    fn wake_within(&mut self, range: Range<u64>) {
+        let reached = self.waiting.extract_if((range.start, 0)..(range.end, 0), |_, _| true);
+        reached.for_each(|(_, waker)| waker.wake());
     }
 
     fn stop_waiting(&mut self, reader: Id) {

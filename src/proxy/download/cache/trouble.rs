@@ -1,23 +1,20 @@
 //! What the cache does when its volume is full or fails. Downloads then pass through.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use tracing::warn;
 
-use super::Cache;
+use super::disk::Disk;
 use super::entry::Entry;
 use super::volume::Error;
 use crate::clock::secs;
-use crate::proxy::record::loggable;
 use crate::proxy::send::Call;
 use crate::sync::lock;
 
 /// After a write has failed, nothing is fetched into the cache for this long.
 const REST: Duration = secs(60);
 
-impl Cache {
+impl Disk {
     pub(super) async fn save(&self, entry: &Entry) {
         let mut outcome = entry.save().await;
         while matches!(outcome, Err(Error::Full)) && self.room.evict().await {
@@ -31,15 +28,11 @@ impl Cache {
     }
 
     pub(super) fn is_resting(&self) -> bool {
-        let now = self.now();
+        let now = self.supply.now();
         lock(&self.failed_at).is_some_and(|at| (at..at + REST).contains(&now))
     }
 
-    /// Says once for each file why it is not cached.
     pub(super) fn does_not_fit(&self, call: &Call, size: u64) {
-        if self.source.links.slot(call).is_reported.swap(true, Relaxed) {
-            return;
-        }
         let cure = if size > self.room.capacity {
             "it is larger than downloads.cache_size; raise that"
         } else if self.room.is_disk_short() {
@@ -47,11 +40,7 @@ impl Cache {
         } else {
             "the files being read take up downloads.cache_size; raise that"
         };
-        warn!(
-            path = loggable(call.request.target.path()),
-            size = %ByteSize(size),
-            "a file is not cached, so each download pays for it, and one in ranges makes a counted request a minute: {cure}"
-        );
+        self.supply.does_not_fit(call, size, cure);
     }
 
     pub(super) async fn ran_out_of_room(&self, entry: &Entry) {
@@ -70,7 +59,7 @@ impl Cache {
             return;
         }
         warn!(%error, "cannot write to downloads.cache_dir; passing downloads through");
-        *lock(&self.failed_at) = Some(self.now());
+        *lock(&self.failed_at) = Some(self.supply.now());
         match error {
             Error::Busy(_) => entry.state().cannot_fill = true,
             Error::Full | Error::Broken(_) => self.drop_at_once(entry).await,

@@ -1,4 +1,4 @@
-//! Where the cache keeps bytes. Nothing else in it knows that this is a folder.
+//! Where the disk's level keeps bytes. Nothing else in it knows that this is a folder.
 
 use std::io;
 use std::sync::Arc;

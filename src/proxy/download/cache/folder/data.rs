@@ -11,8 +11,8 @@ use std::time::UNIX_EPOCH;
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 
+use super::super::manifest;
 use super::super::volume::{Blob, Error, Manifest};
-use super::manifest;
 use crate::clock::Time;
 use crate::store::disk;
 use crate::sync::blocking;

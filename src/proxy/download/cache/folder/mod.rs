@@ -2,7 +2,6 @@
 //! says which bytes of it are good.
 
 mod data;
-mod manifest;
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -13,8 +12,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use data::Data;
 use hex::FromHex;
-use manifest::Unreadable;
 
+use super::manifest::{self, Unreadable};
 use super::volume::{Blob, Error, Found, Name, Volume};
 use crate::clock::Time;
 use crate::store::disk;

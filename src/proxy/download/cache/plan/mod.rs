@@ -18,6 +18,7 @@ use std::time::Duration;
 
 use demand::Demand;
 use layout::Layout;
+pub use start::MAX_SPANS;
 pub use wait::{is_near, is_under_way, may_answer};
 
 use super::progress::{Id, Progress, STALL};

@@ -19,7 +19,7 @@ const IMMINENT: Duration = Duration::from_millis(250);
 const OVERLAP: u64 = 1024;
 /// How many more fills than readers a file may have.
 const MAX_UNATTENDED: usize = 64;
-const MAX_SPANS: usize = 4096;
+pub const MAX_SPANS: usize = 4096;
 
 /// Gives a fill of its own to each reader that none will reach in time.
 pub fn for_readers(view: &View<'_>, layout: &mut Layout<'_>, plan: &mut Plan) {

@@ -1,8 +1,8 @@
-//! The stored format of a copy's `.json` file.
+//! The stored format of a copy's `.json` file, on the disk and in the bucket.
 
 use serde::{Deserialize, Serialize};
 
-use super::super::volume::Manifest;
+use super::volume::Manifest;
 use crate::proxy::download::range::Version;
 use crate::store::format_of;
 

@@ -1,0 +1,121 @@
+//! What replicas tell each other about one version of a file, by way of its board in Redis. It is
+//! stored as postcard, so any change needs a new version in the board's name.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::super::archive::name::CopyName;
+use super::super::spans::Spans;
+use crate::proxy::failure::Relayed;
+
+/// Names a reader or a piece of damage in the whole fleet.
+pub type Tag = u64;
+
+/// What one replica's readers want.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub readers: Vec<Position>,
+    pub damage: Vec<Damage>,
+}
+
+/// Where a reader stands.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    pub tag: Tag,
+    pub range: Range<u64>,
+    pub at: u64,
+    /// Whether it takes the bytes as fast as they reach the bucket.
+    pub keeps_up: bool,
+    pub is_answered: bool,
+    /// It is reported for a while longer, as even a short visit may be part of a scan.
+    pub has_left: bool,
+    /// How often it has asked for a link, and why the last time brought none, if so.
+    pub purchases: u32,
+    pub refusal: Option<Refusal>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub failure: Relayed,
+    pub is_passing: bool,
+}
+
+/// A block that is missing, or fails its checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Damage {
+    pub tag: Tag,
+    pub copy: CopyName,
+    pub block: u64,
+}
+
+/// How the filling stands.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Bulletin {
+    pub stock: Option<Stock>,
+    /// The bytes that were held before, or that some reader has asked for.
+    pub asked: Spans,
+    pub verdicts: BTreeMap<Tag, Verdict>,
+    /// The damage that `stock` allows for.
+    pub noted: Vec<Tag>,
+}
+
+/// What can be read from the bucket.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stock {
+    pub copy: CopyName,
+    pub held: Spans,
+    /// The headers that storage described the content with.
+    pub headers: Vec<(String, String)>,
+}
+
+/// What one reader is to do.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    /// Whether its headers may go out.
+    pub may_answer: bool,
+    /// It is to get a link, if it has asked for one just this often.
+    pub buy: Option<u32>,
+    /// It holds from the first byte that the bucket lacks.
+    pub end: Option<End>,
+    /// The bytes that are fetched for it. The others it saves.
+    pub first: Spans,
+}
+
+/// Why the cache does not go on with a reader.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum End {
+    Bypass,
+    /// The same, as the files being read take up the bucket.
+    NoRoom,
+    Replaced,
+    /// It cannot do without the link that it was refused.
+    Refused,
+    LinksFail(Option<u16>),
+    Fail(Relayed),
+}
+
+impl Bulletin {
+    /// Has all these readers fetch for themselves.
+    pub fn turning_away(reports: &[Report]) -> Self {
+        let readers = reports.iter().flat_map(|report| &report.readers);
+        let verdicts = readers.map(|reader| (reader.tag, Verdict::bypass())).collect();
+        Self { verdicts, ..Self::default() }
+    }
+}
+
+impl Verdict {
+    pub fn bypass() -> Self {
+        Self { end: Some(End::Bypass), ..Self::default() }
+    }
+}
+
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    postcard::to_allocvec(message).unwrap_or_default()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes).ok()
+}
