@@ -1,7 +1,5 @@
 //! Quiet streams.
 
-use std::process::{Child, Command};
-
 use crate::support::events::sse;
 use crate::support::*;
 
@@ -85,38 +83,6 @@ async fn a_refusal_after_the_first_heartbeat_aborts_with_its_status() {
     }
 }
 
-/// An nginx with no setting but where to listen and forward. Killed when dropped.
-struct Nginx {
-    child: Child,
-    url: String,
-}
-
-impl Nginx {
-    async fn before(rig: &Rig, proxy: &Endpoint) -> Self {
-        let address = format!("127.0.0.1:{}", free_port());
-        let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|name| format!("{name}_temp_path temp;"))
-            .concat();
-        let server = format!("listen {address}; location / {{ proxy_pass {}; }}", proxy.service);
-        let http = format!("access_log off; {folders} server {{ {server} }}");
-        let process = "daemon off; master_process off; pid nginx.pid; error_log stderr;";
-        rig.write("nginx.conf", format!("{process} events {{}} http {{ {http} }}"));
-        let mut command = Command::new("nginx");
-        command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(rig.dir.path());
-        let child = command.spawn().expect("nginx must be installed");
-        let nginx = Self { child, url: format!("http://{address}") };
-        until("nginx", async || tokio::net::TcpStream::connect(&address).await.is_ok()).await;
-        nginx
-    }
-}
-
-impl Drop for Nginx {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
-
 #[tokio::test]
 #[ignore = "needs nginx, and outlasts its timeout of 60 s"]
 async fn a_quiet_stream_survives_a_default_nginx() {
@@ -124,8 +90,8 @@ async fn a_quiet_stream_survives_a_default_nginx() {
     let survives = async |setting: (&str, &str), accept: &str, before: usize| {
         let rig = Rig::new().await.set(setting.0, setting.1);
         let proxy = rig.start().await;
-        let nginx = Nginx::before(&rig, &proxy).await;
-        let call = request("GET", &nginx.url, STREAM).header("accept", accept);
+        let nginx = Nginx::before(&rig, &[&proxy]).await;
+        let call = request("GET", &nginx.service, STREAM).header("accept", accept);
         let caller = tokio::spawn(call.open());
         rig.until_count("subscriptions", 1).await;
         (0..before).for_each(|_| drop(rig.sandbox.publish(0, 100)));

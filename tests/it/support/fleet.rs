@@ -6,6 +6,8 @@ use super::*;
 
 pub const REDIS_HIT: &str = "wme-proxy; hit; detail=redis";
 pub const BUCKET_HIT: &str = "wme-proxy; hit; detail=bucket";
+pub const ACCESS_KEY: &str = "ACCESSKEYOFTHETESTS";
+pub const SECRET_KEY: &str = "secret-key-of-the-tests";
 
 impl Rig {
     /// Caches articles for an hour, in memory and in this Redis.
@@ -17,6 +19,27 @@ impl Rig {
     pub fn sharing_a_folder(self) -> Self {
         let url = format!("file://{}", self.path("shared").display());
         self.set("downloads.cache_url", &url)
+    }
+
+    /// Caches downloads below `s3://cache/proxy` at this endpoint. It always has a key, as without one
+    /// the client would ask a cloud's metadata address.
+    pub fn sharing_a_bucket(mut self, endpoint: &str) -> Self {
+        let variables = [
+            ("AWS_ENDPOINT_URL", endpoint),
+            ("AWS_ACCESS_KEY_ID", ACCESS_KEY),
+            ("AWS_SECRET_ACCESS_KEY", SECRET_KEY),
+        ];
+        self.env.extend(variables.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        self.set("downloads.cache_url", "s3://cache/proxy")
+    }
+
+    pub fn blocks(&self) -> Vec<PathBuf> {
+        self.files_below("shared", "/blocks/")
+    }
+
+    /// Waits until no replica has a copy in the folder open.
+    pub async fn until_all_is_closed(&self) {
+        until("all is closed", async || self.files_below("shared", ".open-").is_empty()).await;
     }
 
     /// Every file below a folder whose path contains `part`, in order.
@@ -65,4 +88,15 @@ pub async fn all_at_once(replicas: &[impl Deref<Target = Endpoint>], target: &st
 pub async fn until_cache_error(replica: &Endpoint, words: &str) {
     let says = |status: Value| status["cache_error"].as_str().is_some_and(|it| it.contains(words));
     until(words, async || says(replica.status().await)).await;
+}
+
+/// Makes every connection to storage pause this long before each 128 KiB.
+pub fn throttle(rig: &Rig, millis: u64) {
+    rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::Throttle(Duration::from_millis(millis)));
+}
+
+#[track_caller]
+pub fn assert_paid_once(rig: &Rig, size: u64) {
+    let (counted, bytes) = downloads::cost(rig);
+    assert!(counted == 1 && (size..=size + size / 50).contains(&bytes), "{counted} and {bytes}");
 }

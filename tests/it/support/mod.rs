@@ -7,12 +7,14 @@ pub mod events;
 pub mod fleet;
 #[cfg(target_os = "linux")]
 pub mod link;
+mod nginx;
 mod pki;
 mod ports;
 mod process;
 pub mod recorded;
 mod redis;
 mod redis_group;
+mod seaweed;
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
@@ -27,11 +29,13 @@ pub use wme_proxy::internals::{Fault, Feed, Host, Interruption, Message, Options
 
 pub use self::browser::Browser;
 pub use self::client::{Call, Direct, Endpoint, Open, Reply, raw, request};
+pub use self::nginx::Nginx;
 pub use self::pki::Pki;
 pub use self::ports::{ClosedPort, free_port};
 pub use self::process::Process;
 pub use self::redis::Redis;
 pub use self::redis_group::RedisGroup;
+pub use self::seaweed::Seaweed;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 pub const NDJSON: &str = "application/x-ndjson";

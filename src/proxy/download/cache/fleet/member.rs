@@ -115,9 +115,9 @@ impl Member {
         let has_ended = self.filling.as_mut().is_some_and(|it| it.task.try_join_next().is_some());
         let bulletin = self.filling.as_mut().map(|it| it.bulletin.borrow_and_update().clone());
         // Before the news is heard, or a reader that keeps up would seem to lag by all of it.
-        let report = session.view().report(supply.now());
+        let report = session.view().report(session.now());
         if let Some(bulletin) = &bulletin {
-            session.view().hear(bulletin, supply.now());
+            session.view().hear(bulletin, session.now());
             session.stage.send_replace(Stage::Open);
         }
         if bulletin.is_none() && !self.has_reported && session.view().is_complete() {
@@ -137,7 +137,7 @@ impl Member {
                 self.filling = None;
                 self.followed_at = Some(Instant::now());
                 match decode(&bulletin) {
-                    Some(bulletin) => session.view().hear(&bulletin, supply.now()),
+                    Some(bulletin) => session.view().hear(&bulletin, session.now()),
                     None => session.view().hear_nobody(None),
                 }
             }

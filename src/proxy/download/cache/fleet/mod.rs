@@ -114,7 +114,7 @@ impl Fleet {
                 session
             });
             session.confirm(current.confirmed_at);
-            session.view().join(tag, range.clone(), self.supply.now());
+            session.view().join(tag, range.clone(), session.now());
             session.clone()
         };
         let reader = Reader::join(session, tag, call, range).await?;

@@ -114,7 +114,7 @@ impl Reader {
                 self.take(purchase)?;
             }
             let has_ended = *self.stage.borrow_and_update() == Stage::Failed;
-            let now = self.session.fleet.supply.now();
+            let now = self.session.now();
             let step = self.session.view().step(self.tag, now);
             match step {
                 Some(Step::Answer) => return Ok(0..0),
@@ -192,7 +192,7 @@ impl Reader {
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.session.view().leave(self.tag, self.session.fleet.supply.now());
+        self.session.view().leave(self.tag, self.session.now());
         self.session.news.notify_one();
     }
 }

@@ -4,6 +4,7 @@
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 
 use super::super::archive::name::VersionId;
 use super::Fleet;
@@ -33,6 +34,7 @@ pub struct Session {
     pub news: Notify,
     view: Mutex<View>,
     confirmed_at: Mutex<Time>,
+    began_at: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,11 +68,17 @@ impl Session {
             news: Notify::new(),
             view: Mutex::new(View::new(current.version.size)),
             confirmed_at: Mutex::new(current.confirmed_at),
+            began_at: Instant::now(),
         })
     }
 
     pub fn view(&self) -> MutexGuard<'_, View> {
         lock(&self.view)
+    }
+
+    /// The view's time. A jump of the wall clock must not look like a filler's silence.
+    pub fn now(&self) -> Time {
+        Time::default() + self.began_at.elapsed()
     }
 
     /// When a HEAD last showed this version.

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::super::plan::{Advice, Means, may_answer, plan};
+use super::super::plan::{Advice, Plan, may_answer};
 use super::super::progress::{Id, Progress};
 use super::super::spans::{Spans, length};
-use super::world::{Connection, World};
-use super::{Aborted, CONNECTIONS, Request, Way};
+use super::fills::Connections;
+use super::world::World;
+use super::{Aborted, Request, Way};
 use crate::clock::secs;
 
 /// How old the HEAD may be that a request goes by.
@@ -22,11 +23,8 @@ pub struct Cached {
 }
 
 struct File {
-    version: u32,
     progress: Progress,
-    connections: BTreeMap<Id, Connection>,
-    /// What storage has sent of this version, kept apart from the progress's own account.
-    received: Spans,
+    connections: Connections,
 }
 
 struct Reader {
@@ -38,10 +36,8 @@ struct Reader {
 impl Cached {
     pub fn new(size: u64, held: &Spans) -> Self {
         let file = |version, held: Spans| File {
-            version,
             progress: Progress::new(size, held.clone()),
-            connections: BTreeMap::new(),
-            received: held,
+            connections: Connections::new(version, held),
         };
         let files = [file(0, held.clone()), file(1, Spans::default())];
         Self { files, readers: BTreeMap::new(), requests: 0 }
@@ -64,17 +60,15 @@ impl Way for Cached {
     }
 
     fn step(&mut self, world: &mut World) {
-        for file in &mut self.files {
-            if !file.progress.is_at_rest() {
-                file.cut(world);
-                file.replan(world);
-                if file.open(world) {
-                    file.replan(world);
-                }
+        for File { progress, connections } in &mut self.files {
+            if !progress.is_at_rest() {
+                connections.advance(progress, world, buy_if_advised);
             }
         }
-        let busy = self.files.iter().map(File::busy).sum();
-        self.files.iter_mut().for_each(|file| file.receive(world, busy));
+        let busy = self.files.iter().map(|file| Connections::busy(&file.progress)).sum();
+        for File { progress, connections } in &mut self.files {
+            connections.receive(progress, world, busy);
+        }
     }
 
     fn read(&mut self, world: &mut World, request: Request, most: u64) -> Result<u64, Aborted> {
@@ -97,7 +91,7 @@ impl Way for Cached {
             Advice::Wait | Advice::Buy => {}
         }
         let readable = file.progress.readable(want);
-        assert!(file.received.holds(&readable), "a byte was served that never came");
+        assert!(file.connections.received.holds(&readable), "a byte was served that never came");
         let bytes = length(&readable).min(most);
         if bytes > 0 {
             file.progress.served(reader.id, bytes, world.now + world.step);
@@ -111,82 +105,12 @@ impl Way for Cached {
     }
 
     fn connections(&self) -> usize {
-        self.files.iter().map(|file| file.connections.len()).sum()
+        self.files.iter().map(|file| file.connections.count()).sum()
     }
 }
 
-impl File {
-    fn replan(&mut self, world: &mut World) {
-        self.progress.tick(world.now);
-        let means = Means { link: world.link_life(), connections: CONNECTIONS, spare: 200 };
-        let plan = plan(&self.progress, means, world.now);
-        for id in &plan.stop {
-            let fill = &self.progress.fills[id];
-            let connection = self.connections.remove(id).unwrap();
-            let was_read = world.now - fill.needed_at <= world.step && fill.until > 0;
-            world.close(&connection, length(&fill.rest), was_read.then(|| self.busy()));
-        }
-        if plan.advice.values().any(|advice| *advice == Advice::Buy) {
-            world.buy();
-        }
-        for (id, _) in self.progress.apply(&plan, world.now) {
-            self.connections.insert(id, world.connect());
-        }
-    }
-
-    fn cut(&mut self, world: &World) {
-        let count = self.connections.len();
-        let numbered = self.connections.keys().copied().enumerate();
-        let cut: Vec<_> = numbered.filter(|(number, _)| world.cuts(*number, count)).collect();
-        cut.into_iter().for_each(|(_, id)| self.end(world, id));
-    }
-
-    /// Says whether storage has answered any fill.
-    fn open(&mut self, world: &mut World) -> bool {
-        let is_answered = |(id, connection): &(&Id, &Connection)| {
-            world.is_open(connection) && !self.progress.fills[*id].is_open
-        };
-        let answered = self.connections.iter().filter(is_answered);
-        let mut answered: Vec<_> = answered.map(|(id, sent)| (*id, sent.version)).collect();
-        world.shuffle(&mut answered);
-        for (id, version) in &answered {
-            let open = self.progress.fills.values().filter(|fill| fill.is_open).count();
-            if world.conditions.most_connections.is_some_and(|most| open >= most) {
-                self.end(world, *id);
-            } else if *version == self.version {
-                self.progress.opened(*id);
-            } else {
-                self.progress.is_replaced = true;
-                self.end(world, *id);
-            }
-        }
-        !answered.is_empty()
-    }
-
-    fn busy(&self) -> usize {
-        self.progress.fills.values().filter(|fill| fill.rest.start < fill.until).count()
-    }
-
-    fn receive(&mut self, world: &mut World, busy: usize) {
-        for id in self.connections.keys().copied().collect::<Vec<_>>() {
-            let fill = &self.progress.fills[&id];
-            let start = fill.rest.start;
-            let end = fill.until.min(start + world.supply(&self.connections[&id], busy));
-            if !fill.is_open || end <= start {
-                continue;
-            }
-            let is_done = end == fill.rest.end;
-            world.bytes += end - start;
-            self.received.insert(start..end);
-            self.progress.stored(id, start..end);
-            if is_done {
-                self.end(world, id);
-            }
-        }
-    }
-
-    fn end(&mut self, world: &World, id: Id) {
-        self.connections.remove(&id);
-        self.progress.ended(id, world.now);
+fn buy_if_advised(plan: &Plan, world: &mut World) {
+    if plan.advice.values().any(|advice| *advice == Advice::Buy) {
+        world.buy();
     }
 }

@@ -1,8 +1,11 @@
-//! Runs the planner at real sizes and speeds, in simulated time, beside a proxy without the cache.
+//! Runs the planner at real sizes and speeds, in simulated time, beside a proxy without the cache:
+//! once for a single process, and once for a fleet.
 //! `WME_PROXY_SEEDS` sets how many seeded runs each promise gets.
 
 mod cached;
 mod callers;
+mod fills;
+mod fleet;
 mod promises;
 mod uncached;
 mod world;
@@ -12,6 +15,7 @@ use std::time::Duration;
 
 use cached::Cached;
 use callers::{Caller, Ending, Running};
+use fleet::Fleet;
 use uncached::Uncached;
 use world::{Conditions, World};
 
@@ -43,6 +47,7 @@ struct Scenario {
     callers: Vec<Caller>,
     /// What earlier downloads left in the cache.
     held: Spans,
+    is_a_fleet: bool,
 }
 
 #[derive(Debug, Default)]
@@ -61,8 +66,15 @@ struct Outcome {
 }
 
 impl Scenario {
+    fn new(conditions: Conditions, callers: Vec<Caller>, held: Spans) -> Self {
+        Self { conditions, callers, held, is_a_fleet: false }
+    }
+
     fn cached(&self) -> Outcome {
-        self.run(&mut Cached::new(self.conditions.size, &self.held))
+        match self.is_a_fleet {
+            true => self.run(&mut Fleet::new(self.conditions.size, &self.held)),
+            false => self.run(&mut Cached::new(self.conditions.size, &self.held)),
+        }
     }
 
     fn uncached(&self) -> Outcome {

@@ -10,17 +10,21 @@ const GB: u64 = 1_000_000_000;
 /// A caller that is never the limit.
 const EAGER: f64 = 1e12;
 
-/// Checks each seed's scenario, and names all that fail.
+/// Checks each seed's scenario for a process and for a fleet, and names all that fail.
 fn for_seeds(make: impl Fn(&mut Rng) -> Scenario, check: impl Fn(&Scenario) -> Result<(), String>) {
     let seeds = std::env::var("WME_PROXY_SEEDS").map_or(24, |seeds| seeds.parse().unwrap());
-    let fault = |seed| {
-        let scenario = make(&mut Rng::with_seed(seed));
-        let Scenario { conditions, callers, held } = &scenario;
+    let fault = |(seed, is_a_fleet)| {
+        let scenario = Scenario { is_a_fleet, ..make(&mut Rng::with_seed(seed)) };
+        let Scenario { conditions, callers, held, .. } = &scenario;
         let pieces = held.ranges().len();
         let fault = check(&scenario).err()?;
-        Some(format!("seed {seed}: {fault}\n  {conditions:?}\n  {callers:?}, {pieces} pieces held"))
+        let who = if is_a_fleet { "a fleet" } else { "a process" };
+        Some(format!(
+            "seed {seed}, {who}: {fault}\n  {conditions:?}\n  {callers:?}, {pieces} pieces held"
+        ))
     };
-    let faults: Vec<_> = (0..seeds).filter_map(fault).collect();
+    let runs = (0..seeds).flat_map(|seed| [(seed, false), (seed, true)]);
+    let faults: Vec<_> = runs.filter_map(fault).collect();
     assert!(faults.is_empty(), "{} of {seeds}:\n{}", faults.len(), faults.join("\n"));
 }
 
@@ -73,7 +77,7 @@ fn anything(rng: &mut Rng) -> Scenario {
         start..conditions.size.min(start + rng.u64(..conditions.size / pieces))
     };
     let held = (0..pieces).map(piece).collect();
-    Scenario { conditions, callers, held }
+    Scenario::new(conditions, callers, held)
 }
 
 fn is_no_worse(scenario: &Scenario, cached: &Outcome) -> Result<(), String> {
@@ -131,7 +135,7 @@ fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
             _ => {}
         }
         let callers = callers(rng, &conditions, &[Python, Go, Curl]);
-        Scenario { conditions, callers, held: Spans::default() }
+        Scenario::new(conditions, callers, Spans::default())
     };
     for_seeds(make, |scenario| {
         let cached = scenario.cached();
@@ -145,11 +149,8 @@ fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
 
 #[test]
 fn a_plain_get_uses_its_connections_on_one_link_and_is_four_times_as_fast() {
-    let make = |rng: &mut Rng| Scenario {
-        conditions: conditions(rng, 2e6),
-        callers: vec![caller(Curl)],
-        held: Spans::default(),
-    };
+    let make =
+        |rng: &mut Rng| Scenario::new(conditions(rng, 2e6), vec![caller(Curl)], Spans::default());
     for_seeds(make, |scenario| {
         let cached = scenario.cached();
         let uncached = scenario.uncached();
@@ -165,7 +166,7 @@ fn a_plain_get_needs_one_link_however_few_connections_storage_takes() {
         let mut conditions = conditions(rng, 2e6);
         conditions.size /= [1, 50, 500][rng.usize(..3)];
         conditions.most_connections = Some(rng.usize(1..CONNECTIONS));
-        Scenario { conditions, callers: vec![caller(Curl)], held: Spans::default() }
+        Scenario::new(conditions, vec![caller(Curl)], Spans::default())
     };
     for_seeds(make, |scenario| {
         let cached = scenario.cached();
@@ -186,4 +187,23 @@ fn fetching_stops_when_the_last_caller_hangs_up() {
         scenario
     };
     for_seeds(make, |scenario| keeps_readers_fed(&scenario.cached()));
+}
+
+#[test]
+fn a_filler_that_dies_costs_one_link_at_most_and_next_to_no_bytes() {
+    let make = |rng: &mut Rng| {
+        let mut conditions = conditions(rng, 20e6);
+        let span = duration(&conditions);
+        conditions.kills = (0..rng.u8(1..4)).map(|_| Time(rng.u64(..span))).collect();
+        let callers = callers(rng, &conditions, &[Python, Go, Curl]);
+        Scenario::new(conditions, callers, Spans::default())
+    };
+    for_seeds(make, |scenario| {
+        let cached = scenario.cached();
+        let Conditions { size, kills, .. } = &scenario.conditions;
+        demand(!cached.endings.contains(&Ending::Aborted), "an abort", &[&cached])?;
+        demand(cached.counted as usize <= 1 + kills.len(), "more links", &[&cached])?;
+        demand(cached.bytes <= size + size / 50, "more bytes", &[&cached])?;
+        demand(cached.longest_wait <= secs(25), "a long wait", &[&cached])
+    });
 }

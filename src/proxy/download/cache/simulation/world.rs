@@ -25,6 +25,8 @@ pub struct Conditions {
     pub most_connections: Option<usize>,
     pub cuts: Vec<(Time, Cut)>,
     pub replaced_at: Option<Time>,
+    /// When the replica that fills for a fleet dies.
+    pub kills: Vec<Time>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -117,6 +119,10 @@ impl World {
         let lost = busy.map_or(BUFFERS, in_flight);
         self.bytes += lost.min(left);
         self.lost += lost.min(left);
+    }
+
+    pub fn kills_the_filler(&self) -> bool {
+        self.conditions.kills.iter().any(|at| (self.now..self.now + self.step).contains(at))
     }
 
     /// Whether the connection with this number, of `count`, breaks in this step.
