@@ -78,6 +78,8 @@ pub struct Verdict {
     pub may_answer: bool,
     /// It is to get a link, if it has asked for one just this often.
     pub buy: Option<u32>,
+    /// It reads no further for now, or it would overtake the fill that it needs, and starve.
+    pub limit: Option<u64>,
     /// It holds from the first byte that the bucket lacks.
     pub end: Option<End>,
     /// The bytes that are fetched for it. The others it saves.

@@ -208,12 +208,16 @@ impl StandIn {
             end = Some(End::Bypass);
         }
         let at = self.position.at;
-        let is_on_its_way = state.progress.held.end_of(at) > published.end_of(at);
+        let held_until = state.progress.held.end_of(at);
+        let is_on_its_way = held_until > published.end_of(at);
+        let rest = at..self.position.range.end;
+        let limit = state.progress.readable_from(&rest).end;
         let buys =
             self.is_buying && !self.is_refused && unseen_for.is_none_or(|time| time >= LINK_DUE);
         Verdict {
             may_answer: self.is_answered,
             buy: buys.then_some(self.position.purchases),
+            limit: Some(limit).filter(|limit| *limit < rest.end && Some(*limit) < held_until),
             end: end.filter(|_| !(self.is_answered && is_on_its_way)),
             first: self.first.clone(),
         }

@@ -79,8 +79,8 @@ impl View {
     /// Takes a reader's next step, if it has one.
     pub fn step(&mut self, tag: Tag, now: Time) -> Option<Step> {
         let Some(seat) = self.seats.get_mut(&tag) else { return Some(Step::End(End::Bypass)) };
+        let readable = seat.readable(self.stock.as_ref());
         let Seat { position, verdict, .. } = seat;
-        let readable = readable(self.stock.as_ref(), position);
         let is_all_here = readable.end == position.range.end;
         if !is_all_here && !seat.is_buying && verdict.buy == Some(position.purchases) {
             seat.is_buying = true;
@@ -134,9 +134,9 @@ impl View {
 
     pub fn report(&mut self, now: Time) -> Report {
         self.left.retain(|(at, _)| (*at..*at + LEFT_FOR).contains(&now));
-        let present = self.seats.values().map(|Seat { position, .. }| {
-            let keeps_up = length(&readable(self.stock.as_ref(), position)) <= CLOSE;
-            Position { keeps_up, ..position.clone() }
+        let present = self.seats.values().map(|seat| {
+            let keeps_up = length(&seat.readable(self.stock.as_ref())) <= CLOSE;
+            Position { keeps_up, ..seat.position.clone() }
         });
         let left = self.left.iter().map(|(_, position)| position.clone());
         Report { readers: left.chain(present).collect(), damage: self.damage.clone() }
@@ -203,7 +203,17 @@ impl View {
     }
 }
 
-fn readable(stock: Option<&Stock>, position: &Position) -> Range<u64> {
-    let held_until = stock.and_then(|stock| stock.held.end_of(position.at));
-    position.at..held_until.unwrap_or(position.at).min(position.range.end)
+impl Seat {
+    fn readable(&self, stock: Option<&Stock>) -> Range<u64> {
+        let Position { at, range, .. } = &self.position;
+        let held_until = stock.and_then(|stock| stock.held.end_of(*at)).unwrap_or(*at);
+        if held_until >= range.end {
+            return *at..range.end;
+        }
+        *at..self
+            .verdict
+            .limit
+            .filter(|limit| limit >= at)
+            .map_or(held_until, |it| it.min(held_until))
+    }
 }
