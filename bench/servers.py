@@ -56,14 +56,16 @@ class Server:
 
 
 @contextmanager
-def running(command: list[str], folder: Path, port: int, core: int) -> Iterator[Server]:
+def running(
+    command: list[str], folder: Path, port: int, core: int | None, variables: dict[str, str] | None = None
+) -> Iterator[Server]:
     log = folder / f"{port}.log"
     with log.open("wb") as output:
-        pinned = ["taskset", "-c", str(core), *command]
-        environment = {"PATH": os.environ["PATH"] + ":/usr/sbin"}
+        pinned = command if core is None else ["taskset", "-c", str(core), *command]
+        environment = {"PATH": os.environ["PATH"] + ":/usr/sbin"} | (variables or {})
         process = subprocess.Popen(pinned, cwd=folder, env=environment, stdout=output, stderr=output)
     try:
-        for _ in range(500):
+        for _ in range(1500):
             with socket.socket() as probe:
                 if probe.connect_ex(("127.0.0.1", port)) == 0:
                     break
@@ -78,7 +80,7 @@ def running(command: list[str], folder: Path, port: int, core: int) -> Iterator[
 
 
 @contextmanager
-def nginx(folder: Path, core: int, outer: str, server: str) -> Iterator[Server]:
+def nginx(folder: Path, core: int | None, outer: str, server: str) -> Iterator[Server]:
     """`server` may use PORT."""
     port = free_port()
     temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
@@ -176,7 +178,13 @@ def relay(folder: Path, upstream: int) -> Iterator[Server]:
 
 
 @contextmanager
-def wme_proxy(binary: Path, folder: Path, settings: dict[str, str]) -> Iterator[Server]:
+def wme_proxy(
+    binary: Path,
+    folder: Path,
+    settings: dict[str, str],
+    core: int | None = PROXY_CORE,
+    variables: dict[str, str] | None = None,
+) -> Iterator[Server]:
     port = free_port()
     settings = {
         "account.username": "sandbox",
@@ -187,5 +195,5 @@ def wme_proxy(binary: Path, folder: Path, settings: dict[str, str]) -> Iterator[
         "log.access": "false",
     } | settings
     (folder / "proxy.toml").write_text("".join(f'{key} = "{value}"\n' for key, value in settings.items()))
-    with running([str(binary)], folder, port, PROXY_CORE) as started:
+    with running([str(binary)], folder, port, core, variables) as started:
         yield started

@@ -78,6 +78,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: wme-proxy cannot read or write Redis or its state folder, and runs from memory.
+      - alert: WmeProxySharedCacheDown
+        expr: wme_proxy_shared_cache_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Requests pass by the shared cache in {{ $labels.level }}, so replicas pay again. `wme-proxy admin status` says why."
       - alert: WmeProxySheddingLoad
         expr: rate(wme_proxy_requests_shed_total[5m]) > 0
         for: 10m

@@ -1,6 +1,7 @@
 //! What a release stored must open in every later one. `tests/fixtures` holds each format version;
 //! a new version adds fixtures and never edits these.
 
+use std::collections::BTreeMap;
 use std::fs;
 
 use crate::support::*;
@@ -158,4 +159,70 @@ async fn a_cached_download_of_format_1_keeps_its_date() {
     rig.sandbox.inject(Host::Api, "/v2/snapshots", ALWAYS, Fault::Status(503));
     let reply = rig.start().await.get(SNAPSHOT).await.holds(fixture("download-1.data").as_bytes());
     assert_eq!(reply.header("last-modified"), "Sat, 03 Jan 2026 04:05:06 GMT");
+}
+
+/// The rig's own account, whose auth URL has a port of its own.
+async fn account_of(rig: &Rig) -> String {
+    rig.start().await.stop().await;
+    let name = rig.state_file().file_stem().unwrap().to_string_lossy().into_owned();
+    name.replace("account-", "")
+}
+
+#[tokio::test]
+async fn a_bucket_of_format_1_opens() {
+    let size = 2 * MIB + 100;
+    let rig = fleet::with_files_of(size).await;
+    let root = rig.path(&format!("shared/wme-proxy-{}", account_of(&rig).await));
+    let objects: BTreeMap<String, String> =
+        serde_json::from_str(&fixture("bucket-1.json")).unwrap();
+    for (name, bytes) in objects {
+        fs::create_dir_all(root.join(&name).parent().unwrap()).unwrap();
+        fs::write(root.join(name), hex::decode(bytes).unwrap()).unwrap();
+    }
+    let rig = rig.sharing_a_folder();
+    let proxy = rig.start().await;
+    for range in [10..20, 50..60, 2 * MIB..size] {
+        let reply = proxy.get(SNAPSHOT).range(&range).await.holds(&file(1, range));
+        assert_eq!(reply.header("content-type"), "binary/octet-stream");
+    }
+    assert_eq!(downloads::cost(&rig), (0, 0));
+    until("the listing", async || proxy.metric("wme_proxy_bucket_bytes").await == 120.0).await;
+}
+
+/// Writes a fixture of a hash: its name within the account, and its fields in hex.
+fn put_hash(redis: &Redis, name: &str, key: impl Fn(&str) -> String) {
+    let stored: Value = serde_json::from_str(&fixture(name)).unwrap();
+    let key = key(stored["name"].as_str().unwrap());
+    let unhex = "local bytes = ARGV[2]:gsub('..', function(pair) return string.char(tonumber(pair, 16)) end)
+        redis.call('HSET', KEYS[1], ARGV[1], bytes)";
+    for (field, bytes) in stored["fields"].as_object().unwrap() {
+        redis.run::<()>(&["EVAL", unhex, "1", &key, field, bytes.as_str().unwrap()]);
+    }
+    redis.run::<()>(&["PEXPIRE", &key, &stored["left_ms"].to_string()]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_lookup_of_format_1_opens() {
+    let redis = Redis::new().await;
+    let rig = Rig::new().await;
+    let account = account_of(&rig).await;
+    put_hash(&redis, "lookup-1.json", |name| format!("wme-proxy:{account}:{name}"));
+    let reply = rig.sharing_lookups(&redis.url()).start().await.get(EARTH).await;
+    assert_eq!(reply.text(), r#"[{"name":"from the fixture"}]"#);
+    assert_eq!(reply.header("content-type"), "application/json");
+    assert!((600..630).contains(&reply.header("age").parse::<u64>().unwrap()));
+}
+
+/// The link leads to a port where nothing listens, which is all that the reply can show of it.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_link_of_format_1_opens() {
+    let redis = Redis::new().await;
+    let (rig, _) = rig().await;
+    redis.run::<()>(&["SET", &redis_key("account"), &fixture("account-1-sealed.json")]);
+    put_hash(&redis, "link-1.json", redis_key);
+    let rig = rig.on(&redis);
+    rig.start().await.get(SNAPSHOT).by("search").await.refused(502, "cannot connect");
+    assert!(rig.sandbox.seen(Host::Api, "/v2/snapshots").is_empty());
 }

@@ -27,15 +27,15 @@ async fn the_binary_accepts_every_shipped_settings_file() {
     rig.write("tls.key", pki.key);
     let local =
         |text: &str| text.replace("/run/secrets/wme-proxy/", "").replace("/run/secrets/", "");
-    let image = shipped("Dockerfile")
-        + &shipped("deploy/kubernetes/replicas/deployment.yaml")
-            .replace("\n              value: ", "=");
+    let overlays = ["replicas", "bucket"]
+        .map(|overlay| shipped(&format!("deploy/kubernetes/{overlay}/deployment.yaml")));
+    let image = shipped("Dockerfile") + &overlays.concat().replace("\n              value: ", "=");
     let variables = image
         .split_whitespace()
         .filter(|word| word.starts_with("WME_PROXY__"))
         .map(|word| word.split_once('=').unwrap());
     rig.env.extend(variables.map(|(name, value)| (name.to_owned(), local(value))));
-    assert_eq!(rig.env.len(), 4);
+    assert_eq!(rig.env.len(), 7);
 
     let top = shipped("proxy.toml");
     let uncommented = top.lines().map(|line| {

@@ -21,6 +21,8 @@ spec:
           env:
             - name: WME_PROXY__STATE__REDIS_URL_FILE
               value: /run/secrets/wme-proxy/redis_url
+            - name: WME_PROXY__CACHE__REDIS_URL_FILE
+              value: /run/secrets/wme-proxy/redis_url
       volumes:
         - name: state
           persistentVolumeClaim: null

@@ -26,6 +26,8 @@ spec:
         - name: redis
           image: redis:7.4-alpine
           command: [redis-server, /run/secrets/redis/redis.conf, --dir, /data, --appendonly, "yes"]
+          # Cached lookups take at most three quarters of this. Rewriting its file can take as much again.
+          args: [--maxmemory, 256mb]
           ports:
             - { name: redis, containerPort: 6379 }
           readinessProbe:
@@ -33,7 +35,7 @@ spec:
             periodSeconds: 2
           resources:
             requests: { cpu: 20m, memory: 32Mi }
-            limits: { memory: 256Mi }
+            limits: { memory: 640Mi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -43,6 +43,11 @@ pub struct Fill {
 pub trait Sink: Send + Sync {
     /// Keeps the bytes, and tells the entry's state that the fill has stored them.
     async fn store(&self, fill: Id, at: u64, chunk: Bytes) -> Result<(), Error>;
+
+    /// Whether fills have lately had to wait for it.
+    fn is_backed_up(&self) -> bool {
+        false
+    }
 }
 
 /// Why a fill ended early. Each has its own cure.

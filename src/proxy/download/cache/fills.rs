@@ -84,7 +84,12 @@ impl Fills {
             false => places.spare(),
         };
         let link = link.map(|link| link.life_left(now));
-        Means { link, connections: self.supply.connections, spare }
+        Means {
+            link,
+            connections: self.supply.connections,
+            spare,
+            is_backed_up: self.sink.is_backed_up(),
+        }
     }
 
     fn must_stop(&self, state: &State) -> bool {

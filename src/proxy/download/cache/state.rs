@@ -280,7 +280,7 @@ mod tests {
         let manifest = Manifest { version, modified: None, headers: Vec::new(), held };
         let mut state = State::new(manifest, Time(0));
         let readers: Vec<_> = (0..300).map(|n| state.join(n * 1000..1 << 20, Time(0))).collect();
-        let means = Means { link: Some(secs(60)), connections: 1, spare: 9 };
+        let means = Means { link: Some(secs(60)), connections: 1, spare: 9, is_backed_up: false };
         let fills = state.progress.apply(&plan(&state.progress, means, Time(0)), Time(0));
         let wakes = Arc::new(Wakes::default());
         for reader in readers {

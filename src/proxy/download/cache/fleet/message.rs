@@ -121,3 +121,78 @@ pub fn encode(message: &impl Serialize) -> Vec<u8> {
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     postcard::from_bytes(bytes).ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use http::StatusCode;
+
+    use super::super::super::archive::name::VersionId;
+    use super::*;
+    use crate::clock::Time;
+    use crate::proxy::Failure;
+    use crate::proxy::download::range::Version;
+    use crate::proxy::stamp::Stamp;
+
+    fn copy() -> CopyName {
+        let version = VersionId::of(&Version { etag: "v".to_owned(), size: 1 << 40 });
+        let stamp = Stamp { made_at: Time(2000), purged_at: Time(1000) };
+        CopyName { file: [7; 32], stamp, version, random: 9 }
+    }
+
+    fn failure() -> Relayed {
+        Failure::upstream(StatusCode::BAD_GATEWAY, "it failed").relayed()
+    }
+
+    fn fixture(hex: &str) -> Vec<u8> {
+        hex::decode(hex.trim()).unwrap()
+    }
+
+    #[test]
+    fn a_report_of_format_1_is_read_and_written() {
+        let position = Position {
+            tag: 1,
+            range: 10..1 << 40,
+            at: 20,
+            keeps_up: true,
+            is_answered: false,
+            has_left: true,
+            purchases: 3,
+            refusal: Some(Refusal { failure: failure(), is_passing: true }),
+        };
+        let damage = Damage { tag: 2, copy: copy(), block: 5 };
+        let report = Report { readers: vec![position], damage: vec![damage] };
+        let stored = fixture(include_str!("../../../../../tests/fixtures/report-1.hex"));
+        assert_eq!(hex::encode(encode(&report)), hex::encode(&stored));
+        assert_eq!(decode(&stored), Some(report));
+    }
+
+    #[test]
+    fn a_bulletin_of_format_1_is_read_and_written() {
+        let held: Spans = [0..10, 20..1 << 40].into_iter().collect();
+        let headers = vec![("content-type".to_owned(), "application/gzip".to_owned())];
+        let ends = [
+            End::Bypass,
+            End::NoRoom,
+            End::Replaced,
+            End::Refused,
+            End::LinksFail(Some(403)),
+            End::Fail(failure()),
+        ];
+        let verdict = |end| Verdict {
+            may_answer: true,
+            buy: Some(3),
+            limit: Some(30),
+            end: Some(end),
+            first: held.clone(),
+        };
+        let bulletin = Bulletin {
+            stock: Some(Stock { copy: copy(), held: held.clone(), headers }),
+            asked: held.clone(),
+            verdicts: (0..).zip(ends.map(verdict)).collect(),
+            noted: vec![2],
+        };
+        let stored = fixture(include_str!("../../../../../tests/fixtures/bulletin-1.hex"));
+        assert_eq!(hex::encode(encode(&bulletin)), hex::encode(&stored));
+        assert_eq!(decode(&stored), Some(bulletin));
+    }
+}

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -21,6 +22,8 @@ use crate::sync::lock;
 
 /// The fills of a file wait while this many of its blocks are ready and not yet stored.
 const MAX_BACKLOG: usize = 24;
+/// For this long after that, the bucket counts as the limit.
+const BACKED_UP_FOR: Duration = Duration::from_secs(2);
 
 pub struct Uploads {
     fleet: Arc<Fleet>,
@@ -41,6 +44,7 @@ struct Blocks {
     drafts: BTreeMap<u64, Held>,
     being_stored: BTreeSet<u64>,
     shortage: Option<Shortage>,
+    backed_up_at: Option<Instant>,
 }
 
 /// A draft, and its part of the memory that all drafts share.
@@ -108,6 +112,9 @@ impl Uploads {
         let due = drafts.extract_if(.., is_due);
         let work = due.map(|(number, held)| self.clone().upload(number, held)).collect();
         self.backlog.send_replace(being_stored.len());
+        if being_stored.len() >= MAX_BACKLOG {
+            blocks.backed_up_at = Some(Instant::now());
+        }
         work
     }
 
@@ -204,5 +211,9 @@ impl Sink for Uploads {
             at += part.len() as u64;
         }
         Ok(())
+    }
+
+    fn is_backed_up(&self) -> bool {
+        lock(&self.blocks).backed_up_at.is_some_and(|at| at.elapsed() < BACKED_UP_FOR)
     }
 }

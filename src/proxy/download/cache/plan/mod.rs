@@ -39,6 +39,8 @@ pub struct Means {
     pub connections: usize,
     /// How many more fills the process can afford.
     pub spare: usize,
+    /// Whether the fills bring bytes faster than they can be stored.
+    pub is_backed_up: bool,
 }
 
 /// What to do now.

@@ -65,7 +65,9 @@ pub fn over_connections(view: &View<'_>, layout: &mut Layout<'_>) {
     if view.link == Link::Closing {
         wanted.extend(view.demand.foreseen.ranges().iter().cloned());
     }
-    if wanted.is_empty() {
+    // More would gain nothing, and each that is split wastes all that its socket's buffers hold.
+    let is_futile = view.means.is_backed_up && view.link == Link::Fresh;
+    if wanted.is_empty() || is_futile {
         return;
     }
     let shares = layout.shares(Lane::is_sound);
@@ -121,4 +123,23 @@ fn working_ahead(view: &View<'_>, shares: &[Spans]) -> usize {
 
 fn only_short_ranges(view: &View<'_>, share: &Spans) -> bool {
     share.ranges().iter().all(|piece| view.demand.short.holds(piece))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::super::progress::Progress;
+    use super::super::{Means, plan};
+    use super::*;
+    use crate::clock::Time;
+
+    #[test]
+    fn stripes_wait_for_the_last_call_while_the_bucket_is_the_limit() {
+        let mut progress = Progress::new(4 * LARGE, Spans::default());
+        progress.join(0..4 * LARGE, Time(0));
+        let fills = |link, is_backed_up| {
+            let means = Means { link: Some(secs(link)), connections: 8, spare: 99, is_backed_up };
+            plan(&progress, means, Time(1000)).start.len()
+        };
+        assert_eq!([fills(50, false), fills(50, true), fills(5, true)], [8, 1, 8]);
+    }
 }

@@ -69,7 +69,12 @@ impl Connections {
         advise: fn(&Plan, &mut World),
     ) {
         progress.tick(world.now);
-        let means = Means { link: world.link_life(), connections: CONNECTIONS, spare: 200 };
+        let means = Means {
+            link: world.link_life(),
+            connections: CONNECTIONS,
+            spare: 200,
+            is_backed_up: false,
+        };
         self.has_a_link = means.link.is_some();
         let plan = plan(progress, means, world.now);
         for id in &plan.stop {
