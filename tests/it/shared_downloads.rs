@@ -43,6 +43,7 @@ async fn three_services_on_three_replicas_pay_once_though_the_link_expires() {
     assert_eq!(reply.header("cache-status"), BUCKET_HIT);
     assert_eq!(reply.header("content-type"), "binary/octet-stream");
     assert_eq!(cost(&rig), before);
+    assert_eq!(later.usage().await["total"]["saved_bytes"], 3 * size);
     assert_eq!(later.metric("wme_proxy_shared_hits_total{level=\"bucket\"}").await, 1.0);
 }
 

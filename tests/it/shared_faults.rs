@@ -8,13 +8,16 @@ use crate::support::*;
 
 const BUCKET_UP: &str = "wme_proxy_shared_cache_up{level=\"bucket\"}";
 
+/// What becomes of a block's bytes, given another block's too.
+type Harm = fn(Vec<u8>, Vec<u8>) -> Vec<u8>;
+
 #[tokio::test]
 async fn a_damaged_misplaced_or_missing_block_is_fetched_again_and_never_served() {
     let size = 12 * MIB;
     let rig = with_files_of(size).await.sharing_a_folder();
     let proxy = rig.start().await;
     proxy.get(SNAPSHOT).await.expect(200);
-    let harms: [fn(Vec<u8>, Vec<u8>) -> Vec<u8>; 5] = [
+    let harms: [Harm; 5] = [
         |own, _| own[..own.len() - 1].to_vec(),
         |own, _| [own, vec![0; 3 << 20]].concat(),
         |own, _| [&own[..5000], &[!own[5000]], &own[5001..]].concat(),

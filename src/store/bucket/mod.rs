@@ -129,6 +129,12 @@ impl Bucket {
         let _ = timeout(PROMPT, self.objects.tidy(folder)).await;
     }
 
+    /// For work of several requests that its caller has given up.
+    pub fn report_slow(&self, limit: Duration) {
+        let cause = format!("making room took over {} s", limit.as_secs());
+        self.health.set(Operation::Release, Some(explain(&cause)));
+    }
+
     /// Tries each kind of operation, so that each that works again is known to.
     pub async fn probe(&self) {
         if self.list(PROBE, 1).await.is_err() {

@@ -15,9 +15,10 @@ use super::catalog::Listed;
 use super::name::{CopyName, Mark, Room};
 use crate::store;
 
-/// How far ahead it books, with a claim and without, unless the bucket is small.
-const STEP: u64 = 1 << 30;
-const SMALL_STEP: u64 = 32 << 20;
+/// How far ahead it books. With a claim that grows with the copy, so that the first bytes wait for
+/// little to be evicted.
+const FIRST_STEP: u64 = 32 << 20;
+const LONGEST_STEP: u64 = 1 << 30;
 /// A copy whose last reader has just left is open for a moment more.
 const SECOND_TRY_MS: std::ops::Range<u64> = 200..500;
 
@@ -53,6 +54,16 @@ impl Booking {
         }
     }
 
+    /// The bytes that the blocks may hold.
+    pub fn booked(&self) -> u64 {
+        self.room.booked
+    }
+
+    /// Makes sure of the whole file's room, and books more once the blocks' `bytes` come near the limit.
+    pub async fn keep_ahead(&mut self, bytes: u64) -> Result<(), Shortage> {
+        self.ensure(bytes.saturating_add(self.step(bytes, true) / 2), true).await
+    }
+
     /// Makes sure that the blocks may hold `bytes` in all, and with `claims` later the whole file.
     pub async fn ensure(&mut self, bytes: u64, claims: bool) -> Result<(), Shortage> {
         let size = self.copy.version.size;
@@ -61,9 +72,7 @@ impl Booking {
         if bytes.min(size) <= old.booked && is_claimed == old.is_claimed {
             return Ok(());
         }
-        let step = if is_claimed { STEP } else { SMALL_STEP };
-        let step = step.min(self.archive.capacity / 16).max(BLOCK);
-        let booked = bytes.saturating_add(step).max(old.booked).min(size);
+        let booked = bytes.saturating_add(self.step(bytes, is_claimed)).max(old.booked).min(size);
         let room = Room { booked, is_claimed };
         let mut outcome = self.take(room).await;
         if matches!(outcome, Err(Shortage::NoRoom)) {
@@ -82,6 +91,11 @@ impl Booking {
             self.room = room;
         }
         Ok(())
+    }
+
+    fn step(&self, bytes: u64, is_claimed: bool) -> u64 {
+        let step = if is_claimed { bytes.clamp(FIRST_STEP, LONGEST_STEP) } else { FIRST_STEP };
+        step.min(self.archive.capacity / 16).max(BLOCK)
     }
 
     async fn take(&mut self, room: Room) -> Result<(), Shortage> {

@@ -72,8 +72,8 @@ impl Catalog {
                 && copy.has_manifest()
                 && !copy.name.stamp.is_cleared_by(purged_at)
         });
-        let filled = usable.clone().filter(|copy| copy.booked() > 0);
-        let version = version.or_else(|| Some(filled.last()?.name.version))?;
+        let mut filled = usable.clone().filter(|copy| copy.booked() > 0);
+        let version = version.or_else(|| Some(filled.next_back()?.name.version))?;
         usable.filter(|copy| copy.name.version == version).max_by_key(|copy| copy.booked())
     }
 

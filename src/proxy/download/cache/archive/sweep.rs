@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::super::index::NoRoom;
 use super::Archive;
-use super::block::OVERHEAD;
+use super::block::{BLOCK, OVERHEAD};
 use super::catalog::{Catalog, Knowledge, Listed, MAX_COPIES};
 use super::name::{self, BLOCKS, CLOCK, CopyName, INDEX, Mark, Room};
 use crate::clock::secs;
@@ -24,6 +24,7 @@ const SWEEP_AGAIN: Duration = secs(3);
 const MAX_INDEX: usize = 25 * MAX_COPIES;
 /// What S3 deletes in one request.
 const BATCH: usize = 1000;
+const MIN_BATCH: u64 = 64;
 /// All who evict write as one, so that their accounts of what is left do not add up.
 const EVICTOR: u32 = 0;
 
@@ -129,13 +130,15 @@ impl Archive {
         self.bucket.delete(&names(&[Mark::Manifest])).await?;
         let mut freed = 0;
         loop {
-            let items = self.bucket.list(&name.folder(), BATCH).await?;
+            let needed = (at_least - freed).div_ceil(BLOCK).max(MIN_BATCH);
+            let batch = usize::try_from(needed).map_or(BATCH, |blocks| blocks.min(BATCH));
+            let items = self.bucket.list(&name.folder(), batch).await?;
             let blocks = items.iter().filter(|item| name::block_number(&item.name).is_some());
             freed += blocks.clone().map(|item| item.size.saturating_sub(OVERHEAD)).sum::<u64>();
             let blocks: Vec<_> =
                 blocks.map(|item| format!("{}/{}", name.folder(), item.name)).collect();
             self.bucket.delete(&blocks).await?;
-            if items.len() < BATCH || blocks.is_empty() {
+            if items.len() < batch || blocks.is_empty() {
                 break;
             }
             if freed >= at_least {

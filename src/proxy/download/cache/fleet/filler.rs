@@ -44,6 +44,7 @@ pub struct Filler {
     saving: Errand,
     saved: Spans,
     looking: Errand,
+    booking: Errand,
     auditing: Errand,
     short_since: Option<Time>,
 }
@@ -73,6 +74,7 @@ impl Filler {
             saving: Errand::default(),
             saved: held,
             looking: Errand::default(),
+            booking: Errand::default(),
             auditing: Errand::default(),
             short_since: None,
         };
@@ -99,12 +101,11 @@ impl Filler {
             }
         }
         self.fills.shutdown().await;
+        self.booking = Errand::default();
         self.saving.ended().await;
-        let manifest = self.manifest();
         let uploads = &self.opened.uploads;
-        let bytes = manifest.held.bytes();
-        let _ = self.session.fleet.archive.save(&uploads.copy, manifest).await;
-        let _ = uploads.booking.lock().await.settle(bytes).await;
+        let _ = self.session.fleet.archive.save(&uploads.copy, self.manifest()).await;
+        uploads.settle().await;
     }
 
     /// Before a link is bought, so that a file that does not fit passes through from the start.
@@ -150,6 +151,10 @@ impl Filler {
             self.uploading.spawn(upload);
         }
         let is_storing = !uploads.is_idle() || !self.uploading.is_empty();
+        if is_fetching && shortage.is_none() && uploads.claims.load(Relaxed) {
+            let uploads = uploads.clone();
+            self.booking.run_every(TICK / 4, now, async move { uploads.book_ahead().await });
+        }
         if is_fetching && !has_a_link {
             self.look_for_a_link(now);
         }

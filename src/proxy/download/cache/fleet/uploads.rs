@@ -1,7 +1,7 @@
 //! Takes the fills' bytes, puts them together in blocks, and stores those in the bucket.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -24,12 +24,16 @@ use crate::sync::lock;
 const MAX_BACKLOG: usize = 24;
 /// For this long after that, the bucket counts as the limit.
 const BACKED_UP_FOR: Duration = Duration::from_secs(2);
+/// A fill waits no longer than this for room.
+const MAX_BOOKING: Duration = Duration::from_secs(8);
 
 pub struct Uploads {
     fleet: Arc<Fleet>,
     pub copy: CopyName,
     entry: Arc<Entry>,
-    pub booking: tokio::sync::Mutex<Booking>,
+    booking: tokio::sync::Mutex<Booking>,
+    /// What that has made sure of, for the fills to see while it books more.
+    booked: AtomicU64,
     /// Whether a reader wants so much that the whole file must be sure of room.
     pub claims: AtomicBool,
     /// Locked after the entry's state.
@@ -65,6 +69,7 @@ impl Uploads {
             fleet,
             copy,
             entry,
+            booked: AtomicU64::new(0),
             booking: booking.into(),
             claims: AtomicBool::new(false),
             blocks: Mutex::new(Blocks { published, ..Blocks::default() }),
@@ -88,13 +93,34 @@ impl Uploads {
 
     /// Makes sure of room for this many bytes more.
     pub async fn book(&self, more: u64) -> Result<(), Shortage> {
-        let mut booking = self.booking.lock().await;
-        if let Some(shortage) = self.shortage() {
-            return Err(shortage);
+        let bytes = || self.entry.state().progress.held.bytes() + more;
+        if bytes() <= self.booked.load(Relaxed) {
+            return Ok(());
         }
-        let bytes = self.entry.state().progress.held.bytes() + more;
-        let outcome = booking.ensure(bytes, self.claims.load(Relaxed)).await;
-        outcome.inspect_err(|shortage| lock(&self.blocks).shortage = Some(shortage.clone()))
+        let book = async {
+            let mut booking = self.booking.lock().await;
+            self.shortage().map_or(Ok(()), Err)?;
+            booking.ensure(bytes(), self.claims.load(Relaxed)).await?;
+            Ok(booking.booked())
+        };
+        let outcome = tokio::time::timeout(MAX_BOOKING, book).await;
+        self.note(outcome.unwrap_or_else(|_| {
+            self.fleet.archive.bucket.report_slow(MAX_BOOKING);
+            Err(Shortage::Bucket)
+        }))
+    }
+
+    /// For a file that is fetched whole, so that its fills do not wait while others are evicted.
+    pub async fn book_ahead(&self) {
+        let mut booking = self.booking.lock().await;
+        let bytes = self.entry.state().progress.held.bytes();
+        let outcome = booking.keep_ahead(bytes).await;
+        let _ = self.note(outcome.map(|()| booking.booked()));
+    }
+
+    /// Gives back the room that the blocks do not take.
+    pub async fn settle(&self) {
+        let _ = self.booking.lock().await.settle(self.published().bytes()).await;
     }
 
     /// The work of storing each draft that is due. The `unfinished` wait, unless memory is short.
@@ -126,6 +152,12 @@ impl Uploads {
             state.progress.held.remove(range.clone());
             blocks.published.remove(range.clone());
         }
+    }
+
+    fn note(&self, booked: Result<u64, Shortage>) -> Result<(), Shortage> {
+        let booked = booked.inspect_err(|it| lock(&self.blocks).shortage = Some(it.clone()))?;
+        self.booked.fetch_max(booked, Relaxed);
+        Ok(())
     }
 
     async fn upload(self: Arc<Self>, number: u64, mut held: Held) {

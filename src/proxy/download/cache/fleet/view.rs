@@ -145,6 +145,9 @@ impl View {
     /// Takes in what the bucket's own manifest says.
     pub fn found(&mut self, stock: Stock) {
         self.asked = stock.held.clone();
+        for seat in self.seats.values_mut() {
+            seat.verdict.first = self.asked.gaps(seat.position.range.clone()).collect();
+        }
         self.restock(stock);
     }
 
