@@ -12,6 +12,7 @@ use tracing::{error, info, warn};
 use super::{Running, contact};
 use crate::config::{self, Config, Listener, Sources, Stamp, keys};
 use crate::net::Server;
+use crate::store::CacheRedis;
 use crate::sync::blocking;
 use crate::telemetry::log;
 
@@ -63,6 +64,8 @@ impl Reloader {
         let load = move || {
             let new = Config::load(&sources)?;
             new.check_exposure(address)?;
+            // It only reads the settings. They must be sound before the first of them is applied.
+            CacheRedis::open(&new)?;
             if store.is_remote() {
                 // Without a key, what goes to Redis would no longer be sealed.
                 let url = new.state.redis_url.as_ref().ok_or_else(|| {

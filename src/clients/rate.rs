@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Meter;
 use crate::clock::{Clock, Time, secs};
@@ -16,6 +17,8 @@ use crate::sync::lock;
 /// Timers fire a little late, and without this slack each lateness would lower the rate.
 const SLACK: Duration = Duration::from_millis(5);
 const LONG_WAIT: Duration = secs(60);
+/// A turn that was given back is good for this long.
+const SPARE_FOR: Duration = Duration::from_millis(100);
 
 /// How a request takes the account's rate.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +54,9 @@ pub struct Pacer {
     limit: ArcSwapOption<Limit>,
     queue: tokio::sync::Mutex<()>,
     schedule: Schedule,
+    /// When a turn was given back, if nobody has taken it.
+    spare: Mutex<Option<Instant>>,
+    given_back: Notify,
     store: Arc<Store>,
     clock: Clock,
 }
@@ -66,6 +72,8 @@ impl Pacer {
             limit: ArcSwapOption::empty(),
             queue: Default::default(),
             schedule: Schedule::default(),
+            spare: Mutex::default(),
+            given_back: Notify::new(),
             store,
             clock,
         };
@@ -89,6 +97,12 @@ impl Pacer {
         }
     }
 
+    /// Passes a turn that has just come, and is not needed after all, to the next in the queue.
+    pub fn give_back(&self) {
+        *lock(&self.spare) = Some(Instant::now());
+        self.given_back.notify_one();
+    }
+
     async fn queue_up(&self, meter: &Meter, limit: &Limit, patience: Patience) -> Option<()> {
         let (line, max_wait) = match patience {
             Patience::Usual => (&meter.usual_line, limit.max_wait),
@@ -100,6 +114,9 @@ impl Pacer {
         let _first = timeout_at(deadline, self.queue.lock()).await.ok()?;
         let rate = Rate { interval: limit.interval, burst: SLACK };
         loop {
+            if lock(&self.spare).take().is_some_and(|at| at.elapsed() < SPARE_FOR) {
+                return Some(());
+            }
             let wait = self.schedule.take(&self.store, "account", rate, &self.clock).await;
             if wait.is_zero() {
                 return Some(());
@@ -108,8 +125,8 @@ impl Pacer {
                 return None;
             }
             // Short naps follow the wall clock, and the jitter gives every replica the same chance.
-            sleep(wait.min(Duration::from_millis(250)) + SLACK.mul_f64(fastrand::f64() / 2.0))
-                .await;
+            let nap = wait.min(Duration::from_millis(250)) + SLACK.mul_f64(fastrand::f64() / 2.0);
+            let _ = timeout(nap, self.given_back.notified()).await;
         }
     }
 }

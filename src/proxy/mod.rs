@@ -11,6 +11,7 @@ mod headers;
 mod local;
 mod notes;
 mod observe;
+mod once;
 mod record;
 mod recorder;
 mod routes;

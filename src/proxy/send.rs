@@ -87,6 +87,10 @@ impl Upstream {
         Ok(Turn(()))
     }
 
+    pub(super) fn give_back(&self, _: Turn) {
+        self.pacer.give_back();
+    }
+
     pub(super) fn spent_budget(&self, call: &Call) -> Option<Budget> {
         call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit)
     }

@@ -34,7 +34,7 @@ use tokio::sync::watch;
 use self::folder::Folder;
 use self::redis::Redis;
 pub use self::redis::{
-    Board, BoardRole, CacheRedis, Ending, Found, Lease, Post, Search, Shared, Stored,
+    Arrival, Board, BoardRole, CacheRedis, Ending, Found, Lease, Post, Search, Shared, Stored,
 };
 use crate::config::{self, Config, Secret};
 

@@ -42,6 +42,7 @@ mod settings;
 mod shared_downloads;
 mod shared_faults;
 mod shared_links;
+mod shared_lookup_faults;
 mod shared_lookups;
 mod shared_room;
 mod shared_s3;

@@ -20,7 +20,7 @@ async fn a_fleet_without_a_cache_buys_one_link_and_redis_cannot_read_it() {
     round_robin(&replicas, 6 * MIB, MIB / 4).await;
     assert_eq!(cost(&rig), (1, 6 * MIB));
 
-    let key = redis.run::<Vec<String>>(&["KEYS", "*:link:*"]).remove(0);
+    let key = redis.run::<Vec<String>>(&["KEYS", "*:link:*[0-9a-f][0-9a-f][0-9a-f]"]).remove(0);
     let stored = redis.run::<Vec<String>>(&["HVALS", &key]).concat();
     assert!(stored.contains("sealed") && !stored.contains("Signature"), "{stored}");
     assert!((1..=60_000).contains(&redis.run::<i64>(&["PTTL", &key])));
@@ -91,7 +91,7 @@ async fn without_redis_or_with_a_spoiled_link_each_buys_its_own() {
     let rig = Rig::new().await.on(&redis);
     let replicas = rig.start_many(3).await;
     first_bytes(&replicas[0]).await.expect(206);
-    let key = redis.run::<Vec<String>>(&["KEYS", "*:link:*"]).remove(0);
+    let key = redis.run::<Vec<String>>(&["KEYS", "*:link:*[0-9a-f][0-9a-f][0-9a-f]"]).remove(0);
     redis.run::<()>(&["HSET", &key, "value", "{}"]);
     first_bytes(&replicas[1]).await.expect(206);
     redis.stop();

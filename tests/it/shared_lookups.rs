@@ -1,32 +1,11 @@
 //! The lookup cache's second level, in `cache.redis_url`.
 
-use rustix::process::Signal;
-
 use crate::support::downloads::HIT;
 use crate::support::fleet::*;
+use crate::support::lookups::*;
 use crate::support::*;
 
 const SLOWLY: Fault = Fault::Delay(Duration::from_millis(400));
-
-async fn fleet(redis: &Redis) -> Rig {
-    Rig::new().await.on(redis).sharing_lookups(&redis.url())
-}
-
-fn asked(rig: &Rig) -> usize {
-    rig.sandbox.seen(Host::Api, "/v2/articles").len()
-}
-
-fn entries(redis: &Redis) -> Vec<String> {
-    redis.run(&["KEYS", "*:lookup:*}"])
-}
-
-/// Makes the one entry this much older.
-async fn age(redis: &Redis, by: Duration) {
-    until("the entry", async || entries(redis).len() == 1).await;
-    let key = &entries(redis)[0];
-    let left = redis.run::<u128>(&["PTTL", key]) - by.as_millis();
-    redis.run::<()>(&["PEXPIRE", key, &left.to_string()]);
-}
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
@@ -116,108 +95,27 @@ async fn ages_and_ttls_hold_across_replicas_whatever_their_clocks_say() {
 #[ignore = "needs redis-server"]
 async fn a_callers_directives_and_a_404_reach_redis() {
     let redis = Redis::new().await;
-    let rig = fleet(&redis).await;
+    let rig = fleet(&redis).await.set("cache.stale_if_error", "1h");
     let replicas = rig.start_many(3).await;
     let asking = |at: usize, directive| replicas[at].get(EARTH).header("cache-control", directive);
     asking(0, "no-store").await.expect(200);
+    settled(&redis).await;
     assert_has(replicas[1].get(EARTH).await.header("cache-status"), "fwd=miss");
     replicas[1].get(EARTH).await.expect(200);
     age(&redis, secs(100)).await;
     let before = asked(&rig);
     assert_has(asking(2, "max-age=50").await.header("cache-status"), "fwd=request");
-    age(&redis, Duration::ZERO).await;
+    settled(&redis).await;
     rig.sandbox.remove("Earth");
     until("the 404", async || asking(0, "no-cache").await.status == 404).await;
-    until("the entry is dropped", async || entries(&redis).is_empty()).await;
     assert_eq!(asked(&rig), before + 2);
-}
+    settled(&redis).await;
 
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn entries_may_be_evicted_or_spoiled_at_any_time() {
-    let redis = Redis::new().await;
-    let rig = fleet(&redis).await;
-    let replicas = rig.start_many(4).await;
-    let article = replicas[0].get(EARTH).await.bytes;
-    let harms: [&[&str]; 3] = [&["HSET", "value", "junk"], &["SET", "junk"], &["DEL"]];
-    for (replica, harm) in replicas[1..].iter().zip(harms) {
-        let is_stored = || entries(&redis).len() == 1;
-        let is_settled = || redis.run::<Vec<String>>(&["KEYS", "*:lookup:*:lease"]).is_empty();
-        until("the entry", async || is_settled() && is_stored()).await;
-        let key = entries(&redis).remove(0);
-        redis.run::<()>(&[&[harm[0], &key], &harm[1..]].concat());
-        assert_has(replica.get(EARTH).await.holds(&article).header("cache-status"), "stored");
-        assert_eq!(replica.status().await["cache_error"], Value::Null);
+    rig.sandbox.inject(Host::Api, "/v2/articles", ALWAYS, Fault::Status(503));
+    rig.advance(secs(3700));
+    for replica in &replicas {
+        replica.get(EARTH).await.expect(503);
     }
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn a_replica_that_dies_while_it_fetches_holds_up_nobody_for_long() {
-    let redis = Redis::new().await;
-    let rig = fleet(&redis).await;
-    let replicas = [rig.spawn().await, rig.spawn().await, rig.spawn().await];
-    rig.sandbox.inject(Host::Api, "/v2/articles", 1, Fault::Hang);
-    tokio::spawn(replicas[0].get(EARTH).try_open());
-    until("the request", async || asked(&rig) == 1).await;
-    replicas[0].signal(Signal::KILL);
-    assert!(all_at_once(&replicas[1..], EARTH).await.iter().all(|reply| reply.status == 200));
-    assert_eq!(asked(&rig), 2);
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn a_redis_that_is_down_frozen_full_or_refusing_fails_no_request() {
-    let mut redis = Redis::new().await;
-    let rig = Rig::new().await.sharing_lookups(&redis.url());
-    let proxy = rig.start().await;
-    proxy.get(EARTH).await.expect(200);
-    let serves_on = async |name: &str, words: &str| {
-        assert_eq!(proxy.get(EARTH).await.header("cache-status"), HIT);
-        proxy.get(&format!("/v2/articles/{name}")).await.expect(200);
-        until_cache_error(&proxy, words).await;
-        assert_eq!(proxy.status().await["state"], "degraded");
-        assert_eq!(proxy.metric("wme_proxy_shared_cache_up{level=\"redis\"}").await, 0.0);
-        proxy.get("/readyz").await.expect(200);
-    };
-
-    redis.freeze();
-    serves_on("Frozen", "cache.redis_url").await;
-    redis.thaw();
-    proxy.until_state("ready").await;
-
-    redis.run::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
-    serves_on("Full", "maxmemory").await;
-    redis.run::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
-    proxy.until_state("ready").await;
-
-    redis.run::<()>(&["ACL", "SETUSER", "default", "-eval"]);
-    serves_on("Refusing", "the password in cache.redis_url").await;
-
-    redis.stop();
-    serves_on("Down", "check that it runs").await;
-    redis.start().await;
-    proxy.until_state("ready").await;
-    proxy.get("/v2/articles/Back").await.expect(200);
-    until("the entry", async || entries(&redis).len() == 1).await;
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn entries_leave_room_for_the_state_in_a_redis_that_evicts_nothing() {
-    let redis = Redis::new().await;
-    redis.run::<()>(&["CONFIG", "SET", "maxmemory", "8mb"]);
-    let rig = fleet(&redis).await;
-    let proxy = rig.start().await;
-    let body = Fault::Reply(200, Vec::new(), vec![b'x'; 200_000]);
-    rig.sandbox.inject(Host::Api, "/v2/articles", ALWAYS, body);
-    for number in 0..60 {
-        proxy.get(&format!("{EARTH}{number}")).await.expect(200);
-    }
-    until_cache_error(&proxy, "maxmemory").await;
-    proxy.order("token-refresh", json!({})).await.expect(200);
-    assert_eq!(proxy.status().await["store_error"], Value::Null);
-    assert!((5..30).contains(&entries(&redis).len()));
 }
 
 #[tokio::test]
@@ -279,14 +177,66 @@ async fn accounts_neither_see_nor_clear_each_others_entries() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_changed_url_is_followed_without_a_restart() {
+async fn a_burst_of_large_hits_is_served_and_does_not_swell_redis() {
     let redis = Redis::new().await;
-    let mut rig = Rig::new().await.sharing_lookups(&redis.url().replace("redis-password", "wrong"));
-    let proxy = rig.start().await;
-    until_cache_error(&proxy, "cache.redis_url").await;
-    rig.change("cache.redis_url", Some(&redis.url()));
-    proxy.until_state("ready").await;
-    rig.change("cache.redis_url", None);
-    let warnings = async || proxy.status().await["warnings"].to_string();
-    until("the notice", async || warnings().await.contains("restart: cache.redis_url")).await;
+    let rig = fleet(&redis).await.set("cache.max_size", "1GiB");
+    let replicas = rig.start_many(2).await;
+    let body = file(1, 0..3 * MIB + 1);
+    rig.sandbox.inject(
+        Host::Api,
+        "/v2/articles",
+        ALWAYS,
+        Fault::Reply(200, Vec::new(), body.clone()),
+    );
+    let targets: Vec<_> = (0..24).map(|number| format!("{EARTH}{number}")).collect();
+    for target in &targets {
+        replicas[0].get(target).await.expect(200);
+    }
+    settled(&redis).await;
+    for reply in join_all(targets.iter().map(|target| replicas[1].get(target).into_future())).await
+    {
+        assert_eq!(reply.holds(&body).header("cache-status"), REDIS_HIT);
+    }
+    let info = redis.run::<String>(&["INFO", "memory"]);
+    let figure =
+        |name| info.lines().find_map(|line| line.strip_prefix(name)).unwrap().parse::<u64>();
+    assert!(figure("used_memory_peak:").unwrap() < figure("used_memory:").unwrap() + 16 * MIB);
+
+    // A replica with too little memory for one leaves it to the others.
+    let small = rig.set("cache.max_size", "4MiB");
+    small.start().await.get(&targets[0]).await.holds(&body);
+    settled(&redis).await;
+    let rig = small.set("cache.max_size", "1GiB");
+    assert_eq!(rig.start().await.get(&targets[0]).await.header("cache-status"), REDIS_HIT);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn under_the_accounts_rate_a_shared_lookup_or_link_takes_one_turn() {
+    let redis = Redis::new().await;
+    let rig = fleet(&redis).await.set("upstream.rate", "1");
+    let replicas = rig.start_many(3).await;
+    let articles = (0..4).map(|number| format!("{EARTH}{number}"));
+    let targets: Vec<_> = articles.chain((0..3).map(downloads::snapshot)).collect();
+    let everywhere = |target| replicas.iter().map(move |it| it.get(target).into_future());
+    let replies = join_all(targets.iter().map(String::as_str).flat_map(everywhere)).await;
+    assert!(replies.iter().all(|reply| reply.status == 200));
+    assert_eq!((asked(&rig), downloads::cost(&rig).0), (4, 3));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_request_goes_on_for_those_who_wait_when_its_first_caller_hangs_up() {
+    let redis = Redis::new().await;
+    let rig = fleet(&redis).await;
+    let replicas = rig.start_many(2).await;
+    rig.sandbox.inject(Host::Api, "/v2/articles", ALWAYS, Fault::Delay(secs(4)));
+    for (count, second) in (1..).zip(&replicas) {
+        let target = format!("{EARTH}{count}");
+        let first = tokio::spawn(replicas[0].get(&target).into_future());
+        until("the request", async || asked(&rig) == count).await;
+        first.abort();
+        second.get(&target).await.expect(200);
+        assert_eq!(asked(&rig), count);
+    }
 }

@@ -9,10 +9,10 @@ use http::{Response, StatusCode};
 use tokio::sync::oneshot;
 
 use super::Lookups;
-use super::entry::{Entry, Key};
+use super::entry::{CacheControl, Entry, Key};
 use super::flight::{Flight, Level, Outcome};
 use super::memory::Buffer;
-use super::redis::{Answer, Claim};
+use super::redis::Claim;
 use crate::net::{Body, Sent};
 use crate::proxy::Failure;
 use crate::proxy::send::{Call, Turn};
@@ -47,7 +47,7 @@ impl Fetch {
             // Afterwards, so that this replica's callers do not wait for Redis.
             if let Some(claim) = claim {
                 let life = lookups.ttl(&call) + lookups.settings.stale_if_error;
-                claim.finish(&outcome, store.then_some(life)).await;
+                claim.finish(&outcome, &CacheControl::of(&call.request.headers), life).await;
             }
         });
         receiver
@@ -58,6 +58,9 @@ impl Fetch {
             self.flight.closed().await;
             if sent.get() {
                 tokio::time::sleep(LINGER).await;
+                if self.lookups.is_wanted_elsewhere(&self.key).await {
+                    continue;
+                }
             }
             if self.flight.is_closed() {
                 return;
@@ -68,16 +71,16 @@ impl Fetch {
     /// From another replica if one has it or is fetching it, and else from upstream.
     async fn get(
         &self,
-        turn: Turn,
+        mut turn: Turn,
         sent: &Sent,
         handover: oneshot::Sender<Response<Body>>,
         claim: &mut Option<Claim>,
     ) -> Outcome {
         if self.lookups.redis.is_some() {
-            match Box::pin(self.lookups.claim(&self.key, &self.call)).await {
-                Answer::Done(outcome) => return outcome,
-                Answer::Fetch(granted) => *claim = granted,
-            }
+            (turn, *claim) = match Box::pin(self.lookups.claim(self.key, &self.call, turn)).await {
+                Ok(way) => way,
+                Err(outcome) => return outcome,
+            };
         }
         self.read(turn, sent, handover).await.unwrap_or_else(Outcome::Failed)
     }

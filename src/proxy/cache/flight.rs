@@ -81,6 +81,10 @@ impl Flights {
         Ok(Seat { flights: self, key, stage: Some(flight.subscribe()), flight, may_send: true })
     }
 
+    pub fn is_running(&self, key: &Key) -> bool {
+        lock(&self.0).get(key).is_some_and(|flight| matches!(*flight.borrow(), Stage::Running))
+    }
+
     /// Ends a flight. `store` runs first, unless the flight was disowned.
     pub fn finish(
         &self,

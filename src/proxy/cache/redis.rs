@@ -11,10 +11,11 @@ use super::flight::{Level, Outcome};
 use super::memory::Buffer;
 use super::stored::{self, Reply, Stored};
 use super::{CacheControl, Lookups};
-use crate::clock::secs;
-use crate::proxy::send::Call;
+use crate::clock::{Time, secs};
+use crate::proxy::once::Part;
+use crate::proxy::send::{Call, Turn};
 use crate::proxy::stamp::Stamp;
-use crate::store::{self, Ending, Found, Lease, Search};
+use crate::store::{self, Arrival, Ending, Found, Lease, Search};
 
 /// The version is that of the stored format.
 const PREFIX: &str = "lookup:1";
@@ -24,13 +25,6 @@ const MAX_HEAD: usize = 512 << 10;
 const SAME_AGE: Duration = Duration::from_millis(50);
 /// An admin waits this long for the entries to be deleted. That then goes on unattended.
 const PURGE_WAIT: Duration = secs(5);
-
-/// What asking the other replicas came to.
-pub enum Answer {
-    Done(Outcome),
-    /// This replica fetches it, for all if it has the lease.
-    Fetch(Option<Claim>),
-}
 
 /// The right to fetch a reply for all replicas.
 pub struct Claim {
@@ -51,24 +45,46 @@ impl Lookups {
             let lookups = self.clone();
             tokio::spawn(async move {
                 let outcome = tokio::select! {
-                    answer = lookups.search(&key, max_age, false) => match answer {
-                        Answer::Done(outcome) => outcome,
-                        Answer::Fetch(_) => Outcome::Abandoned,
-                    },
-                    () = flight.closed() => Outcome::Abandoned,
+                    outcome = lookups.look(key, max_age) => outcome,
+                    () = flight.closed() => None,
                 };
                 let store = |outcome: &Outcome| lookups.store(&key, outcome, true);
-                lookups.consultations.finish(&key, &flight, outcome, store);
+                lookups.consultations.finish(
+                    &key,
+                    &flight,
+                    outcome.unwrap_or(Outcome::Abandoned),
+                    store,
+                );
             });
         }
         Some(seat.outcome().await)
     }
 
-    /// Asks for the lease, unless a reply that this caller accepts has come meanwhile.
-    pub(super) async fn claim(&self, key: &Key, call: &Call) -> Answer {
+    /// The way upstream for a request whose turn has come, unless another replica spares it that.
+    pub(super) async fn claim(
+        &self,
+        key: Key,
+        call: &Call,
+        turn: Turn,
+    ) -> Result<(Turn, Option<Claim>), Outcome> {
         let ttl = self.ttl(call);
-        let max_age = CacheControl::of(&call.request.headers).max_age;
-        self.search(key, max_age.map_or(ttl, |max_age| max_age.min(ttl)), true).await
+        let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
+        let Some((search, purged_at)) = self.search(key, max_age) else { return Ok((turn, None)) };
+        match self.upstream.take_part(call, turn, search).await.map_err(Outcome::Failed)? {
+            Part::Done(outcome) => Err(outcome),
+            Part::Send(turn, lease) => {
+                let stamp = Stamp { made_at: self.upstream.clock.now(), purged_at };
+                Ok((turn, lease.map(|lease| Claim { lease, stamp })))
+            }
+        }
+    }
+
+    /// Whether another replica is waiting for the reply that this one fetches.
+    pub(super) async fn is_wanted_elsewhere(&self, key: &Key) -> bool {
+        match &self.redis {
+            Some(redis) => redis.shared.is_wanted(&name_of(key)).await,
+            None => false,
+        }
     }
 
     /// Deletes the entries. If that fails, their stamps keep them from being used.
@@ -82,33 +98,42 @@ impl Lookups {
         let _ = tokio::time::timeout(PURGE_WAIT, delete).await;
     }
 
-    async fn search(&self, key: &Key, max_age: Duration, claims: bool) -> Answer {
-        // A replica that cannot read the state knows neither of a purge nor of a suspension.
-        let Some((redis, purged_at)) = self.redis.as_ref().zip(self.upstream.tokens.purged_at())
-        else {
-            return Answer::Fetch(None);
-        };
-        let name = format!("{PREFIX}:{{{key}}}");
+    async fn look(&self, key: Key, max_age: Duration) -> Option<Outcome> {
+        match self.search(key, max_age)?.0.wait().await {
+            Ok(Found::Value(outcome)) => Some(outcome),
+            _ => None,
+        }
+    }
+
+    /// With the last purge. `None` too for a replica that cannot read the state, and so knows neither of
+    /// a purge nor of a suspension.
+    fn search(
+        &self,
+        key: Key,
+        max_age: Duration,
+    ) -> Option<(Search<impl FnMut(store::Stored) -> Option<Outcome>>, Time)> {
+        let redis = self.redis.as_ref()?;
+        let purged_at = self.upstream.tokens.purged_at()?;
         let max_length = self.memory.max_entry() + MAX_HEAD;
-        let search = Search { name: &name, max_age, max_length, claims };
-        let open = |bytes: &[u8], age, level| match stored::parse(bytes)? {
+        let accept = move |found| self.accept(&key, &found, purged_at);
+        Some((redis.shared.search(name_of(&key), max_age, max_length, accept), purged_at))
+    }
+
+    fn accept(&self, key: &Key, found: &store::Stored, purged_at: Time) -> Option<Outcome> {
+        let level = match found.arrival {
+            Arrival::Before => Level::Redis,
+            Arrival::DuringTheWait => Level::Replica,
+            Arrival::Transient => Level::Transient,
+        };
+        let is_older = |held: Arc<Entry>| self.age(&held) >= found.age;
+        let is_obsolete = found.bytes.is_empty() && level != Level::Transient;
+        if is_obsolete && self.entries.get(key).is_some_and(is_older) {
+            self.entries.invalidate(key);
+        }
+        match stored::parse(&found.bytes)? {
             Stored::Reply(reply) if reply.stamp.is_cleared_by(purged_at) => None,
-            Stored::Reply(reply) => Some(Outcome::Whole(self.admit(&reply, age)?, level)),
+            Stored::Reply(reply) => Some(Outcome::Whole(self.admit(&reply, found.age)?, level)),
             Stored::Failed(failure) => Some(Outcome::Failed(failure.into())),
-        };
-        let accept = |found: store::Stored| {
-            let level = if found.was_awaited { Level::Replica } else { Level::Redis };
-            open(&found.bytes, found.age, level)
-        };
-        match redis.shared.find(search, accept).await {
-            Ok(Found::Value(outcome)) => Answer::Done(outcome),
-            Ok(Found::Outcome(bytes)) => open(&bytes, Duration::ZERO, Level::Transient)
-                .map_or(Answer::Fetch(None), Answer::Done),
-            Ok(Found::Lease(lease)) => {
-                let stamp = Stamp { made_at: self.upstream.clock.now(), purged_at };
-                Answer::Fetch(Some(Claim { lease, stamp }))
-            }
-            Ok(Found::Nothing) | Err(_) => Answer::Fetch(None),
         }
     }
 
@@ -123,27 +148,36 @@ impl Lookups {
 }
 
 impl Claim {
-    /// Leaves the outcome for the others. A 200 is kept for `life`, if it has one.
-    pub async fn finish(self, outcome: &Outcome, life: Option<Duration>) {
-        let ending = match outcome {
+    /// Leaves the outcome for the others. A 200 is kept for `life`, unless the caller forbids it.
+    pub async fn finish(self, outcome: &Outcome, directives: &CacheControl, life: Duration) {
+        let Self { lease, stamp } = self;
+        match outcome {
             Outcome::Whole(entry, _) => {
-                let bytes = stored::render(&Stored::Reply(Reply::of(entry, self.stamp)));
-                match (entry.status, life) {
-                    (StatusCode::OK, Some(life)) => Ending::Value(bytes, life),
-                    (StatusCode::NOT_FOUND, _) => Ending::Obsolete(bytes),
-                    _ => Ending::Outcome(bytes),
-                }
+                let ending = match entry.status {
+                    StatusCode::OK if !directives.no_store => Ending::Value(life),
+                    StatusCode::NOT_FOUND => Ending::Obsolete,
+                    _ => Ending::Outcome,
+                };
+                let render = || stored::render(&Stored::Reply(Reply::of(entry, stamp)));
+                lease.finish(ending, entry.body.len(), render).await;
             }
-            Outcome::Failed(failure) => match failure.for_replicas() {
-                Some(failure) => Ending::Outcome(stored::render(&Stored::Failed(failure))),
-                None => Ending::Nothing,
-            },
-            Outcome::TooLarge(StatusCode::OK | StatusCode::NOT_FOUND) => {
-                Ending::Obsolete(Vec::new())
+            Outcome::Failed(failure) => {
+                let Some(failure) = failure.for_replicas() else { return };
+                lease.finish(Ending::Outcome, 0, || stored::render(&Stored::Failed(failure))).await;
             }
-            Outcome::TooLarge(_) => Ending::Outcome(Vec::new()),
-            Outcome::Abandoned => Ending::Nothing,
-        };
-        self.lease.finish(ending).await;
+            Outcome::TooLarge(status) => {
+                // Otherwise the entry may be good, and only too large for this replica's memory.
+                let was_turned_down = *status == StatusCode::OK && directives.max_age.is_some();
+                let is_obsolete = was_turned_down || *status == StatusCode::NOT_FOUND;
+                let ending = if is_obsolete { Ending::Obsolete } else { Ending::Outcome };
+                lease.finish(ending, 0, Vec::new).await;
+            }
+            Outcome::Abandoned => {}
+        }
     }
+}
+
+/// The braces make a Cluster keep all of an entry's keys on one node.
+fn name_of(key: &Key) -> String {
+    format!("{PREFIX}:{{{key}}}")
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::address::{Address, Section};
 use super::link::Link;
@@ -34,7 +34,8 @@ impl CacheRedis {
             failing: "cannot use cache.redis_url; lookups are cached in memory alone until it works",
             mended: "cache.redis_url works again",
         });
-        let shared = Shared::of_the_cache(link.clone(), prefix, Arc::new(health));
+        let holds_the_state = config.cache.redis_url == config.state.redis_url;
+        let shared = Shared::of_the_cache(link.clone(), prefix, health, holds_the_state);
         Ok(Some(Arc::new(Self { link, shared })))
     }
 
@@ -56,18 +57,14 @@ impl CacheRedis {
         self.link.delete_all(&self.shared.key(pattern)).await
     }
 
-    /// Connects if need be, and then asks for an answer as prompt as a lookup needs.
+    /// Connects if need be, and then asks every node for an answer as prompt as a lookup needs.
     pub async fn probe(&self) -> Result<()> {
         let probe = async {
-            let started = Instant::now();
             self.link.probe().await?;
-            if started.elapsed() < CACHE_TIMEOUT {
-                return Ok(());
-            }
-            let again = timeout(CACHE_TIMEOUT, self.link.probe()).await;
-            again.unwrap_or_else(|_| Err(self.link.too_slow(CACHE_TIMEOUT)))
+            self.link.ping_all(CACHE_TIMEOUT).await
         };
-        self.shared.health.note(Operation::Probe, probe.await)
+        self.shared.health.note(Operation::Probe, probe.await)?;
+        self.shared.probe_room().await
     }
 
     /// Follows a failover, and finds out when Redis works again.

@@ -80,6 +80,18 @@ impl Link {
         scan::delete_all(&route, pattern).await
     }
 
+    /// Fails unless every primary answers in time. The next probe then connects anew, and so learns of a
+    /// failover.
+    pub async fn ping_all(&self, limit: Duration) -> Result<()> {
+        let route = self.current.load_full().ok_or_else(|| lock(&self.failure).clone())?;
+        let outcome = timeout(limit, scan::primaries(&route)).await;
+        let outcome = outcome.unwrap_or_else(|_| Err(self.too_slow(limit))).map(drop);
+        if let Err(error @ Error::Unreachable(_)) = &outcome {
+            self.disconnect(route, error.clone());
+        }
+        outcome
+    }
+
     /// For a wait that the caller has given up.
     pub fn too_slow(&self, limit: Duration) -> Error {
         self.address.borrow().unreachable(format_args!("no answer within {} ms", limit.as_millis()))

@@ -18,8 +18,10 @@ pub async fn delete_all(route: &Route, pattern: &str) -> Result<()> {
     Ok(())
 }
 
-async fn primaries(route: &Route) -> Result<Vec<SingleNodeRoutingInfo>> {
+/// They have all answered.
+pub async fn primaries(route: &Route) -> Result<Vec<SingleNodeRoutingInfo>> {
     if matches!(route.connection, Connection::Server(_)) {
+        route.connection.run::<Value>(&route.address, &cmd("PING")).await?;
         return Ok(vec![SingleNodeRoutingInfo::Random]);
     }
     let all = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));

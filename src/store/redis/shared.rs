@@ -1,20 +1,26 @@
 //! Keys that replicas share and that expire by themselves, in the state's Redis or the cache's.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use redis::{Cmd, FromRedisValue, cmd};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+use super::flight::Shortfall;
 use super::link::Link;
-use crate::store::Result;
 use crate::store::health::{Health, Operation};
+use crate::store::{Error, Result};
 
-/// A miss waits no longer than this for the cache's Redis, and after that not at all.
+/// A miss waits no longer than this for an answer of the cache's Redis, and after that not at all.
 pub const CACHE_TIMEOUT: Duration = Duration::from_millis(500);
-/// Each command to the cache's Redis may carry a whole reply, in either direction.
-const CACHE_COMMANDS: usize = 16;
+/// So many commands, and so many large values, are on their way to or from it at once. That bounds its
+/// buffers, and how long an answer waits behind others.
+const COMMANDS: usize = 32;
+const LARGE_VALUES: usize = 4;
+/// How long a command may wait for its turn, and a large value take in all.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
+const BULK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A way to one account's expiring keys.
 #[derive(Clone)]
@@ -24,16 +30,32 @@ pub struct Shared {
     pub(super) health: Arc<Health>,
     /// Only for the cache's Redis.
     commands: Option<Arc<Semaphore>>,
+    large_values: Arc<Semaphore>,
+    pub(super) holds_the_state: bool,
+    pub(super) shortfall: Arc<Mutex<Option<Shortfall>>>,
 }
 
 impl Shared {
     pub(super) fn of_the_state(link: Arc<Link>, prefix: String, health: Arc<Health>) -> Self {
-        Self { link, prefix: prefix.into(), health, commands: None }
+        Self {
+            link,
+            prefix: prefix.into(),
+            health,
+            commands: None,
+            large_values: Arc::new(Semaphore::new(LARGE_VALUES)),
+            holds_the_state: true,
+            shortfall: Arc::default(),
+        }
     }
 
-    pub(super) fn of_the_cache(link: Arc<Link>, prefix: String, health: Arc<Health>) -> Self {
-        let commands = Some(Arc::new(Semaphore::new(CACHE_COMMANDS)));
-        Self { link, prefix: prefix.into(), health, commands }
+    pub(super) fn of_the_cache(
+        link: Arc<Link>,
+        prefix: String,
+        health: Health,
+        holds_the_state: bool,
+    ) -> Self {
+        let commands = Some(Arc::new(Semaphore::new(COMMANDS)));
+        Self { commands, holds_the_state, ..Self::of_the_state(link, prefix, Arc::new(health)) }
     }
 
     /// Leaves a short text for the other replicas.
@@ -70,22 +92,34 @@ impl Shared {
         operation: Operation,
         command: &Cmd,
     ) -> Result<T> {
-        let outcome = self.send(command).await;
-        self.health.note(operation, outcome)
-    }
-
-    /// Leaves the account of Redis's health to the caller.
-    pub(super) async fn send<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
-        let Some(commands) = &self.commands else { return self.link.run(command).await };
+        let Some(commands) = &self.commands else {
+            return self.health.note(operation, self.link.run(command).await);
+        };
+        let Ok(_place) = timeout(QUEUE_TIMEOUT, commands.acquire()).await else {
+            return self.falls_behind();
+        };
         if let Some(silence) = self.health.silence() {
             return Err(silence);
         }
-        let send = async {
-            let _place = commands.acquire().await;
-            self.link.run(command).await
+        let outcome = timeout(CACHE_TIMEOUT, self.link.run(command)).await;
+        self.health
+            .note(operation, outcome.unwrap_or_else(|_| Err(self.link.too_slow(CACHE_TIMEOUT))))
+    }
+
+    /// Moves the parts of a large value, when it is its turn.
+    pub(super) async fn in_bulk<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let work = async {
+            let _place = self.large_values.acquire().await;
+            work.await
         };
-        let outcome = timeout(CACHE_TIMEOUT, send).await;
-        outcome.unwrap_or_else(|_| Err(self.link.too_slow(CACHE_TIMEOUT)))
+        timeout(BULK_TIMEOUT, work).await.unwrap_or_else(|_| self.falls_behind())
+    }
+
+    /// Redis answers, so the others go on using it.
+    fn falls_behind<T>(&self) -> Result<T> {
+        let message = "Redis does not keep up with the lookups, so some pass it by; give \
+            cache.redis_url a faster one, or a Cluster";
+        self.health.note(Operation::Pace, Err(Error::Overdue(message.to_owned())))
     }
 }
 

@@ -7,6 +7,7 @@ pub mod events;
 pub mod fleet;
 #[cfg(target_os = "linux")]
 pub mod link;
+pub mod lookups;
 mod nginx;
 mod pki;
 mod ports;

@@ -11,9 +11,10 @@ use super::shared::{Answer, Offer, share_failure};
 use super::{Lead, Link, Slot};
 use crate::clock::{Clock, Time};
 use crate::net::Sent;
+use crate::proxy::once::{LOOK_EVERY, Part};
 use crate::proxy::send::{Call, Turn};
 use crate::proxy::{Failure, Upstream};
-use crate::store::Lease;
+use crate::store::{Found, Lease, Search, Stored};
 use crate::sync::lock;
 
 /// What those who waited for a link need not try again.
@@ -60,7 +61,7 @@ impl Slot {
     /// Takes up another replica's link, if there is one and none is in hand.
     pub async fn look_for_a_link(&self, clock: &Clock) {
         if self.live(clock.now()).is_none()
-            && let Answer::Link(offer) = self.ask_the_others(false, clock.now()).await
+            && let Some(Ok(offer)) = self.ask_the_others(clock.now()).await
             && self.live(clock.now()).is_none()
         {
             self.adopt(offer, clock.now());
@@ -92,16 +93,16 @@ impl Slot {
             }
             // Another replica's link takes neither a turn nor budget.
             if self.shared.is_some() && attempts.searched_at.is_none_or(|at| at < arrived) {
-                match self.ask_the_others(false, upstream.clock.now()).await {
-                    Answer::Link(offer) => {
+                match self.ask_the_others(upstream.clock.now()).await {
+                    Some(Ok(offer)) => {
                         let link = self.adopt(offer, upstream.clock.now());
                         return Ok(Lead::Link { link, reused: true });
                     }
-                    Answer::Failed(failure) => {
+                    Some(Err(failure)) => {
                         attempts.failure = Some((Instant::now(), failure.clone()));
                         return Err(failure);
                     }
-                    Answer::Buy(_) => attempts.searched_at = Some(Instant::now()),
+                    None => attempts.searched_at = Some(Instant::now()),
                 }
             }
             // Each waits in its own client's queue, so that a busy client holds up no other.
@@ -110,8 +111,31 @@ impl Slot {
             tokio::select! {
                 biased;
                 () = began => {}
-                turn = upstream.turn(call) => own_turn = Some(turn?),
+                turn = self.turn(upstream, call) => own_turn = turn?,
             }
+        }
+    }
+
+    /// `None` if another replica's turn came first, and its link is now in hand.
+    async fn turn(&self, upstream: &Upstream, call: &Call) -> Result<Option<Turn>, Failure> {
+        let has_a_link = async || {
+            self.look_for_a_link(&upstream.clock).await;
+            self.live(upstream.clock.now()).is_some()
+        };
+        let watch = async {
+            tokio::time::sleep(LOOK_EVERY).await;
+            while !has_a_link().await {
+                tokio::time::sleep(LOOK_EVERY).await;
+            }
+        };
+        let turn = tokio::select! {
+            biased;
+            turn = upstream.turn(call) => turn,
+            () = watch, if self.shared.is_some() => return Ok(None),
+        };
+        match turn {
+            Err(no_turn) if no_turn.is_passing() && has_a_link().await => Ok(None),
+            turn => turn.map(Some),
         }
     }
 
@@ -148,13 +172,16 @@ impl Slot {
         turn: Turn,
         sent: &Sent,
     ) -> Result<Lead, Failure> {
-        let lease = match self.ask_the_others(true, upstream.clock.now()).await {
-            Answer::Link(offer) => {
-                let link = self.adopt(offer, upstream.clock.now());
+        let part = match self.search(upstream.clock.now()) {
+            Some(search) => Box::pin(upstream.take_part(call, turn, search)).await?,
+            None => Part::Send(turn, None),
+        };
+        let (turn, lease) = match part {
+            Part::Done(offer) => {
+                let link = self.adopt(offer?, upstream.clock.now());
                 return Ok(Lead::Link { link, reused: true });
             }
-            Answer::Failed(failure) => return Err(failure),
-            Answer::Buy(lease) => lease,
+            Part::Send(turn, lease) => (turn, lease),
         };
         let link = match (self.buy(upstream, call, turn, sent).await, lease) {
             (Ok(Lead::Link { link, .. }), Some(lease)) => {
@@ -200,10 +227,16 @@ impl Slot {
         Ok(Lead::Link { link, reused: false })
     }
 
-    async fn ask_the_others(&self, claims: bool, now: Time) -> Answer {
-        let Some(shared) = &self.shared else { return Answer::Buy(None) };
+    async fn ask_the_others(&self, now: Time) -> Option<Answer> {
+        match Box::pin(self.search(now)?.wait()).await {
+            Ok(Found::Value(answer)) => Some(answer),
+            _ => None,
+        }
+    }
+
+    fn search(&self, now: Time) -> Option<Search<impl FnMut(Stored) -> Option<Answer>>> {
         let spent = lock(&self.last_id).clone().filter(|_| self.live(now).is_none());
-        Box::pin(shared.find(&self.file, spent.as_deref(), claims)).await
+        self.shared.as_ref()?.search(self.file, spent)
     }
 
     fn adopt(&self, offer: Offer, now: Time) -> Arc<Link> {

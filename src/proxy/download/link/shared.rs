@@ -11,7 +11,7 @@ use super::location::Location;
 use crate::config::{Config, Secret};
 use crate::proxy::Failure;
 use crate::proxy::failure::Relayed;
-use crate::store::{Ending, Envelope, Found, Lease, Search, Shared};
+use crate::store::{Arrival, Ending, Envelope, Lease, Search, Shared, Stored};
 use crate::token::Tokens;
 use crate::wme::LINK_LIFE;
 
@@ -33,14 +33,8 @@ pub struct Offer {
     pub id: String,
 }
 
-/// What asking the other replicas came to.
-pub enum Answer {
-    Link(Offer),
-    /// Their request failed while this one waited for it.
-    Failed(Failure),
-    /// This replica buys it, for all if it has the lease.
-    Buy(Option<Lease>),
-}
+/// What another replica's request came to.
+pub type Answer = Result<Offer, Failure>;
 
 /// What is sealed. It names the file, so that it cannot be moved to another's key.
 #[derive(Serialize, Deserialize)]
@@ -64,26 +58,23 @@ impl SharedLinks {
         }
     }
 
-    /// `spent` names a link that is known to be no good. With `claims`, it asks for the lease.
-    pub async fn find(&self, file: &FileId, spent: Option<&str>, claims: bool) -> Answer {
-        let Some(name) = self.name(file) else { return Answer::Buy(None) };
-        let search = Search { name: &name, max_age: LINK_LIFE, max_length: MAX_SEALED, claims };
-        let found = self.redis.find(search, |stored| {
-            let (sealed, is_sealed): (Sealed, _) = self.envelope.load().open(&stored.bytes).ok()?;
-            let is_good = is_sealed && sealed.file == *file && spent != Some(&stored.writer);
-            let life = Duration::from_millis(sealed.life_ms).min(LINK_LIFE);
-            let location = Location::parse(sealed.url.expose()).filter(|_| is_good)?;
-            Some(Offer { location, life_left: life.checked_sub(stored.age)?, id: stored.writer })
-        });
-        match found.await {
-            Ok(Found::Value(offer)) => Answer::Link(offer),
-            Ok(Found::Lease(lease)) => Answer::Buy(Some(lease)),
-            Ok(Found::Outcome(bytes)) => match postcard::from_bytes::<Relayed>(&bytes) {
-                Ok(failure) => Answer::Failed(failure.into()),
-                Err(_) => Answer::Buy(None),
-            },
-            Ok(Found::Nothing) | Err(_) => Answer::Buy(None),
-        }
+    /// `spent` names a link that is known to be no good. `None` until the state has been read.
+    pub fn search(
+        &self,
+        file: FileId,
+        spent: Option<String>,
+    ) -> Option<Search<impl FnMut(Stored) -> Option<Answer>>> {
+        let accept = move |stored: Stored| {
+            if stored.arrival == Arrival::Transient {
+                return Some(Err(postcard::from_bytes::<Relayed>(&stored.bytes).ok()?.into()));
+            }
+            if spent.as_ref() == Some(&stored.writer) {
+                self.withdraw(&file, stored.writer);
+                return None;
+            }
+            self.open(&file, stored).map(Ok)
+        };
+        Some(self.redis.search(self.name(&file)?, LINK_LIFE, MAX_SEALED, accept))
     }
 
     /// Says whether the others can now find it.
@@ -97,7 +88,7 @@ impl SharedLinks {
         let life_ms = life.as_millis() as u64;
         let sealed = Sealed { file: *file, url: location.url(), life_ms };
         let Ok(bytes) = self.envelope.load().wrap(&sealed) else { return false };
-        lease.finish(Ending::Value(bytes, life)).await
+        lease.finish(Ending::Value(life), bytes.len(), || bytes).await
     }
 
     /// Whether Redis says that this link is no longer the fleet's.
@@ -121,6 +112,14 @@ impl SharedLinks {
         self.redis.noted(&version_name(file)).await.ok().flatten()
     }
 
+    fn open(&self, file: &FileId, stored: Stored) -> Option<Offer> {
+        let (sealed, is_sealed): (Sealed, _) = self.envelope.load().open(&stored.bytes).ok()?;
+        let is_good = is_sealed && sealed.file == *file;
+        let location = Location::parse(sealed.url.expose()).filter(|_| is_good)?;
+        let life = Duration::from_millis(sealed.life_ms).min(LINK_LIFE);
+        Some(Offer { location, life_left: life.checked_sub(stored.age)?, id: stored.writer })
+    }
+
     /// It changes with each purge, which so forgets the links.
     fn name(&self, file: &FileId) -> Option<String> {
         Some(format!("link:1:{}:{}", self.tokens.purged_at()?.0, hex::encode(file)))
@@ -129,8 +128,9 @@ impl SharedLinks {
 
 /// Spares those who wait the same failure, if it is one that they would meet too.
 pub async fn share_failure(lease: Lease, failure: &Failure) {
-    let outcome = failure.for_replicas().and_then(|it| postcard::to_allocvec(&it).ok());
-    lease.finish(outcome.map_or(Ending::Nothing, Ending::Outcome)).await;
+    if let Some(bytes) = failure.for_replicas().and_then(|it| postcard::to_allocvec(&it).ok()) {
+        lease.finish(Ending::Outcome, bytes.len(), || bytes).await;
+    }
 }
 
 fn version_name(file: &FileId) -> String {
