@@ -200,6 +200,41 @@ async fn a_whole_file_stands_in_while_upstream_fails_unless_it_was_deleted() {
 }
 
 #[tokio::test]
+#[ignore = "needs redis-server"]
+async fn only_the_version_that_any_replica_saw_last_stands_in() {
+    let redis = Redis::new().await;
+    let rig = fleet(&redis, MIB).await.set("cache.stale_if_error", "1h");
+    let first = rig.start().await;
+    let rig = rig.set("downloads.cache_dir", "cache");
+    let behind = rig.start().await;
+    behind.get(SNAPSHOT).await.holds(&file(1, 0..MIB));
+    rig.sandbox.replace_files();
+    first.get(SNAPSHOT).header("cache-control", "no-cache").await.holds(&file(2, 0..MIB));
+    rig.until_all_is_closed().await;
+    rig.advance(secs(61));
+    rig.sandbox.inject(Host::Api, "/v2/snapshots", ALWAYS, Fault::Status(503));
+    assert_has(behind.get(SNAPSHOT).await.holds(&file(2, 0..MIB)).header("cache-status"), "stale");
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn memory_does_not_grow_with_the_file() {
+    let size = 600 * MIB;
+    let rig = with_files_of(size).await.sharing_a_folder();
+    for most in [300 * MIB, 150 * MIB] {
+        let mut process = rig.spawn().await;
+        let mut reading = process.get(SNAPSHOT).open().await;
+        let mut length = 0;
+        while let Some(chunk) = reading.chunk().await {
+            length += chunk.unwrap().len() as u64;
+        }
+        assert!(length == size && process.peak_memory() < most, "{}", process.peak_memory());
+        process.terminate().await;
+    }
+    assert_eq!(cost(&rig).0, 1);
+}
+
+#[tokio::test]
 async fn keys_permissions_and_suspensions_come_first_and_accounts_stay_apart() {
     let rig = with_files_of(MIB).await.sharing_a_folder().client("a").client("barred");
     let rig = rig.set("clients.barred.apis", "metadata");

@@ -159,3 +159,89 @@ async fn downloads_outlast_a_redis_that_forgets_or_goes_away() {
     assert!(cost(&rig).0 <= 4);
     assert_eq!(replicas[1].get(&snapshot("forgets")).await.header("cache-status"), BUCKET_HIT);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_filler_keeps_its_connections_though_redis_forgets_its_lease_and_answers_it_last() {
+    let size = 48 * MIB;
+    let redis = Redis::new().await;
+    redis.run::<()>(&["ACL", "SETUSER", "filler", "on", ">redis-password", "~*", "+@all"]);
+    let rig = with_files_of(size).await.on(&redis).sharing_a_folder();
+    let follower = rig.start().await;
+    let rig = rig.set("state.redis_url", &redis.url().replace("//:", "//filler:"));
+    let replicas = [rig.start().await, follower];
+    throttle(&rig, 200);
+    let mut readers = Vec::new();
+    for replica in &replicas {
+        readers.push(replica.get(SNAPSHOT).open().await);
+    }
+    rig.advance(secs(61));
+    let users = ["default", "filler"];
+    users.iter().for_each(|user| redis.run(&["ACL", "SETUSER", user, "-eval"]));
+    redis.run::<()>(&["DEL", &redis.run::<Vec<String>>(&["KEYS", "*:fill:*:lease"])[0]]);
+    for user in users {
+        pause(700).await;
+        redis.run::<()>(&["ACL", "SETUSER", user, "+eval"]);
+    }
+    for reply in join_all(readers.into_iter().map(Open::finish)).await {
+        reply.holds(&file(1, 0..size));
+    }
+    assert_paid_once(&rig, size);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_filled_alone_hands_its_blocks_and_its_link_to_the_filler() {
+    let size = 40 * MIB;
+    let redis = Redis::new().await;
+    let rig = with_files_of(size).await.on(&redis).sharing_a_folder();
+    let replicas = rig.start_many(2).await;
+    throttle(&rig, 60);
+    let [head, tail] = [0..24 * MIB, 24 * MIB..size];
+    let first = replicas[0].get(SNAPSHOT).range(&head).open().await;
+    rig.advance(secs(61));
+    redis.run::<()>(&["ACL", "SETUSER", "default", "-eval"]);
+    let mut second = replicas[1].get(SNAPSHOT).range(&tail).open().await;
+    second.read_at_least(2 * MIB as usize).await;
+    redis.run::<()>(&["ACL", "SETUSER", "default", "+eval"]);
+    let (first, second) = tokio::join!(first.finish(), second.finish());
+    first.holds(&file(1, head));
+    second.holds(&file(1, tail));
+
+    let paid = cost(&rig);
+    assert_eq!(paid.0, 2);
+    rig.until_all_is_closed().await;
+    assert_eq!(replicas[0].get(SNAPSHOT).await.header("cache-status"), BUCKET_HIT);
+    assert_eq!(cost(&rig), paid);
+}
+
+#[tokio::test]
+#[ignore = "needs root, to mount a small disk"]
+async fn as_root_a_full_bucket_recovers_when_an_old_version_goes() {
+    let rig = with_files_of(6 * MIB).await.sharing_a_folder();
+    let process = rig.launch(rig.with_a_disk("shared", "9m")).await;
+    process.started().await;
+    process.get(SNAPSHOT).await.expect(200);
+    process.get(&snapshot("other")).await.expect(200);
+    until_cache_error(&process, "No space left").await;
+    rig.sandbox.replace_files();
+    process.call("HEAD", SNAPSHOT).await.expect(200);
+    process.until_state("ready").await;
+}
+
+#[tokio::test]
+async fn a_bucket_whose_every_answer_is_late_is_reported_and_passed_by() {
+    let bucket = Sandbox::start(Options::default()).await.unwrap();
+    let empty = "<ListBucketResult></ListBucketResult>";
+    bucket.inject(
+        Host::Storage,
+        "",
+        ALWAYS,
+        Fault::Reply(200, vec![("etag", "e".into())], empty.into()),
+    );
+    let endpoint = relay::delaying(&bucket.url(Host::Storage), Duration::from_millis(1200)).await;
+    let rig = with_files_of(MIB).await.sharing_a_bucket(&endpoint);
+    let proxy = rig.start().await;
+    assert_eq!(proxy.get(SNAPSHOT).await.header("cache-status"), BYPASS);
+    assert_has(proxy.status().await["cache_error"].to_string(), "too slow");
+}

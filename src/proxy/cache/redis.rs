@@ -1,4 +1,6 @@
 //! The second level: replies in `cache.redis_url`, which one replica fetches for all.
+//!
+//! A replica that cannot read the state does not use it, as it knows neither of a purge nor of a suspension.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -69,7 +71,8 @@ impl Lookups {
     ) -> Result<(Turn, Option<Claim>), Outcome> {
         let ttl = self.ttl(call);
         let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
-        let Some((search, purged_at)) = self.search(key, max_age) else { return Ok((turn, None)) };
+        let Some(purged_at) = self.upstream.tokens.purged_at() else { return Ok((turn, None)) };
+        let Some(search) = self.search(key, max_age, purged_at) else { return Ok((turn, None)) };
         match self.upstream.take_part(call, turn, search).await.map_err(Outcome::Failed)? {
             Part::Done(outcome) => Err(outcome),
             Part::Send(turn, lease) => {
@@ -99,24 +102,21 @@ impl Lookups {
     }
 
     async fn look(&self, key: Key, max_age: Duration) -> Option<Outcome> {
-        match self.search(key, max_age)?.0.wait().await {
+        match self.search(key, max_age, self.upstream.tokens.purged_at()?)?.wait().await {
             Ok(Found::Value(outcome)) => Some(outcome),
             _ => None,
         }
     }
 
-    /// With the last purge. `None` too for a replica that cannot read the state, and so knows neither of
-    /// a purge nor of a suspension.
     fn search(
         &self,
         key: Key,
         max_age: Duration,
-    ) -> Option<(Search<impl FnMut(store::Stored) -> Option<Outcome>>, Time)> {
-        let redis = self.redis.as_ref()?;
-        let purged_at = self.upstream.tokens.purged_at()?;
+        purged_at: Time,
+    ) -> Option<Search<impl FnMut(store::Stored) -> Option<Outcome>>> {
         let max_length = self.memory.max_entry() + MAX_HEAD;
         let accept = move |found| self.accept(&key, &found, purged_at);
-        Some((redis.shared.search(name_of(&key), max_age, max_length, accept), purged_at))
+        Some(self.redis.as_ref()?.shared.search(name_of(&key), max_age, max_length, accept))
     }
 
     fn accept(&self, key: &Key, found: &store::Stored, purged_at: Time) -> Option<Outcome> {

@@ -1,6 +1,7 @@
 //! The `object_store` crate, for S3 and for a folder.
 
 use std::collections::BTreeMap;
+use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -11,7 +12,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{BackoffConfig, Error, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{
+    BackoffConfig, Error, GetResult, GetResultPayload, ObjectStore, ObjectStoreExt, RetryConfig,
+};
 use tokio::sync::Semaphore;
 
 use super::transport::Transport;
@@ -123,7 +126,7 @@ impl Objects for Client {
         self.call(|store| async move {
             match store.get(&path).await {
                 Ok(object) if object.meta.size > most as u64 => Ok(Some(Bytes::new())),
-                Ok(object) => object.bytes().await.map(Some),
+                Ok(object) => read(object).await.map(Some),
                 Err(Error::NotFound { .. }) => Ok(None),
                 Err(error) => Err(error),
             }
@@ -182,6 +185,16 @@ impl Objects for Client {
         };
         let _ = self.call(|_| tidy).await;
     }
+}
+
+/// The crate would allocate a file's bytes on the thread that reads them. mimalloc is slow to take memory
+/// back to a thread that allocates so seldom, and each of dozens would keep 100 MiB.
+async fn read(object: GetResult) -> object_store::Result<Bytes> {
+    let GetResultPayload::File(mut file, _) = object.payload else { return object.bytes().await };
+    let length = object.meta.size;
+    let mut bytes = Vec::with_capacity(length as usize + 1);
+    let read = move || file.by_ref().take(length).read_to_end(&mut bytes).map(|_| bytes.into());
+    blocking(read).await.map_err(|error| Error::Generic { store: "folder", source: error.into() })
 }
 
 /// The crate writes `NAME#N` and renames it. It does not list what a crash left of those.

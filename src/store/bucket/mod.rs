@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::health::{Health, Messages, Operation};
 use super::{Error, Result};
@@ -28,6 +28,8 @@ const SMALL: usize = 64 << 10;
 /// A listing of more than this many objects takes several requests.
 const ONE_PAGE: usize = 1000;
 const PROBE: &str = "probe";
+/// For two requests. A fill begins with six.
+const PROMPT_PROBE: Duration = secs(1);
 const PROBE_BYTES: usize = 1 << 20;
 
 /// A bucket or a shared folder. Every name is relative to the account's place in it.
@@ -129,19 +131,29 @@ impl Bucket {
         let _ = timeout(PROMPT, self.objects.tidy(folder)).await;
     }
 
-    /// For work of several requests that its caller has given up.
-    pub fn report_slow(&self, limit: Duration) {
-        let cause = format!("making room took over {} s", limit.as_secs());
-        self.health.set(Operation::Release, Some(explain(&cause)));
+    /// For work of several requests that its caller has given up. Nothing is written until a probe is prompt.
+    pub fn report_slow(&self, work: &str, limit: Duration) {
+        let message = format!(
+            "downloads.cache_url is too slow: {work} took over {} s; use a bucket that is nearer or \
+             less busy",
+            limit.as_secs()
+        );
+        self.health.set(Operation::Pace, Some(message));
     }
 
     /// Tries each kind of operation, so that each that works again is known to.
     pub async fn probe(&self) {
+        let began = Instant::now();
         if self.list(PROBE, 1).await.is_err() {
             return;
         }
         let name = format!("{PROBE}/object");
         if self.put(&name, Bytes::new()).await.is_ok() {
+            if began.elapsed() < PROMPT_PROBE {
+                self.health.set(Operation::Pace, None);
+            } else {
+                self.report_slow("a listing and a small write", PROMPT_PROBE);
+            }
             let _ = self.put(&name, vec![0; PROBE_BYTES].into()).await;
         }
         let _ = self.get(&name, PROBE_BYTES).await;

@@ -15,6 +15,7 @@ mod process;
 pub mod recorded;
 mod redis;
 mod redis_group;
+pub mod relay;
 mod seaweed;
 
 use std::collections::BTreeMap;

@@ -8,12 +8,11 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode, header};
 
 use super::Cache;
-use super::archive::name::VersionId;
 use super::reply::Served;
 use crate::clock::{Time, secs};
 use crate::net::Body;
 use crate::proxy::Failure;
-use crate::proxy::download::link::{Slot, file_id};
+use crate::proxy::download::link::Slot;
 use crate::proxy::download::range;
 use crate::proxy::download::versions::{Current, Finding, Latest, ROLLBACK_AFTER};
 use crate::proxy::headers::CONDITIONS;
@@ -21,7 +20,7 @@ use crate::proxy::send::{Call, Turn};
 use crate::sync::lock;
 
 /// How long a HEAD's answer serves for others.
-const SHARED_FOR: Duration = secs(3);
+pub(super) const SHARED_FOR: Duration = secs(3);
 /// The pause before a HEAD is sent again.
 const PAUSE: Duration = Duration::from_millis(150);
 /// How long a HEAD may take, with its retries, before readers do without.
@@ -72,12 +71,6 @@ impl Cache {
         turn: Turn,
     ) -> Result<Response<Body>, Failure> {
         let reply = self.ask(call, slot, turn).await?;
-        let current = lock(&slot.versions).current().cloned();
-        if let Some((shared, current)) = self.source.links.shared.as_ref().zip(current)
-            && reply.status() == StatusCode::OK
-        {
-            shared.announce(&file_id(call), &current.version.etag).await;
-        }
         Ok(match newer_than(&reply, slot) {
             Some(current) => self.own_head(call, &current, Served::Hit),
             None => reply,
@@ -122,15 +115,6 @@ impl Cache {
             (.., Some(Err(no_turn))) => Err(no_turn),
             _ => Ok(Checked::Unknown),
         }
-    }
-
-    /// Whether another replica has shown a caller another version than this one knows.
-    async fn is_overtaken(&self, call: &Call, slot: &Slot) -> bool {
-        let known = lock(&slot.versions).current().map(|current| current.version.etag.clone());
-        let Some((shared, known)) = self.source.links.shared.as_ref().zip(known) else {
-            return false;
-        };
-        shared.announced(&file_id(call)).await.is_some_and(|announced| announced != known)
     }
 
     /// Each waits in its own client's queue, and the first to get a turn asks for all.
@@ -194,42 +178,6 @@ impl Cache {
         let reply = outcome?;
         self.follow(head, slot, reply.status()).await;
         Ok(reply)
-    }
-
-    async fn follow(&self, head: &Call, slot: &Slot, status: StatusCode) {
-        let file = file_id(head);
-        let current = lock(&slot.versions).current().cloned();
-        if let Some(disk) = &self.disk {
-            disk.follow(&file, status, current.as_ref()).await;
-        }
-        let Some(fleet) = &self.fleet else { return };
-        match (status, current) {
-            (StatusCode::OK, Some(current)) => {
-                fleet.archive.saw(file, VersionId::of(&current.version))
-            }
-            (StatusCode::NOT_FOUND, _) if !self.stale_if_error.is_zero() => {
-                lock(&slot.versions).unconfirm();
-                Box::pin(fleet.disown(&file)).await;
-            }
-            _ => {}
-        }
-    }
-
-    /// The version that may stand in while upstream fails.
-    async fn stale(&self, call: &Call, slot: &Slot) -> Option<Current> {
-        if self.stale_if_error.is_zero() {
-            return None;
-        }
-        let file = file_id(call);
-        let is_allowed = |current: &Current| {
-            self.now() - current.confirmed_at < SHARED_FOR + self.stale_if_error
-        };
-        let on_disk = self.disk.as_ref().and_then(|disk| disk.complete(&file)).filter(is_allowed);
-        if on_disk.is_some() {
-            return on_disk;
-        }
-        let known = lock(&slot.versions).current().cloned();
-        Box::pin(self.fleet.as_ref()?.complete(&file, known.as_ref())).await.filter(is_allowed)
     }
 
     async fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {

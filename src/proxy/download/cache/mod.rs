@@ -15,6 +15,7 @@ mod fleet;
 mod folder;
 mod front;
 mod index;
+mod known;
 mod manifest;
 mod places;
 mod plan;

@@ -48,13 +48,18 @@ impl Slot {
         }
     }
 
-    /// Lets go of the link in hand if another replica has found it no good.
-    pub async fn drop_if_withdrawn(&self, now: Time) {
-        let Some((shared, link)) = self.shared.as_ref().zip(self.live(now)) else { return };
-        if let Some(id) = link.id.get()
-            && shared.is_withdrawn(&self.file, id).await
+    /// For a link that another replica needs and has not seen. It is let go if one has found it no good,
+    /// and offered if it was bought while Redis failed.
+    pub async fn share_again(&self, clock: &Clock) {
+        let Some((shared, link)) = self.shared.as_ref().zip(self.live(clock.now())) else { return };
+        if let Some(id) = link.id.get() {
+            if shared.is_withdrawn(&self.file, id).await {
+                lock(&self.link).take_if(|current| Arc::ptr_eq(current, &link));
+            }
+        } else if let Some(mut search) = self.search(clock.now())
+            && let Ok(Found::Lease(lease)) = search.claim().await
         {
-            lock(&self.link).take_if(|current| Arc::ptr_eq(current, &link));
+            self.offer(link, lease, clock).await;
         }
     }
 

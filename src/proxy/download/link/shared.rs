@@ -16,8 +16,6 @@ use crate::token::Tokens;
 use crate::wme::LINK_LIFE;
 
 const MAX_SEALED: usize = 256 << 10;
-/// Longer than any replica goes by a HEAD that it sent earlier.
-const VERSION_LIFE: Duration = Duration::from_secs(15);
 
 pub struct SharedLinks {
     redis: Shared,
@@ -103,9 +101,9 @@ impl SharedLinks {
         tokio::spawn(async move { redis.forget(&name, &id).await });
     }
 
-    /// Notes the version that a caller's HEAD showed, as its next request may go to another replica.
-    pub async fn announce(&self, file: &FileId, etag: &str) {
-        let _ = self.redis.note(&version_name(file), etag, VERSION_LIFE).await;
+    /// Notes the version that a HEAD showed, as a caller's next request may go to another replica.
+    pub async fn announce(&self, file: &FileId, etag: &str, life: Duration) {
+        let _ = self.redis.note(&version_name(file), etag, life).await;
     }
 
     pub async fn announced(&self, file: &FileId) -> Option<String> {

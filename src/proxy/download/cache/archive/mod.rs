@@ -148,7 +148,7 @@ impl Archive {
     /// When a HEAD last showed the copy's version.
     pub async fn confirmed_at(&self, copy: &CopyName) -> Result<Time> {
         let text = self.bucket.get(&copy.mark(Mark::Used), 32).await?.unwrap_or_default();
-        Ok(serde_json::from_slice(&text).unwrap_or_default())
+        Ok(serde_json::from_slice(&text).unwrap_or(copy.stamp.made_at))
     }
 
     pub async fn confirm(&self, copy: &CopyName, at: Time) -> Result<()> {

@@ -34,7 +34,9 @@ pub async fn keep_tidy(archive: Weak<Archive>) {
     while let Some(archive) = archive.upgrade() {
         if !archive.bucket.can_write() {
             archive.bucket.probe().await;
-        } else if Instant::now() >= sweep_at {
+        }
+        // Also if it takes no writes: it may be full of what is useless.
+        if archive.bucket.can_read() && Instant::now() >= sweep_at {
             sweep_at = Instant::now()
                 + match archive.sweep().await {
                     Ok(Left::Nothing) => SWEEP_EVERY,
@@ -58,7 +60,7 @@ impl Archive {
     /// Removes what is useless and not open, and what is beyond the bucket's size.
     pub async fn sweep(&self) -> Result<Left> {
         let Some(purged_at) = self.tokens.purged_at() else { return Ok(Left::Something) };
-        self.bucket.put(CLOCK, Bytes::new()).await?;
+        let _ = self.bucket.put(CLOCK, Bytes::new()).await;
         // Before the index, in which a copy has a mark from before its first block.
         let folders = self.bucket.folders(BLOCKS).await?;
         let (catalog, is_whole) = self.catalog().await?;

@@ -1,21 +1,21 @@
 //! The task that fetches one version of a file for the whole fleet, on the replica that has the lease.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
 use super::super::archive::Shortage;
-use super::super::archive::block::range_of;
 use super::super::fill;
 use super::super::fills::Fills;
 use super::super::spans::Spans;
 use super::super::volume::Manifest;
+use super::corrections::Corrections;
 use super::errand::Errand;
-use super::message::{Bulletin, End, Report, Stock, Tag};
+use super::message::{Bulletin, End, Report, Stock};
 use super::opening::Opened;
 use super::session::Session;
 use super::stand_ins::StandIns;
@@ -29,7 +29,8 @@ const LOOK_FOR_A_LINK_EVERY: Duration = secs(1);
 const AFTER_A_RANGE: Duration = secs(10);
 /// When it cannot store, it says so for this long. The next readers then find a new filler.
 const AFTER_A_SHORTAGE: Duration = secs(3);
-const AUDIT_EVERY: Duration = secs(30);
+/// Readers wait no longer than this for a copy to be opened and given room.
+const MAX_START: Duration = secs(4);
 
 pub struct Filler {
     session: Arc<Session>,
@@ -38,14 +39,12 @@ pub struct Filler {
     stand_ins: StandIns,
     reports: watch::Receiver<Vec<Report>>,
     bulletin: watch::Sender<Bulletin>,
-    /// The damage that is allowed for, and still reported.
-    noted: BTreeSet<Tag>,
+    corrections: Corrections,
     uploading: JoinSet<()>,
     saving: Errand,
     saved: Spans,
     looking: Errand,
     booking: Errand,
-    auditing: Errand,
     short_since: Option<Time>,
 }
 
@@ -57,32 +56,37 @@ impl Filler {
         reports: watch::Receiver<Vec<Report>>,
         bulletin: watch::Sender<Bulletin>,
     ) {
-        let Ok(opened) = Opened::open(&session, inherited).await else {
+        let deadline = Instant::now() + MAX_START;
+        let too_slow = || session.fleet.archive.bucket.report_slow("beginning a file", MAX_START);
+        let opened = timeout_at(deadline, Opened::open(&session, inherited)).await;
+        let Ok(Ok(opened)) = opened.inspect_err(|_| too_slow()) else {
             return turn_all_away(reports, bulletin).await;
         };
         let held = opened.uploads.published();
         let supply = session.fleet.supply.clone();
-        let filler = Self {
+        let mut filler = Self {
             fills: Fills::new(supply, opened.entry.clone(), opened.uploads.clone()),
             stand_ins: StandIns::new(held.clone()),
-            session,
+            session: session.clone(),
             opened,
             reports,
             bulletin,
-            noted: BTreeSet::new(),
+            corrections: Corrections::default(),
             uploading: JoinSet::new(),
             saving: Errand::default(),
             saved: held,
             looking: Errand::default(),
             booking: Errand::default(),
-            auditing: Errand::default(),
             short_since: None,
         };
+        if timeout_at(deadline, filler.book_for_the_first_readers()).await.is_err() {
+            too_slow();
+            filler.opened.uploads.give_up();
+        }
         filler.fill().await;
     }
 
     async fn fill(mut self) {
-        self.book_for_the_first_readers().await;
         let entry = self.opened.entry.clone();
         while self.replan() {
             self.save_if_due();
@@ -144,7 +148,7 @@ impl Filler {
             let ends = verdicts.values_mut().filter_map(|verdict| verdict.end.as_mut());
             ends.filter(|end| **end == End::Bypass).for_each(|end| *end = End::NoRoom);
         }
-        let noted = self.noted.iter().copied().collect();
+        let noted = self.corrections.noted();
         let asked = self.stand_ins.asked.clone();
         post(&self.bulletin, Bulletin { stock: Some(stock), asked, verdicts, noted });
         for upload in uploads.take_due(&unfinished) {
@@ -165,8 +169,8 @@ impl Filler {
 
     fn hear(&mut self, now: Time) {
         let reports = self.reports.borrow_and_update().clone();
-        self.note_damage(&reports, now);
         let Opened { entry, uploads, presence } = &self.opened;
+        self.corrections.take(&reports, uploads, &self.session.fleet.archive, now);
         presence.confirm(self.session.confirmed_at());
         let mut state = entry.state();
         state.progress.tick(now);
@@ -175,26 +179,6 @@ impl Filler {
         if progress.readers.values().any(|want| progress.wants_much(want)) {
             uploads.claims.store(true, Relaxed);
         }
-    }
-
-    fn note_damage(&mut self, reports: &[Report], now: Time) {
-        let uploads = self.opened.uploads.clone();
-        let damage = reports.iter().flat_map(|report| &report.damage);
-        let new =
-            damage.clone().filter(|it| it.copy == uploads.copy && !self.noted.contains(&it.tag));
-        let lost: Spans = new.map(|it| range_of(it.block, uploads.copy.version.size)).collect();
-        self.noted = damage.map(|it| it.tag).collect();
-        if lost.is_empty() {
-            return;
-        }
-        uploads.forget(&lost);
-        // Whatever took one block may have taken thousands, which readers would find one by one.
-        let archive = self.session.fleet.archive.clone();
-        self.auditing.run_every(AUDIT_EVERY, now, async move {
-            if let Ok(lost) = archive.audit(&uploads.copy, &uploads.published()).await {
-                uploads.forget(&lost);
-            }
-        });
     }
 
     fn look_for_a_link(&mut self, now: Time) {

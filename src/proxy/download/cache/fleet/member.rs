@@ -20,8 +20,10 @@ use crate::store::{Board, BoardRole, Post};
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 const IDLE_PAUSE: Duration = Duration::from_millis(200);
-/// When Redis has forgotten the lease, its holder gets it back first, and keeps its connections.
+/// When Redis has forgotten the lease, its holder gets it back first, and keeps its connections. After a
+/// failure it must also connect again.
 const HEAD_START: Duration = Duration::from_millis(500);
+const HEAD_START_AFTER_A_FAILURE: Duration = Duration::from_secs(2);
 /// A failover is over sooner.
 const OUTAGE: Duration = Duration::from_secs(5);
 
@@ -34,8 +36,8 @@ pub struct Member {
     others: Vec<Report>,
     has_reported: bool,
     answered_at: Option<Instant>,
-    /// When another was last seen to have the lease.
-    followed_at: Option<Instant>,
+    /// Until when it leaves the lease to the replica that was last seen to have it.
+    defers_until: Option<Instant>,
 }
 
 /// The way to this replica's filler. Dropping it ends that.
@@ -57,7 +59,7 @@ impl Member {
             others: Vec::new(),
             has_reported: false,
             answered_at: None,
-            followed_at: None,
+            defers_until: None,
         };
         tokio::spawn(async move {
             member.run().await;
@@ -123,19 +125,22 @@ impl Member {
         if bulletin.is_none() && !self.has_reported && session.view().is_complete() {
             return;
         }
-        let may_begin = session.view().is_needy()
-            && !supply.is_closed()
-            && self.followed_at.is_none_or(|at| at.elapsed() >= HEAD_START);
-        let wants_lease = if bulletin.is_some() { !has_ended } else { may_begin };
-        let role = self.post(&report, bulletin.as_ref(), wants_lease).await;
+        let has_work = match &bulletin {
+            Some(_) => !has_ended,
+            None => session.view().is_needy() && !supply.is_closed(),
+        };
+        let defers = bulletin.is_none() && self.defers_until.is_some_and(|at| Instant::now() < at);
+        let role = self.post(&report, bulletin.as_ref(), has_work && !defers).await;
         match role {
             Some(BoardRole::Holder { reports, inherited }) => {
                 self.others = reports.iter().filter_map(|report| decode(report)).collect();
                 self.fill(report, decode::<Bulletin>(&inherited).and_then(|last| last.stock));
             }
             Some(BoardRole::Follower { bulletin }) => {
-                self.filling = None;
-                self.followed_at = Some(Instant::now());
+                if self.filling.take().is_some() {
+                    session.view().hand_over(fastrand::u64(..));
+                }
+                self.defers_until = Some(Instant::now() + HEAD_START);
                 match decode(&bulletin) {
                     Some(bulletin) => session.view().hear(&bulletin, session.now()),
                     None => session.view().hear_nobody(None),
@@ -147,7 +152,7 @@ impl Member {
                     .view()
                     .hear_nobody(decode::<Bulletin>(&last_bulletin).and_then(|last| last.stock));
             }
-            None => self.go_on_unheard(report, wants_lease),
+            None => self.go_on_unheard(report, has_work),
         }
     }
 
@@ -171,12 +176,15 @@ impl Member {
         Some(role)
     }
 
-    fn go_on_unheard(&mut self, report: Report, wants_lease: bool) {
+    fn go_on_unheard(&mut self, report: Report, has_work: bool) {
+        if let Some(until) = &mut self.defers_until {
+            *until = Instant::now() + HEAD_START_AFTER_A_FAILURE;
+        }
         let is_alone = self.answered_at.is_none_or(|at| at.elapsed() >= OUTAGE);
         if is_alone {
             self.others.clear();
         }
-        if wants_lease && (is_alone || self.filling.is_some()) {
+        if has_work && (is_alone || self.filling.is_some()) {
             let known = self.session.view().stock.clone();
             self.fill(report, known);
         } else if self.filling.take().is_some() {

@@ -11,7 +11,7 @@ use super::super::archive::name::CopyName;
 use super::super::spans::Spans;
 use crate::proxy::failure::Relayed;
 
-/// Names a reader or a piece of damage in the whole fleet.
+/// Names a reader, a piece of damage or a handover in the whole fleet.
 pub type Tag = u64;
 
 /// What one replica's readers want.
@@ -19,6 +19,7 @@ pub type Tag = u64;
 pub struct Report {
     pub readers: Vec<Position>,
     pub damage: Vec<Damage>,
+    pub handover: Option<Handover>,
 }
 
 /// Where a reader stands.
@@ -51,6 +52,14 @@ pub struct Damage {
     pub block: u64,
 }
 
+/// What a replica had stored when it found that another has the lease.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Handover {
+    pub tag: Tag,
+    pub copy: CopyName,
+    pub held: Spans,
+}
+
 /// How the filling stands.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Bulletin {
@@ -58,7 +67,7 @@ pub struct Bulletin {
     /// The bytes that were held before, or that some reader has asked for.
     pub asked: Spans,
     pub verdicts: BTreeMap<Tag, Verdict>,
-    /// The damage that `stock` allows for.
+    /// The damage and the handovers that `stock` allows for.
     pub noted: Vec<Tag>,
 }
 
@@ -160,7 +169,10 @@ mod tests {
             refusal: Some(Refusal { failure: failure(), is_passing: true }),
         };
         let damage = Damage { tag: 2, copy: copy(), block: 5 };
-        let report = Report { readers: vec![position], damage: vec![damage] };
+        let handover =
+            Handover { tag: 4, copy: copy(), held: [0..10, 20..30].into_iter().collect() };
+        let report =
+            Report { readers: vec![position], damage: vec![damage], handover: Some(handover) };
         let stored = fixture(include_str!("../../../../../tests/fixtures/report-1.hex"));
         assert_eq!(hex::encode(encode(&report)), hex::encode(&stored));
         assert_eq!(decode(&stored), Some(report));

@@ -5,6 +5,7 @@
 //! before the same planner as a single process has, and posts what the bucket holds and what each
 //! reader is to do.
 
+mod corrections;
 mod errand;
 mod filler;
 mod member;
@@ -39,7 +40,7 @@ use crate::store::{Bucket, Shared};
 use crate::sync::lock;
 
 /// These count blocks, and so mebibytes, for the whole process. Each reader holds one or two besides.
-const MAX_DRAFTS: usize = 96;
+const MAX_DRAFTS: usize = 128;
 const MAX_UPLOADS: usize = 24;
 const MAX_PREFETCHED: usize = 64;
 const MAX_SESSIONS: usize = 1024;
@@ -121,18 +122,14 @@ impl Fleet {
         (reader.is_held() || self.archive.bucket.can_write()).then_some(reader)
     }
 
-    /// The version that is wholly in the bucket, with when it was last seen. It must be the `known` one.
-    pub async fn complete(&self, file: &FileId, known: Option<&Current>) -> Option<Current> {
-        let version = known.map(|known| VersionId::of(&known.version));
+    /// The version that came last, with when it was last seen, if it is wholly in the bucket.
+    pub async fn complete(&self, file: &FileId) -> Option<Current> {
         let found = self.archive.find(file, None, self.purged_at()?).await.ok()??;
         let copy = found.listed.name;
-        let is_usable = version.is_none_or(|version| version == copy.version)
-            && found.manifest.held.holds(&(0..copy.version.size));
-        if !is_usable {
+        if !found.manifest.held.holds(&(0..copy.version.size)) {
             return None;
         }
         let confirmed_at = self.archive.confirmed_at(&copy).await.ok()?;
-        let confirmed_at = known.map_or(confirmed_at, |known| known.confirmed_at.max(confirmed_at));
         Some(Current::remembered(found.manifest.version, found.manifest.modified, confirmed_at))
     }
 

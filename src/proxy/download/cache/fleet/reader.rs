@@ -136,7 +136,7 @@ impl Reader {
         let call = self.call.clone();
         self.purchase.spawn(async move {
             let upstream = &session.fleet.supply.source.upstream;
-            session.slot.drop_if_withdrawn(upstream.clock.now()).await;
+            session.slot.share_again(&upstream.clock).await;
             Purchase::of(session.slot.lead(upstream, &call).await)
         });
     }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::super::archive::block::BLOCK;
+use super::super::plan::MAX_SPANS;
 use super::super::progress::{Id, Progress};
 use super::super::spans::Spans;
 use super::super::state::{State, Step};
@@ -85,6 +86,9 @@ impl StandIns {
             }
         }
         unreported.values().for_each(|reader| self.leave(reader, state, now));
+        if self.asked.ranges().len() > 2 * MAX_SPANS {
+            self.asked = state.progress.held.clone();
+        }
     }
 
     /// What each reader is to do, given what the bucket holds. It comes after each plan.

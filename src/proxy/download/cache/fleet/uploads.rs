@@ -25,7 +25,10 @@ const MAX_BACKLOG: usize = 24;
 /// For this long after that, the bucket counts as the limit.
 const BACKED_UP_FOR: Duration = Duration::from_secs(2);
 /// A fill waits no longer than this for room.
-const MAX_BOOKING: Duration = Duration::from_secs(8);
+const MAX_BOOKING: Duration = Duration::from_secs(4);
+/// While other fills wait for memory, a draft may take this long. Storing it sooner would have each block
+/// rewritten many times.
+const MAX_HOLD: Duration = Duration::from_secs(4);
 
 pub struct Uploads {
     fleet: Arc<Fleet>,
@@ -54,6 +57,7 @@ struct Blocks {
 /// A draft, and its part of the memory that all drafts share.
 struct Held {
     draft: Draft,
+    began_at: Instant,
     _memory: OwnedSemaphorePermit,
 }
 
@@ -86,6 +90,10 @@ impl Uploads {
         lock(&self.blocks).shortage.clone()
     }
 
+    pub fn give_up(&self) {
+        lock(&self.blocks).shortage = Some(Shortage::Bucket);
+    }
+
     pub fn is_idle(&self) -> bool {
         let blocks = lock(&self.blocks);
         blocks.drafts.is_empty() && blocks.being_stored.is_empty()
@@ -105,7 +113,7 @@ impl Uploads {
         };
         let outcome = tokio::time::timeout(MAX_BOOKING, book).await;
         self.note(outcome.unwrap_or_else(|_| {
-            self.fleet.archive.bucket.report_slow(MAX_BOOKING);
+            self.fleet.archive.bucket.report_slow("making room", MAX_BOOKING);
             Err(Shortage::Bucket)
         }))
     }
@@ -123,7 +131,7 @@ impl Uploads {
         let _ = self.booking.lock().await.settle(self.published().bytes()).await;
     }
 
-    /// The work of storing each draft that is due. The `unfinished` wait, unless memory is short.
+    /// The work of storing each draft that is due. The `unfinished` wait, while they may.
     pub fn take_due(
         self: &Arc<Self>,
         unfinished: &BTreeSet<u64>,
@@ -132,7 +140,9 @@ impl Uploads {
         let mut blocks = lock(&self.blocks);
         let Blocks { drafts, being_stored, .. } = &mut *blocks;
         let is_due = |number: &u64, held: &mut Held| {
-            let may_wait = unfinished.contains(number) && !held.draft.is_complete() && !is_short;
+            let is_in_the_way = is_short && held.began_at.elapsed() >= MAX_HOLD;
+            let may_wait =
+                unfinished.contains(number) && !held.draft.is_complete() && !is_in_the_way;
             !may_wait && being_stored.insert(*number)
         };
         let due = drafts.extract_if(.., is_due);
@@ -142,6 +152,14 @@ impl Uploads {
             blocks.backed_up_at = Some(Instant::now());
         }
         work
+    }
+
+    /// Takes in bytes that another filler has stored.
+    pub fn adopt(&self, stored: &Spans) {
+        let mut state = self.entry.state();
+        let stored: Vec<_> = stored.within(0..self.copy.version.size).collect();
+        state.progress.held.extend(stored.iter().cloned());
+        lock(&self.blocks).published.extend(stored);
     }
 
     /// Has these bytes fetched again, if the bucket was taken to hold them.
@@ -185,11 +203,10 @@ impl Uploads {
     async fn merge_and_write(&self, number: u64, draft: &mut Draft) -> store::Result<()> {
         let archive = &self.fleet.archive;
         let _place = self.fleet.uploads.acquire().await;
-        let is_stored_in_part = {
-            let blocks = lock(&self.blocks);
-            draft.held.gaps(draft.range()).any(|gap| blocks.published.within(gap).next().is_some())
-        };
-        if is_stored_in_part && let Some(stored) = archive.read(&self.copy, number).await? {
+        // Whatever is known of it here: a replica that filled alone may have stored more.
+        if !draft.is_complete()
+            && let Some(stored) = archive.read(&self.copy, number).await?
+        {
             draft.merge(&stored);
         }
         archive.write(&self.copy, number, draft).await
@@ -212,8 +229,11 @@ impl Uploads {
         }
         if state.progress.missing(range.clone()) > 0 {
             if let Some(memory) = memory {
-                let new =
-                    || Held { draft: Draft::new(number, self.copy.version.size), _memory: memory };
+                let new = || Held {
+                    draft: Draft::new(number, self.copy.version.size),
+                    began_at: Instant::now(),
+                    _memory: memory,
+                };
                 blocks.drafts.entry(number).or_insert_with(new);
             }
             let Some(held) = blocks.drafts.get_mut(&number) else { return Ok(false) };

@@ -6,8 +6,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::super::archive::block::range_of;
+use super::super::plan::MAX_SPANS;
 use super::super::spans::{Spans, length};
-use super::message::{Bulletin, Damage, End, Position, Refusal, Report, Stock, Tag, Verdict};
+use super::message::{
+    Bulletin, Damage, End, Handover, Position, Refusal, Report, Stock, Tag, Verdict,
+};
 use crate::clock::{Time, secs};
 
 /// A reader this close to the last byte in the bucket keeps up: its own requests are on their way.
@@ -28,6 +31,7 @@ pub struct View {
     seats: BTreeMap<Tag, Seat>,
     left: VecDeque<(Time, Position)>,
     damage: Vec<Damage>,
+    handover: Option<Handover>,
 }
 
 struct Seat {
@@ -103,6 +107,9 @@ impl View {
         let Some(Seat { position, verdict, .. }) = self.seats.get_mut(&tag) else { return 0 };
         let range = position.at..position.at + bytes;
         position.at = range.end;
+        if self.asked.ranges().len() < MAX_SPANS {
+            self.asked.insert(range.clone());
+        }
         verdict.first.gaps(range).map(|gap| length(&gap)).sum()
     }
 
@@ -132,6 +139,12 @@ impl View {
         }
     }
 
+    /// For a filler that gives way to another, which does not know what it has stored.
+    pub fn hand_over(&mut self, tag: Tag) {
+        let handover = |stock: &Stock| Handover { tag, copy: stock.copy, held: stock.held.clone() };
+        self.handover = self.stock.as_ref().map(handover);
+    }
+
     pub fn report(&mut self, now: Time) -> Report {
         self.left.retain(|(at, _)| (*at..*at + LEFT_FOR).contains(&now));
         let present = self.seats.values().map(|seat| {
@@ -139,7 +152,11 @@ impl View {
             Position { keeps_up, ..seat.position.clone() }
         });
         let left = self.left.iter().map(|(_, position)| position.clone());
-        Report { readers: left.chain(present).collect(), damage: self.damage.clone() }
+        Report {
+            readers: left.chain(present).collect(),
+            damage: self.damage.clone(),
+            handover: self.handover.clone(),
+        }
     }
 
     /// Takes in what the bucket's own manifest says.
@@ -153,6 +170,7 @@ impl View {
 
     pub fn hear(&mut self, bulletin: &Bulletin, now: Time) {
         self.damage.retain(|damage| !bulletin.noted.contains(&damage.tag));
+        self.handover.take_if(|handover| bulletin.noted.contains(&handover.tag));
         if let Some(stock) = &bulletin.stock {
             self.asked = bulletin.asked.clone();
             self.restock(stock.clone());
@@ -198,6 +216,9 @@ impl View {
     }
 
     fn restock(&mut self, mut stock: Stock) {
+        if let Some(handover) = self.handover.as_ref().filter(|it| it.copy == stock.copy) {
+            stock.held.extend(handover.held.ranges().iter().cloned());
+        }
         self.damage.retain(|damage| damage.copy == stock.copy);
         for damage in &self.damage {
             stock.held.remove(range_of(damage.block, self.size));

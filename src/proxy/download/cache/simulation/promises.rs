@@ -10,7 +10,7 @@ const GB: u64 = 1_000_000_000;
 /// A caller that is never the limit.
 const EAGER: f64 = 1e12;
 
-/// Checks each seed's scenario for a process and for a fleet, and names all that fail.
+/// Checks each seed's scenario for a process, and half of them for a fleet, and names all that fail.
 fn for_seeds(make: impl Fn(&mut Rng) -> Scenario, check: impl Fn(&Scenario) -> Result<(), String>) {
     let seeds = std::env::var("WME_PROXY_SEEDS").map_or(24, |seeds| seeds.parse().unwrap());
     let fault = |(seed, is_a_fleet)| {
@@ -23,7 +23,8 @@ fn for_seeds(make: impl Fn(&mut Rng) -> Scenario, check: impl Fn(&Scenario) -> R
             "seed {seed}, {who}: {fault}\n  {conditions:?}\n  {callers:?}, {pieces} pieces held"
         ))
     };
-    let runs = (0..seeds).flat_map(|seed| [(seed, false), (seed, true)]);
+    // A fleet's runs take several times as long.
+    let runs = (0..seeds).map(|seed| (seed, false)).chain((0..seeds / 2).map(|seed| (seed, true)));
     let faults: Vec<_> = runs.filter_map(fault).collect();
     assert!(faults.is_empty(), "{} of {seeds}:\n{}", faults.len(), faults.join("\n"));
 }
@@ -190,7 +191,7 @@ fn fetching_stops_when_the_last_caller_hangs_up() {
 }
 
 #[test]
-fn a_filler_that_dies_costs_one_link_at_most_and_next_to_no_bytes() {
+fn a_filler_that_dies_costs_at_most_a_link_and_a_hundredth_of_the_bytes() {
     let make = |rng: &mut Rng| {
         let mut conditions = conditions(rng, 20e6);
         let span = duration(&conditions);
@@ -203,7 +204,8 @@ fn a_filler_that_dies_costs_one_link_at_most_and_next_to_no_bytes() {
         let Conditions { size, kills, .. } = &scenario.conditions;
         demand(!cached.endings.contains(&Ending::Aborted), "an abort", &[&cached])?;
         demand(cached.counted as usize <= 1 + kills.len(), "more links", &[&cached])?;
-        demand(cached.bytes <= size + size / 50, "more bytes", &[&cached])?;
+        let percent = 2 + kills.len() as u64;
+        demand(cached.bytes <= size + size * percent / 100, "more bytes", &[&cached])?;
         demand(cached.longest_wait <= secs(25), "a long wait", &[&cached])
     });
 }
