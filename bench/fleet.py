@@ -109,7 +109,7 @@ def takeover() -> None:
         print(f"the longest wait was {wait:.1f} s; {counters['counted.chunk']} counted, {again:.0f} MB sent again")
 
 
-def load_on(redis: Server, work: Callable[[], None]) -> str:
+def commands(redis: Server, work: Callable[[], None]) -> str:
     """Counts by MONITOR, which tells the commands that are sent from those within scripts."""
 
     def count(lines: Iterable[bytes]) -> int:
@@ -118,15 +118,28 @@ def load_on(redis: Server, work: Callable[[], None]) -> str:
     with socket.create_connection(("127.0.0.1", redis.port)) as connection, ThreadPoolExecutor(1) as pool:
         connection.sendall(b"MONITOR\r\n")
         counting = pool.submit(count, connection.makefile("rb"))
-        start, cpu = time.monotonic(), redis.cpu_seconds()
+        start = time.monotonic()
         work()
-        seconds, cpu = time.monotonic() - start, redis.cpu_seconds() - cpu
+        seconds = time.monotonic() - start
         connection.sendall(b"QUIT\r\n")
         each = counting.result() / REPLICAS
-    return f"{each:5.0f} commands for each in {seconds:4.1f} s, {each / seconds:5.1f} a second; {cpu / seconds:.1%} of a core"
+    return f"{each:5.0f} commands for each in {seconds:4.1f} s, {each / seconds:5.1f} a second"
+
+
+def cpu_time(redis: Server, work: Callable[[], None]) -> str:
+    start, before = time.monotonic(), redis.cpu_seconds()
+    work()
+    used = redis.cpu_seconds() - before
+    return f"{used:.2f} s of Redis's CPU, {used / (time.monotonic() - start):.1%} of a core"
 
 
 def twenty_replicas() -> None:
+    """Twice, as MONITOR costs Redis more than the work does."""
+    for measure in [commands, cpu_time]:
+        load_redis(measure)
+
+
+def load_redis(measure: Callable[[Server, Callable[[], None]], str]) -> None:
     with with_files_of(GIB) as rig:
         redis = rig.add_redis()
         rig.add_bucket()
@@ -145,7 +158,7 @@ def twenty_replicas() -> None:
         time.sleep(3)
         works = {"idle": lambda: time.sleep(30), "lookups": look_up, "filling": get_the_file, "cached": get_the_file}
         for name, work in works.items():
-            print(f"{name:8} {load_on(redis, work)}")
+            print(f"{name:8} {measure(redis, work)}")
             time.sleep(3)
         counters = rig.counters()
         print({name: counters[name] for name in ["login", "counted.ondemand", "counted.chunk", "bytes.storage"]})

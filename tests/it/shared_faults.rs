@@ -166,9 +166,10 @@ async fn a_filler_keeps_its_connections_though_redis_forgets_its_lease_and_answe
     let size = 48 * MIB;
     let redis = Redis::new().await;
     redis.run::<()>(&["ACL", "SETUSER", "filler", "on", ">redis-password", "~*", "+@all"]);
-    let rig = with_files_of(size).await.on(&redis).sharing_a_folder();
+    let mut rig = with_files_of(size).await.on(&redis).sharing_a_folder();
     let follower = rig.start().await;
-    let rig = rig.set("state.redis_url", &redis.url().replace("//:", "//filler:"));
+    let url = redis.url().replace("//:", "//filler:");
+    rig.env.insert("WME_PROXY__STATE__REDIS_URL".to_owned(), url);
     let replicas = [rig.start().await, follower];
     throttle(&rig, 200);
     let mut readers = Vec::new();

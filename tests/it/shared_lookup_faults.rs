@@ -181,11 +181,22 @@ async fn without_info_nothing_is_stored_beside_the_state_but_in_a_redis_of_its_o
 #[ignore = "needs redis-server"]
 async fn any_frozen_node_of_a_cluster_is_reported_until_it_is_replaced() {
     let group = RedisGroup::cluster(None).await;
+    for node in &group.servers {
+        node.run::<()>(&["CONFIG", "SET", "cluster-require-full-coverage", "no"]);
+        node.run::<()>(&["CONFIG", "SET", "cluster-replica-no-failover", "yes"]);
+    }
     let rig = Rig::new().await.sharing_lookups(&group.url);
     let process = rig.spawn().await;
     let has_no_probe = |node: &&Redis| node.run::<Vec<String>>(&["KEYS", "*probe"]).is_empty();
-    group.servers[..3].iter().find(has_no_probe).unwrap().freeze();
+    let frozen = group.servers[..3].iter().find(has_no_probe).unwrap();
+    frozen.freeze();
     until_cache_error(&process, "cache.redis_url").await;
+    assert_has(rig.run(&["check", "--online"], "").await.out, "FAILED  cache.redis_url");
+    assert_eq!(process.status().await["state"], "degraded");
+
+    for replica in &group.servers[3..] {
+        replica.run::<()>(&["CONFIG", "SET", "cluster-replica-no-failover", "no"]);
+    }
     process.until_state("ready").await;
     for number in 0..20 {
         process.get(&format!("{EARTH}{number}")).await.expect(200);

@@ -18,6 +18,6 @@ spec:
           # Without workload identity: AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and perhaps AWS_ENDPOINT_URL.
           envFrom:
             - secretRef: { name: wme-proxy-bucket, optional: true }
-          # Each download from the bucket holds about 2 MiB, and filling up to 200 MiB in all.
+          # Each download from the bucket holds about 2 MiB, and all together 250 MiB more.
           resources:
             limits: { memory: 3Gi }

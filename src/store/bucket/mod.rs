@@ -6,7 +6,7 @@ mod client;
 mod transport;
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -17,6 +17,7 @@ use super::health::{Health, Messages, Operation};
 use super::{Error, Result};
 use crate::clock::{Time, secs};
 use crate::config::{self, Config};
+use crate::sync::lock;
 
 /// For what a reader waits for, and for an object of a block's size.
 const PROMPT: Duration = secs(2);
@@ -30,12 +31,15 @@ const ONE_PAGE: usize = 1000;
 const PROBE: &str = "probe";
 /// For two requests. A fill begins with six.
 const PROMPT_PROBE: Duration = secs(1);
+/// What was too slow may be something that a probe does not try, such as a long listing.
+const REST: Duration = secs(30);
 const PROBE_BYTES: usize = 1 << 20;
 
 /// A bucket or a shared folder. Every name is relative to the account's place in it.
 pub struct Bucket {
     objects: Box<dyn Objects>,
     health: Health,
+    given_up_at: Mutex<Option<Instant>>,
 }
 
 /// An object in a listing.
@@ -78,7 +82,11 @@ impl Bucket {
             failing: "cannot use downloads.cache_url; downloads pass it by until it works",
             mended: "downloads.cache_url works again",
         });
-        Ok(Some(Arc::new(Self { objects: objects(settings, config)?, health })))
+        Ok(Some(Arc::new(Self {
+            objects: objects(settings, config)?,
+            health,
+            given_up_at: Mutex::default(),
+        })))
     }
 
     pub fn error(&self) -> Option<String> {
@@ -131,14 +139,11 @@ impl Bucket {
         let _ = timeout(PROMPT, self.objects.tidy(folder)).await;
     }
 
-    /// For work of several requests that its caller has given up. Nothing is written until a probe is prompt.
+    /// For work of several requests that its caller has given up. Nothing is written for a while, and
+    /// then until a probe is prompt.
     pub fn report_slow(&self, work: &str, limit: Duration) {
-        let message = format!(
-            "downloads.cache_url is too slow: {work} took over {} s; use a bucket that is nearer or \
-             less busy",
-            limit.as_secs()
-        );
-        self.health.set(Operation::Pace, Some(message));
+        *lock(&self.given_up_at) = Some(Instant::now());
+        self.health.set(Operation::Pace, Some(too_slow(work, limit)));
     }
 
     /// Tries each kind of operation, so that each that works again is known to.
@@ -149,10 +154,10 @@ impl Bucket {
         }
         let name = format!("{PROBE}/object");
         if self.put(&name, Bytes::new()).await.is_ok() {
-            if began.elapsed() < PROMPT_PROBE {
-                self.health.set(Operation::Pace, None);
-            } else {
-                self.report_slow("a listing and a small write", PROMPT_PROBE);
+            let is_slow = began.elapsed() >= PROMPT_PROBE;
+            if lock(&self.given_up_at).is_none_or(|at| at.elapsed() >= REST) {
+                let fault = is_slow.then(|| too_slow("a listing and a small write", PROMPT_PROBE));
+                self.health.set(Operation::Pace, fault);
             }
             let _ = self.put(&name, vec![0; PROBE_BYTES].into()).await;
         }
@@ -187,6 +192,13 @@ impl Bucket {
         };
         self.health.note(operation, outcome)
     }
+}
+
+fn too_slow(work: &str, limit: Duration) -> String {
+    format!(
+        "downloads.cache_url is too slow: {work} took over {} s; use a bucket that is nearer or less busy",
+        limit.as_secs()
+    )
 }
 
 fn explain(cause: &str) -> String {

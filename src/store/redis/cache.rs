@@ -4,6 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
+use redis::cmd;
 use tokio::time::{Instant, sleep};
 
 use super::address::{Address, Section};
@@ -15,6 +17,7 @@ use crate::store::health::{Health, Messages, Operation};
 
 const TICK: Duration = Duration::from_millis(500);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
+const SLOTS_TO_TRY: usize = 100;
 
 /// The connection to the cache's Redis, and the account of its health.
 pub struct CacheRedis {
@@ -59,9 +62,12 @@ impl CacheRedis {
 
     /// Connects if need be, and then asks every node for an answer as prompt as a lookup needs.
     pub async fn probe(&self) -> Result<()> {
+        let has_failed = self.shared.health.fails(&[Operation::Reach, Operation::Probe]);
+        let is_in_doubt = has_failed || self.link.connections() == 0;
         let probe = async {
             self.link.probe().await?;
-            self.link.ping_all(CACHE_TIMEOUT).await
+            self.link.ping_all(CACHE_TIMEOUT).await?;
+            if is_in_doubt { self.read_from_many_slots().await } else { Ok(()) }
         };
         self.shared.health.note(Operation::Probe, probe.await)?;
         self.shared.probe_room().await
@@ -78,5 +84,15 @@ impl CacheRedis {
             }
             sleep(TICK).await;
         }
+    }
+
+    /// A Cluster's client leaves the nodes that it could not connect to out of a ping, and out of a
+    /// command on several keys.
+    async fn read_from_many_slots(&self) -> Result<()> {
+        let read = |number| async move {
+            let key = self.shared.key(&format!("probe:{number}"));
+            self.link.run::<bool>(cmd("EXISTS").arg(key)).await
+        };
+        try_join_all((0..SLOTS_TO_TRY).map(read)).await.map(drop)
     }
 }
