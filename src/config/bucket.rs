@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::IpAddr;
 use std::path::{Component, PathBuf};
 
 use http::Uri;
@@ -126,8 +127,11 @@ fn check(name: &str, value: &str) -> Parsed<()> {
 }
 
 fn is_usable_url(text: &str) -> bool {
-    let uri = text.parse::<Uri>().ok();
-    uri.as_ref().and_then(Origin::of).is_some() && !text.contains(['?', '#'])
+    let Some(origin) = text.parse::<Uri>().ok().as_ref().and_then(Origin::of) else { return false };
+    let host = origin.host();
+    let ends_in_a_number = host.rsplit('.').next().is_some_and(|last| last.parse::<u64>().is_ok());
+    let is_a_host = host.parse::<IpAddr>().is_ok() || (is_plain(host) && !ends_in_a_number);
+    is_a_host && !text.contains(['?', '#'])
 }
 
 fn is_plain(name: &str) -> bool {

@@ -265,6 +265,7 @@ async fn bad_settings_are_explained_without_quoting_a_secret() {
         ("downloads.redirects", "pass", "downloads.cache_url (from proxy.toml) has no effect"),
         ("cache.redis_url", "redis:hunter2", "cache.redis_url must look like"),
         ("AWS_ENDPOINT_URL", "hunter2:9000", "AWS_ENDPOINT_URL must look like"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.300:9000", "AWS_ENDPOINT_URL must look like"),
         ("AWS_REGION", "hunter2 west", "AWS_REGION must be"),
         ("AWS_SESSION_TOKEN", "hunter2\nhunter2", "AWS_SESSION_TOKEN has"),
         ("AWS_SECRET_ACCESS_KEY", "", "check the AWS_* variables"),

@@ -164,3 +164,28 @@ async fn a_workloads_identity_is_exchanged_for_credentials_and_never_shown() {
         assert!(!said.contains("token-of-the-pod") && !said.contains("issued-"), "{said}");
     }
 }
+
+#[tokio::test]
+async fn credentials_that_fit_in_no_header_are_reported_and_fail_no_download() {
+    let cloud = Sandbox::start(Options::default()).await.unwrap();
+    let issued = json!({
+        "AccessKeyId": "ISSUED",
+        "SecretAccessKey": "issued-secret",
+        "Token": "issued\ntoken",
+        "Expiration": "2100-01-01T00:00:00Z",
+    });
+    cloud.inject(Host::Auth, "", ALWAYS, Fault::Reply(200, Vec::new(), issued.to_string().into()));
+    let mut rig = Rig::new().await.set("downloads.cache_url", "s3://cache");
+    rig.write("token", "token-of-the-pod");
+    let variables = [
+        ("AWS_ENDPOINT_URL", cloud.url(Host::Storage)),
+        ("AWS_METADATA_ENDPOINT", cloud.url(Host::Realtime)),
+        ("AWS_CONTAINER_CREDENTIALS_FULL_URI", cloud.url(Host::Auth)),
+        ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", "token".to_owned()),
+    ];
+    rig.env.extend(variables.map(|(name, value)| (name.to_owned(), value)));
+    let process = rig.spawn().await;
+    assert_eq!(process.get(SNAPSHOT).await.expect(200).header("cache-status"), BYPASS);
+    until_cache_error(&process, "malformed").await;
+    assert!(!process.log().contains("issued"));
+}

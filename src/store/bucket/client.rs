@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::io::Read;
+use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
@@ -103,7 +104,8 @@ impl Client {
         T: Send + 'static,
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
-        let work = work(self.store.clone());
+        // The crate takes for granted that credentials fit in a header, and that replies make sense.
+        let work = AssertUnwindSafe(work(self.store.clone())).catch_unwind();
         let outcome = match &self.folder {
             None => work.await,
             Some(folder) => {
@@ -115,6 +117,7 @@ impl Client {
                 task.await.map_err(|error| cause(&error))?
             }
         };
+        let outcome = outcome.map_err(|_| "its credentials or one of its replies are malformed")?;
         outcome.map_err(|error| cause(&error))
     }
 }

@@ -1,7 +1,9 @@
 //! Takes the fills' bytes, puts them together in blocks, and stores those in the bucket.
 
+mod room;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -24,8 +26,6 @@ use crate::sync::lock;
 const MAX_BACKLOG: usize = 24;
 /// For this long after that, the bucket counts as the limit.
 const BACKED_UP_FOR: Duration = Duration::from_secs(2);
-/// A fill waits no longer than this for room.
-const MAX_BOOKING: Duration = Duration::from_secs(4);
 /// While other fills wait for memory, a draft may take this long. Storing it sooner would have each block
 /// rewritten many times.
 const MAX_HOLD: Duration = Duration::from_secs(4);
@@ -99,38 +99,6 @@ impl Uploads {
         blocks.drafts.is_empty() && blocks.being_stored.is_empty()
     }
 
-    /// Makes sure of room for this many bytes more.
-    pub async fn book(&self, more: u64) -> Result<(), Shortage> {
-        let bytes = || self.entry.state().progress.held.bytes() + more;
-        if bytes() <= self.booked.load(Relaxed) {
-            return Ok(());
-        }
-        let book = async {
-            let mut booking = self.booking.lock().await;
-            self.shortage().map_or(Ok(()), Err)?;
-            booking.ensure(bytes(), self.claims.load(Relaxed)).await?;
-            Ok(booking.booked())
-        };
-        let outcome = tokio::time::timeout(MAX_BOOKING, book).await;
-        self.note(outcome.unwrap_or_else(|_| {
-            self.fleet.archive.bucket.report_slow("making room", MAX_BOOKING);
-            Err(Shortage::Bucket)
-        }))
-    }
-
-    /// For a file that is fetched whole, so that its fills do not wait while others are evicted.
-    pub async fn book_ahead(&self) {
-        let mut booking = self.booking.lock().await;
-        let bytes = self.entry.state().progress.held.bytes();
-        let outcome = booking.keep_ahead(bytes).await;
-        let _ = self.note(outcome.map(|()| booking.booked()));
-    }
-
-    /// Gives back the room that the blocks do not take.
-    pub async fn settle(&self) {
-        let _ = self.booking.lock().await.settle(self.published().bytes()).await;
-    }
-
     /// The work of storing each draft that is due. The `unfinished` wait, while they may.
     pub fn take_due(
         self: &Arc<Self>,
@@ -170,12 +138,6 @@ impl Uploads {
             state.progress.held.remove(range.clone());
             blocks.published.remove(range.clone());
         }
-    }
-
-    fn note(&self, booked: Result<u64, Shortage>) -> Result<(), Shortage> {
-        let booked = booked.inspect_err(|it| lock(&self.blocks).shortage = Some(it.clone()))?;
-        self.booked.fetch_max(booked, Relaxed);
-        Ok(())
     }
 
     async fn upload(self: Arc<Self>, number: u64, mut held: Held) {
