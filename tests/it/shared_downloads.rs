@@ -28,9 +28,10 @@ async fn three_services_on_three_replicas_pay_once_though_the_link_expires() {
         whole,
         expire
     );
-    assert_paid_once(&rig, size);
-
+    // Far below the speed of the third promise, a reader that would wait gets a connection of its own.
     let before = cost(&rig);
+    assert!(before.0 == 1 && before.1 < size + size / 5, "{before:?}");
+
     join_all(replicas.into_iter().map(Proxy::stop)).await;
     redis.run::<()>(&[
         "EVAL",

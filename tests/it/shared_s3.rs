@@ -21,7 +21,7 @@ async fn pays_once_behind_nginx(rig: Rig, redis_url: &str, size: u64) {
     assert_eq!(rig.sandbox.count("counted.ondemand"), 1);
 
     throttle(&rig, 2);
-    tokio::join!(in_ranges(&nginx, size, 4 * MIB), in_ranges(&nginx, size, 5 * MIB + 1));
+    join_all((0..3).map(|_| in_ranges(&nginx, size, 4 * MIB + 1))).await;
     assert_paid_once(&rig, size);
     for replica in &replicas {
         assert!(replica.lines("request").iter().any(|line| line["status"] == 206));
