@@ -187,16 +187,15 @@ async fn any_frozen_node_of_a_cluster_is_reported_until_it_is_replaced() {
     }
     let rig = Rig::new().await.sharing_lookups(&group.url);
     let process = rig.spawn().await;
-    let has_no_probe = |node: &&Redis| node.run::<Vec<String>>(&["KEYS", "*probe"]).is_empty();
-    let frozen = group.servers[..3].iter().find(has_no_probe).unwrap();
-    frozen.freeze();
+    let has_no_probe = |node: &Redis| node.run::<Vec<String>>(&["KEYS", "*probe"]).is_empty();
+    let frozen = group.servers[..3].iter().position(has_no_probe).unwrap();
+    group.servers[frozen].freeze();
     until_cache_error(&process, "cache.redis_url").await;
     assert_has(rig.run(&["check", "--online"], "").await.out, "FAILED  cache.redis_url");
     assert_eq!(process.status().await["state"], "degraded");
 
-    for replica in &group.servers[3..] {
-        replica.run::<()>(&["CONFIG", "SET", "cluster-replica-no-failover", "no"]);
-    }
+    // An election could take any time.
+    group.servers[frozen + 3].run::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
     process.until_state("ready").await;
     for number in 0..20 {
         process.get(&format!("{EARTH}{number}")).await.expect(200);

@@ -4,8 +4,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
-use redis::cmd;
 use tokio::time::{Instant, sleep};
 
 use super::address::{Address, Section};
@@ -64,10 +62,12 @@ impl CacheRedis {
     pub async fn probe(&self) -> Result<()> {
         let has_failed = self.shared.health.fails(&[Operation::Reach, Operation::Probe]);
         let is_in_doubt = has_failed || self.link.connections() == 0;
+        let slots = if is_in_doubt { SLOTS_TO_TRY } else { 0 };
+        let keys: Vec<_> =
+            (0..slots).map(|number| self.shared.key(&format!("probe:{number}"))).collect();
         let probe = async {
             self.link.probe().await?;
-            self.link.ping_all(CACHE_TIMEOUT).await?;
-            if is_in_doubt { self.read_from_many_slots().await } else { Ok(()) }
+            self.link.reach_all(&keys, CACHE_TIMEOUT).await
         };
         self.shared.health.note(Operation::Probe, probe.await)?;
         self.shared.probe_room().await
@@ -84,15 +84,5 @@ impl CacheRedis {
             }
             sleep(TICK).await;
         }
-    }
-
-    /// A Cluster's client leaves the nodes that it could not connect to out of a ping, and out of a
-    /// command on several keys.
-    async fn read_from_many_slots(&self) -> Result<()> {
-        let read = |number| async move {
-            let key = self.shared.key(&format!("probe:{number}"));
-            self.link.run::<bool>(cmd("EXISTS").arg(key)).await
-        };
-        try_join_all((0..SLOTS_TO_TRY).map(read)).await.map(drop)
     }
 }

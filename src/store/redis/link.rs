@@ -80,13 +80,13 @@ impl Link {
         scan::delete_all(&route, pattern).await
     }
 
-    /// Fails unless every primary answers in time. The next probe then connects anew, and so learns of a
-    /// failover.
-    pub async fn ping_all(&self, limit: Duration) -> Result<()> {
+    /// Fails unless every primary answers in time, and each of the `keys` can be read. The next probe then
+    /// connects anew, and so learns of a failover.
+    pub async fn reach_all(&self, keys: &[String], limit: Duration) -> Result<()> {
         let route = self.current.load_full().ok_or_else(|| lock(&self.failure).clone())?;
-        let outcome = timeout(limit, scan::primaries(&route)).await;
-        let outcome = outcome.unwrap_or_else(|_| Err(self.too_slow(limit))).map(drop);
-        if let Err(error @ Error::Unreachable(_)) = &outcome {
+        let outcome = timeout(limit, scan::reach_all(&route, keys)).await;
+        let outcome = outcome.unwrap_or_else(|_| Err(self.too_slow(limit)));
+        if let Err(error) = &outcome {
             self.disconnect(route, error.clone());
         }
         outcome

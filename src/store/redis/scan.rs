@@ -1,4 +1,4 @@
-//! Deletes keys by pattern. A Cluster must be asked node by node.
+//! Work on all of Redis, which a Cluster must be asked for node by node.
 
 use std::collections::HashMap;
 
@@ -18,8 +18,19 @@ pub async fn delete_all(route: &Route, pattern: &str) -> Result<()> {
     Ok(())
 }
 
+/// A Cluster's client leaves the nodes that it could not connect to out of a ping, and out of a command
+/// on several keys. So the `keys` are read one by one.
+pub async fn reach_all(route: &Route, keys: &[String]) -> Result<()> {
+    primaries(route).await?;
+    let read = |key| async move {
+        route.connection.run::<bool>(&route.address, cmd("EXISTS").arg(key)).await
+    };
+    try_join_all(keys.iter().map(read)).await?;
+    Ok(())
+}
+
 /// They have all answered.
-pub async fn primaries(route: &Route) -> Result<Vec<SingleNodeRoutingInfo>> {
+async fn primaries(route: &Route) -> Result<Vec<SingleNodeRoutingInfo>> {
     if matches!(route.connection, Connection::Server(_)) {
         route.connection.run::<Value>(&route.address, &cmd("PING")).await?;
         return Ok(vec![SingleNodeRoutingInfo::Random]);
