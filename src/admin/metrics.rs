@@ -11,7 +11,7 @@ use prometheus_client::registry::Registry;
 use super::{Admin, Parts};
 use crate::clients::Budget;
 use crate::config::Quota;
-use crate::telemetry::{Host, SharedCache, gauge};
+use crate::telemetry::{Host, SharedCache, StreamStatus, gauge};
 use crate::token::{State, Status};
 
 pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoResponse {
@@ -20,7 +20,9 @@ pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoRespons
 }
 
 fn readings(admin: &Admin, registry: &mut Registry) {
-    of_status(&admin.status(), registry);
+    let status = admin.status();
+    of_status(&status, registry);
+    of_streams(&status.streams, registry);
     of_traffic(&admin.parts, registry);
     of_limits(&admin.parts, registry);
     labelled(registry, "build", "Always 1", [([("version", env!("CARGO_PKG_VERSION"))], 1)]);
@@ -67,6 +69,18 @@ fn of_status(status: &Status, registry: &mut Registry) {
     let states =
         State::ALL.map(|state| ([("state", state.name())], (state == status.state).into()));
     labelled(registry, "state", "1 for the current state", states);
+}
+
+fn of_streams(streams: &StreamStatus, registry: &mut Registry) {
+    for (name, help, value) in [
+        ("stream_selections", "Shared selections that are being read", streams.selections as f64),
+        ("stream_readers", "Readers of shared selections", streams.readers as f64),
+        ("stream_readers_apart", "Those not in step with the others", streams.readers_apart as f64),
+        ("stream_lag_seconds", "How far the last reader is behind", streams.lag_seconds),
+        ("stream_buffer_bytes", "Events held for shared selections", streams.buffered_bytes as f64),
+    ] {
+        gauge(registry, name, help, value);
+    }
 }
 
 fn of_traffic(parts: &Parts, registry: &mut Registry) {

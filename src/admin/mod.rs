@@ -88,11 +88,11 @@ impl Admin {
     }
 
     fn status(&self) -> Status {
-        let Parts { tokens, metrics, clock, sharing, .. } = &self.parts;
+        let Parts { proxy, tokens, metrics, clock, sharing, .. } = &self.parts;
         let now = clock.now();
         let recent = metrics.recent.read(now, metrics.streams_open.get().unsigned_abs());
         let status = tokens.status().with_traffic(metrics.hosts.error(now), recent);
-        let mut status = status.with_caches(sharing.error());
+        let mut status = status.with_caches(sharing.error()).with_streams(proxy.stream_status());
         status.warnings.extend(Option::clone(&self.notice.load()));
         status
     }

@@ -71,7 +71,7 @@ impl App {
             timeout(secs(3), store.first_attempt()),
             timeout(secs(1), sharing.connect())
         );
-        if let Some(redis) = &sharing.lookups {
+        if let Some(redis) = &sharing.cache {
             tasks.spawn(redis.clone().run());
         }
         let parts =
@@ -133,8 +133,9 @@ impl App {
         let Running { config, store, parts, service_port, admin_port, .. } = &*self.running;
         let proxy = &parts.proxy;
         info!("draining");
-        proxy.begin_drain();
-        service_port.drain(config.load().server.drain).await;
+        let limit = config.load().server.drain;
+        proxy.begin_drain(limit);
+        service_port.drain(limit).await;
         let close = async {
             store.reconnect().await;
             proxy.close().await;

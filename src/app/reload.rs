@@ -60,7 +60,7 @@ impl Reloader {
         let address = self.running.service_port.address;
         let old = self.running.config.load_full();
         let store = self.running.store.clone();
-        let lookups = self.running.parts.sharing.lookups.clone();
+        let lookups = self.running.parts.sharing.cache.clone();
         let load = move || {
             let new = Config::load(&sources)?;
             new.check_exposure(address)?;
@@ -125,7 +125,7 @@ impl Reloader {
         waiting.extend(
             (new.state.redis_url.is_some() && !store.is_remote()).then_some("state.redis_url"),
         );
-        let is_switched = new.cache.redis_url.is_some() != parts.sharing.lookups.is_some();
+        let is_switched = new.cache.redis_url.is_some() != parts.sharing.cache.is_some();
         waiting.extend(is_switched.then_some("cache.redis_url"));
         let waiting = Vec::from_iter(waiting).join(", ");
 

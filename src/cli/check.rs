@@ -115,7 +115,7 @@ async fn shared_caches(sharing: &Sharing) -> Vec<(String, Result<&'static str, M
         bucket.probe().await;
     }
     let configured = [
-        sharing.lookups.as_ref().map(|_| ("cache.redis_url", SharedCache::Redis)),
+        sharing.cache.as_ref().map(|_| ("cache.redis_url", SharedCache::Redis)),
         sharing.downloads.as_ref().map(|_| ("downloads.cache_url", SharedCache::Bucket)),
     ];
     let result =

@@ -58,6 +58,8 @@ pub const KEYS: &[Key] = &[
     preset("streams.resume", "true"),
     preset("streams.heartbeat", "15s"),
     preset("streams.ndjson_heartbeat", "false"),
+    preset("streams.share", "true"),
+    preset("streams.buffer", "64MiB"),
     optional("state.dir"),
     secret("state.redis_url").reloads(),
     optional("state.redis_ca_file").reloads(),

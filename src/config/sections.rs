@@ -59,6 +59,8 @@ pub struct Streams {
     /// Zero for none.
     pub heartbeat: Duration,
     pub ndjson_heartbeat: bool,
+    pub share: bool,
+    pub buffer: u64,
 }
 
 pub struct State {
@@ -167,10 +169,17 @@ impl Upstream {
 
 impl Streams {
     pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
+        let buffer = reader.get("streams.buffer", parse::size)?;
+        if buffer < 1 << 10 {
+            let cure = "must be at least 1KiB; to share nothing, set streams.share = false";
+            return Err(reader.error("streams.buffer", cure));
+        }
         Ok(Self {
             resume: reader.get("streams.resume", parse::flag)?,
             heartbeat: reader.get("streams.heartbeat", parse::duration)?,
             ndjson_heartbeat: reader.get("streams.ndjson_heartbeat", parse::flag)?,
+            share: reader.get("streams.share", parse::flag)?,
+            buffer,
         })
     }
 }

@@ -22,6 +22,7 @@ mod stream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use axum::extract::Request;
@@ -43,7 +44,7 @@ use crate::clients::{self, Clients, Flush, Patience};
 use crate::clock::Time;
 use crate::config::{Config, HeaderNames};
 use crate::net::{self, Body, Outbound};
-use crate::telemetry::{Open, Series};
+use crate::telemetry::{Open, Series, StreamStatus};
 use crate::wme::{self, Kind};
 
 /// What answers on the service port.
@@ -119,7 +120,7 @@ impl Proxy {
             Kind::Lookup if self.lookups.covers(&call) => self.lookups.answer(call).await,
             Kind::Lookup => self.upstream.send(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
-            Kind::Stream => Box::pin(self.streams.answer(call, id)).await,
+            Kind::Stream => Box::pin(self.streams.answer(call, id, head.version)).await,
         }
     }
 
@@ -132,13 +133,9 @@ impl Proxy {
     ) -> Arc<Self> {
         let draining = watch::Sender::new(false);
         let proxy = Self {
-            lookups: Lookups::new(config.cache.clone(), upstream.clone(), sharing.lookups.clone()),
+            lookups: Lookups::new(config.cache.clone(), upstream.clone(), sharing.cache.clone()),
             downloads: Downloads::new(config, upstream.clone(), sharing, max_requests),
-            streams: Streams {
-                settings: config.streams,
-                upstream: upstream.clone(),
-                draining: draining.subscribe(),
-            },
+            streams: Streams::new(config.streams, upstream.clone(), sharing, draining.subscribe()),
             unattributed: upstream.metrics.series("-", "-"),
             purged_at: tokio::sync::Mutex::new(*upstream.tokens.purges().borrow()),
             clients,
@@ -163,8 +160,9 @@ impl Proxy {
         self.log_access.store(config.log.access, Relaxed);
     }
 
-    /// Turns unready and closes streams.
-    pub fn begin_drain(&self) {
+    /// Turns unready and closes streams. Connections that outlast `limit` will be dropped.
+    pub fn begin_drain(&self, limit: Duration) {
+        self.streams.begin_drain(limit);
         self.draining.send_replace(true);
     }
 
@@ -173,6 +171,7 @@ impl Proxy {
         tokio::join!(
             self.upstream.ledger.flush(Flush::Last),
             self.downloads.close(),
+            self.streams.close(),
             self.upstream.tokens.settle()
         );
     }
@@ -195,6 +194,10 @@ impl Proxy {
     /// What the copies in `downloads.cache_url` had taken when this replica last looked.
     pub fn bucket_bytes(&self) -> u64 {
         self.downloads.bucket_size()
+    }
+
+    pub fn stream_status(&self) -> StreamStatus {
+        self.streams.status()
     }
 
     /// The bytes in the lookup cache and in the download cache.

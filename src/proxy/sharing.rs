@@ -1,4 +1,4 @@
-//! What replicas share besides the state. Each part is optional.
+//! What the request path shares with other replicas. All but the store is optional.
 
 use std::sync::Arc;
 
@@ -8,25 +8,29 @@ use crate::telemetry::SharedCache;
 
 #[derive(Clone)]
 pub struct Sharing {
+    /// For the positions of streams at a shutdown.
+    pub store: Arc<Store>,
     /// The state's Redis, for links and for agreeing on who fetches a file.
     pub state: Option<Shared>,
-    pub lookups: Option<Arc<CacheRedis>>,
+    /// For lookups and stream events.
+    pub cache: Option<Arc<CacheRedis>>,
     pub downloads: Option<Arc<Bucket>>,
 }
 
 impl Sharing {
     /// It reaches nothing yet, and fails only for bad settings.
-    pub fn open(config: &Config, store: &Store) -> Result<Self, config::Error> {
+    pub fn open(config: &Config, store: &Arc<Store>) -> Result<Self, config::Error> {
         Ok(Self {
             state: store.shared(),
-            lookups: CacheRedis::open(config)?,
+            store: store.clone(),
+            cache: CacheRedis::open(config)?,
             downloads: Bucket::open(config)?,
         })
     }
 
     /// So that the first lookups find Redis.
     pub async fn connect(&self) {
-        if let Some(redis) = &self.lookups {
+        if let Some(redis) = &self.cache {
             let _ = redis.probe().await;
         }
     }
@@ -39,7 +43,7 @@ impl Sharing {
 
     pub fn error_of(&self, cache: SharedCache) -> Option<String> {
         match cache {
-            SharedCache::Redis => self.lookups.as_ref()?.error(),
+            SharedCache::Redis => self.cache.as_ref()?.error(),
             SharedCache::Bucket => self.downloads.as_ref()?.error(),
         }
     }

@@ -152,4 +152,18 @@ impl Backend for Connection {
     async fn pace(&self, _: &str, _: Rate) -> Result<Duration> {
         panic!("no client here has a rate");
     }
+
+    async fn positions(&self, _: &str) -> Result<Option<Vec<u8>>> {
+        panic!("no client here reads a stream");
+    }
+
+    async fn swap_positions(
+        &self,
+        _: &str,
+        _: Option<&[u8]>,
+        _: &[u8],
+        _: Duration,
+    ) -> Result<bool> {
+        panic!("no client here reads a stream");
+    }
 }

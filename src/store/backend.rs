@@ -51,4 +51,21 @@ pub trait Backend: Send + Sync {
 
     /// Takes a turn and returns zero, or returns how long until there is one.
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration>;
+
+    /// Where the streams that go by this name stood at a shutdown.
+    async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>>;
+
+    /// Writes them only if they are still `old`, and says whether they were. They may go after `life`.
+    async fn swap_positions(
+        &self,
+        name: &str,
+        old: Option<&[u8]>,
+        new: &[u8],
+        life: Duration,
+    ) -> Result<bool>;
+
+    /// Removes the positions that are older than `life`, unless they go by themselves.
+    async fn sweep_positions(&self, _life: Duration) -> Result<()> {
+        Ok(())
+    }
 }

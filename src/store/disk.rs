@@ -58,6 +58,14 @@ pub fn replace_owned_like(path: &Path, bytes: &[u8], like: &Path) -> io::Result<
     path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
+/// The same, but a power failure may leave the file empty.
+pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_added_extension("tmp");
+    remove(&draft)?;
+    create(&draft)?.write_all(bytes)?;
+    fs::rename(&draft, path)
+}
+
 /// A lock that is released when dropped.
 pub struct Lock(File);
 

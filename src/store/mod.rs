@@ -34,7 +34,8 @@ use tokio::sync::watch;
 use self::folder::Folder;
 use self::redis::Redis;
 pub use self::redis::{
-    Arrival, Board, BoardRole, CacheRedis, Ending, Found, Lease, Post, Search, Shared, Stored,
+    Arrival, Board, BoardRole, CacheRedis, Ending, Found, Journal, Lease, Page, Post, Search,
+    Shared, Stored, Tenure,
 };
 use crate::config::{self, Config, Secret};
 
@@ -208,5 +209,25 @@ impl Store {
 
     pub async fn pace(&self, name: &str, rate: rate::Rate) -> Result<Duration> {
         self.health.note(Operation::Pace, self.backend.pace(name, rate).await)
+    }
+
+    pub async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.health.note(Operation::Find, self.backend.positions(name).await)
+    }
+
+    pub async fn swap_positions(
+        &self,
+        name: &str,
+        old: Option<&[u8]>,
+        new: &[u8],
+        life: Duration,
+    ) -> Result<bool> {
+        self.health
+            .note(Operation::Publish, self.backend.swap_positions(name, old, new, life).await)
+    }
+
+    /// If this fails, the next shutdown tries again.
+    pub async fn sweep_positions(&self, life: Duration) {
+        let _ = self.backend.sweep_positions(life).await;
     }
 }

@@ -25,6 +25,8 @@ type Labels<const N: usize> = [(&'static str, String); N];
 pub struct Metrics {
     pub requests_open: Gauge,
     pub streams_open: Gauge,
+    pub stream_connections: Gauge,
+    pub stream_readers_fell_behind: Counter,
     pub shed: Counter,
     pub reload_failing: Gauge,
     pub hosts: Hosts,
@@ -66,6 +68,8 @@ impl Metrics {
         let metrics = Self {
             requests_open: Gauge::default(),
             streams_open: Gauge::default(),
+            stream_connections: Gauge::default(),
+            stream_readers_fell_behind: Counter::default(),
             shed: Counter::default(),
             reload_failing: Gauge::default(),
             hosts: Hosts::new(),
@@ -159,6 +163,16 @@ impl Metrics {
         );
         ours.register("requests_open", "Requests in progress", self.requests_open.clone());
         ours.register("streams_open", "Realtime streams in progress", self.streams_open.clone());
+        ours.register(
+            "stream_upstream_connections",
+            "Realtime connections to upstream",
+            self.stream_connections.clone(),
+        );
+        ours.register(
+            "stream_readers_fell_behind",
+            "Times that a reader fell behind streams.buffer",
+            self.stream_readers_fell_behind.clone(),
+        );
         ours.register(
             "requests_shed",
             "Requests refused at server.max_requests",

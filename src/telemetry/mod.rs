@@ -6,9 +6,11 @@ mod metrics;
 mod process;
 mod recent;
 mod sink;
+mod streams;
 mod trial;
 
 pub use hosts::Host;
 pub use metrics::{Metrics, Open, Series, SharedCache, gauge};
 pub use recent::Recent;
+pub use streams::{SharedSelection, StreamStatus};
 pub use trial::Trial;

@@ -7,7 +7,7 @@ use super::credentials::Standing;
 use super::policy::{self, Password};
 use super::record::Record;
 use crate::clock::{Time, days, roughly, secs};
-use crate::telemetry::Recent;
+use crate::telemetry::{Recent, StreamStatus};
 use crate::wme::REFRESH_LIFE;
 
 const IN_DOUBT: &str = "The answer to a password change was lost, so the proxy keeps both \
@@ -69,6 +69,8 @@ pub struct Status {
     pub cache_error: Option<String>,
     #[serde(default)]
     pub recent: Recent,
+    #[serde(default)]
+    pub streams: StreamStatus,
     /// What will need doing, though requests are served now.
     pub warnings: Vec<String>,
 }
@@ -119,6 +121,11 @@ impl Status {
         }
         Self { cache_error, ..self }
     }
+
+    pub fn with_streams(mut self, streams: StreamStatus) -> Self {
+        self.warnings.extend(streams.warning());
+        Self { streams, ..self }
+    }
 }
 
 impl View {
@@ -158,6 +165,7 @@ impl View {
             upstream_error: None,
             cache_error: None,
             recent: Recent::default(),
+            streams: StreamStatus::default(),
             warnings: self.warnings(now),
         }
     }

@@ -1,4 +1,4 @@
-//! One caller's stream, over as many upstream connections as it takes.
+//! One stream, over as many upstream connections as it takes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,28 +14,33 @@ use super::gap::Gap;
 use super::link::{self, Input, Link};
 use super::position::Event;
 use super::reconnect::{Attempt, Ending, HEALTHY, Reconnect};
+use super::sent_id::SentId;
 use super::{Source, Step, is_compressed, probe};
 use crate::clock::{Time, secs};
 use crate::net::{Body, Cut, Outbound};
 use crate::proxy::send::Call;
 use crate::proxy::{Failure, Upstream};
-use crate::telemetry::Host;
+use crate::telemetry::{Host, Open};
 use crate::wme::realtime::{Added, Format, Selection, Start};
 
 /// A balancer's error that takes this long was a stream that waited for its first event.
 const QUICK: Duration = secs(1);
-/// A quiet reader's id is renewed this often, so that it does not pass retention.
-const ID_LIFE: Duration = secs(60 * 60);
 const REPEATED_PART: &str =
     "upstream ends a stream at once if parts names a part twice; name each part once";
+
+/// A caller's request for a stream that can be resumed.
+pub struct Subscription {
+    pub call: Call,
+    pub request_id: HeaderValue,
+    pub selection: Selection,
+    /// The selection's key.
+    pub key: String,
+}
 
 /// The shell around a [`Cursor`] and a [`Reconnect`]: it connects, and reads events.
 pub struct Follower {
     upstream: Arc<Upstream>,
-    /// The caller's own request.
-    call: Call,
-    request_id: HeaderValue,
-    selection: Selection,
+    subscription: Arc<Subscription>,
     added: Added,
     cursor: Cursor,
     reconnect: Reconnect,
@@ -45,14 +50,11 @@ pub struct Follower {
     probe: Option<BoxFuture<'static, Findings>>,
     /// The link waits for the probe's findings before it connects.
     is_held: bool,
+    writes_ids: bool,
     last_id: Option<SentId>,
-}
-
-/// What the last id that the reader got says.
-#[derive(Clone, Copy)]
-struct SentId {
-    reached: Time,
-    has_unread_offsets: bool,
+    last_partition: Option<u8>,
+    resumes: u64,
+    _connection: Open,
 }
 
 /// Whether the caller has a stream yet, or is still owed upstream's refusal.
@@ -64,20 +66,20 @@ enum Stage {
     Streaming,
 }
 
+impl Subscription {
+    pub fn new(call: Call, request_id: HeaderValue, selection: Selection) -> Arc<Self> {
+        Arc::new(Self { key: selection.key(), call, request_id, selection })
+    }
+}
+
 impl Follower {
     /// Sends the caller's own request, unless its events would not say where they stand.
-    pub fn begin(
-        upstream: Arc<Upstream>,
-        call: Call,
-        request_id: HeaderValue,
-        selection: Selection,
-        start: &Start,
-    ) -> Self {
+    pub fn begin(upstream: Arc<Upstream>, subscription: Arc<Subscription>, start: &Start) -> Self {
         let now = upstream.clock.now();
-        let cursor = Cursor::new(&selection, start, now);
-        let mut this = Self::new(upstream, call, request_id, selection, cursor);
+        let cursor = Cursor::new(&subscription.selection, start, now);
+        let mut this = Self::new(upstream, subscription, cursor);
         let request = match this.added {
-            Added::Nothing => this.call.request.clone(),
+            Added::Nothing => this.subscription.call.request.clone(),
             _ => this.request(start),
         };
         this.ask(request, now);
@@ -87,50 +89,87 @@ impl Follower {
     /// Continues the stream that a reader had from this process or another.
     pub fn go_on(
         upstream: Arc<Upstream>,
-        call: Call,
-        request_id: HeaderValue,
-        selection: Selection,
+        subscription: Arc<Subscription>,
         mut cursor: Cursor,
     ) -> Result<Self, Gap> {
         let now = upstream.clock.now();
         let start = cursor.resume(now)?;
-        let mut this = Self::new(upstream, call, request_id, selection, cursor);
+        let mut this = Self::new(upstream, subscription, cursor);
         this.stage = Stage::Streaming;
         this.ask_from(&start, now);
         Ok(this)
     }
 
-    fn new(
-        upstream: Arc<Upstream>,
-        call: Call,
-        request_id: HeaderValue,
-        selection: Selection,
-        cursor: Cursor,
-    ) -> Self {
+    /// Leaves the SSE ids to whoever takes its events.
+    pub fn without_ids(self) -> Self {
+        Self { writes_ids: false, ..self }
+    }
+
+    pub fn cursor(&self) -> &Cursor {
+        &self.cursor
+    }
+
+    /// The partition of what it gave last, if that has a place.
+    pub fn last_partition(&self) -> Option<u8> {
+        self.last_partition
+    }
+
+    /// How often it has asked again, or begun to read after a probe.
+    pub fn resumes(&self) -> u64 {
+        self.resumes
+    }
+
+    pub fn connects_at(&self) -> Time {
+        self.attempt.began
+    }
+
+    /// Takes in one thing that happens, which may be no step for the caller. It may be cancelled.
+    pub(super) async fn turn(&mut self) -> Result<Option<Step>, Cut> {
+        let Some(probe) = &mut self.probe else {
+            let input = self.link.next().await;
+            return self.on_input(input);
+        };
+        tokio::select! {
+            input = self.link.next(), if !self.is_held => self.on_input(input),
+            findings = probe => self.on_findings(&findings),
+        }
+    }
+
+    fn new(upstream: Arc<Upstream>, subscription: Arc<Subscription>, cursor: Cursor) -> Self {
         Self {
-            added: selection.lacks(),
+            added: subscription.selection.lacks(),
             reconnect: Reconnect::default(),
             stage: Stage::FirstTry,
             attempt: Attempt::new(upstream.clock.now()),
             link: Link::Closed,
             probe: None,
             is_held: false,
+            writes_ids: true,
             last_id: None,
+            last_partition: None,
+            resumes: 0,
+            _connection: Open::new(&upstream.metrics.stream_connections),
             upstream,
-            call,
-            request_id,
-            selection,
+            subscription,
             cursor,
         }
     }
 
     fn request(&self, start: &Start) -> Outbound {
-        self.selection.request(start, self.added, self.call.request.headers.clone())
+        self.subscription.selection.request(
+            start,
+            self.added,
+            self.subscription.call.request.headers.clone(),
+        )
     }
 
     fn ask(&mut self, request: Outbound, at: Time) {
         self.attempt = Attempt::new(at);
-        self.link = Link::ask(self.upstream.clone(), Call { request, ..self.call.clone() }, at);
+        self.link = Link::ask(
+            self.upstream.clone(),
+            Call { request, ..self.subscription.call.clone() },
+            at,
+        );
     }
 
     fn ask_from(&mut self, start: &Start, at: Time) {
@@ -141,7 +180,14 @@ impl Follower {
 
     fn probe_at(&mut self, at: Time) {
         self.probe = self.cursor.own_offsets().map(|own| {
-            probe::run(self.upstream.clone(), &self.call, &self.selection, own, at).boxed()
+            probe::run(
+                self.upstream.clone(),
+                &self.subscription.call,
+                &self.subscription.selection,
+                own,
+                at,
+            )
+            .boxed()
         });
     }
 
@@ -177,6 +223,7 @@ impl Follower {
         if std::mem::take(&mut self.is_held) {
             self.attempt = Attempt::new(now);
             self.cursor.connect(now);
+            self.resumes += 1;
         }
         Ok(None)
     }
@@ -220,7 +267,7 @@ impl Follower {
             // The caller gets upstream's answer to its own request, whichever that is.
             (422, Stage::FirstTry) if self.added != Added::Nothing => {
                 self.added = Added::Nothing;
-                self.ask(self.call.request.clone(), now);
+                self.ask(self.subscription.call.request.clone(), now);
                 Ok(None)
             }
             (_, Stage::FirstTry) if is_balancers => {
@@ -235,6 +282,7 @@ impl Follower {
     }
 
     fn on_event(&mut self, format: Format, bytes: Bytes) -> Result<Option<Step>, Cut> {
+        self.last_partition = None;
         let Some(event) = Event::parse(format, &bytes) else {
             return Ok(Some(Step::Bytes(bytes)));
         };
@@ -249,14 +297,15 @@ impl Follower {
             }
             Verdict::Deliver(partition) => {
                 self.attempt.advanced.extend(partition);
-                let id = (format == Format::Sse).then(|| self.id());
+                self.last_partition = partition;
+                let id = (format == Format::Sse && self.writes_ids).then(|| self.id());
                 Ok(Some(Step::Bytes(event.for_reader(self.added, id.as_deref()))))
             }
         }
     }
 
     fn on_end(&mut self) -> Result<Option<Step>, Cut> {
-        if self.selection.repeats_a_part() && self.attempt.advanced.is_empty() {
+        if self.subscription.selection.repeats_a_part() && self.attempt.advanced.is_empty() {
             let failure = Failure::request(StatusCode::UNPROCESSABLE_ENTITY, REPEATED_PART);
             return Ok(Some(Step::Failed(failure)));
         }
@@ -273,7 +322,12 @@ impl Follower {
         if ending != Ending::Unsent {
             self.cursor.disconnect(self.attempt.began, now);
         }
-        let wait = self.reconnect.after(&self.attempt, ending, self.selection.partitions(), now);
+        let wait = self.reconnect.after(
+            &self.attempt,
+            ending,
+            self.subscription.selection.partitions(),
+            now,
+        );
         let wait = wait.map_err(|gap| gap.after(cause))?;
         self.resume_after(wait.mul_f64(0.5 + fastrand::f64() / 2.0), cause)
     }
@@ -281,16 +335,17 @@ impl Follower {
     fn resume_after(&mut self, wait: Duration, cause: &str) -> Result<Option<Step>, Cut> {
         let at = self.upstream.clock.now() + wait;
         let start = self.cursor.resume(at).map_err(|gap| gap.after(cause))?;
-        info!(id = self.request_id.to_str().unwrap_or_default(), cause, "resuming a stream");
+        info!(
+            id = self.subscription.request_id.to_str().unwrap_or_default(),
+            cause, "resuming a stream"
+        );
+        self.resumes += 1;
         self.ask_from(&start, at);
         Ok(None)
     }
 
     fn id(&mut self) -> String {
-        self.last_id = Some(SentId {
-            reached: self.cursor.reached(),
-            has_unread_offsets: self.cursor.has_unread_offsets(),
-        });
+        self.last_id = Some(SentId::of(&self.cursor));
         self.cursor.id()
     }
 }
@@ -298,17 +353,7 @@ impl Follower {
 impl Source for Follower {
     async fn next(&mut self) -> Result<Step, Cut> {
         loop {
-            let step = match &mut self.probe {
-                None => {
-                    let input = self.link.next().await;
-                    self.on_input(input)?
-                }
-                Some(probe) => tokio::select! {
-                    input = self.link.next(), if !self.is_held => self.on_input(input)?,
-                    findings = probe => self.on_findings(&findings)?,
-                },
-            };
-            if let Some(step) = step {
+            if let Some(step) = self.turn().await? {
                 return Ok(step);
             }
         }
@@ -320,11 +365,16 @@ impl Source for Follower {
 
     fn fresh_id(&mut self) -> Option<String> {
         self.cursor.wait(self.upstream.clock.now());
-        let is_outdated = |last: SentId| {
-            self.cursor.reached() - last.reached >= ID_LIFE
-                || last.has_unread_offsets != self.cursor.has_unread_offsets()
-        };
-        self.last_id.is_none_or(is_outdated).then(|| self.id())
+        self.last_id.is_none_or(|last| last.is_outdated_by(&self.cursor)).then(|| self.id())
+    }
+
+    fn position(&mut self) -> Option<String> {
+        self.cursor.wait(self.upstream.clock.now());
+        self.last_position()
+    }
+
+    fn last_position(&self) -> Option<String> {
+        Some(self.cursor.id())
     }
 
     fn expired_id(&self) -> Option<String> {

@@ -1,4 +1,4 @@
-//! Realtime streams: resumed when they break, kept alive while quiet, and closed between events.
+//! Realtime streams: shared, resumed when they break, kept alive while quiet, and closed between events.
 
 mod cursor;
 mod follow;
@@ -11,32 +11,50 @@ mod probe;
 mod reconnect;
 mod relay;
 mod reply;
+mod rollout;
+mod sent_id;
+mod share;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use cursor::Cursor;
-use follow::Follower;
+use follow::{Follower, Subscription};
 use http::response::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, Version, header};
 use relay::{AtEnd, Relay};
 use reply::Reply;
+use rollout::Rollouts;
+use share::Selections;
 use tokio::sync::watch;
+use tracing::info;
 
 pub(super) use self::reconnect::HEALTHY;
 use super::send::Call;
-use super::{Failure, Upstream};
+use super::{Failure, Sharing, Upstream};
 use crate::config;
 use crate::net::{Body, Cut};
-use crate::wme::realtime;
+use crate::telemetry::StreamStatus;
+use crate::wme::realtime::{self, Start};
 
 const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 
 /// Answers the requests for streams.
 pub struct Streams {
-    pub settings: config::Streams,
-    pub upstream: Arc<Upstream>,
-    pub draining: watch::Receiver<bool>,
+    settings: config::Streams,
+    upstream: Arc<Upstream>,
+    draining: watch::Receiver<bool>,
+    selections: Arc<Selections>,
+    rollouts: Arc<Rollouts>,
+}
+
+/// Where a caller's stream begins.
+enum Begin {
+    /// Where its request says.
+    At(Start),
+    /// Where an earlier one stood.
+    After(Box<Cursor>),
 }
 
 /// Upstream's side of one caller's stream.
@@ -48,10 +66,22 @@ trait Source: Send + 'static {
     fn is_between_events(&self) -> bool;
 
     /// An id for an SSE reader that has none yet, or one that is growing old.
-    fn fresh_id(&mut self) -> Option<String>;
+    fn fresh_id(&mut self) -> Option<String> {
+        None
+    }
 
     /// If the reader's position has expired, an id that gets 410, or it would come back for ever.
     fn expired_id(&self) -> Option<String> {
+        None
+    }
+
+    /// The reader's position now, as an id, if the stream can be resumed.
+    fn position(&mut self) -> Option<String> {
+        None
+    }
+
+    /// The same, but it may leave out the silence since the last event.
+    fn last_position(&self) -> Option<String> {
         None
     }
 }
@@ -60,6 +90,8 @@ trait Source: Send + 'static {
 enum Step {
     /// Upstream has answered 200, for the first time or after a break.
     Opened(Parts),
+    /// It has answered 200 to another reader's request, which stands for this one's.
+    Joined,
     Bytes(Bytes),
     /// Upstream's own refusal.
     Refused(Response<Body>),
@@ -68,15 +100,31 @@ enum Step {
 }
 
 impl Streams {
+    pub fn new(
+        settings: config::Streams,
+        upstream: Arc<Upstream>,
+        sharing: &Sharing,
+        draining: watch::Receiver<bool>,
+    ) -> Self {
+        Self {
+            selections: Selections::new(upstream.clone(), sharing.cache.clone(), settings.buffer),
+            rollouts: Rollouts::new(sharing.store.clone(), upstream.clock.clone()),
+            settings,
+            upstream,
+            draining,
+        }
+    }
+
     pub(super) async fn answer(
         &self,
         mut call: Call,
         id: HeaderValue,
+        version: Version,
     ) -> Result<Response<Body>, Failure> {
         if call.request.method == Method::HEAD {
             return self.upstream.send(&call).await;
         }
-        let mut reply = Reply::new(self, &call.request.headers);
+        let mut reply = Reply::new(self, &call.request.headers, version);
         if self.settings.resume || reply.has_heartbeat() {
             // Both need to see where events end.
             call.request.headers.remove(header::ACCEPT_ENCODING);
@@ -88,19 +136,59 @@ impl Streams {
 
         let now = upstream.clock.now();
         let last_id = call.request.headers.remove(LAST_EVENT_ID).filter(|id| !id.is_empty());
-        let follower = match (realtime::bind(&call.request, now), last_id) {
-            (Ok((selection, start)), None) => {
-                Follower::begin(upstream, call, id, selection, &start)
-            }
+        let (selection, begin) = match (realtime::bind(&call.request, now), last_id) {
+            (Ok((selection, start)), None) => (selection, Begin::At(start)),
             (Ok((selection, _)), Some(last_id)) => {
                 let cursor = Cursor::from_id(last_id.as_bytes(), &selection, now)?;
                 reply.is_reconnect = true;
-                Follower::go_on(upstream, call, id, selection, cursor)?
+                (selection, Begin::After(Box::new(cursor)))
             }
             (Err(_), None) => return reply.send(Relay::new(upstream, call, AtEnd::Abort)).await,
             (Err(_), Some(_)) => return Err(cursor::BadId::OtherStream.into()),
         };
+        self.follow(reply, Subscription::new(call, id, selection), begin).await
+    }
+
+    async fn follow(
+        &self,
+        mut reply: Reply,
+        subscription: Arc<Subscription>,
+        begin: Begin,
+    ) -> Result<Response<Body>, Failure> {
+        let (bookmark, left) = self.rollouts.open(&subscription).await;
+        reply.bookmark = Some(Arc::new(bookmark));
+        let begin = match (begin, left) {
+            (Begin::At(Start::Live), Some(cursor)) => {
+                let id = subscription.request_id.to_str().unwrap_or_default();
+                info!(id, "a stream goes on from where a shutdown closed it");
+                Begin::After(Box::new(cursor))
+            }
+            (begin, _) => begin,
+        };
+        // Upstream ends a stream that names a part twice, though its events would be the same.
+        if self.settings.share && !subscription.selection.repeats_a_part() {
+            return reply.send(self.selections.join(subscription, begin)).await;
+        }
+        let upstream = self.upstream.clone();
+        let follower = match begin {
+            Begin::At(start) => Follower::begin(upstream, subscription, &start),
+            Begin::After(cursor) => Follower::go_on(upstream, subscription, *cursor)?,
+        };
         reply.send(follower).await
+    }
+
+    /// From now on, streams store their positions. Connections are dropped after `limit`.
+    pub fn begin_drain(&self, limit: Duration) {
+        self.rollouts.begin_drain(limit);
+    }
+
+    pub async fn close(&self) {
+        tokio::join!(self.rollouts.close(), self.selections.close());
+    }
+
+    pub fn status(&self) -> StreamStatus {
+        let connections = self.upstream.metrics.stream_connections.get().unsigned_abs();
+        StreamStatus::new(connections, self.selections.summaries())
     }
 }
 

@@ -115,7 +115,7 @@ fn lines(event: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 /// The `data` lines, joined. Between JSON's tokens a line break means nothing.
-fn sse_data(event: &[u8]) -> Cow<'_, [u8]> {
+pub(super) fn sse_data(event: &[u8]) -> Cow<'_, [u8]> {
     let mut data = Cow::Borrowed(&event[..0]);
     for text in lines(event).filter_map(|(text, _)| text.strip_prefix(b"data:")) {
         if data.is_empty() {

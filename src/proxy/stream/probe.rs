@@ -16,6 +16,7 @@ use super::position::Event;
 use crate::clock::{Time, secs};
 use crate::proxy::Upstream;
 use crate::proxy::send::Call;
+use crate::telemetry::Open;
 use crate::wme::realtime::Selection;
 
 /// Spares an upstream that is failing, as the next break cancels the probe.
@@ -66,6 +67,7 @@ pub fn run(
 
 impl Look {
     async fn run(&mut self, upstream: &Arc<Upstream>) {
+        let _connection = Open::new(&upstream.metrics.stream_connections);
         let ask = |call: &Call, wait| {
             Link::ask(upstream.clone(), call.clone(), upstream.clock.now() + wait)
         };

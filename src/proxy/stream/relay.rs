@@ -10,6 +10,7 @@ use super::{Source, Step, is_compressed};
 use crate::net::{Body, Cut};
 use crate::proxy::send::Call;
 use crate::proxy::{Failure, Upstream};
+use crate::telemetry::Open;
 use crate::wme::realtime::Format;
 
 /// Passes one upstream reply through.
@@ -21,6 +22,7 @@ pub struct Relay {
     ending: &'static [u8],
     /// The last bytes, but for carriage returns.
     tail: [u8; 2],
+    _connection: Open,
 }
 
 /// What upstream's clean end means for the caller.
@@ -32,8 +34,16 @@ pub enum AtEnd {
 
 impl Relay {
     pub fn new(upstream: Arc<Upstream>, call: Call, at_end: AtEnd) -> Self {
+        let _connection = Open::new(&upstream.metrics.stream_connections);
         let asking = Box::pin(async move { upstream.send(&call).await });
-        Self { asking: Some(asking), body: Body::empty(), at_end, ending: b"", tail: *b"\n\n" }
+        Self {
+            asking: Some(asking),
+            body: Body::empty(),
+            at_end,
+            ending: b"",
+            tail: *b"\n\n",
+            _connection,
+        }
     }
 
     fn open(&mut self, response: Response<Body>) -> Step {
@@ -71,9 +81,5 @@ impl Source for Relay {
 
     fn is_between_events(&self) -> bool {
         self.tail.ends_with(self.ending)
-    }
-
-    fn fresh_id(&mut self) -> Option<String> {
-        None
     }
 }

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Response, header};
+use http::{HeaderMap, HeaderValue, Response, Version, header};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::gap::Gap;
+use super::rollout::Bookmark;
 use super::{Source, Step, Streams, is_compressed};
 use crate::config;
 use crate::net::{Body, Cut};
@@ -19,11 +20,18 @@ use crate::wme::realtime::Format;
 
 /// Upstream's first event comes with its head, unless it was a repeat.
 const FIRST_EVENT: Duration = Duration::from_secs(1);
+/// More than a connection queues, besides the chunk that it took last.
+const QUEUED: usize = 64 << 10;
 
 /// The one reply that a caller gets, however many upstream connections feed it.
 pub struct Reply {
     /// The caller is an EventSource that comes back, and would give up on any status but 200.
     pub is_reconnect: bool,
+    pub bookmark: Option<Arc<Bookmark>>,
+    /// The bytes since the bookmark was last told the position.
+    unmarked: usize,
+    /// An HTTP/2 abort discards what is still queued.
+    is_http2: bool,
     settings: config::Streams,
     /// Until the head is sent, the format that upstream is expected to choose.
     format: Format,
@@ -51,9 +59,12 @@ enum Wake {
 }
 
 impl Reply {
-    pub fn new(streams: &Streams, request: &HeaderMap) -> Self {
+    pub fn new(streams: &Streams, request: &HeaderMap, version: Version) -> Self {
         Self {
             is_reconnect: false,
+            bookmark: None,
+            unmarked: 0,
+            is_http2: version == Version::HTTP_2,
             settings: streams.settings,
             format: Format::expected_for(request),
             compressed: false,
@@ -75,7 +86,12 @@ impl Reply {
     /// Waits for upstream's head or the first heartbeat, so that a quick refusal keeps its status.
     pub(super) async fn send(mut self, source: impl Source) -> Result<Response<Body>, Failure> {
         let mut source = Box::new(source);
+        self.mark(&*source);
         let mut head = match self.wait(&mut *source).await {
+            Wake::Step(Ok(Step::Bytes(bytes))) => {
+                self.early = Some(Box::new(Wake::Step(Ok(Step::Bytes(bytes)))));
+                self.own_head()
+            }
             Wake::Step(Ok(Step::Opened(head))) => {
                 self.format = Format::of_reply(&head.headers);
                 self.compressed = is_compressed(&head.headers);
@@ -91,18 +107,43 @@ impl Reply {
                 self.own_head()
             }
             Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
-            Wake::Shutdown if !self.is_reconnect => return Err(Failure::draining()),
+            Wake::Shutdown if !self.is_reconnect => {
+                self.store_position(&mut *source, true).await;
+                return Err(Failure::draining());
+            }
             _ => self.own_head(),
         };
         head.headers.remove(header::CONTENT_LENGTH);
         // Keeps an nginx in front of us from holding events back.
         head.headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-        let body = Body::unfold((Box::new(self), source), |(mut reply, mut source)| async move {
-            let chunk = reply.chunk(&mut *source).await?;
-            reply.last_sent = Instant::now();
-            Ok(chunk.map(|chunk| (chunk, (reply, source))))
-        });
-        Ok(Response::from_parts(head, body))
+        let bookmark = self.bookmark.clone();
+        let next = move |(mut reply, mut source): (Box<Self>, Box<_>)| {
+            // The state is dropped at an abort, and the bookmark must last as long as the connection.
+            let _ = &bookmark;
+            async move {
+                let chunk = reply.chunk(&mut *source).await?;
+                reply.last_sent = Instant::now();
+                reply.unmarked += chunk.as_ref().map_or(0, Bytes::len);
+                Ok(chunk.map(|chunk| (chunk, (reply, source))))
+            }
+        };
+        Ok(Response::from_parts(head, Body::unfold((Box::new(self), source), next)))
+    }
+
+    fn mark(&mut self, source: &impl Source) {
+        if let Some(bookmark) = &self.bookmark
+            && let Some(position) = source.last_position()
+        {
+            bookmark.pass(position);
+        }
+        self.unmarked = 0;
+    }
+
+    /// `is_exact` says that the caller will get all that the source has given.
+    async fn store_position(&mut self, source: &mut impl Source, is_exact: bool) {
+        let Some(bookmark) = &self.bookmark else { return };
+        let position = source.position().filter(|_| is_exact);
+        Box::pin(bookmark.store(position)).await;
     }
 
     /// It may show that the reader's position has expired.
@@ -120,14 +161,21 @@ impl Reply {
             Some(Closing::Abort(cut)) => return Err(cut),
             None => {}
         }
+        if self.unmarked >= QUEUED && source.is_between_events() {
+            self.mark(source);
+        }
+        // A caller that was not waiting here when the shutdown began may have bytes in the queue.
+        let is_exact = !self.is_http2 || !*self.draining.borrow();
         let cut = loop {
             match self.wait(source).await {
                 Wake::Shutdown => {
+                    self.store_position(source, is_exact).await;
                     return Err(Cut::GivenUp("the proxy is shutting down".to_owned()));
                 }
                 Wake::Silence => return Ok(Some(self.heartbeat(source))),
                 Wake::Step(Ok(Step::Bytes(bytes))) => return Ok(Some(bytes)),
                 Wake::Step(Ok(Step::Ended)) => return Ok(None),
+                Wake::Step(Ok(Step::Joined)) => {}
                 Wake::Step(Ok(Step::Opened(head))) if self.is_continued_by(&head) => {}
                 Wake::Step(Ok(Step::Opened(_))) => break Gap::Format.into(),
                 Wake::Step(Ok(Step::Refused(reply))) => break Gap::Refused(reply.status()).into(),

@@ -49,6 +49,11 @@ impl Files {
         self.dir.join(format!("carried-over-{}.json", self.account))
     }
 
+    /// A folder.
+    pub fn positions(&self) -> PathBuf {
+        self.dir.join(format!("positions-{}", self.account))
+    }
+
     pub fn probe(&self) -> PathBuf {
         self.dir.join("probe")
     }

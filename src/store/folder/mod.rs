@@ -6,6 +6,7 @@
 mod files;
 mod lane;
 mod live;
+mod positions;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -226,6 +227,28 @@ impl Backend for Folder {
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration> {
         let name = name.to_owned();
         self.live.run(move |files, _| Live::update(files, |live| live.pace(name, rate))).await
+    }
+
+    async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let name = name.to_owned();
+        self.reading.run(move |files, _| positions::read(files, &name)).await
+    }
+
+    async fn swap_positions(
+        &self,
+        name: &str,
+        old: Option<&[u8]>,
+        new: &[u8],
+        _: Duration,
+    ) -> Result<bool> {
+        let name = name.to_owned();
+        let old = old.map(<[u8]>::to_vec);
+        let new = new.to_vec();
+        self.durable.run(move |files, _| positions::swap(files, &name, old.as_deref(), &new)).await
+    }
+
+    async fn sweep_positions(&self, life: Duration) -> Result<()> {
+        self.durable.run(move |files, _| positions::sweep(files, life)).await
     }
 }
 

@@ -32,7 +32,7 @@ impl CacheRedis {
         let prefix = format!("wme-proxy:{}", config.account_id());
         let link = Arc::new(Link::new(address, &format!("{prefix}:probe")));
         let health = Health::new(Messages {
-            failing: "cannot use cache.redis_url; lookups are cached in memory alone until it works",
+            failing: "cannot use cache.redis_url; replicas share no lookups or streams until it works",
             mended: "cache.redis_url works again",
         });
         let holds_the_state = config.cache.redis_url == config.state.redis_url;

@@ -7,6 +7,7 @@ mod cache;
 mod connection;
 mod dial;
 mod flight;
+mod journal;
 mod link;
 mod scan;
 mod scripts;
@@ -23,6 +24,7 @@ use async_trait::async_trait;
 pub use board::{Board, Post, Role as BoardRole};
 pub use cache::CacheRedis;
 pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
+pub use journal::{Journal, Page, Tenure};
 use link::Link;
 use redis::{Cmd, cmd};
 pub use shared::Shared;
@@ -225,5 +227,20 @@ impl Backend for Redis {
         let mut command = self.script(scripts::PACE, &[&format!("rate:{name}")]);
         command.arg(rate.interval.as_micros() as u64).arg(rate.burst.as_micros() as u64);
         self.link.run(&command).await.map(Duration::from_micros)
+    }
+
+    async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.link.run(cmd("GET").arg(self.key(&format!("positions:{name}")))).await
+    }
+
+    async fn swap_positions(
+        &self,
+        name: &str,
+        old: Option<&[u8]>,
+        new: &[u8],
+        life: Duration,
+    ) -> Result<bool> {
+        let mut command = self.script(scripts::SWAP_EXPIRING, &[&format!("positions:{name}")]);
+        self.link.run(command.arg(old.unwrap_or_default()).arg(new).arg(life.as_secs())).await
     }
 }

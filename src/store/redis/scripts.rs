@@ -7,6 +7,12 @@ redis.call('SET', KEYS[1], ARGV[2])
 if ARGV[1] == '' then redis.call('SET', KEYS[2], 1) end
 return 1";
 
+/// The same for a key that expires. ARGV: the old value, the new one, and its life in seconds.
+pub const SWAP_EXPIRING: &str = "
+if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[2], 'EX', ARGV[3])
+return 1";
+
 pub const PREDATES_CARRY_OVER: &str = "
 return redis.call('EXISTS', KEYS[1]) > redis.call('EXISTS', KEYS[2]) and 1 or 0";
 

@@ -7,6 +7,7 @@ mod tests;
 use std::collections::BTreeMap;
 
 use http::{Method, header};
+pub(super) use parameters::Members;
 use parameters::Parameters;
 use percent_encoding::percent_decode_str;
 

@@ -2,6 +2,7 @@
 
 mod bind;
 mod format;
+mod key;
 mod request;
 
 use std::collections::BTreeMap;
@@ -31,6 +32,7 @@ pub enum Feed {
 }
 
 /// Which events a request asks for, and which of their fields.
+#[derive(Clone)]
 pub struct Selection {
     pub feed: Feed,
     /// Empty for all.
@@ -46,7 +48,7 @@ pub struct Selection {
 }
 
 /// Where a stream starts.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Start {
     Live,
     Since(Time),
@@ -116,23 +118,15 @@ impl Selection {
         }
     }
 
-    /// Equal for selections of the same events, however they are spelled and whatever their fields.
-    /// Readers' ids hold a hash of it, so it must not change between releases.
-    pub fn identity(&self) -> String {
-        let feed = match self.feed {
-            Feed::Articles => "articles",
-            Feed::Wikidata => "wikidata",
+    /// What a GET with this body selects.
+    #[cfg(test)]
+    pub fn of(target: &str, body: &str) -> Self {
+        let request = crate::net::Outbound {
+            method: http::Method::GET,
+            target: target.parse().unwrap(),
+            headers: Default::default(),
+            body: body.to_owned().into(),
         };
-        let mut identity = feed.to_owned();
-        identity.extend(self.partitions().map(|partition| format!(" {partition}")));
-        for filter in &self.filters {
-            let members: BTreeMap<String, serde_json::Value> =
-                serde_json::from_str(filter.get()).unwrap_or_default();
-            let members = members.into_iter().map(|(name, value)| (name.to_lowercase(), value));
-            for (name, value) in members.collect::<BTreeMap<_, _>>() {
-                identity += &format!(" {name}={value}");
-            }
-        }
-        identity
+        bind(&request, Time(0)).unwrap().0
     }
 }

@@ -62,3 +62,50 @@ impl Open {
         tokio::time::timeout(secs(40), read).await.expect("the stream never brought enough");
     }
 }
+
+/// The sandbox numbers its events in the order in which they are published.
+pub fn numbers(bytes: &[u8]) -> Vec<u64> {
+    let number = |event: &String| {
+        let rest = event.split_once("Simulated edit ").unwrap().1;
+        rest[..rest.find('"').unwrap()].parse().unwrap()
+    };
+    split(bytes).iter().map(number).collect()
+}
+
+/// Opens a stream whose head may have to wait for the first event, and waits until it has its seat.
+pub async fn seated(proxy: &Endpoint, call: Call) -> tokio::task::JoinHandle<Open> {
+    let readers = async || proxy.metric("wme_proxy_stream_readers").await;
+    let before = readers().await;
+    let caller = tokio::spawn(call.open());
+    until("the reader", async || readers().await > before).await;
+    caller
+}
+
+/// The realtime connections that these proxies have to upstream.
+pub async fn connections(proxies: &[impl Deref<Target = Endpoint>]) -> f64 {
+    let each = proxies.iter().map(|proxy| proxy.metric("wme_proxy_stream_upstream_connections"));
+    join_all(each).await.iter().sum()
+}
+
+/// Publishes an event every 20 ms until the proxies have only one connection. Returns how many.
+pub async fn publish_until_shared(rig: &Rig, proxies: &[impl Deref<Target = Endpoint>]) -> usize {
+    let mut published = 0;
+    until("one connection", async || {
+        rig.sandbox.publish(published as u64 % 3, 100);
+        published += 1;
+        pause(10).await;
+        connections(proxies).await == 1.0
+    })
+    .await;
+    published
+}
+
+impl Open {
+    /// Reads the events that have these numbers, and demands each once and no other.
+    pub async fn expect_numbers(&mut self, expected: Range<usize>) {
+        self.read_events(expected.len()).await;
+        let mut got = numbers(&self.bytes);
+        got.sort_unstable();
+        assert_eq!(got, expected.map(|number| number as u64).collect::<Vec<_>>());
+    }
+}

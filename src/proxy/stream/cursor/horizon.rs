@@ -14,7 +14,7 @@ use crate::wme::realtime::RETENTION;
 pub const GRACE: Duration = secs(10 * 60);
 
 /// The time up to which a reader may have every event.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Horizon {
     /// Never before `caught_up`. Until there is an event, it is the stream's start, which for an
     /// offset can only be guessed.

@@ -85,7 +85,9 @@ impl Cursor {
     pub fn from_id(text: &[u8], selection: &Selection, now: Time) -> Result<Self, BadId> {
         let id = decode(text).ok_or(BadId::Malformed)?;
         let mut cursor = Self::new(selection, &Start::Live, now);
-        if id.stream != cursor.stream {
+        if id.stream != cursor.stream
+            && id.stream != digest(selection.identity_as_given().as_bytes())
+        {
             return Err(BadId::OtherStream);
         }
         if id.marks.len() != cursor.places.len() {

@@ -4,6 +4,7 @@ mod horizon;
 mod id;
 mod origin;
 mod own_offsets;
+mod stand;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ use horizon::{Horizon, is_kept};
 pub use id::BadId;
 use origin::Origin;
 pub use own_offsets::{Findings, OwnOffsets};
+pub use stand::Stand;
 
 use super::gap::Gap;
 use super::position::Position;
@@ -35,7 +37,7 @@ const WIDE_MARGIN: Duration = secs(60);
 const END_OFFSET: i64 = -1;
 
 /// A reader's whole position.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Cursor {
     feed: Feed,
     is_filtered: bool,

@@ -11,7 +11,7 @@ mod search;
 use std::time::Duration;
 
 pub use lease::{Ending, Lease};
-pub use room::Shortfall;
+pub use room::{ROOM, Room, Shortfall};
 pub use search::{Arrival, Found, Search, Stored};
 
 use super::shared::Shared;

@@ -1,4 +1,4 @@
-//! Keeps lookups from filling a Redis that evicts nothing, as the state may be in it too.
+//! Keeps lookups and stream events from filling a Redis that evicts nothing, as the state may be in it too.
 
 use super::super::shared::Shared;
 use super::KEYS;
@@ -7,9 +7,9 @@ use crate::store::{Error, Result};
 use crate::sync::lock;
 
 const FULL: &str = "Redis has used three quarters of its maxmemory and evicts nothing, so no more \
-    lookups are stored; raise maxmemory, or give cache.redis_url a Redis that evicts";
-const UNKNOWN: &str = "Redis refuses INFO, so lookups could take the state's room, and none are \
-    stored; allow the user in cache.redis_url +info, or give the cache a Redis of its own";
+    lookups or events are stored; raise maxmemory, or give cache.redis_url a Redis that evicts";
+const UNKNOWN: &str = "Redis refuses INFO, so lookups and events could take the state's room, and none \
+    are stored; allow the user in cache.redis_url +info, or give the cache a Redis of its own";
 
 /// A Lua function that says what so many bytes more leave room for.
 pub const ROOM: &str = "
@@ -54,7 +54,7 @@ impl Shared {
     }
 
     /// Takes in what the Lua function said of a value.
-    pub(super) fn note_room(&self, answer: &str, name: &str, length: usize) -> Room {
+    pub fn note_room(&self, answer: &str, name: &str, length: usize) -> Room {
         let (room, why) = match answer {
             "tight" => (Room::Tight, FULL),
             "none" => (Room::None, FULL),

@@ -144,7 +144,7 @@ fn time(text: &str) -> Result<Option<Time>, Unreadable> {
 }
 
 /// A JSON object's members in their order, repeated names included.
-struct Members(Vec<(String, Box<RawValue>)>);
+pub struct Members(pub Vec<(String, Box<RawValue>)>);
 
 impl<'de> Deserialize<'de> for Members {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

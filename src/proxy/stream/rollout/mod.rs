@@ -1,0 +1,117 @@
+//! Keeps readers' positions over a shutdown, for those that come back without one.
+
+mod bookmark;
+mod places;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+pub use bookmark::Bookmark;
+use futures_util::StreamExt;
+use places::{Departure, LIFE, Places};
+use tokio::time::Instant;
+use tracing::warn;
+
+use super::cursor::Cursor;
+use super::follow::Subscription;
+use crate::clock::Clock;
+use crate::config::sha256;
+use crate::store::{self, Store};
+use crate::sync::lock;
+
+const WRITES_AT_ONCE: usize = 16;
+/// Replicas that shut down together may write the same document.
+const ATTEMPTS: usize = 20;
+
+/// The stored positions, and those on their way to the store.
+pub struct Rollouts {
+    store: Arc<Store>,
+    clock: Clock,
+    /// When the connections that have not closed are dropped. It is set at shutdown.
+    deadline: OnceLock<Instant>,
+    pending: Mutex<HashMap<String, Pending>>,
+    /// Whoever holds it writes for all who wait.
+    writing: tokio::sync::Mutex<()>,
+}
+
+/// The streams of one client and selection that are being closed.
+struct Pending {
+    subscription: Arc<Subscription>,
+    streams: Vec<Departure>,
+}
+
+impl Rollouts {
+    pub fn new(store: Arc<Store>, clock: Clock) -> Arc<Self> {
+        Arc::new(Self {
+            store,
+            clock,
+            deadline: OnceLock::new(),
+            pending: Mutex::default(),
+            writing: tokio::sync::Mutex::default(),
+        })
+    }
+
+    /// A new stream's bookmark, and the position that a shutdown has left for it, if one has.
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        subscription: &Arc<Subscription>,
+    ) -> (Bookmark, Option<Cursor>) {
+        // The store reports its own failure, and a stream from the live end is better than none.
+        let stored = self.store.positions(&name_of(subscription)).await.ok().flatten();
+        let now = self.clock.now();
+        let places = Places::parse(stored.as_deref(), now);
+        let found = places.as_ref().map(Places::tokens).unwrap_or_default();
+        let position = places.and_then(|places| places.position(&subscription.selection, now));
+        (Bookmark::new(self.clone(), subscription.clone(), found), position)
+    }
+
+    pub fn begin_drain(&self, limit: Duration) {
+        self.deadline.get_or_init(|| Instant::now() + limit);
+    }
+
+    /// Stores what is left, and removes what earlier shutdowns have left.
+    pub async fn close(&self) {
+        self.flush().await;
+        self.store.sweep_positions(LIFE).await;
+    }
+
+    fn add(&self, subscription: &Arc<Subscription>, stream: Departure) {
+        let new = || Pending { subscription: subscription.clone(), streams: Vec::new() };
+        lock(&self.pending).entry(name_of(subscription)).or_insert_with(new).streams.push(stream);
+    }
+
+    async fn flush(&self) {
+        let _writing = self.writing.lock().await;
+        let pending = std::mem::take(&mut *lock(&self.pending));
+        let write = |(name, pending): (String, Pending)| async move {
+            if let Err(error) = self.write(&name, &pending).await {
+                let client = pending.subscription.call.client.settings.name.as_str();
+                warn!(client, %error, "cannot store where a stream stood; its reader may miss events");
+            }
+        };
+        futures_util::stream::iter(pending).for_each_concurrent(WRITES_AT_ONCE, write).await;
+    }
+
+    async fn write(&self, name: &str, pending: &Pending) -> store::Result<()> {
+        let refused = |why: &str| store::Error::Refused(why.to_owned());
+        let token = fastrand::u64(..);
+        for _ in 0..ATTEMPTS {
+            let old = self.store.positions(name).await?;
+            let now = self.clock.now();
+            let mut places = Places::parse(old.as_deref(), now).ok_or_else(|| {
+                refused("a newer wme-proxy has stored its own, which is left as it is")
+            })?;
+            places.close(token, &pending.streams, &pending.subscription.selection, now);
+            if self.store.swap_positions(name, old.as_deref(), &places.encode(), LIFE).await? {
+                return Ok(());
+            }
+        }
+        Err(refused("other replicas keep changing it"))
+    }
+}
+
+fn name_of(subscription: &Subscription) -> String {
+    let client = &subscription.call.client.settings.name;
+    hex::encode(&sha256(format!("{} {client}", subscription.key).as_bytes())[..16])
+}

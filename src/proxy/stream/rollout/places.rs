@@ -1,0 +1,122 @@
+//! Where one client's readers of one selection stood when proxies closed their streams. It is pure.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::{Time, secs};
+use crate::proxy::stream::cursor::Cursor;
+use crate::store::format_of;
+use crate::wme::realtime::Selection;
+
+/// How long after a shutdown its positions count.
+pub const LIFE: Duration = secs(5 * 60);
+const FORMAT: u64 = 1;
+const MAX_CLOSINGS: usize = 32;
+
+/// The stored document.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Places {
+    format: u64,
+    closings: Vec<Closing>,
+}
+
+/// Streams that one process closed together.
+#[derive(Debug, Serialize, Deserialize)]
+struct Closing {
+    token: u64,
+    at: Time,
+    /// How many of their readers are not known to have come back.
+    awaited: u32,
+    /// The earliest of their positions, as an SSE id.
+    position: String,
+}
+
+/// One stream that is being closed.
+pub struct Departure {
+    pub position: String,
+    /// The closings that were stored when its reader came.
+    pub found: Vec<u64>,
+    /// False if it only corrects the position of an earlier departure.
+    pub is_new: bool,
+}
+
+impl Places {
+    /// Without what has expired. What is corrupt counts as empty, and a newer format gives `None`.
+    pub fn parse(stored: Option<&[u8]>, now: Time) -> Option<Self> {
+        let stored = stored.unwrap_or_default();
+        if format_of(stored).is_some_and(|format| format > FORMAT) {
+            return None;
+        }
+        let closings = serde_json::from_slice(stored).map(|places: Self| places.closings);
+        let mut closings = closings.unwrap_or_default();
+        closings.retain(|closing| now - closing.at <= LIFE);
+        closings.truncate(MAX_CLOSINGS);
+        Some(Self { format: FORMAT, closings })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        // Writing these types to memory cannot fail.
+        serde_json::to_vec(self).unwrap_or_default()
+    }
+
+    pub fn tokens(&self) -> Vec<u64> {
+        self.closings.iter().map(|closing| closing.token).collect()
+    }
+
+    /// Nothing tells a client's readers apart, so each gets the earliest position of all.
+    pub fn position(&self, selection: &Selection, now: Time) -> Option<Cursor> {
+        earliest(self.closings.iter().map(|closing| &closing.position), selection, now)
+    }
+
+    /// Adds a closing under `token`, unless that was done before.
+    pub fn close(&mut self, token: u64, streams: &[Departure], selection: &Selection, now: Time) {
+        let positions = streams.iter().map(|stream| &stream.position);
+        let Some(position) = earliest(positions, selection, now) else { return };
+        if self.tokens().contains(&token) {
+            return;
+        }
+        let mut awaited = 0;
+        for stream in streams.iter().filter(|stream| stream.is_new) {
+            self.count_as_back(&stream.found);
+            awaited += 1;
+        }
+        self.closings.push(Closing { token, at: now, awaited, position: position.id() });
+        if self.closings.len() > MAX_CLOSINGS {
+            self.join_the_oldest(selection, now);
+        }
+    }
+
+    /// Once all whom they awaited have come back and moved on, closings would only cause repeats.
+    fn count_as_back(&mut self, found: &[u64]) {
+        let is_found = |closing: &Closing| found.contains(&closing.token);
+        let awaits = |closing: &Closing| is_found(closing) && closing.awaited > 0;
+        if let Some(closing) = self.closings.iter_mut().find(|closing| awaits(closing)) {
+            closing.awaited -= 1;
+        }
+        if !self.closings.iter().any(awaits) {
+            self.closings.retain(|closing| !is_found(closing));
+        }
+    }
+
+    fn join_the_oldest(&mut self, selection: &Selection, now: Time) {
+        let oldest = self.closings.remove(0);
+        let next = &mut self.closings[0];
+        if let Some(position) = earliest([&oldest.position, &next.position], selection, now) {
+            next.position = position.id();
+        }
+        next.awaited = next.awaited.saturating_add(oldest.awaited);
+    }
+}
+
+/// It leaves out those from which no stream could go on.
+fn earliest<'a>(
+    ids: impl IntoIterator<Item = &'a String>,
+    selection: &Selection,
+    now: Time,
+) -> Option<Cursor> {
+    let ids: std::collections::BTreeSet<_> = ids.into_iter().collect();
+    let cursors =
+        ids.into_iter().filter_map(|id| Cursor::from_id(id.as_bytes(), selection, now).ok());
+    cursors.filter(|cursor| cursor.is_comparable(now)).reduce(Cursor::earliest)
+}

@@ -1,0 +1,116 @@
+//! A [`Hub`] behind a lock, with the means to wake its readers and connections.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use http::HeaderMap;
+use tokio::sync::watch;
+
+use super::feed::{Ending, Feed};
+use super::hub::{Hub, LaneId, Order};
+use crate::clock::Time;
+use crate::proxy::Upstream;
+use crate::proxy::stream::follow::Subscription;
+use crate::sync::lock;
+use crate::telemetry::SharedSelection;
+use crate::wme::realtime::Start;
+
+/// The readers of one selection in this process.
+pub struct Group {
+    pub upstream: Arc<Upstream>,
+    /// The first reader's request, for the connections that no one reader has asked for.
+    pub subscription: Arc<Subscription>,
+    state: Mutex<State>,
+}
+
+/// What the lock guards.
+pub struct State {
+    pub hub: Hub,
+    pub wires: BTreeMap<LaneId, Wire>,
+    pub readers: usize,
+}
+
+/// What a running lane has outside the pure hub.
+pub struct Wire {
+    pub changed: watch::Sender<()>,
+    /// The headers of upstream's first 200.
+    pub head: Option<HeaderMap>,
+    pub ending: Option<Ending>,
+}
+
+impl Group {
+    pub fn new(
+        upstream: Arc<Upstream>,
+        subscription: Arc<Subscription>,
+        allowance: u64,
+    ) -> Arc<Self> {
+        let hub = Hub::new(subscription.selection.is_filtered(), allowance);
+        let state = Mutex::new(State { hub, wires: BTreeMap::new(), readers: 0 });
+        Arc::new(Self { upstream, subscription, state })
+    }
+
+    pub fn now(&self) -> Time {
+        self.upstream.clock.now()
+    }
+
+    pub fn with<T>(&self, work: impl FnOnce(&mut Hub, Time) -> T) -> T {
+        self.change(|state| work(&mut state.hub, self.now()))
+    }
+
+    /// Afterwards it wakes all who have something new to do.
+    pub fn change<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = lock(&self.state);
+        let outcome = work(&mut state);
+        for lane in state.hub.take_changed() {
+            if !state.hub.has(lane) {
+                state.wires.remove(&lane);
+            } else if let Some(wire) = state.wires.get(&lane) {
+                wire.changed.send_replace(());
+            }
+        }
+        outcome
+    }
+
+    /// Gives a new lane its task, unless it has already merged. With no `start`, it connects from its
+    /// position.
+    pub fn wire(
+        self: &Arc<Self>,
+        state: &mut State,
+        lane: LaneId,
+        subscription: &Arc<Subscription>,
+        start: Option<Start>,
+    ) {
+        if state.hub.order(lane) == Order::Close {
+            return;
+        }
+        let (changed, orders) = watch::channel(());
+        state.wires.insert(lane, Wire { changed, head: None, ending: None });
+        let feed = Feed { group: self.clone(), lane, orders };
+        tokio::spawn(feed.run(subscription.clone(), start));
+    }
+
+    pub fn has_readers(&self) -> bool {
+        lock(&self.state).readers > 0
+    }
+
+    /// Returns how many readers are left.
+    pub fn count_out(&self) -> usize {
+        let mut state = lock(&self.state);
+        state.readers -= 1;
+        state.readers
+    }
+
+    pub fn summary(&self) -> SharedSelection {
+        let selection = self.subscription.selection.describe();
+        let now = self.now();
+        self.change(|State { hub, readers, .. }| SharedSelection {
+            selection,
+            readers: *readers as u64,
+            readers_apart: readers.saturating_sub(hub.readers_in_step(now)) as u64,
+            upstream_connections: hub.connections() as u64,
+            from_redis: hub.is_mirroring(),
+            lag_seconds: hub.lag(now).as_secs_f64(),
+            buffered_bytes: hub.bytes(),
+        })
+    }
+}

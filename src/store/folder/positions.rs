@@ -1,0 +1,35 @@
+//! The files that say where streams stood at a shutdown. They matter for minutes, so they are not synced.
+
+use std::fs;
+use std::io;
+use std::time::Duration;
+
+use super::Files;
+use crate::store::disk;
+
+pub fn read(files: &Files, name: &str) -> io::Result<Option<Vec<u8>>> {
+    disk::read(&files.positions().join(name))
+}
+
+/// Writes the file only if it is still `old`, and says whether it was.
+pub fn swap(files: &Files, name: &str, old: Option<&[u8]>, new: &[u8]) -> io::Result<bool> {
+    let _lock = files.lock()?;
+    disk::create_folder(&files.positions())?;
+    let is_unchanged = read(files, name)?.as_deref() == old;
+    if is_unchanged {
+        disk::replace_unsynced(&files.positions().join(name), new)?;
+    }
+    Ok(is_unchanged)
+}
+
+/// Removes the files that were last written longer ago than `life`.
+pub fn sweep(files: &Files, life: Duration) -> io::Result<()> {
+    let _lock = files.lock()?;
+    for item in fs::read_dir(files.positions()).into_iter().flatten() {
+        let item = item?;
+        if item.metadata()?.modified()?.elapsed().is_ok_and(|age| age > life) {
+            disk::remove(&item.path())?;
+        }
+    }
+    Ok(())
+}
