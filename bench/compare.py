@@ -135,7 +135,8 @@ def quiet_streams(folder: Path, start: Callable[[dict[str, str]], AbstractContex
     with ExitStack() as held:
         listener = held.enter_context(socket.create_server(("127.0.0.1", 0)))
         listener.settimeout(30)
-        proxy = held.enter_context(start({"upstream.realtime_url": f"https://127.0.0.1:{listener.getsockname()[1]}"}))
+        url = f"https://127.0.0.1:{listener.getsockname()[1]}"
+        proxy = held.enter_context(start({"upstream.realtime_url": url, "streams.share": "false"}))
         before = proxy.megabytes("VmRSS")
         for _ in range(QUIET_STREAMS):
             caller = held.enter_context(ask(proxy.port, "/v2/articles"))

@@ -48,6 +48,7 @@ mod shared_room;
 mod shared_s3;
 mod shipped;
 mod soak;
+mod soak_streams;
 mod state;
 mod stores;
 mod stream_differential;

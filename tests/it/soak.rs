@@ -28,6 +28,7 @@ async fn nothing_fails_no_byte_is_wrong_and_nothing_leaks() {
     let rig = rig
         .set("cache.on_demand_ttl", "1s")
         .set("cache.max_size", "1MiB")
+        .set("streams.buffer", "1MiB")
         .set("downloads.cache_dir", "cache")
         .set("downloads.cache_size", "15MiB");
     let (proxy, end) = (rig.spawn().await, Instant::now() + secs(seconds));

@@ -1,9 +1,11 @@
-//! The events through the proxy, with cuts, are those of an uncut direct connection.
+//! The events through the proxy, with cuts, are those of an uncut direct connection: with sharing on and
+//! off, and across replicas.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use futures_util::{FutureExt, StreamExt};
+use tokio::task::JoinHandle;
 
 use crate::support::recorded::{self, Ask, Recording};
 use crate::support::*;
@@ -23,13 +25,28 @@ struct Twins {
 #[tokio::test]
 async fn every_recorded_request() {
     let cases = recorded::load("realtime");
-    all((1..).zip(&cases).map(|(seed, case)| (case.name.clone(), replay(seed, case)))).await;
+    for share in [true, false] {
+        let name = |case: &Recording| format!("{}, share {share}", case.name);
+        all((1..).zip(&cases).map(|(seed, case)| (name(case), replay(seed, case, share)))).await;
+    }
 }
 
 #[tokio::test]
 async fn seeded_random_requests() {
-    let count = std::env::var("WME_PROXY_SEEDS").map_or(60, |text| text.parse().unwrap());
-    all((1..=count).map(|seed| (format!("seed {seed}"), invent(seed)))).await;
+    for share in [true, false] {
+        all(seeds(60).map(|seed| (format!("seed {seed}, share {share}"), invent(seed, share))))
+            .await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn seeded_random_requests_on_three_replicas_with_kills_and_an_outage() {
+    all(seeds(16).map(|seed| (format!("seed {seed}"), invent_for_a_fleet(seed)))).await;
+}
+
+fn seeds(usual: u64) -> impl Iterator<Item = u64> {
+    1..=std::env::var("WME_PROXY_SEEDS").map_or(usual, |text| text.parse().unwrap())
 }
 
 /// Runs a few cases at a time, and names every one that fails.
@@ -41,7 +58,7 @@ async fn all(cases: impl Iterator<Item = (String, impl Future<Output = ()>)>) {
     assert_eq!(outcomes.into_iter().flatten().collect::<Vec<_>>(), [""; 0]);
 }
 
-async fn replay(seed: u64, case: &Recording) {
+async fn replay(seed: u64, case: &Recording, share: bool) {
     // The first two are about the token, which is the proxy's own. The third has a test of its own.
     let name = case.name.trim_start_matches("realtime-");
     if matches!(name, "error-bad-token" | "error-no-token" | "parts-twice") {
@@ -56,10 +73,10 @@ async fn replay(seed: u64, case: &Recording) {
         assert_eq!(reply.header("content-type"), direct.header("content-type"));
         return;
     }
-    twins.compare(&case.request, |twins| twins.each(|sandbox| case.after(sandbox))).await;
+    twins.compare(&case.request, share, |twins| twins.each(|sandbox| case.after(sandbox))).await;
 }
 
-async fn invent(seed: u64) {
+async fn invent(seed: u64, share: bool) {
     let mut twins = Twins::new(seed).await;
     let feed = if twins.rng.u8(..3) == 0 { Feed::Wikidata } else { Feed::Articles };
     let mut times = Vec::new();
@@ -73,7 +90,82 @@ async fn invent(seed: u64) {
         twins.cut.sandbox.shuffle_partitions(seed);
     }
     let ask = random_request(&mut twins.rng, feed, &times);
-    twins.compare(&ask, |twins| twins.publish(feed)).await;
+    twins.compare(&ask, share, |twins| twins.publish(feed)).await;
+}
+
+/// Processes have the real clock, so the past is short here.
+async fn invent_for_a_fleet(seed: u64) {
+    let mut redis = Redis::new().await;
+    let mut twins = Twins::new(seed).await;
+    twins.cut = twins.cut.sharing_lookups(&redis.url());
+    let feed = if twins.rng.u8(..3) == 0 { Feed::Wikidata } else { Feed::Articles };
+    let before = jiff::Timestamp::try_from(twins.cut.sandbox.now() - secs(1)).unwrap();
+    twins.publish(feed);
+    pause(3000).await;
+    twins.cut.sandbox.shuffle_partitions(seed);
+    let ask = random_request(&mut twins.rng, feed, &[before]);
+    let direct = twins.begin(&ask).await;
+    let mut replicas = join_all((0..3).map(|_| twins.cut.spawn())).await;
+    let mut streams = join_all(replicas.iter().map(|one| ask.to(&one.service, "").open())).await;
+    until("the request", async || twins.cut.sandbox.count("subscriptions") > 0).await;
+    pause(500).await;
+
+    let mut troubles = ["kill", "outage", "kill", "cut"];
+    twins.rng.shuffle(&mut troubles);
+    let mut had = vec![Vec::new(); 3];
+    for trouble in troubles {
+        twins.publish(feed);
+        pause(twins.rng.u64(..1500)).await;
+        match trouble {
+            "outage" => {
+                redis.stop();
+                twins.publish(feed);
+                pause(twins.rng.u64(..2000)).await;
+                redis.start().await;
+            }
+            "kill" => {
+                let has_one =
+                    replicas.iter().map(|one| events::connections(std::slice::from_ref(one)));
+                let victim =
+                    join_all(has_one).await.iter().position(|count| *count > 0.0).unwrap_or(0);
+                // Only an SSE reader can survive that, so the others are closed in good order.
+                if !is_sse(&streams[victim].headers) {
+                    replicas[victim].terminate().await;
+                }
+                drop(replicas.remove(victim));
+                replicas.insert(victim, twins.cut.spawn().await);
+                let old = streams.remove(victim).finish().await;
+                had[victim].extend(old.bytes);
+                let mut call = ask.to(&replicas[victim].service, "");
+                if let Some(id) = events::ids(&had[victim]).pop() {
+                    call = call.header("last-event-id", &id);
+                }
+                streams.insert(victim, call.open().await);
+            }
+            _ => twins.interrupt(),
+        }
+    }
+    twins.publish(feed);
+    let expected = twins.end(direct).await;
+    let expected = events::split(&expected.bytes);
+    for (mut stream, had) in streams.into_iter().zip(had) {
+        let distinct = |events: Vec<String>| events.into_iter().collect::<BTreeSet<_>>();
+        let whole = |bytes: &[u8]| events::split(&[&had, bytes].concat());
+        if is_sse(&stream.headers) {
+            stream.read_until(|bytes| whole(bytes).len() >= expected.len()).await;
+            let got = twins.by_partition(whole(&stream.bytes));
+            assert_eq!(got, twins.by_partition(expected.clone()), "{ask:?}");
+        } else {
+            // Its own start is read again, so there may be repeats.
+            let expected = distinct(expected.clone());
+            stream.read_until(|bytes| distinct(whole(bytes)).len() >= expected.len()).await;
+            assert_eq!(distinct(whole(&stream.bytes)), expected, "{ask:?}");
+        }
+    }
+}
+
+fn is_sse(headers: &http::HeaderMap) -> bool {
+    headers["content-type"].as_bytes().starts_with(b"text/event-stream")
 }
 
 impl Twins {
@@ -114,15 +206,44 @@ impl Twins {
         ask.to(&self.uncut.sandbox.url(Host::Realtime), &self.uncut.direct().await.token)
     }
 
-    async fn compare(mut self, ask: &Ask, publish: impl Fn(&mut Self)) {
+    /// Opens the direct stream.
+    async fn begin(&mut self, ask: &Ask) -> JoinHandle<Reply> {
         self.cut.change("streams.heartbeat", Some("100ms"));
         self.cut.change("streams.ndjson_heartbeat", Some("true"));
-        let proxy = self.cut.start().await;
-        self.plan_cuts();
         let direct = tokio::spawn(self.direct(ask).await.into_future());
-        let proxied = tokio::spawn(ask.to(&proxy.service, "").open());
         self.uncut.until_count("subscriptions", 1).await;
-        until("the request", async || self.cut.sandbox.count("requests.realtime") > 0).await;
+        direct
+    }
+
+    /// Ends the direct stream after its last event.
+    async fn end(&self, direct: JoinHandle<Reply>) -> Reply {
+        let sandbox = &self.uncut.sandbox;
+        for feed in [Feed::Articles, Feed::Wikidata] {
+            for part in 0..10 {
+                sandbox.append(feed, part * 5, Message::Undecodable, sandbox.now());
+            }
+        }
+        let direct = direct.await.unwrap().expect(200);
+        assert_eq!(events::split(&direct.bytes).concat(), direct.text());
+        direct
+    }
+
+    async fn compare(mut self, ask: &Ask, share: bool, publish: impl Fn(&mut Self)) {
+        self.cut.change("streams.share", Some(&share.to_string()));
+        let direct = self.begin(ask).await;
+        let proxy = self.cut.start().await;
+        let readers = if share { 3 } else { 1 };
+        self.plan_cuts(readers);
+        let proxied: Vec<_> =
+            (0..readers).map(|_| tokio::spawn(ask.to(&proxy.service, "").open())).collect();
+        let seated = if share { 3.0 } else { 0.0 };
+        until("the readers", async || proxy.metric("wme_proxy_stream_readers").await == seated)
+            .await;
+        until("the requests", async || {
+            self.cut.sandbox.count("requests.realtime") as f64
+                >= events::connections(&[&*proxy]).await.max(1.0)
+        })
+        .await;
         for _ in 0..3 {
             // Long enough that a 503 is no quick refusal.
             self.advance(secs(3));
@@ -131,20 +252,18 @@ impl Twins {
             pause(self.rng.u64(..30)).await;
         }
 
-        // These end the direct stream after its last event.
-        for feed in [Feed::Articles, Feed::Wikidata] {
-            for part in 0..10 {
-                let sandbox = &self.uncut.sandbox;
-                sandbox.append(feed, part * 5, Message::Undecodable, sandbox.now());
+        let direct = self.end(direct).await;
+        let expected = events::split(&direct.bytes);
+        let mut streams: Vec<_> = join_all(proxied).await.into_iter().map(Result::unwrap).collect();
+        for stream in &mut streams {
+            assert_eq!(stream.status, 200, "{ask:?}");
+            if tokio::time::timeout(secs(30), stream.read_events(expected.len())).await.is_err() {
+                let got = events::split(&stream.bytes);
+                let lacking: Vec<_> =
+                    expected.iter().filter(|event| !got.contains(event)).collect();
+                panic!("{ask:?} lacks {lacking:?}, with {}", proxy.status().await["streams"]);
             }
         }
-        let direct = direct.await.unwrap().expect(200);
-        let expected = events::split(&direct.bytes);
-        assert_eq!(expected.concat(), direct.text());
-
-        let mut stream = proxied.await.unwrap();
-        assert_eq!(stream.status, 200, "{ask:?}");
-        stream.read_events(expected.len()).await;
         // One more break, and time for whatever it might bring again.
         self.cut.sandbox.clear_faults();
         let subscriptions = self.cut.sandbox.count("subscriptions");
@@ -152,20 +271,20 @@ impl Twins {
         until("a resume", async || self.cut.sandbox.count("subscriptions") > subscriptions).await;
         pause(50).await;
         proxy.stop().await;
-        let reply = stream.finish().await;
-        let is_sse = |reply: &Reply| reply.header("content-type").starts_with("text/event-stream");
-        assert_eq!(is_sse(&reply), is_sse(&direct), "{ask:?}");
-        let got = events::split(&reply.bytes);
-        assert_eq!(self.by_partition(got), self.by_partition(expected), "{ask:?}");
+        for stream in streams {
+            assert_eq!(is_sse(&stream.headers), is_sse(&direct.headers), "{ask:?}");
+            let got = events::split(&stream.finish().await.bytes);
+            assert_eq!(self.by_partition(got), self.by_partition(expected.clone()), "{ask:?}");
+        }
     }
 
-    fn plan_cuts(&mut self) {
+    fn plan_cuts(&mut self, readers: usize) {
         for connection in 0..5 {
             let bytes = self.rng.u64(1..40) << self.rng.u32(..8);
             let fault = match self.rng.u8(..6) {
                 0 => Fault::Close,
                 // Two at the very start would be a refusal.
-                1 if connection > 1 => Fault::Status(503),
+                1 if connection > readers => Fault::Status(503),
                 2 | 3 => Fault::EndAfter(bytes),
                 _ => Fault::CutAfter(bytes),
             };

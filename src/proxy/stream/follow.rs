@@ -52,7 +52,7 @@ pub struct Follower {
     is_held: bool,
     writes_ids: bool,
     last_id: Option<SentId>,
-    last_partition: Option<u8>,
+    last_place: Option<(u8, Option<Time>)>,
     resumes: u64,
     _connection: Open,
 }
@@ -109,9 +109,9 @@ impl Follower {
         &self.cursor
     }
 
-    /// The partition of what it gave last, if that has a place.
-    pub fn last_partition(&self) -> Option<u8> {
-        self.last_partition
+    /// The partition and date of what it gave last, if that has a place.
+    pub fn last_place(&self) -> Option<(u8, Option<Time>)> {
+        self.last_place
     }
 
     /// How often it has asked again, or begun to read after a probe.
@@ -146,7 +146,7 @@ impl Follower {
             is_held: false,
             writes_ids: true,
             last_id: None,
-            last_partition: None,
+            last_place: None,
             resumes: 0,
             _connection: Open::new(&upstream.metrics.stream_connections),
             upstream,
@@ -282,11 +282,12 @@ impl Follower {
     }
 
     fn on_event(&mut self, format: Format, bytes: Bytes) -> Result<Option<Step>, Cut> {
-        self.last_partition = None;
+        self.last_place = None;
         let Some(event) = Event::parse(format, &bytes) else {
             return Ok(Some(Step::Bytes(bytes)));
         };
-        let verdict = match self.cursor.admit(event.position(), self.upstream.clock.now()) {
+        let position = event.position();
+        let verdict = match self.cursor.admit(position, self.upstream.clock.now()) {
             Ok(verdict) => verdict,
             Err(gap) => return give_up(gap),
         };
@@ -297,7 +298,7 @@ impl Follower {
             }
             Verdict::Deliver(partition) => {
                 self.attempt.advanced.extend(partition);
-                self.last_partition = partition;
+                self.last_place = partition.map(|at| (at, position.and_then(|it| it.published)));
                 let id = (format == Format::Sse && self.writes_ids).then(|| self.id());
                 Ok(Some(Step::Bytes(event.for_reader(self.added, id.as_deref()))))
             }

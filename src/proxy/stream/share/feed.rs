@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::event::SharedEvent;
 use super::group::Group;
 use super::hub::{Arrival, LaneId, Order};
+use crate::clock::Time;
 use crate::net::{Body, Cut};
 use crate::proxy::Failure;
 use crate::proxy::stream::follow::{Follower, Subscription};
@@ -72,7 +73,7 @@ impl Feed {
                 step = follower.turn() => step,
             };
             let (arrival, outcome) =
-                match self.digest(step, follower.last_partition(), &mut format).await {
+                match self.digest(step, follower.last_place(), &mut format).await {
                     Ok(arrival) => (arrival, Ok(())),
                     Err(ending) => (None, Err(ending)),
                 };
@@ -103,14 +104,15 @@ impl Feed {
     async fn digest(
         &self,
         step: Result<Option<Step>, Cut>,
-        partition: Option<u8>,
+        place: Option<(u8, Option<Time>)>,
         format: &mut Option<Format>,
     ) -> Result<Option<Arrival>, Ending> {
         match step? {
-            Some(Step::Bytes(bytes)) => {
-                Ok(format
-                    .map(|format| Arrival { event: SharedEvent::new(format, &bytes), partition }))
-            }
+            Some(Step::Bytes(bytes)) => Ok(format.map(|format| Arrival {
+                event: SharedEvent::new(format, &bytes),
+                partition: place.map(|(partition, _)| partition),
+                published: place.and_then(|(_, published)| published),
+            })),
             Some(Step::Opened(head)) => {
                 let answered = Format::of_reply(&head.headers);
                 if *format.get_or_insert(answered) != answered {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::proxy::stream::framing::MAX_EVENT;
+use crate::proxy::stream::share::hub::Condition;
 
 /// It is in the journal's key, so releases that differ in it share nothing.
 pub const VERSION: u8 = 1;
@@ -23,8 +24,7 @@ pub struct Note {
     pub link: u32,
     /// As an SSE id.
     pub position: String,
-    pub is_open: bool,
-    pub is_live: bool,
+    pub condition: Condition,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -124,6 +124,19 @@ mod tests {
     fn assemble(parts: &[Vec<u8>]) -> Result<Vec<Record>, Damaged> {
         let mut assembler = Assembler::default();
         parts.iter().filter_map(|part| assembler.push(part).transpose()).collect()
+    }
+
+    #[test]
+    fn version_1_stays_as_it_is() {
+        let fixture = include_str!("../../../../../tests/fixtures/journal-1.hex");
+        let lines: Vec<_> = fixture.lines().map(|line| hex::decode(line).unwrap()).collect();
+        let delay = std::time::Duration::from_millis(1500);
+        let condition = Condition { is_open: true, is_live: false, delay };
+        let note =
+            Note { end: 300, link: record(4).header.link(), position: "id".to_owned(), condition };
+        assert_eq!([note.encode(), record(4).parts().remove(0)], lines[..]);
+        assert_eq!(Note::decode(&lines[0]), Some(note));
+        assert_eq!(assemble(&lines[1..]), Ok(vec![record(4)]));
     }
 
     #[test]

@@ -6,7 +6,7 @@ use tokio::time::{sleep, timeout};
 
 use super::format::{Header, Note, Record};
 use crate::proxy::stream::share::group::{Group, State};
-use crate::proxy::stream::share::hub::{Entry, LaneId};
+use crate::proxy::stream::share::hub::{Condition, Entry, LaneId};
 use crate::store::{Journal, Tenure};
 
 /// The lease and the note are renewed at least this often.
@@ -34,8 +34,7 @@ struct Batch {
     entries: Vec<Entry>,
     /// The lane's position after them.
     position: String,
-    is_open: bool,
-    is_live: bool,
+    condition: Condition,
     has_more: bool,
 }
 
@@ -88,19 +87,12 @@ impl Holder<'_> {
                 Some(last) => last.id.id().to_owned(),
                 None => hub.head(self.lane, now)?.id(),
             };
-            let is_open = hub.is_open(self.lane);
-            Some(Batch {
-                entries,
-                position,
-                is_open,
-                is_live: hub.is_live(self.lane, now),
-                has_more,
-            })
+            Some(Batch { entries, position, condition: hub.condition(self.lane, now), has_more })
         })
     }
 
     async fn write(&mut self, batch: Batch) -> Result<(), Over> {
-        let Batch { entries, position, is_open, is_live, .. } = batch;
+        let Batch { entries, position, condition, .. } = batch;
         self.next += entries.len() as u64;
         let mut parts = Vec::new();
         for entry in entries.into_iter().filter(|entry| !entry.event.sse.is_empty()) {
@@ -112,8 +104,7 @@ impl Holder<'_> {
             self.link = header.link();
             parts.extend(Record { header, sse: entry.event.sse.clone() }.parts());
         }
-        let note =
-            Note { end: self.end + length(&parts), link: self.link, position, is_open, is_live };
+        let note = Note { end: self.end + length(&parts), link: self.link, position, condition };
         let mut rest = &parts[..];
         // Only one large event is more than a batch, and its parts are a quarter of one each.
         while length(rest) > 2 * BATCH_BYTES as u64 {

@@ -11,7 +11,7 @@ use super::holder::Holder;
 use crate::proxy::stream::cursor::Cursor;
 use crate::proxy::stream::share::event::SharedEvent;
 use crate::proxy::stream::share::group::Group;
-use crate::proxy::stream::share::hub::{Arrival, LaneId};
+use crate::proxy::stream::share::hub::{Arrival, Condition, LaneId};
 use crate::store::{Journal, Page, Tenure};
 
 const POLL: Duration = Duration::from_millis(20);
@@ -142,7 +142,7 @@ impl<'a> Mirror<'a> {
         let event = SharedEvent::of_sse(sse);
         // The holder's reader has paid.
         event.charge();
-        let arrival = Arrival { event, partition: header.partition };
+        let arrival = Arrival { event, partition: header.partition, published: None };
         self.group.with(|hub, now| hub.advance(lane, cursor, Some(arrival), now));
         self.last_event = Instant::now();
         Ok(())
@@ -159,9 +159,10 @@ impl<'a> Mirror<'a> {
             return Err(Break::Gap);
         }
         let cursor = self.cursor(&note.position)?;
+        let is_live = note.condition.is_live && page.silence < SILENCE;
         self.group.with(|hub, now| {
             hub.advance(lane, cursor, None, now);
-            hub.hear(lane, note.is_open, note.is_live && page.silence < SILENCE, now);
+            hub.hear(lane, Condition { is_live, ..note.condition }, now);
             hub.loaded(now);
         });
         Ok(lane)

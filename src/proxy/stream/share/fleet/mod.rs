@@ -95,8 +95,7 @@ impl Member {
             };
             state.hub.lead_with(lane, now);
             let position = state.hub.head(lane, now)?.id();
-            let note =
-                Note { end: 0, link, position, is_open: state.hub.is_open(lane), is_live: true };
+            let note = Note { end: 0, link, position, condition: state.hub.condition(lane, now) };
             Some((lane, state.hub.end_of(lane)?, note))
         });
         let Some((lane, next, note)) = offered else { return Ok(Outcome::Settled) };

@@ -12,6 +12,10 @@ use crate::wme::realtime::RETENTION;
 
 /// An event that is no older than this came live. It is also how far two clocks may differ unnoticed.
 pub const FRESH: Duration = Duration::from_millis(1250);
+/// Events may enter upstream's log this long after their date, and still count as live.
+pub const MAX_DELAY: Duration = secs(30);
+/// In a live lane, fewer old events in a row are only late.
+const OLD_IN_A_ROW: u32 = 3;
 /// A backlog comes without a pause this long.
 pub const SETTLE: Duration = secs(2);
 /// A lane that was live this recently cannot have much of a backlog.
@@ -29,26 +33,48 @@ const SCAN_SPEED: u32 = 10;
 pub struct Backlog {
     is_filtered: bool,
     connected: Time,
+    began_live: bool,
     has_answered: bool,
     /// Upstream's clock and ours at one moment, if they differ.
     clocks: Option<(Time, Time)>,
     /// The last sign of a backlog. A connection that began at the live end has none.
     doubted: Option<Time>,
+    /// The last old event, even if that was taken to be only late.
+    last_old: Option<Time>,
+    old_in_a_row: u32,
+    /// How long after their date events are known to reach upstream's log.
+    pub delay: Duration,
     last_live: Option<Time>,
     last_event: Time,
     /// When the last fresh event came, and its time.
     fresh: Option<(Time, Time)>,
-    /// How far back the connection began, in each partition that has had no fresh event.
-    seeks: BTreeMap<u8, Time>,
+    /// For each partition that has had no fresh event.
+    scans: BTreeMap<u8, Scan>,
     /// The earliest seek that has led to a fresh event, and how long that took.
     scanned: Option<(Time, Duration)>,
     paused_since: Option<Time>,
 }
 
+/// Upstream's way through one partition.
+#[derive(Clone, Copy)]
+struct Scan {
+    /// The time at which the connection began there.
+    seek: Time,
+    /// How far it is known to have got, and since when.
+    from: Time,
+    began: Time,
+}
+
 impl Backlog {
     /// Of a connection that begins at the live end.
     pub fn none(is_filtered: bool, now: Time) -> Self {
-        Self { is_filtered, connected: now, last_live: Some(now), ..Self::default() }
+        Self {
+            is_filtered,
+            connected: now,
+            began_live: true,
+            last_live: Some(now),
+            ..Self::default()
+        }
     }
 
     pub fn unknown(is_filtered: bool, now: Time) -> Self {
@@ -57,14 +83,18 @@ impl Backlog {
 
     /// Notes a connection that is made at `at`, from the cursor's position.
     pub fn connect(&mut self, cursor: &Cursor, at: Time) {
-        let seek = |(partition, stand)| match stand {
-            Stand::Since(time) | Stand::After { time, .. } => (partition, time),
-            Stand::Offset { .. } => (partition, Time(0)),
+        let scan = |(partition, stand)| {
+            let seek = match stand {
+                Stand::Since(time) | Stand::After { time, .. } => time,
+                Stand::Offset { .. } => Time(0),
+            };
+            (partition, Scan { seek, from: seek, began: at })
         };
         *self = Self {
             clocks: self.clocks,
+            delay: self.delay,
             last_live: self.last_live,
-            seeks: cursor.stands().map(seek).collect(),
+            scans: cursor.stands().map(scan).collect(),
             ..Self::unknown(self.is_filtered, at)
         };
     }
@@ -76,16 +106,30 @@ impl Backlog {
         self.clocks = date.filter(|date| !(*date..*date + FRESH).contains(&now)).zip(Some(now));
     }
 
+    /// A connection that began at the live end brings nothing that was in the log before. So an event that
+    /// is dated earlier shows how late events are.
+    pub fn delay_shown_by(&self, published: Time, now: Time) -> Duration {
+        let delay = self.upstream_time(now) - (now - self.connected) - published;
+        if self.began_live && delay <= MAX_DELAY { delay } else { Duration::ZERO }
+    }
+
     pub fn arrival(&mut self, partition: u8, time: Time, now: Time) {
         self.last_event = now;
         let age = self.upstream_time(now) - time;
-        // `Date` is rounded down, which makes events look younger. So no more is allowed for it.
-        if age > FRESH {
-            self.doubted = Some(now);
+        if age > FRESH + self.delay {
+            self.old_in_a_row = self.old_in_a_row.saturating_add(1);
+            if self.old_in_a_row >= OLD_IN_A_ROW || !self.is_live(now) {
+                self.doubted = Some(now);
+            }
+            self.last_old = Some(now);
+            self.scans
+                .entry(partition)
+                .and_modify(|scan| *scan = Scan { from: time, began: now, ..*scan });
             return;
         }
+        self.old_in_a_row = 0;
         self.fresh = Some((now, time));
-        if let Some(seek) = self.seeks.remove(&partition)
+        if let Some(Scan { seek, .. }) = self.scans.remove(&partition)
             && self.scanned.is_none_or(|(earliest, _)| seek < earliest)
         {
             self.scanned = Some((seek, now - self.connected));
@@ -126,7 +170,7 @@ impl Backlog {
             || (quiet >= QUIET && self.has_answered)
             || quiet >= CERTAIN
             || self.fresh_after_settling().is_some();
-        is_settled && self.seeks.values().min().is_none_or(|from| self.has_scanned(*from, now))
+        is_settled && self.scans.values().all(|scan| self.has_scanned(*scan, now))
     }
 
     /// Whether it has brought all of this partition that is from before `until`.
@@ -135,7 +179,7 @@ impl Backlog {
         let busy = self.last_event.max(self.connected).max(self.doubted.unwrap_or_default());
         let is_silent = now - busy >= CERTAIN && self.upstream_time(now) - until >= CERTAIN;
         (has_passed || is_silent)
-            && self.seeks.get(&partition).is_none_or(|from| self.has_scanned(*from, now))
+            && self.scans.get(&partition).is_none_or(|scan| self.has_scanned(*scan, now))
     }
 
     pub fn upstream_time(&self, now: Time) -> Time {
@@ -145,15 +189,20 @@ impl Backlog {
     /// The time of a fresh event which shows that the connection worked, and had nothing old to send.
     fn fresh_after_settling(&self) -> Option<Time> {
         let (came, time) = self.fresh?;
-        self.doubted.is_none_or(|doubted| came - doubted >= SETTLE).then_some(time)
+        self.doubted
+            .max(self.last_old)
+            .is_none_or(|doubted| came - doubted >= SETTLE)
+            .then_some(time)
     }
 
     /// One partition that has been read through tells how long the others take.
-    fn has_scanned(&self, from: Time, now: Time) -> bool {
-        let age = now - self.connected;
+    fn has_scanned(&self, Scan { from, began, .. }: Scan, now: Time) -> bool {
+        let age = now - began;
         let depth = (self.upstream_time(now) - age - from).min(RETENTION);
         !self.is_filtered
             || age >= depth / SCAN_SPEED
-            || self.scanned.is_some_and(|(seek, took)| seek <= from && age >= took * 2)
+            || self.scanned.is_some_and(|(earliest, took)| {
+                earliest <= from && now - self.connected >= took * 2
+            })
     }
 }

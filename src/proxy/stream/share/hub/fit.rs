@@ -70,7 +70,7 @@ impl Pair<'_> {
                 covered_if(is_floor || follows, Some(had))
             }
             Stand::Since(start) if time >= start + FRESH => Verdict::Ahead,
-            Stand::Since(start) => covered_if(self.has_read(start), None),
+            Stand::Since(start) => covered_if(self.has_read(start) && self.is_past(time), None),
             Stand::Offset { .. } => Verdict::Apart,
         }
     }
@@ -79,10 +79,10 @@ impl Pair<'_> {
         match theirs {
             _ if self.known.floor == Stand::Since(since) => Verdict::Covered { had: None },
             _ if self.known.is_hearsay => Verdict::Apart,
-            Stand::Since(start) if start < since => covered_if(self.to.is_live(self.now), None),
+            Stand::Since(start) if start < since => covered_if(self.is_past_start(since), None),
             Stand::Since(start) => covered_if(self.has_read(start), None),
             Stand::After { offset, time } if time < since && self.is_not_coming(since) => {
-                covered_if(self.to.is_live(self.now), Some(offset))
+                covered_if(self.is_past_start(since), Some(offset))
             }
             Stand::After { offset, time } => self.unless_to_come(offset, time, since),
             Stand::Offset { .. } => Verdict::Apart,
@@ -106,7 +106,9 @@ impl Pair<'_> {
                 }
                 self.unless_to_come(offset, time, origin)
             }
-            Stand::Since(start) => covered_if(self.has_read(start.max(origin)), None),
+            Stand::Since(start) => {
+                covered_if(self.has_read(start.max(origin)) && self.is_past(origin), None)
+            }
             Stand::Offset { .. } => Verdict::Apart,
         }
     }
@@ -114,7 +116,10 @@ impl Pair<'_> {
     /// The other's last event may be from just before the readers' start, or still on its way to them.
     fn unless_to_come(&self, offset: u64, time: Time, start: Time) -> Verdict {
         let until = self.known.arrived.max(start);
-        covered_if(time <= start + FRESH && self.has_read(until), Some(offset))
+        covered_if(
+            time <= start + FRESH && self.has_read(until) && self.is_past_start(start),
+            Some(offset),
+        )
     }
 
     /// An event may enter upstream's log long after its date, so that alone does not tell.
@@ -124,6 +129,17 @@ impl Pair<'_> {
             || (self.from.is_connected && self.from.is_live(self.now) && waited >= SETTLE)
     }
 
+    /// Whether the other has nothing more to bring from before `time`.
+    fn is_past(&self, time: Time) -> bool {
+        self.to.is_live(self.now) && self.to.backlog.has_read(self.partition, time, self.now)
+    }
+
+    /// The live end is no exact time, so for readers who began there less evidence will do.
+    fn is_past_start(&self, start: Time) -> bool {
+        if self.from.began_live { self.to.is_live(self.now) } else { self.is_past(start) }
+    }
+
+    /// Whether the readers have had all from before `until`, and the other would not hold them up.
     fn has_read(&self, until: Time) -> bool {
         self.from.is_connected
             && self.from.backlog.has_read(self.partition, until, self.now)

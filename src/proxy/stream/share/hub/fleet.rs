@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::backlog::MAX_DELAY;
 use super::lane::State;
 use super::log::Entry;
 use super::{Hub, LaneId};
@@ -18,6 +21,16 @@ pub enum Offer {
     /// Its readers have caught up, but from offsets of their own. They could join a new lane.
     NewLane,
     Nothing,
+}
+
+/// What the replica that has a connection tells the others of it. It is stored as it is here.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Condition {
+    /// Upstream has answered 200.
+    pub is_open: bool,
+    pub is_live: bool,
+    /// How long events take from their date into upstream's log.
+    pub delay: Duration,
 }
 
 impl Hub {
@@ -45,7 +58,9 @@ impl Hub {
     }
 
     /// Notes what the replica that feeds the mirror says of its connection.
-    pub fn hear(&mut self, id: LaneId, is_open: bool, is_live: bool, now: Time) {
+    pub fn hear(&mut self, id: LaneId, condition: Condition, now: Time) {
+        let Condition { is_open, is_live, delay } = condition;
+        self.delay = self.delay.max(delay.min(MAX_DELAY));
         let Some(lane) = self.running(id) else { return };
         if is_live {
             lane.backlog.hear_live(now);
@@ -116,8 +131,13 @@ impl Hub {
         self.reads_from_the_fleet() || (runs && others.any(|(_, lane)| lane.is_live(now)))
     }
 
-    pub fn is_live(&self, id: LaneId, now: Time) -> bool {
-        self.lanes.get(&id).is_some_and(|lane| lane.is_live(now))
+    pub fn condition(&self, id: LaneId, now: Time) -> Condition {
+        let lane = self.lanes.get(&id);
+        Condition {
+            is_open: lane.is_some_and(|lane| lane.is_open),
+            is_live: lane.is_some_and(|lane| lane.is_live(now)),
+            delay: self.delay,
+        }
     }
 
     /// The number that a lane's next entry gets.

@@ -15,9 +15,10 @@ mod summary;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use backlog::Backlog;
-pub use fleet::Offer;
+pub use fleet::{Condition, Offer};
 pub use lane::Order;
 use lane::{Lane, Seat, State};
 pub use log::{Entry, IdLine};
@@ -58,6 +59,8 @@ pub struct Hub {
     /// Until then no new lane connects, as Redis may have what it needs.
     loading_until: Time,
     allowance: u64,
+    /// The longest that any lane has found events to take from their date into upstream's log.
+    delay: Duration,
     issued: u64,
     /// The lanes whose readers or connections have something new to do.
     changed: BTreeSet<LaneId>,
@@ -71,6 +74,7 @@ impl Hub {
             fleet: None,
             loading_until: Time(0),
             allowance,
+            delay: Duration::ZERO,
             issued: 0,
             changed: BTreeSet::new(),
         }
@@ -142,7 +146,7 @@ impl Hub {
         self.lanes.get(&id).map_or(Order::Close, |lane| lane.order)
     }
 
-    pub fn is_open(&self, id: LaneId) -> bool {
+    fn is_open(&self, id: LaneId) -> bool {
         self.lanes.get(&id).is_some_and(|lane| lane.is_open)
     }
 
@@ -179,10 +183,15 @@ impl Hub {
 
     /// Takes up the position of a lane's source, and the event that has led there, if one has.
     pub fn advance(&mut self, id: LaneId, cursor: Cursor, arrival: Option<Arrival>, now: Time) {
+        let delay = self.delay;
         let Some(lane) = self.running(id) else { return };
         lane.follow(cursor);
-        if let Some(Arrival { event, partition }) = arrival {
+        if let Some(Arrival { event, partition, published }) = arrival {
+            let shown = published.map(|published| lane.backlog.delay_shown_by(published, now));
+            lane.backlog.delay = delay.max(shown.unwrap_or_default());
+            let delay = lane.backlog.delay;
             lane.push(Arc::new(event), partition, now);
+            self.delay = delay;
             self.changed.insert(id);
             self.steer(id, now);
         }
@@ -296,4 +305,6 @@ impl Hub {
 pub struct Arrival {
     pub event: SharedEvent,
     pub partition: Option<u8>,
+    /// Its own date, if it comes straight from upstream.
+    pub published: Option<Time>,
 }
