@@ -53,6 +53,9 @@ tests:
       - { series: 'wme_proxy_upstream_requests_total{job="rare",outcome="failed"}', values: 0x49 1x9 2x9 3x9 4x9 }
       - { series: 'wme_proxy_upstream_requests_total{job="batch",outcome="failed"}', values: 0x74 200 400 500x13 }
       - { series: 'wme_proxy_upstream_requests_total{job="stray",outcome="failed"}', values: 0x74 1x15 }
+      - { series: 'wme_proxy_stream_upstream_connections{job="many",instance="a"}', values: 6x90 }
+      - { series: 'wme_proxy_stream_upstream_connections{job="many",instance="b"}', values: 5x90 }
+      - { series: 'wme_proxy_stream_upstream_connections{job="few"}', values: 10x90 }
       - { series: 'wme_proxy_reload_failing{instance="bad"}', values: 1x90 }
       - { series: 'wme_proxy_reload_failing{instance="mended"}', values: 1x60 0x30 }
       - { series: 'wme_proxy_budget_used{client="nearly"}', values: 9x90 }
@@ -70,5 +73,6 @@ tests:
           - { labels: '{alertname="WmeProxyUpstreamErrors",host="api"}', value: 1 }
           - { labels: '{alertname="WmeProxyUpstreamErrors",job="rare"}', value: 1 }
           - { labels: '{alertname="WmeProxyUpstreamErrors",job="batch"}', value: 1 }
+          - { labels: '{alertname="WmeProxyManyStreams",job="many"}', value: 1 }
           - { labels: '{alertname="WmeProxyReloadFailed",instance="bad"}', value: 1 }
           - { labels: '{alertname="WmeProxyBudgetNearlySpent",client="nearly"}', value: 1 }

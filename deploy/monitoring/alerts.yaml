@@ -84,6 +84,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Requests pass by the shared cache in {{ $labels.level }}, so replicas pay again. `wme-proxy admin status` says why."
+      - alert: WmeProxyManyStreams
+        expr: sum by (job) (wme_proxy_stream_upstream_connections) > 10
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 10 realtime connections are open, which upstream may refuse. `streams` in /admin/status lists the selections.
       - alert: WmeProxySheddingLoad
         expr: rate(wme_proxy_requests_shed_total[5m]) > 0
         for: 10m

@@ -5,8 +5,8 @@ use jiff::Timestamp;
 
 use crate::clients::Usage;
 use crate::clock::roughly;
-use crate::telemetry::Recent;
 use crate::telemetry::log::printable;
+use crate::telemetry::{Recent, SharedSelection};
 use crate::token::Status;
 use crate::wme::REFRESH_USES;
 
@@ -29,6 +29,7 @@ pub fn status(status: &Status) -> String {
     }
     let mut lines = vec![facts.join("; ")];
     lines.extend(recent(&status.recent));
+    lines.extend(status.streams.busiest.iter().map(selection));
     let errors =
         [&status.last_error, &status.store_error, &status.upstream_error, &status.cache_error];
     lines.extend(errors.into_iter().flatten().map(|error| format!("error: {error}")));
@@ -39,13 +40,27 @@ pub fn status(status: &Status) -> String {
 
 /// Nothing for a proxy that has been idle.
 fn recent(recent: &Recent) -> Option<String> {
-    let counted = |count, thing| format!("{count} {thing}{}", if count == 1 { "" } else { "s" });
     let mut facts = vec![counted(recent.requests, "request"), format!("{} failed", recent.errors)];
     facts.extend(recent.mean_latency_ms.map(|mean| format!("{mean:.1} ms on average")));
     facts.extend(recent.max_latency_ms.map(|max| format!("{max:.1} ms at most")));
     let streams = counted(recent.open_streams, "open stream");
     (recent.requests > 0 || recent.open_streams > 0)
         .then(|| format!("last 5 min: {}; {streams}", facts.join(", ")))
+}
+
+fn selection(one: &SharedSelection) -> String {
+    let source = if one.from_redis { ", and Redis" } else { "" };
+    format!(
+        "stream {}: {}; {}{source}; {:.1} s of lag",
+        one.selection,
+        counted(one.readers, "reader"),
+        counted(one.upstream_connections, "upstream connection"),
+        one.lag_seconds
+    )
+}
+
+fn counted(count: u64, thing: &str) -> String {
+    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }
 
 pub fn usage(usage: &Usage) -> String {

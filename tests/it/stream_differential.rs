@@ -239,9 +239,12 @@ impl Twins {
         let seated = if share { 3.0 } else { 0.0 };
         until("the readers", async || proxy.metric("wme_proxy_stream_readers").await == seated)
             .await;
+        // A reader that comes during a break has a connection of its own.
+        let wanted = proxy.status().await["streams"]["busiest"][0]["upstream_connections"].as_u64();
         until("the requests", async || {
-            self.cut.sandbox.count("requests.realtime") as f64
-                >= events::connections(&[&*proxy]).await.max(1.0)
+            let seen = self.cut.sandbox.seen(Host::Realtime, "");
+            let ids: BTreeSet<_> = seen.iter().map(|seen| seen.header("x-request-id")).collect();
+            ids.len() as u64 >= wanted.unwrap_or(1)
         })
         .await;
         for _ in 0..3 {

@@ -120,3 +120,48 @@ fn earliest<'a>(
         ids.into_iter().filter_map(|id| Cursor::from_id(id.as_bytes(), selection, now).ok());
     cursors.filter(|cursor| cursor.is_comparable(now)).reduce(Cursor::earliest)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::proxy::stream::cursor::Stand;
+
+    const NOW: Time = Time(1_800_000_000_500);
+
+    fn selection() -> Selection {
+        Selection::of("/v2/articles?parts=0", r#"{"filters":[{"field":"name","value":"Earth"}]}"#)
+    }
+
+    #[test]
+    fn format_1_opens_whole() {
+        let fixture = include_bytes!("../../../../tests/fixtures/positions-1.json");
+        let places = Places::parse(Some(fixture), NOW).unwrap();
+        assert_eq!(places.encode(), fixture.trim_ascii());
+        let stand = places.position(&selection(), NOW).unwrap().stand(0);
+        assert!(matches!(stand, Some(Stand::After { offset: 3_614_782, .. })));
+    }
+
+    #[test]
+    fn however_many_closings_there_are_each_partition_starts_at_its_earliest() {
+        let selection = selection();
+        let mut places = Places::parse(None, NOW).unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut least = [u64::MAX; 5];
+        for token in 0..100 {
+            let mut cursor = Cursor::new(&selection, &crate::wme::realtime::Start::Live, NOW);
+            for (partition, least) in (0..).zip(&mut least) {
+                let offset = rng.u64(..1000);
+                *least = offset.min(*least);
+                cursor.advance(partition, offset, NOW, NOW);
+            }
+            let stream = Departure { position: cursor.id(), found: Vec::new(), is_new: true };
+            places.close(token, &[stream], &selection, NOW);
+            places = Places::parse(Some(&places.encode()), NOW).unwrap();
+        }
+        let time = Time(1_800_000_000_000);
+        let stands: Vec<_> =
+            places.position(&selection, NOW).unwrap().stands().map(|(_, at)| at).collect();
+        assert_eq!(stands, least.map(|offset| Stand::After { offset, time }));
+        assert_eq!(places.closings.iter().map(|closing| closing.awaited).sum::<u32>(), 100);
+    }
+}

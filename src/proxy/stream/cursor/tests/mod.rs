@@ -150,6 +150,16 @@ fn an_id_of_version_1_still_reads() {
 }
 
 #[test]
+fn an_id_that_holds_the_filters_in_their_given_order_still_reads() {
+    let filters = r#"{"filters":[{"field":"url","value":"a"},{"field":"name","value":"b"}]}"#;
+    let selection = Selection::of("/v2/articles?parts=0", filters);
+    let mut cursor = Cursor::new(&selection, &Start::Live, BEGAN);
+    cursor.stream =
+        id::digest(br#"articles 0 1 2 3 4 field="url" value="a" field="name" value="b""#);
+    assert!(Cursor::from_id(cursor.id().as_bytes(), &selection, BEGAN).is_ok());
+}
+
+#[test]
 fn an_id_of_fifty_busy_partitions_is_short_and_the_longest_still_reads() {
     let (selection, mut cursor) = subscribe("/v2/articles");
     let mut rng = Rng::with_seed(1);
