@@ -73,7 +73,7 @@ impl Gate {
 }
 
 pub async fn check(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
-    let peer = request.extensions().get::<Peer>().map(|peer| peer.0.to_string());
+    let peer = request.extensions().get::<Peer>().map(|peer| peer.address.to_string());
     // Only known routes get here, so the path is ours.
     let action = request.uri().path().trim_start_matches("/admin/").to_owned();
     if bearer(request.headers()).map(Secret::from).as_ref() != Some(&admin.gate.token.load()) {

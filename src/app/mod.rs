@@ -133,9 +133,8 @@ impl App {
         let Running { config, store, parts, service_port, admin_port, .. } = &*self.running;
         let proxy = &parts.proxy;
         info!("draining");
-        let limit = config.load().server.drain;
-        proxy.begin_drain(limit);
-        service_port.drain(limit).await;
+        proxy.begin_drain();
+        service_port.drain(config.load().server.drain).await;
         let close = async {
             store.reconnect().await;
             proxy.close().await;

@@ -13,18 +13,21 @@ use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 use tower::Service;
 
-use super::Server;
 use super::activity::Activity;
 use super::inbound::Inbound;
 use super::outgoing::Running;
 use super::server::Shutdown;
 use super::socket::Socket;
 use super::watchdog::{Verdict, Watchdog};
+use super::{Outflow, Server};
 use crate::clock::secs;
 
-/// The caller's address, in the extensions of every request.
-#[derive(Clone, Copy)]
-pub struct Peer(pub SocketAddr);
+/// The caller's connection, in the extensions of every request.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub outflow: Outflow,
+}
 
 pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes: Router) {
     let Some(wire) = server.greet(socket.clone(), peer).await else { return };
@@ -33,7 +36,8 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
     let service = service_fn(|mut request: Request<Incoming>| {
         let running = Running::begin(activity.clone(), &request);
         let is_last = request.version() != Version::HTTP_2 && server.is_crowded();
-        request.extensions_mut().insert(Peer(peer));
+        let outflow = Outflow { socket: socket.clone(), activity: activity.clone() };
+        request.extensions_mut().insert(Peer { address: peer, outflow });
         // A router is always ready.
         routes.clone().call(request).map_ok(move |mut response| {
             if is_last {

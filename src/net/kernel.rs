@@ -7,6 +7,8 @@ use tokio::net::TcpStream;
 pub struct Delivery {
     /// Whether any of it has yet to be acknowledged.
     pub is_pending: bool,
+    /// How much has, at most.
+    pub pending_bytes: u64,
     /// Retransmissions or probes in a row that the peer has not answered.
     pub unanswered: u8,
     pub bytes_acknowledged: u64,
@@ -22,6 +24,7 @@ pub fn delivery(stream: &TcpStream) -> Option<Delivery> {
     // Offsets in `struct tcp_info`, which only ever grows at its end.
     const RETRANSMITS: usize = 2;
     const PROBES: usize = 3;
+    const SND_MSS: usize = 16;
     const UNACKED: usize = 24;
     const BYTES_ACKED: usize = 120;
     const SEGS_IN: usize = 140;
@@ -33,6 +36,8 @@ pub fn delivery(stream: &TcpStream) -> Option<Delivery> {
     let word = |at: usize| Some(u32::from_ne_bytes(*info.get(at..)?.first_chunk()?));
     Some(Delivery {
         is_pending: word(NOTSENT_BYTES)? > 0 || word(UNACKED)? > 0,
+        pending_bytes: u64::from(word(NOTSENT_BYTES)?)
+            + u64::from(word(UNACKED)?) * u64::from(word(SND_MSS)?),
         unanswered: *info.get(RETRANSMITS)?.max(info.get(PROBES)?),
         bytes_acknowledged: u64::from_ne_bytes(*info.get(BYTES_ACKED..)?.first_chunk()?),
         packets_received: word(SEGS_IN)?,

@@ -22,7 +22,6 @@ mod stream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use axum::extract::Request;
@@ -43,7 +42,7 @@ use tokio::sync::watch;
 use crate::clients::{self, Clients, Flush, Patience};
 use crate::clock::Time;
 use crate::config::{Config, HeaderNames};
-use crate::net::{self, Body, Outbound};
+use crate::net::{self, Body, Outbound, Peer};
 use crate::telemetry::{Open, Series, StreamStatus};
 use crate::wme::{self, Kind};
 
@@ -120,7 +119,10 @@ impl Proxy {
             Kind::Lookup if self.lookups.covers(&call) => self.lookups.answer(call).await,
             Kind::Lookup => self.upstream.send(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
-            Kind::Stream => Box::pin(self.streams.answer(call, id, head.version)).await,
+            Kind::Stream => {
+                let outflow = head.extensions.get().map(|peer: &Peer| peer.outflow.clone());
+                Box::pin(self.streams.answer(call, id, outflow)).await
+            }
         }
     }
 
@@ -160,9 +162,8 @@ impl Proxy {
         self.log_access.store(config.log.access, Relaxed);
     }
 
-    /// Turns unready and closes streams. Connections that outlast `limit` will be dropped.
-    pub fn begin_drain(&self, limit: Duration) {
-        self.streams.begin_drain(limit);
+    /// Turns unready and closes streams.
+    pub fn begin_drain(&self) {
         self.draining.send_replace(true);
     }
 

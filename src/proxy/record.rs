@@ -47,7 +47,7 @@ impl Record {
             id: headers::id_of(request.headers()),
             notes: Arc::default(),
             proxy,
-            peer: request.extensions().get().map(|Peer(address)| *address),
+            peer: request.extensions().get().map(|peer: &Peer| peer.address),
             method: request.method().clone(),
             uri: request.uri().clone(),
             started: Instant::now(),

@@ -34,8 +34,8 @@ use tokio::sync::watch;
 use self::folder::Folder;
 use self::redis::Redis;
 pub use self::redis::{
-    Arrival, Board, BoardRole, CacheRedis, Ending, Found, Journal, Lease, Page, Post, Search,
-    Shared, Stored, Tenure,
+    Arrival, Board, BoardRole, CacheRedis, Claim, Ending, Found, Journal, Lease, Page, Post,
+    Search, Shared, Stored, Tenure,
 };
 use crate::config::{self, Config, Secret};
 

@@ -55,6 +55,7 @@ mod stream_differential;
 mod stream_fleet;
 mod stream_heartbeats;
 mod stream_ids;
+mod stream_joining;
 mod stream_retention;
 mod stream_rollouts;
 mod stream_sharing;

@@ -249,3 +249,69 @@ async fn a_retry_loop_loses_and_repeats_nothing_in_a_rolling_restart_on_a_cluste
     };
     tokio::join!(read("a"), read("b"), read("c"), traffic, roll);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn upstreams_refusal_reaches_the_readers_of_every_replica() {
+    for status in [422, 429, 503] {
+        let redis = Redis::new().await;
+        let rig = fleet(&redis).await;
+        let replicas = rig.start_many(3).await;
+        rig.sandbox.inject(Host::Realtime, "", 1, Fault::Delay(Duration::from_millis(400)));
+        rig.sandbox.inject(Host::Realtime, "", ALWAYS, Fault::Status(status));
+        rig.sandbox.set_plan(Plan::Free);
+        let calls = replicas
+            .iter()
+            .map(|replica| replica.get(STREAM).header("accept", NDJSON).into_future());
+        let replies = tokio::time::timeout(secs(20), join_all(calls)).await.unwrap();
+        assert!(replies.iter().all(|reply| [403, status].contains(&reply.status)));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn readers_from_the_past_find_together_though_events_are_dated_seconds_back() {
+    let redis = Redis::new().await;
+    let rig = fleet(&redis).await;
+    let replicas = rig.start_many(3).await;
+    let mut callers = Vec::new();
+    for replica in &replicas {
+        callers.push(seated(replica, replica.get("/v2/articles?since=2020-01-01T00:00:00Z")).await);
+    }
+    rig.until_count("subscriptions", 3).await;
+    let began = Instant::now();
+    while connections(&replicas).await > 1.0 {
+        let now = rig.sandbox.now();
+        let published = jiff::Timestamp::try_from(now - secs(3)).unwrap().to_string();
+        let event = json!({"event": {"date_published": published}});
+        rig.sandbox.append(Feed::Articles, 0, Message::Event(event), now);
+        pause(100).await;
+        assert!(began.elapsed() < secs(60), "they stay apart");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_connection_that_lags_gives_the_lease_up_to_a_live_one() {
+    let redis = Redis::new().await;
+    let rig = fleet(&redis).await;
+    let replicas = rig.start_many(3).await;
+    let _lagging = readers(&rig, &replicas[..1]).await;
+    rig.advance(hours(1));
+    // The holder resumes into a backlog that gets no further.
+    let published = jiff::Timestamp::try_from(rig.sandbox.now() - secs(1800)).unwrap().to_string();
+    let old = Message::Event(json!({"event": {"date_published": published}}));
+    (0..5).for_each(|_| rig.sandbox.append(Feed::Articles, 1, old.clone(), rig.sandbox.now()));
+    pause(300).await;
+    rig.advance(secs(12));
+    rig.sandbox.append(Feed::Articles, 1, old, rig.sandbox.now());
+    pause(1800).await;
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Delay(secs(600)));
+    rig.sandbox.hang_up();
+    until("its resume", async || rig.sandbox.count("requests.realtime") == 2).await;
+    let _live =
+        join_all(replicas[1..].iter().map(|replica| seated(replica, replica.get(STREAM)))).await;
+    rig.until_count("subscriptions", 3).await;
+    rig.advance(secs(11));
+    publish_until_shared(&rig, &replicas[1..]).await;
+}

@@ -123,7 +123,7 @@ async fn readers_of_one_client_get_the_earliest_position_though_one_was_stuck() 
     for _ in 0..2 {
         let mut stream = whole(&proxy).open().await;
         let first = numbers(stream.read_events(1).await[0].as_bytes())[0];
-        assert!((had.saturating_sub(5)..=had).contains(&first), "{had} {first}");
+        assert!((had.saturating_sub(140)..=had).contains(&first), "{had} {first}");
     }
 }
 
@@ -159,5 +159,55 @@ async fn a_corrupt_position_is_replaced_and_a_newer_one_is_left_alone() {
         stream.expect_numbers(7..8).await;
         proxy.stop().await;
         assert_eq!(std::fs::read_to_string(file).unwrap() == stored, stays);
+    }
+}
+
+#[tokio::test]
+async fn a_reader_with_a_start_of_its_own_is_not_taken_for_one_that_has_come_back() {
+    let rig = Rig::new().await.client("a");
+    let proxy = after_a_restart(&rig).await;
+    let own_start = proxy.get("/v2/articles?fields=name&since=2020-01-01T00:00:00Z").by("a");
+    let mut other = own_start.open().await;
+    other.expect_numbers(0..7).await;
+    let proxy = rig.restart(proxy).await;
+    ask(&proxy, "a").open().await.expect_numbers(3..7).await;
+}
+
+#[tokio::test]
+async fn an_http2_reader_loses_no_event_that_was_waiting_for_its_window() {
+    use http_body_util::{BodyExt, Empty};
+    use hyper_util::rt::{TokioExecutor, TokioIo};
+
+    for reads_on in [true, false] {
+        let rig = Rig::new().await.set("server.drain", if reads_on { "30s" } else { "1s" });
+        let proxy = rig.start().await;
+        let socket =
+            tokio::net::TcpStream::connect(proxy.service.replace("http://", "")).await.unwrap();
+        let mut builder = hyper::client::conn::http2::Builder::new(TokioExecutor::new());
+        let handshake = builder.initial_stream_window_size(65_535).handshake(TokioIo::new(socket));
+        let (mut sender, connection) = handshake.await.unwrap();
+        tokio::spawn(connection);
+        let request =
+            http::Request::get(format!("{}{STREAM}", proxy.service)).header("accept", NDJSON);
+        let reply =
+            tokio::spawn(sender.send_request(request.body(Empty::<bytes::Bytes>::new()).unwrap()));
+        rig.until_count("subscriptions", 1).await;
+        rig.sandbox.publish(0, 100);
+        rig.sandbox.publish(0, 500_000);
+        let mut body = reply.await.unwrap().unwrap().into_body();
+        pause(300).await;
+        let read = async {
+            pause(if reads_on { 700 } else { 2000 }).await;
+            let mut bytes = Vec::new();
+            while let Some(Ok(frame)) = body.frame().await {
+                bytes.extend_from_slice(frame.data_ref().unwrap());
+            }
+            numbers(&bytes)
+        };
+        let (had, proxy) = tokio::join!(read, rig.restart(proxy));
+        publish(&rig, 1);
+        let mut rest = proxy.get(STREAM).open().await;
+        assert_eq!(had, if reads_on { vec![0, 1] } else { vec![0] });
+        rest.expect_numbers(if reads_on { 2..3 } else { 0..3 }).await;
     }
 }

@@ -3,8 +3,6 @@
 use crate::support::events::{connections, ids, publish_until_shared, seated, split, sse};
 use crate::support::*;
 
-const ALL_KEPT: &str = "/v2/articles?since=2020-01-01T00:00:00Z";
-
 async fn opened(callers: Vec<tokio::task::JoinHandle<Open>>) -> Vec<Open> {
     join_all(callers).await.into_iter().map(Result::unwrap).collect()
 }
@@ -52,6 +50,7 @@ async fn twelve_readers_share_one_connection_however_they_ask() {
         for (shared, mut alone) in streams.iter_mut().zip(opened(alone).await) {
             assert_eq!(shared.read_events(count).await, alone.read_events(count).await);
             assert_eq!(shared.headers["content-type"], alone.headers["content-type"]);
+            assert_eq!(shared.headers["via"], "1.1 wme-proxy");
         }
         assert_eq!(rig.sandbox.count("subscriptions"), 13);
 
@@ -111,67 +110,6 @@ async fn a_newcomer_gets_nothing_from_before_it_came_and_the_last_to_leave_close
     until("no connection", async || proxy.status().await["streams"]["upstream_connections"] == 0)
         .await;
     assert_eq!(proxy.metric("wme_proxy_stream_buffer_bytes").await, 0.0);
-}
-
-#[tokio::test]
-async fn a_newcomer_does_not_get_a_backlog_that_others_are_still_reading() {
-    let rig = Rig::new().await;
-    rig.sandbox.publish(0, 100);
-    let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Delay(secs(1)));
-    let _past = seated(&proxy, proxy.get(ALL_KEPT)).await;
-    until("its request", async || rig.sandbox.count("requests.realtime") == 1).await;
-    rig.advance(secs(20));
-    let live = seated(&proxy, proxy.get(STREAM)).await;
-    rig.until_count("subscriptions", 2).await;
-    rig.sandbox.publish(1, 100);
-    live.await.unwrap().expect_numbers(1..2).await;
-}
-
-#[tokio::test]
-async fn a_reader_from_the_past_joins_the_others_once_it_has_caught_up() {
-    let offsets = "/v2/articles?parts=0&offsets=%7B%220%22:0,%221%22:0,%222%22:0,%223%22:0%7D";
-    let filtered = format!("{STREAM}?{}", events::UPDATES);
-    let filtered_past = format!("{ALL_KEPT}&{}", events::UPDATES);
-    for (live, past) in
-        [(STREAM, ALL_KEPT), ("/v2/articles?parts=0", offsets), (&filtered, &filtered_past)]
-    {
-        let rig = Rig::new().await;
-        (0..40).for_each(|number| drop(rig.sandbox.publish(number % 4, 100)));
-        rig.advance(hours(1));
-        rig.sandbox.shuffle_partitions(1);
-        let proxies = [rig.start().await];
-        let live = seated(&proxies[0], proxies[0].get(live)).await;
-        rig.until_count("subscriptions", 1).await;
-        let mut past = proxies[0].get(past).open().await;
-        let end = 40 + publish_until_shared(&rig, &proxies).await + 4;
-        (0..4).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
-        past.expect_numbers(0..end).await;
-        live.await.unwrap().expect_numbers(40..end).await;
-        assert_eq!(rig.sandbox.count("subscriptions"), 2);
-    }
-}
-
-#[tokio::test]
-async fn a_connection_that_stalls_in_its_backlog_is_not_taken_to_have_caught_up() {
-    let rig = Rig::new().await;
-    let first = sse(&rig.sandbox.publish(0, 100));
-    rig.sandbox.publish(7, 100);
-    rig.advance(hours(1));
-    let proxy = rig.start().await;
-    let live = seated(&proxy, proxy.get(STREAM)).await;
-    rig.until_count("subscriptions", 1).await;
-    rig.sandbox.inject(Host::Realtime, "", 1, Fault::StallAfter(first.len() as u64));
-    let mut past = proxy.get(ALL_KEPT).open().await;
-    past.read_events(1).await;
-    rig.sandbox.publish(0, 100);
-    let mut live = live.await.unwrap();
-    live.read_events(1).await;
-    rig.advance(secs(60));
-    pause(300).await;
-    rig.sandbox.hang_up();
-    past.expect_numbers(0..3).await;
-    live.expect_numbers(2..3).await;
 }
 
 #[tokio::test]
@@ -287,44 +225,18 @@ async fn a_refusal_and_an_abort_reach_every_reader() {
     }
 }
 
-/// The id is sound, but of a log that had got much further.
 #[tokio::test]
-async fn a_readers_wrong_position_costs_the_others_nothing() {
-    let elsewhere = Rig::new().await;
-    (0..50).for_each(|_| drop(elsewhere.sandbox.publish(0, 0)));
-    let id = events::id_after(&*elsewhere.start().await, ALL_KEPT, 50).await;
-
-    let rig = Rig::new().await;
+async fn readers_who_are_far_behind_in_one_partition_do_not_each_pin_the_buffer() {
+    let rig = Rig::new().await.set("streams.buffer", "32MiB");
     let proxy = rig.start().await;
-    let _wrong = seated(&proxy, proxy.get(STREAM).header("last-event-id", &id)).await;
+    let first = seated(&proxy, proxy.get("/v2/articles?parts=0").header("accept", NDJSON)).await;
     rig.until_count("subscriptions", 1).await;
-    rig.advance(secs(200));
-    let live = seated(&proxy, proxy.get(STREAM)).await;
-    rig.until_count("subscriptions", 2).await;
-    rig.advance(secs(200));
-    pause(300).await;
-    rig.sandbox.publish(0, 0);
-    live.await.unwrap().expect_numbers(0..1).await;
-}
-
-#[tokio::test]
-async fn events_that_are_dated_seconds_before_they_come_are_shared_all_the_same() {
-    let rig = Rig::new().await;
-    let proxy = rig.start().await;
-    let first = seated(&proxy, proxy.get(STREAM)).await;
-    rig.until_count("subscriptions", 1).await;
-    let publish = |late| {
-        let now = rig.sandbox.now();
-        let published = jiff::Timestamp::try_from(now - late).unwrap().to_string();
-        let event = json!({"event": {"date_published": published}});
-        rig.sandbox.append(Feed::Articles, 0, Message::Event(event), now);
-    };
-    publish(secs(5));
+    let partitions = (0..200).map(|_| 0).chain(1..5);
+    let size: usize =
+        partitions.map(|partition| rig.sandbox.publish(partition, 100_000).len() + 1).sum();
     let mut first = first.await.unwrap();
-    rig.advance(secs(60));
-    [5, 4, 5, 3600, 5, 4, 5].into_iter().for_each(|late| publish(secs(late)));
-    first.read_events(8).await;
-    let _second = seated(&proxy, proxy.get(STREAM)).await;
-    assert_eq!(proxy.metric("wme_proxy_stream_upstream_connections").await, 1.0);
-    assert_eq!(proxy.status().await["streams"]["busiest"][0]["upstream_connections"], 1);
+    first.read_at_least(size).await;
+    let offsets = json!({"parts": [0], "offsets": {"0": 0, "1": 1, "2": 1, "3": 1, "4": 1}});
+    let _stuck = join_all((0..4).map(|_| proxy.call("POST", STREAM).json(&offsets).open())).await;
+    assert!(proxy.metric("wme_proxy_stream_buffer_bytes").await <= (40 * MIB) as f64);
 }

@@ -100,6 +100,11 @@ impl Follower {
         Ok(this)
     }
 
+    /// Passes a refusal on, for readers who are still waiting for upstream's first answer.
+    pub fn owing_an_answer(self) -> Self {
+        Self { stage: Stage::SecondTry, ..self }
+    }
+
     /// Leaves the SSE ids to whoever takes its events.
     pub fn without_ids(self) -> Self {
         Self { writes_ids: false, ..self }
@@ -371,11 +376,11 @@ impl Source for Follower {
 
     fn position(&mut self) -> Option<String> {
         self.cursor.wait(self.upstream.clock.now());
-        self.last_position()
+        Some(self.cursor.id())
     }
 
-    fn last_position(&self) -> Option<String> {
-        Some(self.cursor.id())
+    fn last_position(&self) -> Option<Bytes> {
+        Some(self.cursor.id().into())
     }
 
     fn expired_id(&self) -> Option<String> {

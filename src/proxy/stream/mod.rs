@@ -16,25 +16,23 @@ mod sent_id;
 mod share;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use cursor::Cursor;
 use follow::{Follower, Subscription};
 use http::response::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, Version, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
 use relay::{AtEnd, Relay};
 use reply::Reply;
 use rollout::Rollouts;
 use share::Selections;
 use tokio::sync::watch;
-use tracing::info;
 
 pub(super) use self::reconnect::HEALTHY;
 use super::send::Call;
 use super::{Failure, Sharing, Upstream};
 use crate::config;
-use crate::net::{Body, Cut};
+use crate::net::{Body, Cut, Outflow};
 use crate::telemetry::StreamStatus;
 use crate::wme::realtime::{self, Start};
 
@@ -81,7 +79,7 @@ trait Source: Send + 'static {
     }
 
     /// The same, but it may leave out the silence since the last event.
-    fn last_position(&self) -> Option<String> {
+    fn last_position(&self) -> Option<Bytes> {
         None
     }
 }
@@ -108,7 +106,11 @@ impl Streams {
     ) -> Self {
         Self {
             selections: Selections::new(upstream.clone(), sharing.cache.clone(), settings.buffer),
-            rollouts: Rollouts::new(sharing.store.clone(), upstream.clock.clone()),
+            rollouts: Rollouts::new(
+                sharing.store.clone(),
+                upstream.clock.clone(),
+                draining.clone(),
+            ),
             settings,
             upstream,
             draining,
@@ -119,12 +121,12 @@ impl Streams {
         &self,
         mut call: Call,
         id: HeaderValue,
-        version: Version,
+        outflow: Option<Outflow>,
     ) -> Result<Response<Body>, Failure> {
         if call.request.method == Method::HEAD {
             return self.upstream.send(&call).await;
         }
-        let mut reply = Reply::new(self, &call.request.headers, version);
+        let mut reply = Reply::new(self, &call.request.headers);
         if self.settings.resume || reply.has_heartbeat() {
             // Both need to see where events end.
             call.request.headers.remove(header::ACCEPT_ENCODING);
@@ -146,25 +148,22 @@ impl Streams {
             (Err(_), None) => return reply.send(Relay::new(upstream, call, AtEnd::Abort)).await,
             (Err(_), Some(_)) => return Err(cursor::BadId::OtherStream.into()),
         };
-        self.follow(reply, Subscription::new(call, id, selection), begin).await
+        let subscription = Subscription::new(call, id, selection);
+        let (begin, resumed) = match begin {
+            Begin::At(Start::Live) => self.rollouts.find(&subscription).await,
+            begin => (begin, Vec::new()),
+        };
+        let bookmark = |outflow| self.rollouts.bookmark(&subscription, outflow, resumed);
+        reply.bookmark = outflow.map(bookmark);
+        self.follow(reply, subscription, begin).await
     }
 
     async fn follow(
         &self,
-        mut reply: Reply,
+        reply: Reply,
         subscription: Arc<Subscription>,
         begin: Begin,
     ) -> Result<Response<Body>, Failure> {
-        let (bookmark, left) = self.rollouts.open(&subscription).await;
-        reply.bookmark = Some(Arc::new(bookmark));
-        let begin = match (begin, left) {
-            (Begin::At(Start::Live), Some(cursor)) => {
-                let id = subscription.request_id.to_str().unwrap_or_default();
-                info!(id, "a stream goes on from where a shutdown closed it");
-                Begin::After(Box::new(cursor))
-            }
-            (begin, _) => begin,
-        };
         // Upstream ends a stream that names a part twice, though its events would be the same.
         if self.settings.share && !subscription.selection.repeats_a_part() {
             return reply.send(self.selections.join(subscription, begin)).await;
@@ -175,11 +174,6 @@ impl Streams {
             Begin::After(cursor) => Follower::go_on(upstream, subscription, *cursor)?,
         };
         reply.send(follower).await
-    }
-
-    /// From now on, streams store their positions. Connections are dropped after `limit`.
-    pub fn begin_drain(&self, limit: Duration) {
-        self.rollouts.begin_drain(limit);
     }
 
     pub async fn close(&self) {

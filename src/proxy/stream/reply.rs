@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Response, Version, header};
+use http::{HeaderMap, HeaderValue, Response, header};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -14,24 +14,18 @@ use super::rollout::Bookmark;
 use super::{Source, Step, Streams, is_compressed};
 use crate::config;
 use crate::net::{Body, Cut};
-use crate::proxy::Failure;
+use crate::proxy::{Failure, headers};
 use crate::telemetry::Metrics;
 use crate::wme::realtime::Format;
 
 /// Upstream's first event comes with its head, unless it was a repeat.
 const FIRST_EVENT: Duration = Duration::from_secs(1);
-/// More than a connection queues, besides the chunk that it took last.
-const QUEUED: usize = 64 << 10;
 
 /// The one reply that a caller gets, however many upstream connections feed it.
 pub struct Reply {
     /// The caller is an EventSource that comes back, and would give up on any status but 200.
     pub is_reconnect: bool,
-    pub bookmark: Option<Arc<Bookmark>>,
-    /// The bytes since the bookmark was last told the position.
-    unmarked: usize,
-    /// An HTTP/2 abort discards what is still queued.
-    is_http2: bool,
+    pub bookmark: Option<Bookmark>,
     settings: config::Streams,
     /// Until the head is sent, the format that upstream is expected to choose.
     format: Format,
@@ -59,12 +53,10 @@ enum Wake {
 }
 
 impl Reply {
-    pub fn new(streams: &Streams, request: &HeaderMap, version: Version) -> Self {
+    pub fn new(streams: &Streams, request: &HeaderMap) -> Self {
         Self {
             is_reconnect: false,
             bookmark: None,
-            unmarked: 0,
-            is_http2: version == Version::HTTP_2,
             settings: streams.settings,
             format: Format::expected_for(request),
             compressed: false,
@@ -108,7 +100,7 @@ impl Reply {
             }
             Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
             Wake::Shutdown if !self.is_reconnect => {
-                self.store_position(&mut *source, true).await;
+                self.store_position(&mut *source).await;
                 return Err(Failure::draining());
             }
             _ => self.own_head(),
@@ -116,34 +108,37 @@ impl Reply {
         head.headers.remove(header::CONTENT_LENGTH);
         // Keeps an nginx in front of us from holding events back.
         head.headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-        let bookmark = self.bookmark.clone();
-        let next = move |(mut reply, mut source): (Box<Self>, Box<_>)| {
-            // The state is dropped at an abort, and the bookmark must last as long as the connection.
-            let _ = &bookmark;
-            async move {
-                let chunk = reply.chunk(&mut *source).await?;
-                reply.last_sent = Instant::now();
-                reply.unmarked += chunk.as_ref().map_or(0, Bytes::len);
-                Ok(chunk.map(|chunk| (chunk, (reply, source))))
-            }
-        };
-        Ok(Response::from_parts(head, Body::unfold((Box::new(self), source), next)))
+        let body = Body::unfold((Box::new(self), source), |(mut reply, mut source)| async move {
+            let chunk = reply.chunk(&mut *source).await?;
+            Ok(chunk.map(|chunk| (reply.give(chunk), (reply, source))))
+        });
+        Ok(Response::from_parts(head, body))
+    }
+
+    fn give(&mut self, chunk: Bytes) -> Bytes {
+        self.last_sent = Instant::now();
+        match &mut self.bookmark {
+            Some(bookmark) => bookmark.give(chunk),
+            None => chunk,
+        }
     }
 
     fn mark(&mut self, source: &impl Source) {
-        if let Some(bookmark) = &self.bookmark
-            && let Some(position) = source.last_position()
+        // An event that came early is in the source's position, and has yet to be given.
+        if let Some(bookmark) = &mut self.bookmark
+            && source.is_between_events()
+            && self.early.is_none()
         {
-            bookmark.pass(position);
+            bookmark.mark(|| source.last_position());
         }
-        self.unmarked = 0;
     }
 
-    /// `is_exact` says that the caller will get all that the source has given.
-    async fn store_position(&mut self, source: &mut impl Source, is_exact: bool) {
-        let Some(bookmark) = &self.bookmark else { return };
-        let position = source.position().filter(|_| is_exact);
-        Box::pin(bookmark.store(position)).await;
+    async fn store_position(&mut self, source: &mut impl Source) {
+        if let Some(bookmark) = &mut self.bookmark
+            && let Some(position) = source.position()
+        {
+            Box::pin(bookmark.store(position)).await;
+        }
     }
 
     /// It may show that the reader's position has expired.
@@ -161,15 +156,11 @@ impl Reply {
             Some(Closing::Abort(cut)) => return Err(cut),
             None => {}
         }
-        if self.unmarked >= QUEUED && source.is_between_events() {
-            self.mark(source);
-        }
-        // A caller that was not waiting here when the shutdown began may have bytes in the queue.
-        let is_exact = !self.is_http2 || !*self.draining.borrow();
+        self.mark(source);
         let cut = loop {
             match self.wait(source).await {
                 Wake::Shutdown => {
-                    self.store_position(source, is_exact).await;
+                    self.store_position(source).await;
                     return Err(Cut::GivenUp("the proxy is shutting down".to_owned()));
                 }
                 Wake::Silence => return Ok(Some(self.heartbeat(source))),
@@ -242,6 +233,7 @@ impl Reply {
         if self.cross_origin {
             set(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
         }
+        headers::from_upstream(&mut head.headers);
         head
     }
 

@@ -3,6 +3,7 @@
 //! An entry's id is the count of the bytes up to its end. So a reader sees a gap, a write that is sent
 //! twice is harmless, and trimming to a size needs no account.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::flight::{ROOM, Room};
@@ -37,11 +38,12 @@ end
 local age = math.max(0, now - (tonumber(head[3]) or 0))
 return {redis.call('EXISTS', KEYS[2]), head[1] or 0, head[2] or '', age, parts}";
 
-/// ARGV: the member, the two lives, whether INFO must work, the note, and whether that is the stored one.
+/// ARGV: the member, the two lives, whether INFO must work, the note, and how to claim. To take over, the
+/// note and then the end must be the stored ones.
 const CLAIM: &str = "
 local holder = redis.call('GET', KEYS[2])
-if holder and holder ~= ARGV[1] then return 'lost' end
-if ARGV[6] == '1' then
+if holder and holder ~= ARGV[1] and ARGV[6] ~= 'force' then return 'lost' end
+if ARGV[6] == 'take over' then
   local head = redis.call('HMGET', KEYS[3], 'end', 'note')
   if head[1] ~= ARGV[7] or head[2] ~= ARGV[5] then return 'lost' end
 else
@@ -54,8 +56,8 @@ redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
 redis.call('PEXPIRE', KEYS[3], ARGV[3])
 return 'held'";
 
-/// ARGV: as above up to the note, which may be empty; the old and the new end; the bytes to keep; and
-/// each part's end and bytes. In a Redis that is short of room, it keeps only what readers still poll for.
+/// ARGV: as above up to the note, which may be empty; the old and the new end; the most and the fewest
+/// bytes to keep; and each part's end and bytes.
 const APPEND: &str = "
 local known = redis.call('HGET', KEYS[3], 'end')
 if redis.call('GET', KEYS[2]) ~= ARGV[1] then return 'lost' end
@@ -67,7 +69,7 @@ if known ~= ARGV[7] then
   end
   local left = room(bytes)
   if left == 'tight' or left == 'none' then
-    keep = math.min(keep, 1048576)
+    keep = tonumber(ARGV[9])
     trim()
     left = room(bytes)
   end
@@ -75,7 +77,7 @@ if known ~= ARGV[7] then
     redis.call('DEL', KEYS[1], KEYS[2], KEYS[3])
     return left
   end
-  for i = 9, #ARGV, 2 do redis.call('XADD', KEYS[1], ARGV[i] .. '-0', 'v', ARGV[i + 1]) end
+  for i = 10, #ARGV, 2 do redis.call('XADD', KEYS[1], ARGV[i] .. '-0', 'v', ARGV[i + 1]) end
   trim()
 end
 redis.call('HSET', KEYS[3], 'end', ARGV[7], 'at', now)
@@ -107,6 +109,13 @@ pub struct Page {
     pub parts: Vec<(u64, Vec<u8>)>,
 }
 
+/// When a member takes the lease.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Claim {
+    IfVacant,
+    FromAnybody,
+}
+
 /// What came of a write.
 #[derive(Debug, PartialEq)]
 pub enum Tenure {
@@ -134,26 +143,28 @@ impl Journal {
     }
 
     /// Takes the lease, and empties the journal.
-    pub async fn begin(&self, note: &[u8]) -> Result<Tenure> {
-        self.write(self.command(CLAIM, note).arg(false)).await
+    pub async fn begin(&self, note: &[u8], claim: Claim) -> Result<Tenure> {
+        let how = if claim == Claim::FromAnybody { "force" } else { "if vacant" };
+        self.write(self.command(CLAIM, note).arg(how)).await
     }
 
     /// Takes the lease, if the journal is still as on this page.
     pub async fn take_over(&self, page: &Page) -> Result<Tenure> {
-        self.write(self.command(CLAIM, &page.note).arg(true).arg(page.end)).await
+        self.write(self.command(CLAIM, &page.note).arg("take over").arg(page.end)).await
     }
 
-    /// Adds parts after `end`, and extends the lease. An empty note leaves the last one.
+    /// Adds parts after `end`, and extends the lease. An empty note leaves the last one. A Redis
+    /// that is short of room keeps the least of `keep`.
     pub async fn append(
         &self,
         end: u64,
         parts: &[Vec<u8>],
         note: &[u8],
-        keep: u64,
+        keep: RangeInclusive<u64>,
     ) -> Result<Tenure> {
         let length: usize = parts.iter().map(Vec::len).sum();
         let mut command = self.command(APPEND, note);
-        command.arg(end).arg(end.saturating_add(length as u64)).arg(keep);
+        command.arg(end).arg(end.saturating_add(length as u64)).arg(keep.end()).arg(keep.start());
         let mut end = end;
         for part in parts {
             end = end.saturating_add(part.len() as u64);

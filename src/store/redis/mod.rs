@@ -24,7 +24,7 @@ use async_trait::async_trait;
 pub use board::{Board, Post, Role as BoardRole};
 pub use cache::CacheRedis;
 pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
-pub use journal::{Journal, Page, Tenure};
+pub use journal::{Claim, Journal, Page, Tenure};
 use link::Link;
 use redis::{Cmd, cmd};
 pub use shared::Shared;

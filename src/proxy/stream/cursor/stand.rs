@@ -1,6 +1,6 @@
 //! Positions as they are compared between readers and connections.
 
-use super::{Cursor, Place};
+use super::{Cursor, MARGIN, Place, WIDE_MARGIN};
 use crate::clock::Time;
 
 /// Where a position stands in one partition, without the rest of its cursor.
@@ -85,6 +85,8 @@ fn earlier(one: Stand, other: Stand) -> Stand {
         (Offset { first: a, .. }, Offset { first: b, .. }) if a <= b => one,
         (After { .. }, After { .. }) | (Offset { .. }, Offset { .. }) => other,
         (Since(since), After { time, .. }) if since <= time => one,
+        // An event's time is rounded down in an id, and may be before it entered the log.
+        (Since(since), After { time, .. }) if since <= time + WIDE_MARGIN => Since(time - MARGIN),
         (Since(_), After { .. }) => other,
         (Offset { first, .. }, After { offset, .. }) if i128::from(first) <= offset.into() => one,
         (Offset { origin, .. }, After { .. }) => earlier(Since(origin), other),

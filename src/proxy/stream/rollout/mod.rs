@@ -4,22 +4,27 @@ mod bookmark;
 mod places;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub use bookmark::Bookmark;
 use futures_util::StreamExt;
 use places::{Departure, LIFE, Places};
-use tokio::time::Instant;
-use tracing::warn;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tracing::{info, warn};
 
-use super::cursor::Cursor;
+use super::Begin;
 use super::follow::Subscription;
 use crate::clock::Clock;
 use crate::config::sha256;
+use crate::net::Outflow;
 use crate::store::{self, Store};
 use crate::sync::lock;
+use crate::wme::realtime::Start;
 
+/// The streams of an HTTP/2 connection end a moment after it.
+const LAST_STREAMS: Duration = Duration::from_millis(500);
 const WRITES_AT_ONCE: usize = 16;
 /// Replicas that shut down together may write the same document.
 const ATTEMPTS: usize = 20;
@@ -28,8 +33,9 @@ const ATTEMPTS: usize = 20;
 pub struct Rollouts {
     store: Arc<Store>,
     clock: Clock,
-    /// When the connections that have not closed are dropped. It is set at shutdown.
-    deadline: OnceLock<Instant>,
+    draining: watch::Receiver<bool>,
+    /// Each bookmark has a receiver.
+    bookmarks: watch::Sender<()>,
     pending: Mutex<HashMap<String, Pending>>,
     /// Whoever holds it writes for all who wait.
     writing: tokio::sync::Mutex<()>,
@@ -42,38 +48,50 @@ struct Pending {
 }
 
 impl Rollouts {
-    pub fn new(store: Arc<Store>, clock: Clock) -> Arc<Self> {
+    pub fn new(store: Arc<Store>, clock: Clock, draining: watch::Receiver<bool>) -> Arc<Self> {
         Arc::new(Self {
             store,
             clock,
-            deadline: OnceLock::new(),
+            draining,
+            bookmarks: watch::Sender::default(),
             pending: Mutex::default(),
             writing: tokio::sync::Mutex::default(),
         })
     }
 
-    /// A new stream's bookmark, and the position that a shutdown has left for it, if one has.
-    pub(super) async fn open(
-        self: &Arc<Self>,
-        subscription: &Arc<Subscription>,
-    ) -> (Bookmark, Option<Cursor>) {
+    /// Where a stream with no start of its own begins, and the closings that say so.
+    pub(super) async fn find(&self, subscription: &Subscription) -> (Begin, Vec<u64>) {
         // The store reports its own failure, and a stream from the live end is better than none.
         let stored = self.store.positions(&name_of(subscription)).await.ok().flatten();
         let now = self.clock.now();
-        let places = Places::parse(stored.as_deref(), now);
-        let found = places.as_ref().map(Places::tokens).unwrap_or_default();
-        let position = places.and_then(|places| places.position(&subscription.selection, now));
-        (Bookmark::new(self.clone(), subscription.clone(), found), position)
+        if let Some(places) = Places::parse(stored.as_deref(), now)
+            && let Some(cursor) = places.position(&subscription.selection, now)
+        {
+            let id = subscription.request_id.to_str().unwrap_or_default();
+            info!(id, "a stream goes on from where a shutdown closed it");
+            return (Begin::After(Box::new(cursor)), places.tokens());
+        }
+        (Begin::At(Start::Live), Vec::new())
     }
 
-    pub fn begin_drain(&self, limit: Duration) {
-        self.deadline.get_or_init(|| Instant::now() + limit);
+    pub fn bookmark(
+        self: &Arc<Self>,
+        subscription: &Arc<Subscription>,
+        outflow: Outflow,
+        resumed: Vec<u64>,
+    ) -> Bookmark {
+        Bookmark::new(self.clone(), subscription.clone(), outflow, resumed)
     }
 
     /// Stores what is left, and removes what earlier shutdowns have left.
     pub async fn close(&self) {
+        let _ = timeout(LAST_STREAMS, self.bookmarks.closed()).await;
         self.flush().await;
         self.store.sweep_positions(LIFE).await;
+    }
+
+    fn is_draining(&self) -> bool {
+        *self.draining.borrow()
     }
 
     fn add(&self, subscription: &Arc<Subscription>, stream: Departure) {

@@ -35,10 +35,8 @@ struct Closing {
 /// One stream that is being closed.
 pub struct Departure {
     pub position: String,
-    /// The closings that were stored when its reader came.
-    pub found: Vec<u64>,
-    /// False if it only corrects the position of an earlier departure.
-    pub is_new: bool,
+    /// The closings from which it had gone on.
+    pub resumed: Vec<u64>,
 }
 
 impl Places {
@@ -76,11 +74,10 @@ impl Places {
         if self.tokens().contains(&token) {
             return;
         }
-        let mut awaited = 0;
-        for stream in streams.iter().filter(|stream| stream.is_new) {
-            self.count_as_back(&stream.found);
-            awaited += 1;
+        for stream in streams {
+            self.count_as_back(&stream.resumed);
         }
+        let awaited = u32::try_from(streams.len()).unwrap_or(u32::MAX);
         self.closings.push(Closing { token, at: now, awaited, position: position.id() });
         if self.closings.len() > MAX_CLOSINGS {
             self.join_the_oldest(selection, now);
@@ -141,6 +138,17 @@ mod tests {
         assert!(matches!(stand, Some(Stand::After { offset: 3_614_782, .. })));
     }
 
+    /// An id holds an event's time only to the second.
+    #[test]
+    fn a_reader_who_began_just_before_anothers_last_event_gets_that() {
+        let selection = selection();
+        let began = Cursor::new(&selection, &crate::wme::realtime::Start::Live, NOW);
+        let mut further = began.clone();
+        further.advance(0, 7, Time(NOW.0 + 100), NOW);
+        let position = earliest([&began.id(), &further.id()], &selection, NOW).unwrap();
+        assert!(matches!(position.stand(0), Some(Stand::Since(time)) if time <= NOW));
+    }
+
     #[test]
     fn however_many_closings_there_are_each_partition_starts_at_its_earliest() {
         let selection = selection();
@@ -154,7 +162,7 @@ mod tests {
                 *least = offset.min(*least);
                 cursor.advance(partition, offset, NOW, NOW);
             }
-            let stream = Departure { position: cursor.id(), found: Vec::new(), is_new: true };
+            let stream = Departure { position: cursor.id(), resumed: Vec::new() };
             places.close(token, &[stream], &selection, NOW);
             places = Places::parse(Some(&places.encode()), NOW).unwrap();
         }

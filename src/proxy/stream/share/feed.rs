@@ -63,6 +63,8 @@ impl Feed {
                 .map_err(|gap| Ending::Failed(gap.into()))?,
             (None, None) => return Ok(()),
         };
+        let is_owed = self.group.with(|hub, now| hub.awaits_an_answer(self.lane, now));
+        let follower = if is_owed { follower.owing_an_answer() } else { follower };
         let mut follower = Box::new(follower.without_ids());
         let mut format = None;
         while self.until_it_may_read().await {

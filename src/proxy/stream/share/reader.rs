@@ -27,6 +27,7 @@ pub struct Reader {
     ticket: Ticket,
     /// The lane that was opened with this reader's own request.
     own_lane: LaneId,
+    is_resumed: bool,
     format: Format,
     has_head: bool,
     /// Its position after the last entry that it took.
@@ -60,6 +61,7 @@ impl Reader {
             }
             Begin::After(cursor) => (*cursor, None),
         };
+        let is_resumed = start.is_none();
         let position = IdLine::of(&cursor.id());
         let ticket = group.change(|state| {
             state.readers += 1;
@@ -68,6 +70,7 @@ impl Reader {
         Self {
             format: Format::expected_for(&subscription.call.request.headers),
             own_lane: ticket.lane,
+            is_resumed,
             has_head: false,
             sent: None,
             rest: None,
@@ -121,6 +124,16 @@ impl Reader {
         Some(bytes.clone()).filter(|bytes| !bytes.is_empty())
     }
 
+    /// Another client's limit is not this one's, and a stream that is being resumed waits out an outage.
+    fn would_fare_better(&self, ending: &Ending) -> bool {
+        self.ticket.lane != self.own_lane
+            && match ending {
+                Ending::Failed(failure) if failure.is_personal() => true,
+                Ending::Failed(_) | Ending::Refused(..) => self.is_resumed && !self.has_head,
+                Ending::GivenUp(_) => false,
+            }
+    }
+
     fn join_anew(&mut self) -> Result<(), Cut> {
         let cursor = self.decode(&self.position).ok_or(Gap::Lost)?;
         self.ticket = self.group.change(|state| {
@@ -169,12 +182,7 @@ impl Source for Reader {
                 }
                 // A lane that is gone wakes it too.
                 Found::Nothing(mut changed) => drop(changed.changed().await),
-                // Another client's limit is not this one's.
-                Found::Ending(Ending::Failed(failure))
-                    if failure.is_personal() && self.ticket.lane != self.own_lane =>
-                {
-                    self.join_anew()?;
-                }
+                Found::Ending(ending) if self.would_fare_better(&ending) => self.join_anew()?,
                 Found::Ending(ending) => return ending.into_step(),
                 Found::NoSeat => {
                     let id = self.subscription.request_id.to_str().unwrap_or_default();
@@ -211,11 +219,11 @@ impl Source for Reader {
     }
 
     fn position(&mut self) -> Option<String> {
-        self.cursor().map(|cursor| cursor.id()).or_else(|| self.last_position())
+        Some(self.cursor().map_or_else(|| self.position.id().to_owned(), |cursor| cursor.id()))
     }
 
-    fn last_position(&self) -> Option<String> {
-        Some(self.position.id().to_owned())
+    fn last_position(&self) -> Option<Bytes> {
+        Some(self.position.0.slice_ref(self.position.id().as_bytes()))
     }
 }
 

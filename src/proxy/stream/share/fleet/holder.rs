@@ -15,6 +15,8 @@ const RETRY: Duration = Duration::from_millis(100);
 /// One command has no more than this, so that lookups do not wait long behind it.
 const BATCH_BYTES: usize = 512 << 10;
 const BATCH_EVENTS: usize = 200;
+/// What a Redis that is short of room still keeps, for the replicas that poll it.
+const IF_TIGHT: u64 = 1 << 20;
 
 /// The holder of the lease.
 pub struct Holder<'a> {
@@ -27,6 +29,8 @@ pub struct Holder<'a> {
     pub end: u64,
     /// The last record's link.
     pub link: u32,
+    /// The most that it has written at once. Trimming spares that, so that a large event can be read.
+    pub largest: u64,
 }
 
 /// What is to be written next.
@@ -65,7 +69,7 @@ impl Holder<'_> {
     }
 
     fn is_needed(&self) -> bool {
-        self.group.with(|hub, now| hub.needs_the_fleet(now))
+        self.group.with(|hub, now| hub.needs_the_fleet(now) && !hub.has_a_better_lane(now))
     }
 
     /// `None` if Redis was so slow that the lane has dropped what it lacks.
@@ -105,6 +109,7 @@ impl Holder<'_> {
             parts.extend(Record { header, sse: entry.event.sse.clone() }.parts());
         }
         let note = Note { end: self.end + length(&parts), link: self.link, position, condition };
+        self.largest = self.largest.max(length(&parts));
         let mut rest = &parts[..];
         // Only one large event is more than a batch, and its parts are a quarter of one each.
         while length(rest) > 2 * BATCH_BYTES as u64 {
@@ -118,7 +123,8 @@ impl Holder<'_> {
     /// Tries until Redis answers. Meanwhile the other replicas may fall back to upstream.
     async fn append(&mut self, parts: &[Vec<u8>], note: &[u8]) -> Result<(), Over> {
         loop {
-            let keep = self.group.with(|hub, _| hub.allowance());
+            let usual = self.group.with(|hub, _| hub.allowance()).max(self.largest);
+            let keep = usual.min(self.largest + IF_TIGHT)..=usual;
             match self.journal.append(self.end, parts, note, keep).await {
                 Ok(Tenure::Held) => break,
                 Err(_) if self.is_needed() => sleep(RETRY).await,

@@ -91,6 +91,9 @@ impl<'a> Mirror<'a> {
                 continue;
             }
             let lane = self.hear(&page)?;
+            if self.group.with(|hub, now| hub.has_a_better_lane(now)) {
+                break;
+            }
             if !page.is_held {
                 if !self.group.with(|hub, _| hub.reads_from_the_fleet()) {
                     break;
@@ -186,7 +189,15 @@ impl<'a> Mirror<'a> {
             hub.connect_mirror(lane, now);
             hub.end_of(lane)
         })?;
-        Some(Holder { group: self.group, journal: self.journal, lane, next, end, link: self.link })
+        Some(Holder {
+            group: self.group,
+            journal: self.journal,
+            lane,
+            next,
+            end,
+            link: self.link,
+            largest: 0,
+        })
     }
 
     fn cursor(&self, position: &str) -> Result<Cursor, Break> {

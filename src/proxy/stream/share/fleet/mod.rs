@@ -19,7 +19,7 @@ use tokio::time::sleep;
 use super::group::Group;
 use super::hub::Offer;
 use crate::proxy::stream::cursor::Cursor;
-use crate::store::{self, CacheRedis, Journal, Tenure};
+use crate::store::{self, CacheRedis, Claim, Journal, Tenure};
 use crate::wme::realtime::Start;
 
 /// The pause between looks at a journal that this replica neither writes nor mirrors.
@@ -33,6 +33,7 @@ pub struct Member {
 }
 
 /// What a look at the journal has led to.
+#[derive(PartialEq)]
 enum Outcome {
     Settled,
     /// Another replica was quicker.
@@ -72,13 +73,18 @@ impl Member {
             if let Some(holder) = mirror.run().await {
                 holder.run().await;
             }
-            return Ok(Outcome::Settled);
+        } else if !page.is_held && self.begin(Claim::IfVacant).await? == Outcome::Outrun {
+            return Ok(Outcome::Outrun);
         }
-        if page.is_held { Ok(Outcome::Settled) } else { self.begin().await }
+        while self.group.with(|hub, now| hub.has_a_better_lane(now)) {
+            self.group.with(|hub, now| hub.leave_the_fleet(now));
+            self.begin(Claim::FromAnybody).await?;
+        }
+        Ok(Outcome::Settled)
     }
 
-    /// Begins a new journal, if a lane here is fit for all.
-    async fn begin(&self) -> store::Result<Outcome> {
+    /// Begins a new journal and writes it, if a lane here is fit for all.
+    async fn begin(&self, claim: Claim) -> store::Result<Outcome> {
         let group = &self.group;
         let link = fastrand::u32(..);
         let offered = group.change(|state| {
@@ -99,10 +105,12 @@ impl Member {
             Some((lane, state.hub.end_of(lane)?, note))
         });
         let Some((lane, next, note)) = offered else { return Ok(Outcome::Settled) };
-        match self.journal.begin(&note.encode()).await? {
+        match self.journal.begin(&note.encode(), claim).await? {
             Tenure::Held => {
                 group.with(|hub, now| hub.loaded(now));
-                Holder { group, journal: &self.journal, lane, next, end: 0, link }.run().await;
+                Holder { group, journal: &self.journal, lane, next, end: 0, link, largest: 0 }
+                    .run()
+                    .await;
                 Ok(Outcome::Settled)
             }
             Tenure::Lost => Ok(Outcome::Outrun),

@@ -1,32 +1,41 @@
 //! Judges whether a connection still has a backlog. Upstream never says so.
 //!
 //! There are two standards. Taking a lane for live too early gives a newcomer some extra events. Taking
-//! its past for read too early would lose some, so that needs more evidence.
+//! its past for read too early would lose some, so that needs more evidence: a pause alone is none.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::delay::{Ages, MAX_DELAY};
 use crate::clock::{Time, secs};
 use crate::proxy::stream::cursor::{Cursor, Stand};
 use crate::wme::realtime::RETENTION;
 
-/// An event that is no older than this came live. It is also how far two clocks may differ unnoticed.
+/// An event that is no later than this came live. It is also how far two clocks may differ unnoticed.
 pub const FRESH: Duration = Duration::from_millis(1250);
-/// Events may enter upstream's log this long after their date, and still count as live.
-pub const MAX_DELAY: Duration = secs(30);
-/// In a live lane, fewer old events in a row are only late.
-const OLD_IN_A_ROW: u32 = 3;
-/// A backlog comes without a pause this long.
+/// The time in which a small backlog would show.
 pub const SETTLE: Duration = secs(2);
 /// A lane that was live this recently cannot have much of a backlog.
-const NEAR: Duration = secs(10);
-/// The silence after which a connection that has answered counts as live.
-const QUIET: Duration = secs(5);
+pub const NEAR: Duration = secs(10);
+/// In a live lane, fewer old events in a row are only late.
+const OLD_IN_A_ROW: u32 = 3;
+/// Live events alone for this long show that there is no backlog. Of each pause, only a part counts.
+const FLOW: Duration = secs(3);
+const COUNTED_PAUSE: Duration = secs(1);
 /// A silence this long is no dead connection: keep-alive would have found that.
 const CERTAIN: Duration = secs(90);
 /// Under a filter, upstream reads in silence through what does not match. It is taken to do that at
 /// least this many times as fast as events are written.
 const SCAN_SPEED: u32 = 10;
+
+/// What the lanes of a hub have found out about the dates of events.
+#[derive(Clone, Copy, Default)]
+pub struct Dates {
+    /// How long after its date a live event comes.
+    pub delay: Duration,
+    /// The date of the last live event.
+    pub last: Time,
+}
 
 /// What a lane's connection has shown.
 #[derive(Default)]
@@ -34,25 +43,33 @@ pub struct Backlog {
     is_filtered: bool,
     connected: Time,
     began_live: bool,
-    has_answered: bool,
+    /// The lane was live when its last connection ended.
+    was_live: bool,
+    /// Events were dated so when it connected, whatever the clocks say.
+    known_date: Time,
     /// Upstream's clock and ours at one moment, if they differ.
     clocks: Option<(Time, Time)>,
     /// The last sign of a backlog. A connection that began at the live end has none.
     doubted: Option<Time>,
-    /// The last old event, even if that was taken to be only late.
-    last_old: Option<Time>,
     old_in_a_row: u32,
-    /// How long after their date events are known to reach upstream's log.
-    pub delay: Duration,
+    ages: Option<Ages>,
     last_live: Option<Time>,
-    last_event: Time,
-    /// When the last fresh event came, and its time.
-    fresh: Option<(Time, Time)>,
-    /// For each partition that has had no fresh event.
+    flow: Option<Flow>,
+    /// For each partition that has had no live event.
     scans: BTreeMap<u8, Scan>,
-    /// The earliest seek that has led to a fresh event, and how long that took.
+    /// The earliest seek that has led to a live event, and how long that took.
     scanned: Option<(Time, Duration)>,
     paused_since: Option<Time>,
+}
+
+/// The last events in a row that cannot be of a backlog.
+#[derive(Clone, Copy)]
+struct Flow {
+    lasted: Duration,
+    /// When the last one came.
+    came: Time,
+    /// Every partition has been read up to here, if there is no backlog.
+    reached: Time,
 }
 
 /// Upstream's way through one partition.
@@ -82,7 +99,7 @@ impl Backlog {
     }
 
     /// Notes a connection that is made at `at`, from the cursor's position.
-    pub fn connect(&mut self, cursor: &Cursor, at: Time) {
+    pub fn connect(&mut self, cursor: &Cursor, dates: Dates, at: Time) {
         let scan = |(partition, stand)| {
             let seek = match stand {
                 Stand::Since(time) | Stand::After { time, .. } => time,
@@ -91,8 +108,9 @@ impl Backlog {
             (partition, Scan { seek, from: seek, began: at })
         };
         *self = Self {
+            was_live: self.was_live_lately(at),
+            known_date: dates.last,
             clocks: self.clocks,
-            delay: self.delay,
             last_live: self.last_live,
             scans: cursor.stands().map(scan).collect(),
             ..Self::unknown(self.is_filtered, at)
@@ -101,34 +119,48 @@ impl Backlog {
 
     /// Notes a 200, and its `Date`.
     pub fn answer(&mut self, date: Option<Time>, now: Time) {
-        self.has_answered = true;
-        self.last_event = now;
         self.clocks = date.filter(|date| !(*date..*date + FRESH).contains(&now)).zip(Some(now));
     }
 
-    /// A connection that began at the live end brings nothing that was in the log before. So an event that
-    /// is dated earlier shows how late events are.
-    pub fn delay_shown_by(&self, published: Time, now: Time) -> Duration {
-        let delay = self.upstream_time(now) - (now - self.connected) - published;
-        if self.began_live && delay <= MAX_DELAY { delay } else { Duration::ZERO }
+    /// Learns from an event's own date. Upstream sends one event a second for each of the `partitions`.
+    pub fn learn(&mut self, dates: &mut Dates, published: Time, partitions: u32, now: Time) {
+        let age = self.upstream_time(now) - published;
+        // A connection that began at the live end brings nothing that was in the log before.
+        let proven = age.saturating_sub(now - self.connected);
+        if self.began_live && proven <= MAX_DELAY {
+            dates.delay = dates.delay.max(proven);
+        }
+        match &mut self.ages {
+            Some(ages) => ages.add(age),
+            None => self.ages = Some(Ages::new(age, now)),
+        }
+        if let Some(ages) = self.ages.take_if(|ages| ages.is_complete(now)) {
+            dates.delay = ages.revise(dates.delay, partitions, now);
+        }
     }
 
-    pub fn arrival(&mut self, partition: u8, time: Time, now: Time) {
-        self.last_event = now;
-        let age = self.upstream_time(now) - time;
-        if age > FRESH + self.delay {
+    pub fn arrival(&mut self, dates: &mut Dates, partition: u8, time: Time, now: Time) {
+        let is_old = self.upstream_time(now) - time > FRESH + dates.delay;
+        if is_old {
             self.old_in_a_row = self.old_in_a_row.saturating_add(1);
             if self.old_in_a_row >= OLD_IN_A_ROW || !self.is_live(now) {
                 self.doubted = Some(now);
             }
-            self.last_old = Some(now);
+        } else {
+            self.old_in_a_row = 0;
+        }
+        let is_from_before = time < self.known_date.max(self.upstream_time(self.connected));
+        if is_old || (is_from_before && !self.began_live) {
+            self.flow = None;
             self.scans
                 .entry(partition)
                 .and_modify(|scan| *scan = Scan { from: time, began: now, ..*scan });
             return;
         }
-        self.old_in_a_row = 0;
-        self.fresh = Some((now, time));
+        let lasted = self.flow.map(|flow| flow.lasted + COUNTED_PAUSE.min(now - flow.came));
+        let reached = time - FRESH - dates.delay;
+        self.flow = Some(Flow { lasted: lasted.unwrap_or_default(), came: now, reached });
+        dates.last = time;
         if let Some(Scan { seek, .. }) = self.scans.remove(&partition)
             && self.scanned.is_none_or(|(earliest, _)| seek < earliest)
         {
@@ -138,11 +170,12 @@ impl Backlog {
 
     /// Notes whether the connection is being read.
     pub fn observe(&mut self, is_paused: bool, now: Time) {
-        if is_paused && now - *self.paused_since.get_or_insert(now) > FRESH {
-            self.doubted = Some(now);
-        }
         if !is_paused {
             self.paused_since = None;
+        } else if now - *self.paused_since.get_or_insert(now) > FRESH {
+            self.doubted = Some(now);
+            self.flow = None;
+            self.ages = None;
         }
         if self.is_live(now) {
             self.last_live = Some(now);
@@ -167,42 +200,35 @@ impl Backlog {
         let Some(doubted) = self.doubted else { return true };
         let quiet = now - doubted;
         let is_settled = (quiet >= SETTLE && self.was_live_lately(doubted))
-            || (quiet >= QUIET && self.has_answered)
-            || quiet >= CERTAIN
-            || self.fresh_after_settling().is_some();
-        is_settled && self.scans.values().all(|scan| self.has_scanned(*scan, now))
+            || self.flow.is_some_and(|flow| flow.lasted >= SETTLE || now - flow.came >= NEAR)
+            || quiet >= CERTAIN;
+        is_settled
+            && (self.was_live || self.scans.values().all(|scan| self.has_scanned(*scan, now)))
     }
 
     /// Whether it has brought all of this partition that is from before `until`.
     pub fn has_read(&self, partition: u8, until: Time, now: Time) -> bool {
-        let has_passed = self.fresh_after_settling().is_some_and(|time| time >= until + FRESH);
-        let busy = self.last_event.max(self.connected).max(self.doubted.unwrap_or_default());
-        let is_silent = now - busy >= CERTAIN && self.upstream_time(now) - until >= CERTAIN;
-        (has_passed || is_silent)
+        let has_flowed = self.flow.is_some_and(|flow| flow.lasted >= FLOW && flow.reached >= until);
+        let never_doubted = self.doubted.is_none().then_some(self.connected);
+        let live_at = self.flow.map(|flow| flow.came).or(never_doubted);
+        let is_silent = live_at.is_some_and(|at| now - at >= CERTAIN)
+            && self.upstream_time(now) - until >= CERTAIN;
+        (has_flowed || is_silent)
             && self.scans.get(&partition).is_none_or(|scan| self.has_scanned(*scan, now))
     }
 
     pub fn upstream_time(&self, now: Time) -> Time {
-        self.clocks.map_or(now, |(theirs, ours)| theirs + (now - ours))
-    }
-
-    /// The time of a fresh event which shows that the connection worked, and had nothing old to send.
-    fn fresh_after_settling(&self) -> Option<Time> {
-        let (came, time) = self.fresh?;
-        self.doubted
-            .max(self.last_old)
-            .is_none_or(|doubted| came - doubted >= SETTLE)
-            .then_some(time)
+        match self.clocks {
+            Some((theirs, ours)) => theirs + (now - ours) - (ours - now),
+            None => now,
+        }
     }
 
     /// One partition that has been read through tells how long the others take.
     fn has_scanned(&self, Scan { from, began, .. }: Scan, now: Time) -> bool {
-        let age = now - began;
-        let depth = (self.upstream_time(now) - age - from).min(RETENTION);
-        !self.is_filtered
-            || age >= depth / SCAN_SPEED
-            || self.scanned.is_some_and(|(earliest, took)| {
-                earliest <= from && now - self.connected >= took * 2
-            })
+        let depth = (self.upstream_time(began) - from).min(RETENTION);
+        let is_like =
+            |(seek, took): (Time, Duration)| seek <= from && now - self.connected >= took * 2;
+        !self.is_filtered || now - began >= depth / SCAN_SPEED || self.scanned.is_some_and(is_like)
     }
 }

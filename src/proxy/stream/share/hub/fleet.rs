@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::backlog::MAX_DELAY;
-use super::lane::State;
+use super::backlog::NEAR;
+use super::delay::MAX_DELAY;
+use super::lane::{Lane, State};
 use super::log::Entry;
 use super::{Hub, LaneId};
 use crate::clock::{Time, secs};
@@ -60,7 +61,9 @@ impl Hub {
     /// Notes what the replica that feeds the mirror says of its connection.
     pub fn hear(&mut self, id: LaneId, condition: Condition, now: Time) {
         let Condition { is_open, is_live, delay } = condition;
-        self.delay = self.delay.max(delay.min(MAX_DELAY));
+        if is_live {
+            self.dates.delay = delay.min(MAX_DELAY);
+        }
         let Some(lane) = self.running(id) else { return };
         if is_live {
             lane.backlog.hear_live(now);
@@ -104,7 +107,7 @@ impl Hub {
     pub fn connect_mirror(&mut self, id: LaneId, now: Time) {
         if let Some(lane) = self.lanes.get_mut(&id).filter(|lane| lane.state == State::Mirror) {
             lane.state = State::Upstream;
-            lane.backlog.connect(&lane.cursor, now);
+            lane.backlog.connect(&lane.cursor, self.dates, now);
             self.steer(id, now);
         }
     }
@@ -115,6 +118,19 @@ impl Hub {
             self.remove_if_empty(id);
             self.connect_mirror(id, now);
         }
+    }
+
+    /// Whether the lane goes on from a connection that was refused before its readers here had an answer.
+    pub fn awaits_an_answer(&self, id: LaneId, now: Time) -> bool {
+        let lane = self.lanes.get(&id);
+        lane.is_some_and(|lane| lane.is_inherited && !lane.is_open && now - lane.opened < NEAR)
+    }
+
+    /// Whether the fleet's lane has lagged for long, while one here is live and fit to take its place.
+    pub fn has_a_better_lane(&self, now: Time) -> bool {
+        let lags = |lane: &Lane| now - lane.opened >= NEAR && !lane.backlog.was_live_lately(now);
+        self.fleet.and_then(|id| self.lanes.get(&id)).is_some_and(lags)
+            && matches!(self.offer(now), Offer::Lane(id) if self.fleet != Some(id))
     }
 
     /// Whether the fleet's lane runs and has readers here.
@@ -136,7 +152,7 @@ impl Hub {
         Condition {
             is_open: lane.is_some_and(|lane| lane.is_open),
             is_live: lane.is_some_and(|lane| lane.is_live(now)),
-            delay: self.delay,
+            delay: self.dates.delay,
         }
     }
 

@@ -12,7 +12,7 @@ use crate::proxy::stream::cursor::{Cursor, Stand};
 use crate::proxy::stream::share::event::SharedEvent;
 
 /// A connection is read only this far ahead of its fastest reader.
-const READ_AHEAD: u64 = 1 << 20;
+pub const READ_AHEAD: u64 = 1 << 20;
 /// A mirror is live for this long after the replica that feeds it has said so.
 const HEARD: Duration = Duration::from_millis(1500);
 
@@ -26,6 +26,9 @@ pub struct Lane {
     pub backlog: Backlog,
     /// The number of the entry that each is to get next.
     pub seats: BTreeMap<Seat, u64>,
+    pub opened: Time,
+    /// It began as a mirror.
+    pub is_inherited: bool,
     /// It was opened for the live end.
     pub began_live: bool,
     /// It has been told to read, or is a mirror.
@@ -90,6 +93,8 @@ impl Lane {
             cursor,
             backlog,
             seats: BTreeMap::new(),
+            opened: now,
+            is_inherited: is_mirror,
             began_live: false,
             is_connected: is_mirror,
             is_open: false,
@@ -128,16 +133,21 @@ impl Lane {
     }
 
     /// Adds the event that the cursor has had last.
-    pub fn push(&mut self, event: Arc<SharedEvent>, partition: Option<u8>, now: Time) {
+    pub fn push(
+        &mut self,
+        event: Arc<SharedEvent>,
+        partition: Option<u8>,
+        now: Time,
+    ) -> Option<Place> {
         let place = partition.and_then(|partition| Place::of(&self.cursor, partition));
         if let Some(place) = place
             && let Some(known) = self.partitions.get_mut(&place.partition)
         {
             known.is_hearsay = false;
             known.arrived = self.backlog.upstream_time(now);
-            self.backlog.arrival(place.partition, place.time, now);
         }
         self.log.push(event, place, &self.cursor.id());
+        place
     }
 
     /// Drops what exceeds the allowance, and with it the seats of those who have fallen behind. The

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::fit::{Fit, fit};
-use super::lane::{Lane, Seat, State};
+use super::lane::{Lane, Order, READ_AHEAD, Seat, State};
 use super::log::Entry;
 use super::{Hub, LaneId};
 use crate::clock::{Time, secs};
@@ -15,6 +15,8 @@ const TARGETS: usize = 8;
 /// How long a lane waits for another that is just behind it, and how long until it does so again.
 const HOLD: Duration = secs(1);
 const HOLD_AGAIN: Duration = secs(5);
+/// Each entry of a crossing gets an id of its own, under the lock.
+const MAX_LACKING: usize = 250;
 
 /// The way from one lane's position into another lane.
 struct Crossing {
@@ -64,7 +66,9 @@ impl Hub {
                 }
                 Fit::Ahead => {
                     let is_near = to.backlog.was_live_lately(now) || !from.is_connected;
-                    is_worth_a_wait |= is_better && is_near;
+                    let is_paused =
+                        to.state == State::Upstream && to.is_connected && to.order == Order::Wait;
+                    is_worth_a_wait |= is_better && is_near && !is_paused;
                 }
                 Fit::Apart => {}
             }
@@ -94,7 +98,7 @@ impl Hub {
 }
 
 impl Crossing {
-    /// `None` for readers so far back that they would soon fall behind again.
+    /// `None` for readers so far back that they would soon fall behind again, or who lack too much.
     fn find(from: &Lane, to: &Lane, had: &BTreeMap<u8, u64>) -> Option<Self> {
         let beyond = |partition: &u8| to.log.first_beyond(*partition, had.get(partition).copied());
         let first = to.partitions.keys().filter_map(beyond).min().unwrap_or(to.log.end());
@@ -107,7 +111,16 @@ impl Crossing {
         let is_lacking = |entry: &&Entry| {
             entry.place.is_some_and(|place| Some(&place.offset) > had.get(&place.partition))
         };
-        let entries = (first..next).filter_map(|number| to.log.get(number));
-        Some(Self { lacking: entries.filter(is_lacking).cloned().collect(), next })
+        let mut lacking = Vec::new();
+        let mut bytes = 0;
+        for entry in (first..next).filter_map(|number| to.log.get(number)).filter(is_lacking) {
+            // One event of any size is allowed.
+            if lacking.len() == MAX_LACKING || bytes > READ_AHEAD {
+                return None;
+            }
+            bytes += entry.event.size() as u64;
+            lacking.push(entry.clone());
+        }
+        Some(Self { lacking, next })
     }
 }

@@ -4,6 +4,7 @@
 //! into another as soon as that has all that its readers lack.
 
 mod backlog;
+mod delay;
 mod fit;
 mod fleet;
 mod lane;
@@ -15,9 +16,8 @@ mod summary;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
-use backlog::Backlog;
+use backlog::{Backlog, Dates};
 pub use fleet::{Condition, Offer};
 pub use lane::Order;
 use lane::{Lane, Seat, State};
@@ -59,8 +59,7 @@ pub struct Hub {
     /// Until then no new lane connects, as Redis may have what it needs.
     loading_until: Time,
     allowance: u64,
-    /// The longest that any lane has found events to take from their date into upstream's log.
-    delay: Duration,
+    dates: Dates,
     issued: u64,
     /// The lanes whose readers or connections have something new to do.
     changed: BTreeSet<LaneId>,
@@ -74,7 +73,7 @@ impl Hub {
             fleet: None,
             loading_until: Time(0),
             allowance,
-            delay: Duration::ZERO,
+            dates: Dates::default(),
             issued: 0,
             changed: BTreeSet::new(),
         }
@@ -167,8 +166,8 @@ impl Hub {
 
     /// Notes a connection from the lane's own position, which is made at `at`.
     pub fn reconnect(&mut self, id: LaneId, at: Time) {
-        if let Some(lane) = self.running(id) {
-            lane.backlog.connect(&lane.cursor, at);
+        if let Some(lane) = self.lanes.get_mut(&id) {
+            lane.backlog.connect(&lane.cursor, self.dates, at);
         }
     }
 
@@ -183,15 +182,15 @@ impl Hub {
 
     /// Takes up the position of a lane's source, and the event that has led there, if one has.
     pub fn advance(&mut self, id: LaneId, cursor: Cursor, arrival: Option<Arrival>, now: Time) {
-        let delay = self.delay;
-        let Some(lane) = self.running(id) else { return };
+        let Some(lane) = self.lanes.get_mut(&id).filter(|lane| lane.is_running()) else { return };
         lane.follow(cursor);
         if let Some(Arrival { event, partition, published }) = arrival {
-            let shown = published.map(|published| lane.backlog.delay_shown_by(published, now));
-            lane.backlog.delay = delay.max(shown.unwrap_or_default());
-            let delay = lane.backlog.delay;
-            lane.push(Arc::new(event), partition, now);
-            self.delay = delay;
+            if let Some(published) = published {
+                lane.backlog.learn(&mut self.dates, published, lane.partitions.len() as u32, now);
+            }
+            if let Some(place) = lane.push(Arc::new(event), partition, now) {
+                lane.backlog.arrival(&mut self.dates, place.partition, place.time, now);
+            }
             self.changed.insert(id);
             self.steer(id, now);
         }
@@ -263,7 +262,7 @@ impl Hub {
         };
         if lane.state == State::Upstream {
             if order == Order::Read && !lane.is_connected && !lane.began_live {
-                lane.backlog.connect(&lane.cursor, now);
+                lane.backlog.connect(&lane.cursor, self.dates, now);
             }
             lane.is_connected |= order == Order::Read;
             lane.backlog.observe(lane.is_connected && order == Order::Wait, now);

@@ -258,7 +258,7 @@ impl World {
             Arrival {
                 event: SharedEvent::new(Format::Ndjson, line.as_bytes()),
                 partition: Some(partition),
-                published: None,
+                published: Some(self.log[usize::from(partition)][offset as usize].time),
             }
         });
         self.hub.advance(lane, connection.cursor.clone(), arrival, now);

@@ -1,0 +1,31 @@
+//! Tells a reply how much of what it has given is yet to reach its caller.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::activity::Activity;
+use super::socket::Socket;
+
+/// The outgoing side of a caller's connection.
+#[derive(Clone)]
+pub struct Outflow {
+    pub(super) socket: Socket,
+    pub(super) activity: Arc<Activity>,
+}
+
+impl Outflow {
+    /// Whether the caller's system has acknowledged all that was written. Only Linux can tell; elsewhere
+    /// it is enough that the write is done.
+    pub fn is_delivered(&self) -> bool {
+        !self.activity.blocked.load(Relaxed) && self.undelivered() == 0
+    }
+
+    /// At most so many bytes wait in the kernel.
+    pub fn undelivered(&self) -> u64 {
+        self.socket.delivery().map_or(0, |delivery| delivery.pending_bytes)
+    }
+
+    pub fn is_http2(&self) -> bool {
+        self.activity.http2.load(Relaxed)
+    }
+}
