@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::{HeaderValue, Response, StatusCode};
+use http::{Response, StatusCode};
 use tracing::info;
 
 use super::cursor::{Cursor, Findings, Verdict};
@@ -15,27 +15,19 @@ use super::link::{self, Input, Link};
 use super::position::Event;
 use super::reconnect::{Attempt, Ending, HEALTHY, Reconnect};
 use super::sent_id::SentId;
+use super::subscription::Subscription;
 use super::{Source, Step, is_compressed, probe};
 use crate::clock::{Time, secs};
 use crate::net::{Body, Cut, Outbound};
 use crate::proxy::send::Call;
 use crate::proxy::{Failure, Upstream};
 use crate::telemetry::{Host, Open};
-use crate::wme::realtime::{Added, Format, Selection, Start};
+use crate::wme::realtime::{Added, Format, Start};
 
 /// A balancer's error that takes this long was a stream that waited for its first event.
 const QUICK: Duration = secs(1);
 const REPEATED_PART: &str =
     "upstream ends a stream at once if parts names a part twice; name each part once";
-
-/// A caller's request for a stream that can be resumed.
-pub struct Subscription {
-    pub call: Call,
-    pub request_id: HeaderValue,
-    pub selection: Selection,
-    /// The selection's key.
-    pub key: String,
-}
 
 /// The shell around a [`Cursor`] and a [`Reconnect`]: it connects, and reads events.
 pub struct Follower {
@@ -64,12 +56,6 @@ enum Stage {
     /// After one quick error from the balancer.
     SecondTry,
     Streaming,
-}
-
-impl Subscription {
-    pub fn new(call: Call, request_id: HeaderValue, selection: Selection) -> Arc<Self> {
-        Arc::new(Self { key: selection.key(), call, request_id, selection })
-    }
 }
 
 impl Follower {

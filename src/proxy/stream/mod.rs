@@ -14,18 +14,20 @@ mod reply;
 mod rollout;
 mod sent_id;
 mod share;
+mod subscription;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use cursor::Cursor;
-use follow::{Follower, Subscription};
+use follow::Follower;
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
 use relay::{AtEnd, Relay};
 use reply::Reply;
 use rollout::Rollouts;
 use share::Selections;
+use subscription::Subscription;
 use tokio::sync::watch;
 
 pub(super) use self::reconnect::HEALTHY;

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::Begin;
-use super::follow::Subscription;
+use super::subscription::Subscription;
 use crate::clock::Clock;
 use crate::config::sha256;
 use crate::net::Outflow;

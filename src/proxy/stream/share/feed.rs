@@ -14,8 +14,9 @@ use super::hub::{Arrival, LaneId, Order};
 use crate::clock::Time;
 use crate::net::{Body, Cut};
 use crate::proxy::Failure;
-use crate::proxy::stream::follow::{Follower, Subscription};
+use crate::proxy::stream::follow::Follower;
 use crate::proxy::stream::gap::Gap;
+use crate::proxy::stream::subscription::Subscription;
 use crate::proxy::stream::{Step, link};
 use crate::wme::realtime::{Format, Start};
 

@@ -10,7 +10,7 @@ use super::feed::{Ending, Feed};
 use super::hub::{Hub, LaneId, Order};
 use crate::clock::Time;
 use crate::proxy::Upstream;
-use crate::proxy::stream::follow::Subscription;
+use crate::proxy::stream::subscription::Subscription;
 use crate::sync::lock;
 use crate::telemetry::SharedSelection;
 use crate::wme::realtime::Start;

@@ -17,7 +17,7 @@ use reader::Reader;
 use tokio::sync::Semaphore;
 
 use super::Begin;
-use super::follow::Subscription;
+use super::subscription::Subscription;
 use crate::proxy::Upstream;
 use crate::store::CacheRedis;
 use crate::sync::lock;

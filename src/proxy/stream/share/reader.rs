@@ -13,9 +13,9 @@ use super::group::{Group, State};
 use super::hub::{Entry, IdLine, LaneId, Take, Ticket};
 use crate::net::Cut;
 use crate::proxy::stream::cursor::Cursor;
-use crate::proxy::stream::follow::Subscription;
 use crate::proxy::stream::gap::Gap;
 use crate::proxy::stream::sent_id::SentId;
+use crate::proxy::stream::subscription::Subscription;
 use crate::proxy::stream::{Begin, Source, Step};
 use crate::wme::realtime::{Format, Start};
 

@@ -10,6 +10,7 @@ mod fleet;
 mod lane;
 mod log;
 mod merge;
+mod seats;
 #[cfg(test)]
 mod simulation;
 mod summary;
@@ -20,8 +21,9 @@ use std::sync::Arc;
 use backlog::{Backlog, Dates};
 pub use fleet::{Condition, Offer};
 pub use lane::Order;
-use lane::{Lane, Seat, State};
+use lane::{Lane, State};
 pub use log::{Entry, IdLine};
+pub use seats::{Take, Ticket};
 
 use super::event::SharedEvent;
 use crate::clock::Time;
@@ -32,23 +34,6 @@ pub struct LaneId(u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReaderId(u64);
-
-/// A reader's place. The hub changes it as the reader moves on.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    pub lane: LaneId,
-    reader: ReaderId,
-}
-
-/// What a reader finds.
-pub enum Take {
-    Entry(Entry),
-    Nothing,
-    /// Its lane has ended, and it has had all of that.
-    Ended,
-    /// What it lacks is no longer held. It must join anew, from its own position.
-    FellBehind,
-}
 
 /// One selection's lanes.
 pub struct Hub {
@@ -79,58 +64,6 @@ impl Hub {
         }
     }
 
-    /// Seats a reader in a lane that is made for it. That needs no connection if it merges at once.
-    pub fn join(&mut self, cursor: Cursor, is_live: bool, now: Time) -> Ticket {
-        let id = self.open(State::Upstream, cursor, is_live, now);
-        let reader = ReaderId(self.issue());
-        if let Some(lane) = self.lanes.get_mut(&id) {
-            lane.seats.insert(Seat::Reader(reader), 0);
-        }
-        let targets = self.ranking(now);
-        self.try_to_merge(id, &targets, now);
-        self.steer(id, now);
-        Ticket { lane: id, reader }
-    }
-
-    pub fn leave(&mut self, ticket: Ticket) {
-        self.vacate(ticket.lane, Seat::Reader(ticket.reader));
-    }
-
-    pub fn take(&mut self, ticket: &mut Ticket, now: impl FnOnce() -> Time) -> Take {
-        let seat = Seat::Reader(ticket.reader);
-        loop {
-            let Some(lane) = self.lanes.get_mut(&ticket.lane) else { return Take::FellBehind };
-            let Some(next) = lane.seats.get_mut(&seat) else { return Take::FellBehind };
-            if let Some(entry) = lane.log.get(*next).cloned() {
-                *next += 1;
-                let next = *next;
-                if lane.order == Order::Wait
-                    && lane.state == State::Upstream
-                    && lane.has_room_for(next)
-                {
-                    self.steer(ticket.lane, now());
-                }
-                return Take::Entry(entry);
-            }
-            let State::Merged(into) = lane.state else {
-                return if lane.state == State::Ended { Take::Ended } else { Take::Nothing };
-            };
-            if let Some(lane) = self.lanes.get_mut(&into)
-                && let Some(next) = lane.seats.get(&Seat::Lane(ticket.lane)).copied()
-            {
-                lane.seats.insert(seat, next);
-            }
-            self.vacate(std::mem::replace(&mut ticket.lane, into), seat);
-        }
-    }
-
-    /// The reader's position now, if it has had all of its lane. Otherwise it is its last entry's id.
-    pub fn position(&self, ticket: Ticket, now: Time) -> Option<Cursor> {
-        let lane = self.lanes.get(&ticket.lane)?;
-        let next = lane.seats.get(&Seat::Reader(ticket.reader))?;
-        (*next == lane.log.end()).then(|| self.head(ticket.lane, now))?
-    }
-
     /// The position after a lane's last entry, with the silence since.
     pub fn head(&self, id: LaneId, now: Time) -> Option<Cursor> {
         let lane = self.lanes.get(&id)?;
@@ -147,17 +80,6 @@ impl Hub {
 
     fn is_open(&self, id: LaneId) -> bool {
         self.lanes.get(&id).is_some_and(|lane| lane.is_open)
-    }
-
-    /// Whether upstream has answered the lane in which the reader will find its first event.
-    pub fn is_open_for(&self, ticket: Ticket) -> bool {
-        let mut id = ticket.lane;
-        while let Some(Lane { state: State::Merged(into), is_open: false, .. }) =
-            self.lanes.get(&id)
-        {
-            id = *into;
-        }
-        self.is_open(id)
     }
 
     pub fn has(&self, id: LaneId) -> bool {
@@ -271,32 +193,6 @@ impl Hub {
             self.changed.insert(id);
         }
         self.remove_if_empty(id);
-    }
-
-    fn vacate(&mut self, id: LaneId, seat: Seat) {
-        if let Some(lane) = self.lanes.get_mut(&id) {
-            lane.seats.remove(&seat);
-        }
-        // The holder of the lease gives it up at once.
-        if self.fleet == Some(id) && !self.reads_from_the_fleet() {
-            self.changed.insert(id);
-        }
-        self.remove_if_empty(id);
-    }
-
-    fn remove_if_empty(&mut self, mut id: LaneId) {
-        while self.fleet != Some(id)
-            && self.lanes.get(&id).is_some_and(|lane| lane.seats.is_empty())
-        {
-            self.changed.insert(id);
-            let Some(Lane { state: State::Merged(into), .. }) = self.lanes.remove(&id) else {
-                return;
-            };
-            if let Some(lane) = self.lanes.get_mut(&into) {
-                lane.seats.remove(&Seat::Lane(id));
-            }
-            id = into;
-        }
     }
 }
 
