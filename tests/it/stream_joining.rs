@@ -215,3 +215,24 @@ async fn a_quiet_filtered_stream_takes_newcomers_after_a_break() {
     let _second = seated(&proxy, proxy.get(&target)).await;
     assert_eq!(proxy.status().await["streams"]["busiest"][0]["upstream_connections"], 1);
 }
+
+#[tokio::test]
+async fn a_date_that_runs_behind_does_not_make_a_connection_cover_more_than_it_read() {
+    let mut pair = Pair::new().await;
+    let ago = |span| pair.rig.sandbox.now() - span;
+    let date = httpdate::fmt_http_date(ago(secs(60)));
+    let since = jiff::Timestamp::try_from(ago(secs(30))).unwrap();
+    let head = format!("HTTP/1.1 200 OK\r\ndate: {date}\r\n\r\n");
+    let mut live = pair.connect(STREAM).await;
+    pair.send(&mut [&mut live], &head).await;
+    let mut events = Vec::new();
+    for offset in 0..6 {
+        events.push(line(&pair.rig, 0, offset, secs(0)));
+        pair.send(&mut [&mut live], &events[offset as usize]).await;
+        pair.rig.advance(secs(1));
+    }
+    let mut past = pair.connect(&format!("{STREAM}?since={since}")).await;
+    pair.send(&mut [&mut past], &(head + &events.concat())).await;
+    pair.send(&mut [&mut past], &line(&pair.rig, 4, 0, secs(20))).await;
+    assert_eq!(pair.callers.pop().unwrap().await.unwrap().read_events(7).await.len(), 7);
+}

@@ -211,3 +211,21 @@ async fn an_http2_reader_loses_no_event_that_was_waiting_for_its_window() {
         rest.expect_numbers(if reads_on { 2..3 } else { 0..3 }).await;
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn even_a_stream_that_outlasts_the_drain_ends_only_once_its_position_is_stored() {
+    let redis = Redis::new().await;
+    let far = redis.slow_url(Duration::from_millis(100)).await;
+    let rig = Rig::new().await.on(&redis).set("state.redis_url", &far).set("server.drain", "0s");
+    let proxy = rig.start().await;
+    let caller = seated(&proxy, proxy.get(STREAM)).await;
+    rig.until_count("subscriptions", 1).await;
+    publish(&rig, 1);
+    let stream = caller.await.unwrap();
+    let at_the_end = async {
+        stream.finish().await;
+        redis.run::<Vec<String>>(&["KEYS", "*:positions:*"]).len()
+    };
+    assert_eq!(tokio::join!(at_the_end, proxy.stop()).0, 1);
+}

@@ -38,6 +38,8 @@ pub struct Bookmark {
     marks: VecDeque<(u64, Bytes)>,
     /// Each chunk that waits in HTTP/2's queue holds a copy.
     queued: Arc<()>,
+    /// The position after all that was given, once the shutdown has ended the stream.
+    last: Option<String>,
     is_stored: bool,
     _open: watch::Receiver<()>,
 }
@@ -65,6 +67,7 @@ impl Bookmark {
             largest_chunk: 0,
             marks: VecDeque::new(),
             queued: Arc::default(),
+            last: None,
             is_stored: false,
         }
     }
@@ -92,16 +95,20 @@ impl Bookmark {
     /// Waits until the caller has all that it was given, as an abort or the end of the process would
     /// discard the rest. The stream ends only afterwards, so that another replica already knows.
     pub async fn store(&mut self, position: String) {
+        self.last = Some(position.clone());
         // Twice in a row, as bytes may be between one queue and the next.
         let mut delivered = if self.given == 0 { 2 } else { 0 };
         while delivered < 2 {
             sleep(POLL).await;
-            let is_delivered = Arc::strong_count(&self.queued) == 1 && self.outflow.is_delivered();
-            delivered = if is_delivered { delivered + 1 } else { 0 };
+            delivered = if self.is_delivered() { delivered + 1 } else { 0 };
         }
         if let Some(stored) = self.depart(position) {
             let _ = timeout(STORE_TIMEOUT, stored).await;
         }
+    }
+
+    fn is_delivered(&self) -> bool {
+        Arc::strong_count(&self.queued) == 1 && self.outflow.is_delivered()
     }
 
     fn depart(&mut self, position: String) -> Option<JoinHandle<()>> {
@@ -109,7 +116,12 @@ impl Bookmark {
         let resumed = std::mem::take(&mut self.resumed);
         self.rollouts.add(&self.subscription, Departure { position, resumed });
         let rollouts = self.rollouts.clone();
-        Some(Handle::try_current().ok()?.spawn(async move { rollouts.flush().await }))
+        // This keeps the socket open, so the caller cannot come back before the position is stored.
+        let outflow = self.outflow.clone();
+        Some(Handle::try_current().ok()?.spawn(async move {
+            rollouts.flush().await;
+            drop(outflow);
+        }))
     }
 
     /// An HTTP/2 client may also drop what it has received and not read, when its connection is reset.
@@ -123,11 +135,14 @@ impl Bookmark {
 
 impl Drop for Bookmark {
     fn drop(&mut self) {
-        if !self.is_stored
-            && self.rollouts.is_draining()
-            && let Some(position) = self.last_safe_mark()
-        {
-            self.depart(String::from_utf8_lossy(position).into_owned());
+        if self.is_stored || !self.rollouts.is_draining() {
+            return;
+        }
+        // HTTP/2's queue is also empty once it has been discarded.
+        let last = self.last.take().filter(|_| !self.outflow.is_http2() && self.is_delivered());
+        let mark = || Some(String::from_utf8_lossy(self.last_safe_mark()?).into_owned());
+        if let Some(position) = last.or_else(mark) {
+            self.depart(position);
         }
     }
 }

@@ -44,6 +44,12 @@ pub fn fit(from: &Lane, to: &Lane, now: Time) -> Fit {
     let mut is_ahead = false;
     for ((partition, mine), (_, theirs)) in from.cursor.stands().zip(to.cursor.stands()) {
         let Some(known) = to.partitions.get(&partition) else { return Fit::Apart };
+        // A start may have been moved back to be safe, and is then not what was read. Readers who began
+        // at the live end have no backlog that this could cost.
+        let theirs = match theirs {
+            Stand::Since(start) if !from.began_live => Stand::Since(start.max(to.opened)),
+            theirs => theirs,
+        };
         let pair = Pair { from, to, partition, known, now };
         let verdict = match mine {
             Stand::After { offset, time } => pair.after(offset, time, theirs),
