@@ -141,7 +141,8 @@ async fn a_replica_that_was_paused_does_not_overwrite_what_came_meanwhile() {
     let redis = Redis::new().await;
     let rig = fleet(&redis).await;
     let replicas = [rig.spawn().await, rig.spawn().await, rig.spawn().await];
-    rig.sandbox.inject(Host::Api, "/v2/articles", 1, Fault::Delay(secs(1)));
+    // Long enough that the signal comes first on a busy machine.
+    rig.sandbox.inject(Host::Api, "/v2/articles", 1, Fault::Delay(secs(5)));
     let early = tokio::spawn(replicas[0].get(EARTH).into_future());
     until("the request", async || asked(&rig) == 1).await;
     replicas[0].signal(Signal::STOP);
