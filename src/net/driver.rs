@@ -119,7 +119,7 @@ impl Driver {
                 return reply.map_err(|error| broken(&error));
             }
             let now = Instant::now();
-            let pending = self.socket.delivery().filter(|delivery| delivery.is_pending);
+            let pending = self.socket.delivery().filter(|delivery| delivery.pending_bytes > 0);
             let before = acknowledged;
             acknowledged = pending.map(|delivery| delivery.bytes_acknowledged);
             looks_without_progress =

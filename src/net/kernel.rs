@@ -5,9 +5,7 @@ use tokio::net::TcpStream;
 /// How what was written to a connection is getting on.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delivery {
-    /// Whether any of it has yet to be acknowledged.
-    pub is_pending: bool,
-    /// How much has, at most.
+    /// How much of it has yet to be acknowledged, at most.
     pub pending_bytes: u64,
     /// Retransmissions or probes in a row that the peer has not answered.
     pub unanswered: u8,
@@ -35,7 +33,6 @@ pub fn delivery(stream: &TcpStream) -> Option<Delivery> {
     let info = info.get(..length)?;
     let word = |at: usize| Some(u32::from_ne_bytes(*info.get(at..)?.first_chunk()?));
     Some(Delivery {
-        is_pending: word(NOTSENT_BYTES)? > 0 || word(UNACKED)? > 0,
         pending_bytes: u64::from(word(NOTSENT_BYTES)?)
             + u64::from(word(UNACKED)?) * u64::from(word(SND_MSS)?),
         unanswered: *info.get(RETRANSMITS)?.max(info.get(PROBES)?),

@@ -48,13 +48,12 @@ impl Selections {
 
     pub(super) fn join(self: &Arc<Self>, subscription: Arc<Subscription>, begin: Begin) -> Reader {
         let mut groups = lock(&self.groups);
-        let fair_share = self.fair_share(groups.len() + 1);
-        let key = subscription.key.clone();
-        if let Some(group) = groups.get(&key) {
+        if let Some(group) = groups.get(&subscription.key) {
             return Reader::join(self.clone(), group.clone(), subscription, begin);
         }
+        let fair_share = self.fair_share(groups.len() + 1);
         let group = Group::new(self.upstream.clone(), subscription.clone(), fair_share);
-        groups.insert(key, group.clone());
+        groups.insert(subscription.key.clone(), group.clone());
         let member = self.redis.as_ref().and_then(|redis| {
             let place = self.members.clone().try_acquire_owned().ok()?;
             Some(Member::new(group.clone(), redis, place))

@@ -129,29 +129,26 @@ impl Hub {
     /// Whether the fleet's lane has lagged for long, while one here is live and fit to take its place.
     pub fn has_a_better_lane(&self, now: Time) -> bool {
         let lags = |lane: &Lane| now - lane.opened >= NEAR && !lane.backlog.was_live_lately(now);
-        self.fleet.and_then(|id| self.lanes.get(&id)).is_some_and(lags)
+        self.fleets_lane().is_some_and(lags)
             && matches!(self.offer(now), Offer::Lane(id) if self.fleet != Some(id))
     }
 
     /// Whether the fleet's lane runs and has readers here.
     pub fn reads_from_the_fleet(&self) -> bool {
-        let lane = self.fleet.and_then(|id| self.lanes.get(&id));
-        lane.is_some_and(|lane| lane.is_running() && !lane.seats.is_empty())
+        self.fleets_lane().is_some_and(|lane| lane.is_running() && !lane.seats.is_empty())
     }
 
     /// The same, or others here are about to join it.
     pub fn needs_the_fleet(&self, now: Time) -> bool {
-        let runs =
-            self.fleet.and_then(|id| self.lanes.get(&id)).is_some_and(|lane| lane.is_running());
+        let runs = self.fleets_lane().is_some_and(Lane::is_running);
         let mut others = self.lanes.iter().filter(|(id, _)| self.fleet != Some(**id));
         self.reads_from_the_fleet() || (runs && others.any(|(_, lane)| lane.is_live(now)))
     }
 
     pub fn condition(&self, id: LaneId, now: Time) -> Condition {
-        let lane = self.lanes.get(&id);
         Condition {
-            is_open: lane.is_some_and(|lane| lane.is_open),
-            is_live: lane.is_some_and(|lane| lane.is_live(now)),
+            is_open: self.is_open(id),
+            is_live: self.lanes.get(&id).is_some_and(|lane| lane.is_live(now)),
             delay: self.dates.delay,
         }
     }
@@ -167,5 +164,9 @@ impl Hub {
 
     pub fn allowance(&self) -> u64 {
         self.allowance
+    }
+
+    fn fleets_lane(&self) -> Option<&Lane> {
+        self.lanes.get(&self.fleet?)
     }
 }
