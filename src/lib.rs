@@ -9,6 +9,7 @@ mod cli;
 mod clients;
 mod clock;
 mod config;
+mod identity;
 mod net;
 mod proxy;
 #[cfg(feature = "sandbox")]

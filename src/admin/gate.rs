@@ -1,4 +1,4 @@
-//! Checks the admin token, and writes the audit log.
+//! Finds out which admin asks and whether it may, and writes the audit log.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -12,9 +12,9 @@ use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use super::Admin;
-use crate::clients::bearer;
 use crate::clock::{Time, secs};
-use crate::config::Secret;
+use crate::config::{Config, Credential, Role, Secret};
+use crate::identity::{self, Directory, Issuers, Reason, Refusal};
 use crate::net::Peer;
 use crate::proxy::Failure;
 use crate::sync::lock;
@@ -24,12 +24,23 @@ const DELAY_STEP: Duration = Duration::from_millis(250);
 const MAX_DELAY: Duration = secs(3);
 /// More guesses than this are not held, so that they cannot take all of the port's connections.
 const MAX_HELD: usize = 16;
+const UNKNOWN: &str = "the admin token is missing or wrong; send admin.token, the admin-token file in \
+    state.dir, or a named admin's key or token, as `Authorization: Bearer TOKEN`";
 
+/// The admins, and the account of wrong guesses.
 pub struct Gate {
-    token: ArcSwap<Secret>,
+    admins: ArcSwap<Directory<Holder>>,
+    token_sha256: Mutex<[u8; 32]>,
+    issuers: Arc<Issuers>,
     /// The time of the last wrong guess, and its delay.
     last_guess: Mutex<(Time, Duration)>,
     held: Semaphore,
+}
+
+#[derive(Clone)]
+struct Holder {
+    name: Arc<str>,
+    role: Role,
 }
 
 /// What a handler adds to the audit line.
@@ -40,19 +51,23 @@ pub struct Audit {
 }
 
 impl Gate {
-    pub fn new(token: &Secret) -> Self {
+    pub fn new(issuers: Arc<Issuers>, config: &Config, token: &Secret) -> Self {
         Self {
-            token: ArcSwap::from_pointee(token.clone()),
+            admins: ArcSwap::from_pointee(directory(&issuers, config, token.sha256())),
+            token_sha256: token.sha256().into(),
+            issuers,
             last_guess: Mutex::default(),
             held: Semaphore::new(MAX_HELD),
         }
     }
 
-    pub fn set_token(&self, token: &Secret) {
-        self.token.store(Arc::new(token.clone()));
+    pub fn configure(&self, config: &Config, token: Option<&Secret>) {
+        let mut hash = lock(&self.token_sha256);
+        *hash = token.map_or(*hash, Secret::sha256);
+        self.admins.store(Arc::new(directory(&self.issuers, config, *hash)));
     }
 
-    async fn refuse(&self, now: Time) -> Response {
+    async fn refuse(&self, failure: Failure, now: Time) -> Response {
         let Ok(_held) = self.held.try_acquire() else {
             let mut response =
                 Failure::limited("too many wrong admin tokens at once; stop guessing", MAX_DELAY)
@@ -67,28 +82,59 @@ impl Gate {
             last.1
         };
         tokio::time::sleep(delay).await;
-        Failure::unauthorized("the admin token is missing or wrong; send admin.token, or the admin-token file in state.dir, as `Authorization: Bearer TOKEN`")
-            .into_response()
+        failure.into_response()
     }
 }
 
-pub async fn check(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+/// No named admin can be called like the token's holder, as a name has no dot.
+fn directory(issuers: &Arc<Issuers>, config: &Config, token_sha256: [u8; 32]) -> Directory<Holder> {
+    let mut holders = Vec::new();
+    for admin in &config.admins {
+        let holder = Holder { name: admin.name.as_str().into(), role: admin.role };
+        holders.extend(admin.credentials.iter().map(|it| (it.clone(), holder.clone())));
+    }
+    let holder = Holder { name: "admin.token".into(), role: Role::Write };
+    holders.push((Credential::Key(token_sha256), holder));
+    Directory::new(issuers, holders)
+}
+
+pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next) -> Response {
     let peer = request.extensions().get::<Peer>().map(|peer| peer.address.to_string());
     // Only known routes get here, so the path is ours.
     let action = request.uri().path().trim_start_matches("/admin/").to_owned();
-    if bearer(request.headers()).map(Secret::from).as_ref() != Some(&admin.gate.token.load()) {
-        warn!(target: "wme_proxy::audit", action, peer, outcome = "denied", status = 401_u16, "audit");
-        return admin.gate.refuse(admin.parts.clock.now()).await;
-    }
+    let deny = |admin: Option<&str>, failure: &Failure| {
+        let status = failure.status.as_u16();
+        warn!(target: "wme_proxy::audit", action, admin, peer, outcome = "denied", status, "audit");
+    };
+    let admins = port.gate.admins.load_full();
+    let Holder { name, role } =
+        match admins.identify(&identity::credential(request.headers())).await {
+            Ok(proof) => proof.holder,
+            Err(refusal) => {
+                let is_a_guess = refusal != Refusal::Token(Reason::NoKeys);
+                let failure = Failure::unidentified(refusal, UNKNOWN);
+                deny(None, &failure);
+                return match is_a_guess {
+                    true => port.gate.refuse(failure, port.parts.clock.now()).await,
+                    false => failure.into_response(),
+                };
+            }
+        };
     if matches!(*request.method(), Method::GET | Method::HEAD) {
         return next.run(request).await;
+    }
+    if role != Role::Write {
+        let failure =
+            Failure::denied(format!("admin {name} may only read; set admins.{name}.role to write"));
+        deny(Some(&name), &failure);
+        return failure.into_response();
     }
     // In a task, so that the action finishes and is logged even if the admin hangs up.
     let task = tokio::spawn(async move {
         let response = next.run(request).await;
         let Audit { form, error } = response.extensions().get().cloned().unwrap_or_default();
         let outcome = if response.status().is_success() { "ok" } else { "failed" };
-        info!(target: "wme_proxy::audit", action, form, peer, outcome, status = response.status().as_u16(), error, "audit");
+        info!(target: "wme_proxy::audit", action, form, admin = &*name, peer, outcome, status = response.status().as_u16(), error, "audit");
         response
     });
     task.await.unwrap_or_else(|_| {

@@ -16,15 +16,20 @@ use axum::routing::{delete, get, post};
 use gate::Gate;
 use http::{HeaderValue, StatusCode, header};
 use tower_http::set_header::SetResponseHeaderLayer;
+use tracing::warn;
 
 use crate::clients::{AccountQuota, Clients, Ledger};
 use crate::clock::Clock;
-use crate::config::Secret;
+use crate::config::{Config, Secret};
+use crate::identity::Issuers;
 use crate::proxy::{Failure, Proxy, Sharing};
 use crate::telemetry::Metrics;
 use crate::token::{Status, Tokens};
 
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+const NO_CLIENT: &str = "No client is left, so every request gets 401. Define one, or set \
+    server.allow_anonymous to let everyone in. Do so before a restart, which would let everyone in on \
+    loopback, and fail elsewhere.";
 
 /// What answers on the admin port.
 pub struct Admin {
@@ -32,6 +37,8 @@ pub struct Admin {
     gate: Gate,
     /// What the last reload of the settings left undone.
     notice: ArcSwap<Option<String>>,
+    /// Those of the settings in force.
+    warnings: ArcSwap<Vec<String>>,
 }
 
 /// What admins look at and act on.
@@ -40,6 +47,7 @@ pub struct Parts {
     pub proxy: Arc<Proxy>,
     pub sharing: Sharing,
     pub tokens: Arc<Tokens>,
+    pub issuers: Arc<Issuers>,
     pub clients: Arc<Clients>,
     pub ledger: Arc<Ledger>,
     pub quota: Arc<AccountQuota>,
@@ -48,12 +56,17 @@ pub struct Parts {
 }
 
 impl Admin {
-    pub fn new(parts: Parts, token: &Secret) -> Arc<Self> {
-        Arc::new(Self { parts, gate: Gate::new(token), notice: ArcSwap::default() })
+    pub fn new(parts: Parts, config: &Config, token: &Secret) -> Arc<Self> {
+        let gate = Gate::new(parts.issuers.clone(), config, token);
+        let admin = Self { parts, gate, notice: ArcSwap::default(), warnings: ArcSwap::default() };
+        admin.warn_of(config);
+        Arc::new(admin)
     }
 
-    pub fn set_token(&self, token: &Secret) {
-        self.gate.set_token(token);
+    /// It comes after the issuers and the clients have the same settings. With no `token`, the old one stays.
+    pub fn configure(&self, config: &Config, token: Option<&Secret>) {
+        self.gate.configure(config, token);
+        self.warn_of(config);
     }
 
     pub fn set_notice(&self, notice: Option<String>) {
@@ -87,12 +100,24 @@ impl Admin {
             .merge(self.parts.proxy.probes())
     }
 
+    fn warn_of(&self, config: &Config) {
+        let closed = self.parts.clients.is_closed().then(|| NO_CLIENT.to_owned());
+        let warnings: Vec<_> = config.warnings.iter().cloned().chain(closed).collect();
+        let old = self.warnings.swap(Arc::new(warnings.clone()));
+        for warning in warnings.iter().filter(|warning| !old.contains(warning)) {
+            warn!(warning, "the settings need attention");
+        }
+    }
+
     fn status(&self) -> Status {
-        let Parts { proxy, tokens, metrics, clock, sharing, .. } = &self.parts;
+        let Parts { proxy, tokens, metrics, clock, sharing, issuers, .. } = &self.parts;
         let now = clock.now();
         let recent = metrics.recent.read(now, metrics.streams_open.get().unsigned_abs());
         let status = tokens.status().with_traffic(metrics.hosts.error(now), recent);
+        let errors: Vec<_> = issuers.errors().into_iter().filter_map(|(_, error)| error).collect();
+        let status = status.with_issuers((!errors.is_empty()).then(|| errors.join("; ")));
         let mut status = status.with_caches(sharing.error()).with_streams(proxy.stream_status());
+        status.warnings.extend(self.warnings.load().iter().cloned());
         status.warnings.extend(Option::clone(&self.notice.load()));
         status
     }

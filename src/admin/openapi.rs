@@ -6,6 +6,7 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{IntoResponses, OpenApi, ToSchema};
 
 use super::routes;
+use crate::clients::Usage;
 use crate::telemetry::Recent;
 use crate::token::{State, Status};
 
@@ -24,7 +25,7 @@ use crate::token::{State, Status};
         routes::new_password_required,
         routes::empty_caches,
     ),
-    components(schemas(Status, State, Recent, Error)),
+    components(schemas(Status, Usage, State, Recent, Error)),
     security(("admin_token" = [])),
 )]
 struct Document;
@@ -38,8 +39,22 @@ pub enum Outcomes {
     /// The admin token is missing or wrong.
     #[response(status = 401)]
     BadToken(Error),
-    /// 400 or 422 for a bad body, 409 for the wrong state, 403 for upstream's 401, 502 for no usable
+    /// 400 or 422 for a bad body, 409 for the wrong state, 403 for a reader or upstream's 401, 502 for no usable
     /// answer, 503 for a result that could not be stored; otherwise upstream's own status.
+    #[response(status = "default")]
+    Failed(Error),
+}
+
+#[derive(IntoResponses)]
+#[expect(dead_code, clippy::large_enum_variant, reason = "it only describes the replies")]
+pub enum UsageOutcomes {
+    /// The usage.
+    #[response(status = 200)]
+    Done(Usage),
+    /// The admin token is missing or wrong.
+    #[response(status = 401)]
+    BadToken(Error),
+    /// 400 for a bad or future month, 503 if the store or an issuer cannot be read.
     #[response(status = "default")]
     Failed(Error),
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
+use http::{StatusCode, Uri};
 
 use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
 use super::gate::Audit;
-use super::openapi::Outcomes;
+use super::openapi::{Outcomes, UsageOutcomes};
 use super::{Admin, Parts};
-use crate::clients::{Flush, Usage};
+use crate::clients::{Flush, Month, Usage};
 use crate::clock::secs;
 use crate::proxy::Failure;
 use crate::token::{Flow, FlowError, Status};
@@ -22,12 +23,34 @@ pub async fn status(admin: State) -> Json<Status> {
     Json(admin.status())
 }
 
-/// The account's quota, and this month's use by client, API and day.
-#[utoipa::path(get, path = "/admin/usage", responses((status = 200, description = "The usage", body = Usage)))]
-pub async fn usage(admin: State) -> Json<Usage> {
-    let Parts { clients, ledger, quota, .. } = &admin.parts;
-    tokio::join!(quota.freshen(), ledger.flush(Flush::Full));
-    Json(Usage::of(clients, ledger, quota))
+/// The account's quota, and a month's use by client, API and day.
+#[utoipa::path(
+    get,
+    path = "/admin/usage",
+    params(("month" = Option<String>, Query, description = "An earlier month, like 2026-11", pattern = "^[0-9]{4}-(0[1-9]|1[0-2])$")),
+    responses(UsageOutcomes)
+)]
+pub async fn usage(admin: State, uri: Uri) -> Result<Json<Usage>, Failure> {
+    let Parts { clients, ledger, quota, clock, .. } = &admin.parts;
+    let Some(month) = earlier_month(&uri, Month::of(clock.now()))? else {
+        tokio::join!(quota.freshen(), ledger.flush(Flush::Full));
+        return Ok(Json(Usage::of(clients, ledger, quota)));
+    };
+    // Part of a month must not pass for all of it.
+    let unread =
+        |error| Failure::unavailable(format!("the month cannot be read: {error}"), secs(5));
+    Usage::of_earlier(month, ledger, clock.now()).await.map(Json).map_err(unread)
+}
+
+fn earlier_month(uri: &Uri, current: Month) -> Result<Option<Month>, Failure> {
+    let refuse = |rule: String| Failure::request(StatusCode::BAD_REQUEST, format!("month {rule}"));
+    let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let Some((_, text)) = query.find(|(name, _)| name == "month") else { return Ok(None) };
+    let month = text.parse::<Month>().map_err(|rule| refuse(rule.to_string()))?;
+    if month > current {
+        return Err(refuse(format!("must be no later than {current}")));
+    }
+    Ok((month < current).then_some(month))
 }
 
 /// Log in now. Success ends a suspension.

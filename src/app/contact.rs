@@ -28,7 +28,7 @@ pub fn admin_token(config: &Config) -> io::Result<Secret> {
     if let Ok(token) = stored_token(dir) {
         return Ok(token);
     }
-    let token = Secret::generate("wmea_")?;
+    let token = Secret::generate(config::ADMIN_KEY_PREFIX)?;
     if let Err(error) = write(&dir.join(TOKEN_FILE), token.expose()) {
         warn!(%error, dir = %dir.display(), "cannot store the admin token; set admin.token to use the admin routes");
     }

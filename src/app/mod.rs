@@ -19,6 +19,7 @@ use crate::admin::{Admin, Parts};
 use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
 use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
+use crate::identity::Issuers;
 use crate::net::{Connector, Pool, Server, Timeouts};
 use crate::proxy::{Canary, Proxy, Sharing, Upstream};
 use crate::store::{Envelope, Role, Store};
@@ -76,7 +77,7 @@ impl App {
         }
         let parts =
             assemble(&config, store.clone(), sharing, limits.requests, &clock, &mut tasks).await?;
-        let admin = Admin::new(parts.clone(), &contact::admin_token(&config)?);
+        let admin = Admin::new(parts.clone(), &config, &contact::admin_token(&config)?);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
         service_port.set_idle_timeout(config.server.idle_timeout);
@@ -155,6 +156,7 @@ async fn assemble(
 ) -> Result<Parts, Error> {
     let settings = &config.upstream;
     let metrics = Metrics::new();
+    let issuers = Issuers::new(config, metrics.clone(), clock.clone())?;
     let connector = Connector::upstream(settings)?;
     let auth = AuthClient::new(settings, &config.account.username, connector.clone());
     let (tokens, keeper) = token::start(token::Parts {
@@ -167,7 +169,8 @@ async fn assemble(
         role: Role::Owner,
     })
     .await?;
-    let clients = Clients::new(&config.clients, metrics.clone(), store.clone(), clock.clone());
+    let clients =
+        Clients::new(config, issuers.clone(), metrics.clone(), store.clone(), clock.clone());
     let timeouts = Timeouts { response: settings.response_timeout, idle: settings.idle_timeout };
     let api = Pool::new(settings.api.clone(), connector.clone(), Some(timeouts));
     let ledger = Ledger::open(clients.clone(), store.clone(), clock.clone()).await;
@@ -191,7 +194,17 @@ async fn assemble(
         connector,
     };
     let proxy = Proxy::new(config, clients.clone(), Arc::new(upstream), &sharing, max_requests);
-    Ok(Parts { proxy, sharing, tokens, clients, ledger, quota, metrics, clock: clock.clone() })
+    Ok(Parts {
+        proxy,
+        sharing,
+        tokens,
+        issuers,
+        clients,
+        ledger,
+        quota,
+        metrics,
+        clock: clock.clone(),
+    })
 }
 
 /// Carries them out here, whichever replica was told.

@@ -57,13 +57,12 @@ impl Reloader {
 
     async fn reload(&mut self, asked: bool) {
         let sources = self.sources.clone();
-        let address = self.running.service_port.address;
+        let issuers = self.running.parts.issuers.clone();
         let old = self.running.config.load_full();
         let store = self.running.store.clone();
         let lookups = self.running.parts.sharing.cache.clone();
         let load = move || {
-            let new = Config::load(&sources)?;
-            new.check_exposure(address)?;
+            let new = Config::read(&sources)?;
             // It only reads the settings. They must be sound before the first of them is applied.
             CacheRedis::open(&new)?;
             if store.is_remote() {
@@ -83,6 +82,7 @@ impl Reloader {
             {
                 redis.configure(url, new.cache.redis_ca.as_deref())?;
             }
+            issuers.configure(&new).map_err(|error| config::Error(error.to_string()))?;
             Ok(new)
         };
         let loaded = blocking(move || Ok(load()))
@@ -113,7 +113,7 @@ impl Reloader {
         let Running { config, store, parts, admin, service_port, admin_port } = &*self.running;
         let old = config.load_full();
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
-        if changed.is_empty() && !always {
+        if changed.is_empty() && old.warnings == new.warnings && !always {
             // For its files' stamps.
             config.store(Arc::new(new));
             return false;
@@ -133,9 +133,8 @@ impl Reloader {
         service_port.set_idle_timeout(new.server.idle_timeout);
         admin_port.set_idle_timeout(new.server.idle_timeout);
         log::set_filter(&new.log.filter);
-        if new.admin.token != old.admin.token {
-            let _ = contact::admin_token(&new).map(|token| admin.set_token(&token));
-        }
+        let token = (new.admin.token != old.admin.token).then(|| contact::admin_token(&new).ok());
+        admin.configure(&new, token.flatten().as_ref());
         // Another account's password, tried on this one, would lock it.
         let same_account = (&new.account.username, &new.upstream.auth)
             == (&self.first.account.username, &self.first.upstream.auth);

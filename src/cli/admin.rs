@@ -6,15 +6,17 @@ use serde_json::{Value, json};
 use super::args::{Action, AdminArgs};
 use super::port::{AdminPort, refusal_to_error};
 use super::prompt::{new_password, secret};
-use super::{report, say};
+use super::{report, say, usage};
 use crate::app::Error;
-use crate::config::Sources;
+use crate::clients::Month;
+use crate::config::{self, Sources};
 
 pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
+    let query = query(&args.action)?;
     let port = AdminPort::find(sources, args.url.as_deref()).await?;
     let token = port.token()?;
     let (method, route, body, done) = request(&args.action)?;
-    let reply = port.call(&token, method, route, body).await?;
+    let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
     if args.json {
         let (Ok(document) | Err(document)) = &reply;
         say(format_args!("{document:#}"));
@@ -22,7 +24,9 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
     let reply = reply.map_err(|refusal| refusal_to_error(&refusal))?;
     if !args.json {
         let text = match args.action {
-            Action::Usage => serde_json::from_value(reply).map(|usage| report::usage(&usage)),
+            Action::Usage { .. } => {
+                serde_json::from_value(reply).map(|usage| usage::report(&usage))
+            }
             _ => serde_json::from_value(reply).map(|status| report::status(&status)),
         };
         let text = text.map_err(|_| {
@@ -36,13 +40,19 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
     Ok(())
 }
 
+fn query(action: &Action) -> Result<String, config::Error> {
+    let Action::Usage { month: Some(month) } = action else { return Ok(String::new()) };
+    let month = month.parse::<Month>().map_err(|rule| config::Error(format!("--month {rule}")))?;
+    Ok(format!("?month={month}"))
+}
+
 /// The method, route and body, and what to say once it has worked.
 fn request(action: &Action) -> Result<(Method, &'static str, Value, Option<&'static str>), Error> {
     let post = |route, body, done| (Method::POST, route, body, Some(done));
     let changed = "The password is changed.";
     Ok(match action {
         Action::Status => (Method::GET, "status", Value::Null, None),
-        Action::Usage => (Method::GET, "usage", Value::Null, None),
+        Action::Usage { .. } => (Method::GET, "usage", Value::Null, None),
         Action::ClearCache => (Method::DELETE, "cache", Value::Null, Some("The caches are empty.")),
         Action::Login { password: false } => post("login", Value::Null, "Logged in."),
         Action::Login { password: true } => {

@@ -16,15 +16,24 @@ Examples:
 Any setting can come from the environment: server.listen is WME_PROXY__SERVER__LISTEN.
 Exit status 2 means bad usage or settings, 1 any other failure.";
 
+const KEY_EXAMPLES: &str = "\
+Examples:
+  wme-proxy key search --apis metadata,on_demand
+  KEY=$(wme-proxy key search --append proxy.toml)
+  wme-proxy key alice --admin read --json
+
+The settings hold only the key's hash. To rotate a key, list both hashes in key_sha256 for a while.";
+
 const ADMIN_EXAMPLES: &str = "\
 Examples:
   wme-proxy admin status
   wme-proxy admin token-revoke --suspend
   printf '%s\\n' \"$OLD\" \"$NEW\" | wme-proxy admin change-password
-  wme-proxy admin usage --json
+  wme-proxy admin usage --month 2026-11 --json
 
 Secrets are asked for at a hidden prompt, or read from standard input, one on each line.
-On another machine, give --url and set WME_PROXY__ADMIN__TOKEN.";
+On another machine, give --url and set WME_PROXY__ADMIN__TOKEN.
+A named admin puts its own key or token there.";
 
 /// An authenticating reverse proxy for the Wikimedia Enterprise APIs
 #[derive(Parser)]
@@ -55,15 +64,9 @@ pub enum Command {
     },
     /// Exit with 0 if the local proxy is ready
     Health,
-    /// Make a client key and print the settings for it
-    Key {
-        /// The service's name, as logs and usage will show it
-        #[arg(default_value = "my-service")]
-        name: String,
-        /// Any of metadata, on_demand, snapshots, batches, realtime, other [default: all]
-        #[arg(long, value_name = "LIST")]
-        apis: Option<String>,
-    },
+    /// Make a key for a service or an admin, and the settings for it
+    #[command(after_help = KEY_EXAMPLES)]
+    Key(KeyArgs),
     /// Manage a running proxy: status, tokens, passwords, usage, caches
     #[command(after_help = ADMIN_EXAMPLES)]
     Admin(AdminArgs),
@@ -90,6 +93,25 @@ pub struct SandboxArgs {
 }
 
 #[derive(clap::Args)]
+pub struct KeyArgs {
+    /// The service's or admin's name, as logs and usage will show it
+    #[arg(default_value = "my-service")]
+    pub name: String,
+    /// Any of metadata, on_demand, snapshots, batches, realtime, other [default: all]
+    #[arg(long, value_name = "LIST")]
+    pub apis: Option<String>,
+    /// Make an admin with this role instead: read or write
+    #[arg(long, value_name = "ROLE", conflicts_with = "apis")]
+    pub admin: Option<String>,
+    /// Add the section to this settings file, and print only the key
+    #[arg(long, value_name = "FILE")]
+    pub append: Option<PathBuf>,
+    /// Print name, key, key_sha256 and section as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(clap::Args)]
 pub struct AdminArgs {
     /// Print the reply as JSON
     #[arg(long, global = true)]
@@ -105,8 +127,12 @@ pub struct AdminArgs {
 pub enum Action {
     /// Show how the token stands, and what to do if it is not ready
     Status,
-    /// Show the account's quota and this month's use by client
-    Usage,
+    /// Show the account's quota and a month's use by client
+    Usage {
+        /// Show an earlier month
+        #[arg(long, value_name = "YYYY-MM")]
+        month: Option<String>,
+    },
     /// Log in now; this ends a suspension
     Login {
         /// Ask for a password instead of using the configured one

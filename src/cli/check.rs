@@ -10,7 +10,8 @@ use http::uri::PathAndQuery;
 use super::say;
 use crate::app::Error;
 use crate::clock::{Clock, secs};
-use crate::config::{Config, Origin, Sources};
+use crate::config::{Config, Issuer, KeySource, Origin, Sources};
+use crate::identity::Fetcher;
 use crate::net::{Connector, Outbound, Pool, SendError, Timeouts};
 use crate::proxy::{Failure, Sharing};
 use crate::store::{Envelope, Role, Store};
@@ -31,6 +32,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let upstream = &config.upstream;
     for line in upstream.egress.describe(&upstream.origins()) {
         say(format_args!("# {line}"));
+    }
+    for warning in &config.warnings {
+        say(format_args!("# Warning: {warning}"));
     }
     if !online {
         return Ok(());
@@ -77,6 +81,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         (upstream.realtime.to_string(), realtime),
     ];
     results.extend(shared_caches(&sharing).await);
+    for issuer in &config.issuers {
+        results.push((format!("issuers.{}", issuer.name), keys_of(issuer, &config).await));
+    }
     for (what, result) in &results {
         match result {
             Ok(note) => say(format_args!("# ok      {what}: {note}")),
@@ -121,6 +128,13 @@ async fn shared_caches(sharing: &Sharing) -> Vec<(String, Result<&'static str, M
     let result =
         |cache| sharing.error_of(cache).map_or(Ok("works"), |error| Err(Miss::Failed(error)));
     configured.into_iter().flatten().map(|(key, cache)| (key.to_owned(), result(cache))).collect()
+}
+
+async fn keys_of(issuer: &Issuer, config: &Config) -> Result<&'static str, Miss> {
+    let KeySource::Discovery(discovery) = &issuer.keys else { return Ok("has its keys in a file") };
+    let fetcher = Fetcher::new(issuer, discovery, &config.upstream.egress);
+    let keys = fetcher.map_err(|error| Miss::Failed(error.to_string()))?.fetch().await;
+    keys.map(|_| "publishes its keys").map_err(|error| Miss::Failed(error.to_string()))
 }
 
 /// Neither path counts against a quota.

@@ -1,9 +1,7 @@
-//! The status and the usage, for people.
+//! The status, for people.
 
-use bytesize::ByteSize;
 use jiff::Timestamp;
 
-use crate::clients::Usage;
 use crate::clock::roughly;
 use crate::telemetry::log::printable;
 use crate::telemetry::{Recent, SharedSelection};
@@ -30,8 +28,13 @@ pub fn status(status: &Status) -> String {
     let mut lines = vec![facts.join("; ")];
     lines.extend(recent(&status.recent));
     lines.extend(status.streams.busiest.iter().map(selection));
-    let errors =
-        [&status.last_error, &status.store_error, &status.upstream_error, &status.cache_error];
+    let errors = [
+        &status.last_error,
+        &status.store_error,
+        &status.upstream_error,
+        &status.cache_error,
+        &status.issuer_error,
+    ];
     lines.extend(errors.into_iter().flatten().map(|error| format!("error: {error}")));
     lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.extend(status.advice.clone());
@@ -61,57 +64,4 @@ fn selection(one: &SharedSelection) -> String {
 
 fn counted(count: u64, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
-}
-
-pub fn usage(usage: &Usage) -> String {
-    let of = |used, limit: Option<u64>| {
-        limit.map_or(format!("{used} (no limit)"), |limit| format!("{used} of {limit}"))
-    };
-    let quota: Vec<_> = usage
-        .quota
-        .iter()
-        .map(|(name, quota)| format!("{name} {}", of(quota.used, quota.limit)))
-        .collect();
-    let quota = match (&usage.quota_error, quota.is_empty()) {
-        (_, false) => quota.join("; "),
-        (Some(error), true) => format!("unknown ({error})"),
-        (None, true) => "not read yet".to_owned(),
-    };
-    let mut lines = vec![
-        format!("Usage in {} (UTC), until {}", usage.month, usage.resets_at),
-        format!("Account quota: {quota}"),
-    ];
-
-    let by_api = usage.clients.iter().flat_map(|(name, client)| {
-        client.apis.iter().map(move |(api, figures)| (name.as_str(), api.as_str(), figures))
-    });
-    let by_day = usage.days.iter().map(|(date, day)| (date.as_str(), "", &day.total));
-    let width = usage.clients.keys().map(String::len).fold(10, usize::max);
-    let row = |[name, api, a, b, c, d, e]: [&str; 7]| {
-        format!("{name:<width$}  {api:<9}  {a:>9}  {b:>8}  {c:>10}  {d:>14}  {e:>11}")
-    };
-    let tables: [(_, _, Vec<_>); 2] = [
-        ("client", "api", by_api.chain([("total", "", &usage.total)]).collect()),
-        ("day", "", by_day.collect()),
-    ];
-    for (first, second, rows) in tables.into_iter().filter(|(.., rows)| !rows.is_empty()) {
-        lines.extend([
-            String::new(),
-            row([first, second, "requests", "counted", "bytes", "saved requests", "saved bytes"]),
-        ]);
-        lines.extend(rows.into_iter().map(|(name, api, figures)| {
-            let [requests, counted, saved] =
-                [figures.requests, figures.counted, figures.saved_requests]
-                    .map(|count| count.to_string());
-            let [bytes, saved_bytes] =
-                [figures.bytes, figures.saved_bytes].map(|bytes| ByteSize(bytes).to_string());
-            row([name, api, &requests, &counted, &bytes, &saved, &saved_bytes])
-        }));
-    }
-    for (name, client) in &usage.clients {
-        lines.extend(client.budgets.iter().map(|(quota, budget)| {
-            format!("Budget of {name}: {quota} {}", of(budget.used, budget.limit))
-        }));
-    }
-    lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")
 }

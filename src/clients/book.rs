@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::meter::name;
 use crate::store::{Change, Counts, Tallies, Tally};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Book(BTreeMap<String, Counter>);
 
 #[derive(Clone, Copy, Default)]

@@ -7,11 +7,12 @@ use super::meter::name;
 use super::{Client, Ledger};
 use crate::config::Quota;
 
-/// How many requests of one quota a client may have counted in a month.
+/// How many requests of one quota, or how many bytes, a client may have upstream count in a month.
 #[derive(Clone)]
 pub struct Budget {
-    client: Arc<Client>,
-    pub quota: Quota,
+    pub(super) client: Arc<Client>,
+    /// `None` for bytes.
+    quota: Option<Quota>,
     pub limit: u64,
 }
 
@@ -26,7 +27,21 @@ pub struct Booking {
 impl Budget {
     pub fn of(client: &Arc<Client>, quota: Quota) -> Option<Self> {
         let limit = client.settings.budget[quota as usize]?;
-        Some(Self { client: client.clone(), quota, limit })
+        Some(Self { client: client.clone(), quota: Some(quota), limit })
+    }
+
+    pub fn of_bytes(client: &Arc<Client>) -> Option<Self> {
+        let limit = client.meter.byte_budget()?;
+        Some(Self { client: client.clone(), quota: None, limit })
+    }
+
+    pub fn is_of_bytes(&self) -> bool {
+        self.quota.is_none()
+    }
+
+    /// The last word of its setting.
+    pub fn name(&self) -> &'static str {
+        self.quota.map_or(name::BYTES, Quota::name)
     }
 
     pub fn client_name(&self) -> &str {
@@ -34,14 +49,17 @@ impl Budget {
     }
 
     pub(super) fn spent(&self) -> String {
-        name::spent(self.client_name(), self.quota)
+        name::spent(self.client_name(), self.name())
     }
 
     pub(super) fn refunded(&self) -> String {
-        name::refunded(self.client_name(), self.quota)
+        name::refunded(self.client_name(), self.name())
     }
 
     pub(super) fn used(&self, book: &Book) -> u64 {
+        if self.is_of_bytes() {
+            return book.value(&self.spent()).saturating_add(self.client.meter.uncollected_bytes());
+        }
         book.value(&self.spent()).saturating_sub(book.value(&self.refunded()))
     }
 }

@@ -1,4 +1,4 @@
-//! The month's counts: budgets, which are exact, and usage, which is stored every few seconds.
+//! The month's counts: budgets of requests, which are exact, and all else, which is stored every few seconds.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::book::{Book, Scope};
 use super::meter::name;
-use super::{Booking, Budget, Clients};
-use crate::clock::{Clock, Time, secs};
-use crate::config::Quota;
+use super::{Booking, Budget, Client, Clients, Month};
+use crate::clock::{Clock, secs};
+use crate::config::{Api, Quota, section_name};
 use crate::store::{self, Counts, Spend, Store};
 use crate::sync::lock;
 
@@ -73,6 +73,29 @@ impl Ledger {
         self.book(&self.month(), |book| budget.used(book))
     }
 
+    /// The client's budget of bytes, if it has one and that is spent.
+    pub fn spent_bytes(&self, client: &Arc<Client>) -> Option<Budget> {
+        Budget::of_bytes(client).filter(|budget| self.used(budget) >= budget.limit)
+    }
+
+    /// For a client that has no budget of bytes now, it never ends.
+    pub async fn until_bytes_are_spent(&self, client: &Arc<Client>) -> Budget {
+        while client.meter.byte_budget().is_some() {
+            let spent = client.meter.bytes_spent.notified();
+            match self.spent_bytes(client) {
+                Some(budget) => return budget,
+                None => spent.await,
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// For a client that is known only by name, as its request may be on another replica.
+    pub fn charge(&self, client: &str, api: Api, bytes: u64) {
+        let is_a_name = client == "anonymous" || section_name(client).is_ok();
+        self.clients.meter(if is_a_name { client } else { "-" }).charge(api, bytes);
+    }
+
     /// This month's counted requests through the proxy.
     pub fn counted(&self, quota: Quota) -> u64 {
         self.collect();
@@ -86,6 +109,15 @@ impl Ledger {
     pub(super) fn counts(&self) -> Counts {
         self.collect();
         self.book(&self.month(), |book| book.values())
+    }
+
+    /// Every counter of a month that is over.
+    pub(super) async fn earlier_counts(&self, month: Month) -> store::Result<Counts> {
+        let month = month.to_string();
+        let stored = self.store.counts(&month, None).await?;
+        let mut book = lock(&self.books).get(&month).cloned().unwrap_or_default();
+        book.learn(stored);
+        Ok(book.values())
     }
 
     /// Takes one request from a budget; `None` if it is spent.
@@ -143,11 +175,19 @@ impl Ledger {
         let is_restoring = last.restoring_until.is_some_and(|until| Instant::now() < until);
         let holds_back = is_restoring && how != Flush::Last && !self.store.is_alone();
         let scope = if holds_back { Scope::Restorations } else { Scope::Everything };
+        self.end_spent_streams();
 
         last.failed = read.is_err();
         let months: Vec<_> = lock(&self.books).keys().cloned().collect();
         for month in months {
             last.failed |= self.write(&month, scope).await.is_err();
+        }
+    }
+
+    /// A busy stream notices by itself, at its next event.
+    fn end_spent_streams(&self) {
+        for budget in self.clients.all().iter().filter_map(|client| self.spent_bytes(client)) {
+            budget.client.meter.bytes_spent.notify_waiters();
         }
     }
 
@@ -191,7 +231,7 @@ impl Ledger {
     fn collect(&self) {
         let now = self.clock.now();
         let meters = self.clients.meters();
-        self.book(&month_of(now), |book| {
+        self.book(&Month::of(now).to_string(), |book| {
             for meter in meters {
                 meter.collect(now.date().day(), |name, amount| book.add(&name, amount));
             }
@@ -199,7 +239,7 @@ impl Ledger {
     }
 
     fn month(&self) -> String {
-        month_of(self.clock.now())
+        Month::of(self.clock.now()).to_string()
     }
 
     fn book<T>(&self, month: &str, work: impl FnOnce(&mut Book) -> T) -> T {
@@ -209,9 +249,4 @@ impl Ledger {
         }
         work(books.entry(month.to_owned()).or_default())
     }
-}
-
-pub(super) fn month_of(time: Time) -> String {
-    let date = time.date();
-    format!("{:04}-{:02}", date.year(), date.month())
 }

@@ -7,6 +7,9 @@ use super::rate::Schedule;
 use crate::config::{Api, Quota};
 use crate::telemetry::{Metrics, Series};
 
+const NO_BUDGET: u64 = u64::MAX;
+
+/// What is kept of a client over reloads.
 pub struct Meter {
     pub(super) name: String,
     pub(super) schedule: Schedule,
@@ -21,6 +24,10 @@ pub struct Meter {
     counted: [AtomicU64; 3],
     /// The counted requests that no budget has booked.
     unbooked: [AtomicU64; 3],
+    /// Here rather than in the settings, so that a running stream sees it change.
+    byte_budget: AtomicU64,
+    /// Wakes the streams that must end.
+    pub(super) bytes_spent: tokio::sync::Notify,
     series: [OnceLock<Series>; Api::ALL.len()],
     label: String,
     metrics: Arc<Metrics>,
@@ -33,11 +40,15 @@ pub enum Figure {
     Bytes,
     SavedRequests,
     SavedBytes,
+    UpstreamBytes,
 }
 
 /// The names of stored counters. They are part of the usage format.
 pub(super) mod name {
     use super::{Api, Figure, Quota};
+
+    /// The budget of bytes. The others have the name of their quota.
+    pub const BYTES: &str = "bytes";
 
     pub fn figure(day: i8, client: &str, api: Api, figure: Figure) -> String {
         format!("use/{day}/{client}/{}/{}", api.name(), figure.name())
@@ -47,12 +58,12 @@ pub(super) mod name {
         format!("quota/{day}/{}", quota.name())
     }
 
-    pub fn spent(client: &str, quota: Quota) -> String {
-        format!("spent/{client}/{}", quota.name())
+    pub fn spent(client: &str, budget: &str) -> String {
+        format!("spent/{client}/{budget}")
     }
 
-    pub fn refunded(client: &str, quota: Quota) -> String {
-        format!("refunded/{client}/{}", quota.name())
+    pub fn refunded(client: &str, budget: &str) -> String {
+        format!("refunded/{client}/{budget}")
     }
 
     pub fn is_budget(name: &str) -> bool {
@@ -61,11 +72,18 @@ pub(super) mod name {
 }
 
 impl Figure {
-    pub(super) const ALL: [Self; 5] =
-        [Self::Requests, Self::Counted, Self::Bytes, Self::SavedRequests, Self::SavedBytes];
+    pub(super) const ALL: [Self; 6] = [
+        Self::Requests,
+        Self::Counted,
+        Self::Bytes,
+        Self::SavedRequests,
+        Self::SavedBytes,
+        Self::UpstreamBytes,
+    ];
 
     pub(super) fn name(self) -> &'static str {
-        ["requests", "counted", "bytes", "saved_requests", "saved_bytes"][self as usize]
+        ["requests", "counted", "bytes", "saved_requests", "saved_bytes", "upstream_bytes"]
+            [self as usize]
     }
 }
 
@@ -81,6 +99,8 @@ impl Meter {
             figures: Default::default(),
             counted: Default::default(),
             unbooked: Default::default(),
+            byte_budget: NO_BUDGET.into(),
+            bytes_spent: tokio::sync::Notify::new(),
             series: Default::default(),
             label: label.to_owned(),
             metrics,
@@ -98,6 +118,25 @@ impl Meter {
         self.unbooked[quota as usize].fetch_add(u64::from(!booked), Relaxed);
     }
 
+    /// Notes bytes that upstream sent for this client.
+    pub fn charge(&self, api: Api, bytes: u64) {
+        self.add(api, Figure::UpstreamBytes, bytes);
+        self.series(api).fetched(bytes);
+    }
+
+    pub(super) fn byte_budget(&self) -> Option<u64> {
+        Some(self.byte_budget.load(Relaxed)).filter(|limit| *limit != NO_BUDGET)
+    }
+
+    pub(super) fn set_byte_budget(&self, limit: Option<u64>) {
+        self.byte_budget.store(limit.unwrap_or(NO_BUDGET), Relaxed);
+    }
+
+    /// What was charged since the last collection.
+    pub(super) fn uncollected_bytes(&self) -> u64 {
+        self.figures.iter().map(|api| api[Figure::UpstreamBytes as usize].load(Relaxed)).sum()
+    }
+
     pub fn series(&self, api: Api) -> &Series {
         self.series[api as usize].get_or_init(|| self.metrics.series(&self.label, api.name()))
     }
@@ -110,6 +149,9 @@ impl Meter {
         {
             if let Some(amount) = take(&self.figures[api as usize][figure as usize]) {
                 add(name::figure(day, &self.name, api, figure), amount);
+                if matches!(figure, Figure::UpstreamBytes) {
+                    add(name::spent(&self.name, name::BYTES), amount);
+                }
             }
         }
         for quota in Quota::ALL {
@@ -117,7 +159,7 @@ impl Meter {
                 add(name::quota(day, quota), amount);
             }
             if let Some(amount) = take(&self.unbooked[quota as usize]) {
-                add(name::spent(&self.name, quota), amount);
+                add(name::spent(&self.name, quota.name()), amount);
             }
         }
     }

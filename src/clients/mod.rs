@@ -1,28 +1,34 @@
-//! The services behind the proxy: their keys, permissions, rates, budgets and usage.
+//! The services behind the proxy: their credentials, permissions, rates, budgets and usage.
 
 mod book;
 mod budget;
 mod ledger;
 mod meter;
+mod month;
+mod pass;
 mod quota;
 mod rate;
 mod usage;
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 pub use budget::{Booking, Budget};
-use http::{HeaderMap, header};
 pub use ledger::{Flush, Ledger};
 pub use meter::{Figure, Meter};
+pub use month::{Month, next_month};
+pub use pass::Pass;
+use pass::Passes;
 pub use quota::AccountQuota;
 pub use rate::{Pacer, Patience};
-pub use usage::{Usage, next_month};
+pub use usage::{Allowance, Figures, Usage};
 
 use crate::clock::Clock;
-use crate::config::{self, Api, MAX_CLIENTS, Quota, sha256};
+use crate::config::{self, Config, MAX_CLIENTS, Quota};
+use crate::identity::{Directory, Issuers, Proof, Refusal};
 use crate::store::Store;
 use crate::store::rate::Rate;
 use crate::sync::lock;
@@ -30,72 +36,97 @@ use crate::telemetry::Metrics;
 
 const MAX_QUEUEING: Duration = Duration::from_secs(60);
 
+/// All clients, as the settings have them now.
 pub struct Clients {
-    table: ArcSwap<Table>,
+    roster: ArcSwap<Roster>,
+    passes: Mutex<Passes>,
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
+    /// It began on loopback with no clients, and has had none since.
+    was_always_open: AtomicBool,
+    issuers: Arc<Issuers>,
     metrics: Arc<Metrics>,
     store: Arc<Store>,
     clock: Clock,
 }
 
+/// One client, as of one reading of the settings.
 pub struct Client {
     pub settings: config::Client,
     pub meter: Arc<Meter>,
 }
 
-enum Table {
-    /// No clients are defined, and every caller is this one.
-    Anonymous(Arc<Client>),
-    ByKeyHash(HashMap<[u8; 32], Arc<Client>>),
+struct Roster {
+    clients: Vec<Arc<Client>>,
+    directory: Directory<Arc<Pass>>,
+    /// Every caller's, while the proxy is open to all.
+    anonymous: Option<Arc<Pass>>,
 }
 
 impl Clients {
     pub fn new(
-        settings: &[config::Client],
+        config: &Config,
+        issuers: Arc<Issuers>,
         metrics: Arc<Metrics>,
         store: Arc<Store>,
         clock: Clock,
     ) -> Arc<Self> {
-        let table = ArcSwap::from_pointee(Table::ByKeyHash(HashMap::new()));
-        let clients = Self { table, meters: Mutex::default(), metrics, store, clock };
-        clients.configure(settings);
+        let directory = Directory::new(&issuers, []);
+        let clients = Self {
+            roster: ArcSwap::from_pointee(Roster {
+                clients: Vec::new(),
+                directory,
+                anonymous: None,
+            }),
+            passes: Mutex::default(),
+            meters: Mutex::default(),
+            was_always_open: config.server.listener.is_on_loopback().into(),
+            issuers,
+            metrics,
+            store,
+            clock,
+        };
+        clients.configure(config);
         Arc::new(clients)
     }
 
-    pub fn configure(&self, settings: &[config::Client]) {
-        let client = |settings: config::Client| {
-            Arc::new(Client { meter: self.meter(&settings.name), settings })
-        };
-        let table = if settings.is_empty() {
-            Table::Anonymous(client(config::Client {
-                name: "anonymous".to_owned(),
-                apis: Api::ALL.to_vec(),
-                key_sha256: [0; 32],
-                rate: None,
-                budget: [None; 3],
-            }))
-        } else {
-            Table::ByKeyHash(
-                settings
-                    .iter()
-                    .map(|settings| (settings.key_sha256, client(settings.clone())))
-                    .collect(),
-            )
-        };
-        self.table.store(Arc::new(table));
+    /// It ends the running requests that the new settings would refuse.
+    pub fn configure(&self, config: &Config) {
+        let has_none = config.clients.is_empty();
+        let was_always_open = self.was_always_open.fetch_and(has_none, Relaxed);
+        let is_open = has_none && (was_always_open || config.server.allow_anonymous);
+        let settings =
+            config.clients.iter().cloned().chain(is_open.then(config::Client::anonymous));
+        let clients: Vec<_> = settings.map(|settings| self.client(settings)).collect();
+
+        let mut passes = lock(&self.passes);
+        let mut new = Passes::default();
+        let mut holders = Vec::new();
+        for client in &clients {
+            for credential in &client.settings.credentials {
+                holders.push((credential.clone(), new.issue(client, Some(credential), &passes)));
+            }
+        }
+        let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, &passes));
+        let directory = Directory::new(&self.issuers, holders);
+        self.roster.store(Arc::new(Roster { clients, directory, anonymous }));
+        passes.give_way_to(new);
     }
 
-    /// The look-up is by hash, so its timing tells nothing about a key.
-    pub fn identify(&self, key: Option<&str>) -> Option<Arc<Client>> {
-        match &**self.table.load() {
-            Table::Anonymous(client) => Some(client.clone()),
-            Table::ByKeyHash(clients) => clients.get(&sha256(key?.as_bytes())).cloned(),
+    pub async fn identify(&self, credential: &[u8]) -> Result<Proof<Arc<Pass>>, Refusal> {
+        if let Some(proof) = self.roster.load().recall(credential) {
+            return Ok(proof);
         }
+        Box::pin(self.roster.load_full().directory.identify(credential)).await
     }
 
     pub fn is_anonymous(&self) -> bool {
-        matches!(**self.table.load(), Table::Anonymous(_))
+        self.roster.load().anonymous.is_some()
+    }
+
+    /// Whether a reload has left no client, and so nobody gets in.
+    pub fn is_closed(&self) -> bool {
+        self.roster.load().clients.is_empty()
     }
 
     /// Takes a turn under the client's own rate, or says how long until there is one. A second's
@@ -126,15 +157,19 @@ impl Clients {
     /// Every budget that any client has.
     pub fn budgets(&self) -> Vec<Budget> {
         let clients = self.all();
-        let of = |client: &Arc<Client>| Quota::ALL.map(|quota| Budget::of(client, quota));
+        let of_requests = |client| Quota::ALL.map(|quota| Budget::of(client, quota));
+        let of = |client| of_requests(client).into_iter().chain([Budget::of_bytes(client)]);
         clients.iter().flat_map(of).flatten().collect()
     }
 
+    fn client(&self, settings: config::Client) -> Arc<Client> {
+        let meter = self.meter(&settings.name);
+        meter.set_byte_budget(settings.byte_budget);
+        Arc::new(Client { settings, meter })
+    }
+
     fn all(&self) -> Vec<Arc<Client>> {
-        match &**self.table.load() {
-            Table::Anonymous(client) => vec![client.clone()],
-            Table::ByKeyHash(clients) => clients.values().cloned().collect(),
-        }
+        self.roster.load().clients.clone()
     }
 
     fn meters(&self) -> Vec<Arc<Meter>> {
@@ -155,8 +190,11 @@ impl Clients {
     }
 }
 
-/// The token in `Authorization: Bearer …`.
-pub fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+impl Roster {
+    fn recall(&self, credential: &[u8]) -> Option<Proof<Arc<Pass>>> {
+        match &self.anonymous {
+            Some(pass) => Some(Proof { holder: pass.clone(), ends_at: None }),
+            None => self.directory.recall(credential),
+        }
+    }
 }

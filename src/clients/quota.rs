@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use tracing::debug;
 
-use super::Ledger;
-use super::ledger::month_of;
 use super::usage::Allowance;
+use super::{Ledger, Month};
 use crate::clock::{Clock, Time, secs};
 use crate::config::{Quota, Secret};
 use crate::sync::lock;
@@ -99,7 +98,7 @@ impl AccountQuota {
     fn reported(&self, quota: Quota) -> Option<(u64, Option<u64>)> {
         let reading = lock(&self.reading);
         let (at, quotas) = reading.last.as_ref()?;
-        (month_of(*at) == month_of(self.clock.now())).then(|| quotas.used_and_limit(quota))
+        (Month::of(*at) == Month::of(self.clock.now())).then(|| quotas.used_and_limit(quota))
     }
 
     async fn poll_briefly(self: &Arc<Self>, unless_within: Duration) {

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::ledger::month_of;
-use super::{AccountQuota, Clients, Ledger};
-use crate::clock::{Time, days};
+use super::{AccountQuota, Clients, Ledger, Month};
+use crate::clock::Time;
 use crate::config::Quota;
+use crate::store::{self, Counts};
 
-/// This calendar month, in UTC.
-#[derive(Serialize, Deserialize, ToSchema)]
+/// A calendar month, in UTC. An earlier one has no quota and no budgets.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct Usage {
     #[schema(example = "2026-12")]
     pub month: String,
@@ -42,6 +42,7 @@ pub struct Allowance {
 pub struct ClientUsage {
     pub total: Figures,
     pub apis: BTreeMap<String, Figures>,
+    /// By quota, and `bytes`.
     pub budgets: BTreeMap<String, Allowance>,
     /// This client's totals by date.
     pub days: BTreeMap<String, Figures>,
@@ -65,6 +66,9 @@ pub struct Figures {
     pub saved_requests: u64,
     /// Bytes sent to callers that upstream did not have to send again.
     pub saved_bytes: u64,
+    /// Body bytes that upstream sent, which a paid account is billed for. Each counts for one client.
+    #[serde(default)]
+    pub upstream_bytes: u64,
 }
 
 impl Usage {
@@ -76,27 +80,36 @@ impl Usage {
             .filter_map(|quota| Some((quota.name().to_owned(), account.allowance(quota, ledger)?)));
         let spent = Quota::ALL.into_iter().filter(|quota| account.spent_limit(*quota).is_some());
         let mut usage = Self {
-            month: month_of(now),
-            now: now.to_string(),
-            resets_at: next_month(now).to_string(),
             quota: quota.collect(),
             quota_spent: spent.map(|quota| quota.name().to_owned()).collect(),
             quota_read_at: read_at.map(|at| at.to_string()),
             quota_error,
-            total: Figures::default(),
-            clients: BTreeMap::new(),
-            days: BTreeMap::new(),
+            ..Self::of_counts(Month::of(now), ledger.counts(), now)
         };
-        for (name, amount) in ledger.counts() {
-            usage.add(&name, amount);
-        }
         for client in clients.all() {
             usage.clients.entry(client.settings.name.clone()).or_default();
         }
         for budget in clients.budgets() {
             let allowance = Allowance { used: ledger.used(&budget), limit: Some(budget.limit) };
             let client = usage.clients.entry(budget.client_name().to_owned()).or_default();
-            client.budgets.insert(budget.quota.name().to_owned(), allowance);
+            client.budgets.insert(budget.name().to_owned(), allowance);
+        }
+        usage
+    }
+
+    pub async fn of_earlier(month: Month, ledger: &Ledger, now: Time) -> store::Result<Self> {
+        Ok(Self::of_counts(month, ledger.earlier_counts(month).await?, now))
+    }
+
+    fn of_counts(month: Month, counts: Counts, now: Time) -> Self {
+        let mut usage = Self {
+            month: month.to_string(),
+            now: now.to_string(),
+            resets_at: month.end().to_string(),
+            ..Self::default()
+        };
+        for (name, amount) in counts {
+            usage.add(&name, amount);
         }
         usage
     }
@@ -128,32 +141,9 @@ impl Figures {
             "bytes" => &mut self.bytes,
             "saved_requests" => &mut self.saved_requests,
             "saved_bytes" => &mut self.saved_bytes,
+            "upstream_bytes" => &mut self.upstream_bytes,
             _ => return,
         };
         *sum = sum.saturating_add(amount);
-    }
-}
-
-/// When budgets and quotas next reset.
-pub fn next_month(now: Time) -> Time {
-    let date = now.date();
-    let midnight = Time(now.0 - now.0 % 86_400_000);
-    midnight + days(u64::from((date.days_in_month() - date.day()).unsigned_abs()) + 1)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn months_end_by_the_calendar() {
-        for (now, reset) in [
-            ("2026-12-31T23:59:59Z", "2027-01-01T00:00:00Z"),
-            ("2028-02-01T00:00:00Z", "2028-03-01T00:00:00Z"),
-            ("2027-02-28T12:00:00Z", "2027-03-01T00:00:00Z"),
-        ] {
-            let now = Time(now.parse::<jiff::Timestamp>().unwrap().as_millisecond() as u64);
-            assert_eq!(next_month(now).to_string(), reset);
-        }
     }
 }

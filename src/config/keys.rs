@@ -1,7 +1,7 @@
 //! Every setting's name and default. `docs/configuration.md` is tested against this table.
 
 pub struct Key {
-    /// `NAME` stands for a client's name.
+    /// `NAME` stands for the name of a client, an admin or an issuer.
     pub name: &'static str,
     pub default: Option<&'static str>,
     /// Never shown, and has a `…_file` twin.
@@ -38,11 +38,24 @@ pub const KEYS: &[Key] = &[
     preset("upstream.max_wait", "10s").reloads(),
     secret("clients.NAME.key").reloads(),
     optional("clients.NAME.key_sha256").reloads(),
+    optional("clients.NAME.issuer").reloads(),
+    optional("clients.NAME.subject").reloads(),
     optional("clients.NAME.apis").reloads(),
     optional("clients.NAME.rate").reloads(),
     optional("clients.NAME.budget.on_demand").reloads(),
     optional("clients.NAME.budget.snapshots").reloads(),
     optional("clients.NAME.budget.chunks").reloads(),
+    optional("clients.NAME.budget.bytes").reloads(),
+    secret("admins.NAME.key").reloads(),
+    optional("admins.NAME.key_sha256").reloads(),
+    optional("admins.NAME.issuer").reloads(),
+    optional("admins.NAME.subject").reloads(),
+    optional("admins.NAME.role").reloads(),
+    optional("issuers.NAME.url").reloads(),
+    optional("issuers.NAME.audience").reloads(),
+    optional("issuers.NAME.ca_file").reloads(),
+    optional("issuers.NAME.token_file").reloads(),
+    optional("issuers.NAME.jwks_file").reloads(),
     preset("cache.max_size", "256MiB"),
     preset("cache.metadata_ttl", "1h"),
     preset("cache.on_demand_ttl", "0s"),
@@ -71,8 +84,8 @@ pub const KEYS: &[Key] = &[
 
 /// The entry for a full name such as `clients.search.key_file`.
 pub fn find(name: &str) -> Option<&'static Key> {
-    let name = match client_of(name) {
-        Some((_, rest)) => format!("clients.NAME.{rest}"),
+    let name = match Named::of(name) {
+        Some(Named { kind, setting, .. }) => format!("{kind}.NAME.{setting}"),
         None => name.to_owned(),
     };
     KEYS.iter().find(|key| {
@@ -80,9 +93,28 @@ pub fn find(name: &str) -> Option<&'static Key> {
     })
 }
 
-/// Splits `clients.search.rate` into `search` and `rate`.
-pub fn client_of(name: &str) -> Option<(&str, &str)> {
-    name.strip_prefix("clients.")?.split_once('.')
+/// A secret's `…_file` twin, or that twin's secret.
+pub fn twin(name: &str) -> Option<String> {
+    find(name).filter(|key| key.secret)?;
+    Some(name.strip_suffix("_file").map_or_else(|| format!("{name}_file"), str::to_owned))
+}
+
+/// The kinds of section that have a name.
+pub const NAMED: [&str; 3] = ["clients", "admins", "issuers"];
+
+/// A full name such as `clients.search.rate`, in its parts.
+pub struct Named<'a> {
+    pub kind: &'a str,
+    pub name: &'a str,
+    pub setting: &'a str,
+}
+
+impl<'a> Named<'a> {
+    pub fn of(key: &'a str) -> Option<Self> {
+        let (kind, rest) = key.split_once('.').filter(|(kind, _)| NAMED.contains(kind))?;
+        let (name, setting) = rest.split_once('.')?;
+        Some(Self { kind, name, setting })
+    }
 }
 
 /// The real key that a misspelt one most likely means.

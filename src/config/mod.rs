@@ -1,10 +1,14 @@
 //! Settings, parsed into valid types.
 
+mod admins;
 mod bucket;
 mod caches;
 mod clients;
+mod credentials;
 mod egress;
+pub mod file;
 mod header_names;
+mod issuers;
 pub mod keys;
 mod local;
 mod no_proxy;
@@ -13,19 +17,25 @@ mod reader;
 mod salvage;
 mod secret;
 mod sections;
+mod signing_keys;
 mod sources;
 mod text;
 
+pub use admins::{NamedAdmin, Role};
 pub use bucket::Bucket;
 pub use caches::{Cache, Downloads};
-pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis, client_name};
+pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis};
+pub use credentials::Credential;
+use credentials::Register;
 pub use egress::{Egress, ForwardProxy};
 pub use header_names::HeaderNames;
+pub use issuers::{Discovery, Issuer, KeySource};
 pub use local::{Local, local_url};
-pub use parse::{Origin, origin};
+pub use parse::{Origin, origin, section_name};
 use reader::{Listing, Reader};
-pub use secret::{Secret, random, sha256};
+pub use secret::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret, random, sha256};
 pub use sections::{Account, Admin, Listener, Log, Server, State, Streams, Upstream};
+pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
 
@@ -40,22 +50,38 @@ pub struct Config {
     pub admin: Admin,
     pub upstream: Upstream,
     pub clients: Vec<Client>,
+    pub admins: Vec<NamedAdmin>,
+    pub issuers: Vec<Issuer>,
     pub cache: Cache,
     pub downloads: Downloads,
     pub streams: Streams,
     pub state: State,
     pub log: Log,
     pub listing: Listing,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
 }
 
 impl Config {
+    /// The settings to start with.
     pub fn load(sources: &Sources) -> Result<Self, Error> {
+        let config = Self::read(sources)?;
+        config.check_exposure()?;
+        Ok(config)
+    }
+
+    /// The settings for a running proxy, which lets nobody in where a new one would not start.
+    pub fn read(sources: &Sources) -> Result<Self, Error> {
         let mut reader = Reader::new(sources)?;
         let admin = Admin::read(&mut reader)?;
-        let config = Self {
+        let egress = Egress::read(&sources.env);
+        let issuers = issuers::read(&mut reader, &egress)?;
+        let mut register = Register::new(&issuers, admin.token.as_ref());
+        let mut config = Self {
             server: Server::read(&mut reader)?,
-            upstream: Upstream::read(&mut reader, Egress::read(&sources.env))?,
-            clients: clients::read(&mut reader, admin.token.as_ref())?,
+            upstream: Upstream::read(&mut reader, egress)?,
+            clients: clients::read(&mut reader, &mut register)?,
+            admins: admins::read(&mut reader, &mut register)?,
             cache: Cache::read(&mut reader)?,
             downloads: Downloads::read(&reader, &sources.env)?,
             streams: Streams::read(&reader)?,
@@ -63,9 +89,11 @@ impl Config {
             log: Log::read(&reader)?,
             account: Account::read(&mut reader)?,
             admin,
+            issuers,
             listing: reader.into_listing(),
+            warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
-        config.check_exposure(config.server.listener.address)?;
+        config.warnings.extend(config.uncounted_downloads());
         Ok(config)
     }
 
@@ -77,8 +105,9 @@ impl Config {
     }
 
     /// Refuses to lend the account to a whole network by accident.
-    pub fn check_exposure(&self, address: std::net::SocketAddr) -> Result<(), Error> {
-        if address.ip().to_canonical().is_loopback()
+    fn check_exposure(&self) -> Result<(), Error> {
+        let address = self.server.listener.address;
+        if self.server.listener.is_on_loopback()
             || !self.clients.is_empty()
             || self.server.allow_anonymous
         {
@@ -88,5 +117,17 @@ impl Config {
             "listening on {address} with no clients would let anyone who can connect use the account; \
              define a client (`wme-proxy key NAME`) or set server.allow_anonymous = true"
         )))
+    }
+
+    fn uncounted_downloads(&self) -> Option<String> {
+        let downloads = |api: &Api| matches!(api, Api::Snapshots | Api::Batches | Api::Other);
+        let mut budgeted = self.clients.iter().filter(|client| client.byte_budget.is_some());
+        let name = &budgeted.find(|client| client.apis.iter().any(downloads))?.name;
+        (!self.downloads.follow).then(|| {
+            format!(
+                "clients.{name}.budget.bytes cannot count downloads, as they pass the proxy by. \
+                 Set downloads.redirects to follow."
+            )
+        })
     }
 }

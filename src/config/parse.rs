@@ -2,7 +2,7 @@
 //! secret was pasted into the wrong setting.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use http::Uri;
@@ -37,6 +37,12 @@ impl Origin {
         self.authority.host().trim_matches(['[', ']'])
     }
 
+    pub fn is_loopback(&self) -> bool {
+        let address = self.host().parse::<IpAddr>();
+        address.is_ok_and(|address| address.to_canonical().is_loopback())
+            || self.host().eq_ignore_ascii_case("localhost")
+    }
+
     pub fn port(&self) -> u16 {
         self.authority.port_u16().unwrap_or(if self.https { 443 } else { 80 })
     }
@@ -67,6 +73,23 @@ pub fn address(text: &str) -> Parsed<SocketAddr> {
     text.parse().map_err(
         |_| "must be an IP address and port, like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080",
     )
+}
+
+/// Names go into logs, metric labels and stored counters as they are.
+pub fn section_name(name: &str) -> Parsed<String> {
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let valid = plain && (1..=64).contains(&name.len()) && name != "anonymous" && name != "-";
+    valid
+        .then(|| name.to_owned())
+        .ok_or("a name is 1 to 64 letters, digits, - or _, and not `anonymous`")
+}
+
+/// A list like `["a", "b"]`, or else one item, which may have commas in it.
+pub fn one_or_many(text: &str) -> Parsed<Vec<String>> {
+    if !text.starts_with('[') {
+        return Ok(vec![text.to_owned()]);
+    }
+    serde_json::from_str(text).map_err(|_| r#"must be one value, or a list like ["a", "b"]"#)
 }
 
 pub fn flag(text: &str) -> Parsed<bool> {

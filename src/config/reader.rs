@@ -124,6 +124,15 @@ impl Reader {
             .ok_or_else(|| self.error(key, "must name a file of PEM certificates"))
     }
 
+    /// Certificates to trust.
+    pub fn authorities(&mut self, key: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
+        let roots = self.certificates(key)?;
+        if rustls::RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()).1 > 0 {
+            return Err(self.error(key, "holds a damaged certificate; export it again as PEM"));
+        }
+        Ok(roots)
+    }
+
     /// The certificate and key under `section.tls`.
     pub fn identity(&mut self, section: &str) -> Result<Option<Arc<CertifiedKey>>, Error> {
         let (cert_file, key_file) =
@@ -148,8 +157,15 @@ impl Reader {
         Ok(Some(Arc::new(identity)))
     }
 
-    pub fn client_names(&self) -> BTreeSet<String> {
-        self.entries.keys().filter_map(|key| Some(keys::client_of(key)?.0.to_owned())).collect()
+    /// The names of the sections of one kind, of which there may be `most`.
+    pub fn names(&self, kind: &str, most: usize) -> Result<BTreeSet<String>, Error> {
+        let named = self.entries.keys().filter_map(|key| keys::Named::of(key));
+        let names: BTreeSet<_> =
+            named.filter(|named| named.kind == kind).map(|named| named.name.to_owned()).collect();
+        if names.len() > most {
+            return Err(Error(format!("{} {kind} are defined; the most is {most}", names.len())));
+        }
+        Ok(names)
     }
 
     pub fn error(&self, key: &str, what: impl Display) -> Error {

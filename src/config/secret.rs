@@ -8,6 +8,10 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use subtle::ConstantTimeEq;
 
+/// How the keys and tokens begin that this program makes.
+pub const CLIENT_KEY_PREFIX: &str = "wmep_";
+pub const ADMIN_KEY_PREFIX: &str = "wmea_";
+
 /// Hidden in `Debug`, wiped on drop and compared in constant time. It does serialize, for the
 /// store and the auth API; no type that goes into a reply or a log holds one.
 #[derive(Clone, Debug)]

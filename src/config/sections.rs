@@ -101,6 +101,10 @@ impl Account {
 }
 
 impl Listener {
+    pub fn is_on_loopback(&self) -> bool {
+        self.address.ip().to_canonical().is_loopback()
+    }
+
     fn read(reader: &mut Reader, section: &str) -> Result<Self, Error> {
         Ok(Self {
             address: reader.get(&format!("{section}.listen"), parse::address)?,
@@ -137,11 +141,7 @@ impl Admin {
 
 impl Upstream {
     pub(super) fn read(reader: &mut Reader, egress: Egress) -> Result<Self, Error> {
-        let roots = reader.certificates("upstream.ca_file")?;
-        if rustls::RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()).1 > 0 {
-            return Err(reader
-                .error("upstream.ca_file", "holds a damaged certificate; export it again as PEM"));
-        }
+        let roots = reader.authorities("upstream.ca_file")?;
         let drop_headers = reader.optional("upstream.drop_headers", HeaderNames::parse)?;
         let upstream = Self {
             auth: reader.get("upstream.auth_url", parse::origin)?,

@@ -11,9 +11,9 @@ use figment::{Figment, Metadata, Profile, Provider};
 
 use super::bucket::AWS_PREFIX;
 use super::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
-use super::keys::{self, KEYS};
+use super::keys::{self, KEYS, Named};
 use super::text::read_lossy;
-use super::{Error, client_name, parse, read_text, salvage, sha256};
+use super::{Error, file, parse, read_text, salvage, section_name, sha256};
 
 const PREFIX: &str = "WME_PROXY__";
 const ALIASES: [(&str, &str); 4] = [
@@ -116,7 +116,7 @@ impl Sources {
             let origin =
                 figment.get_metadata(tag).map(|meta| meta.name.to_string()).unwrap_or_default();
             // A secret in a later layer also displaces its twin from an earlier one.
-            if let Some(twin) = twin(name) {
+            if let Some(twin) = keys::twin(name) {
                 entries.remove(&twin);
             }
             entries.insert(name.clone(), Entry { text, origin });
@@ -170,15 +170,13 @@ impl Layer {
                     "unknown setting {name} (from {origin}); did you mean {nearest}?"
                 )));
             }
-            if let Some((client, Err(rule))) =
-                keys::client_of(name).map(|(client, _)| (client, client_name(client)))
+            if let Some(Named { kind, name, .. }) = Named::of(name)
+                && let Err(rule) = section_name(name)
             {
-                return Err(Error(format!(
-                    "rename clients.{} (from {origin}): {rule}",
-                    client.escape_debug()
-                )));
+                let name = name.escape_debug();
+                return Err(Error(format!("rename {kind}.{name} (from {origin}): {rule}")));
             }
-            if let Some(twin) = twin(name).filter(|twin| self.values.contains_key(twin)) {
+            if let Some(twin) = keys::twin(name).filter(|twin| self.values.contains_key(twin)) {
                 return Err(Error(format!("{origin} sets both {name} and {twin}; remove one")));
             }
         }
@@ -212,79 +210,18 @@ fn insert(dict: &mut Dict, name: &str, text: &str) {
     }
 }
 
-fn twin(name: &str) -> Option<String> {
-    keys::find(name).filter(|key| key.secret)?;
-    Some(name.strip_suffix("_file").map_or_else(|| format!("{name}_file"), str::to_owned))
-}
-
 /// Variable names have no lower case or hyphen, so `WEB_APP` means the file's `web-app`.
 fn as_in_file(name: String, file: Option<&Layer>) -> String {
-    let Some((client, rest)) = keys::client_of(&name) else { return name };
-    let mut defined = file
-        .into_iter()
-        .flat_map(|layer| layer.values.keys())
-        .filter_map(|key| keys::client_of(key));
-    match defined.find(|(known, _)| known.to_lowercase().replace('-', "_") == client) {
-        Some((known, _)) => format!("clients.{known}.{rest}"),
+    let Some(Named { kind, name: spelled, setting }) = Named::of(&name) else { return name };
+    let keys = file.into_iter().flat_map(|layer| layer.values.keys());
+    let mut defined = keys.filter_map(|key| Named::of(key)).filter(|known| known.kind == kind);
+    match defined.find(|known| known.name.to_lowercase().replace('-', "_") == spelled) {
+        Some(known) => format!("{kind}.{}.{setting}", known.name),
         None => name,
     }
 }
 
 fn file_layer(path: &Path) -> Result<Layer, Error> {
-    let origin = path.display().to_string();
-    let text = read_text(path).map_err(Error)?;
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        // The parser's own rendering quotes the line, which may hold a secret.
-        let offset = error.span().map_or(0, |span| span.start);
-        let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        let cause = if text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}')) {
-            "it has a no-break space, as pasted text may; type its spaces again".to_owned()
-        } else {
-            let cure = "Write key = \"value\", with straight quotes around text";
-            format!("{}. {cure}", error.message().replace('\n', "; "))
-        };
-        Error(format!("{origin}, line {line}: {cause}"))
-    })?;
-    let mut values = BTreeMap::new();
-    flatten("", &table, &mut values).map_err(|cause| Error(format!("{origin}: {cause}")))?;
-    Ok(Layer { origin, values })
-}
-
-fn flatten(
-    prefix: &str,
-    table: &toml::Table,
-    into: &mut BTreeMap<String, String>,
-) -> Result<(), String> {
-    use toml::Value::{Array, Boolean, Float, Integer, String, Table};
-    for (name, value) in table {
-        let name = format!("{prefix}{name}");
-        let text = match value {
-            // A client with no settings must not vanish and leave the proxy open to all.
-            Table(inner) if inner.is_empty() && prefix == "clients." => {
-                into.insert(format!("{name}.apis"), "all".to_owned());
-                continue;
-            }
-            Table(inner) => {
-                flatten(&format!("{name}."), inner, into)?;
-                continue;
-            }
-            String(text) => text.clone(),
-            _ if twin(&name).is_some() => {
-                return Err(format!("{name} must be text; put it in quotes"));
-            }
-            Integer(number) => number.to_string(),
-            Float(number) => number.to_string(),
-            Boolean(flag) => flag.to_string(),
-            Array(items) if items.iter().all(toml::Value::is_str) => {
-                items.iter().filter_map(toml::Value::as_str).collect::<Vec<_>>().join(",")
-            }
-            _ => {
-                return Err(format!(
-                    "{name} must be text, a number or a list of words; a section is [{name}]"
-                ));
-            }
-        };
-        into.insert(name, text);
-    }
-    Ok(())
+    let values = file::settings(path, &read_text(path).map_err(Error)?)?;
+    Ok(Layer { origin: path.display().to_string(), values })
 }

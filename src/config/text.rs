@@ -31,7 +31,7 @@ pub(super) fn read_lossy(path: &Path) -> Result<String, String> {
     Ok(decode(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes).replace('\0', "")))
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, String> {
+pub(super) fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes)).map_err(
         |error| {
@@ -47,13 +47,46 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
+/// `text` with the encoding and the line ends of a file that has these bytes.
+pub(super) fn encode_like(file: &[u8], text: &str) -> Vec<u8> {
+    let encoding = Encoding::of(file);
+    let is_from_windows = encoding.decode(file).is_some_and(|old| old.contains("\r\n"));
+    let text = text.replace('\n', if is_from_windows { "\r\n" } else { "\n" });
+    match encoding {
+        Encoding::Utf8 => text.into_bytes(),
+        Encoding::Utf16Le => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        Encoding::Utf16Be => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Encoding {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+}
+
+impl Encoding {
+    /// Without a byte-order mark, UTF-16 shows by the zero beside its first letter.
+    fn of(bytes: &[u8]) -> Self {
+        match bytes {
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Self::Utf16Le,
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Self::Utf16Be,
+            _ => Self::Utf8,
+        }
+    }
+
+    fn decode(self, bytes: &[u8]) -> Option<String> {
+        match self {
+            Self::Utf8 => str::from_utf8(bytes).ok().map(str::to_owned),
+            Self::Utf16Le => utf16(bytes, u16::from_le_bytes),
+            Self::Utf16Be => utf16(bytes, u16::from_be_bytes),
+        }
+    }
+}
+
 fn decode(bytes: &[u8]) -> Option<String> {
-    let text = match bytes {
-        // Without a byte-order mark, UTF-16 shows by the zero beside its first letter.
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).ok()?.to_owned(),
-    };
+    let text = Encoding::of(bytes).decode(bytes)?;
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     (!text.contains('\0')).then_some(text)
 }

@@ -1,8 +1,12 @@
 //! What a caller's connection is doing, as its requests, replies and socket report it.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use tokio_util::sync::CancellationToken;
+
 use super::watchdog::Phase;
+use crate::sync::lock;
 
 /// Shared by the parts of one connection.
 #[derive(Default)]
@@ -19,11 +23,20 @@ pub struct Activity {
     pub abort_when_flushed: AtomicBool,
     /// Set while closing normally would pass for the end of a reply (HTTP/1.0 without a length).
     pub reset_on_close: AtomicBool,
+    /// Ends the HTTP/1 request that is running, without delivering what is queued for it.
+    pub cancellation: Mutex<Option<CancellationToken>>,
 }
 
 impl Activity {
     pub fn is_running(&self) -> bool {
         self.running.load(Relaxed) > 0
+    }
+
+    /// Whether the running request is cancelled. If so, closing will also discard what the kernel holds.
+    pub fn reset_if_cancelled(&self) -> bool {
+        let is_cancelled = lock(&self.cancellation).as_ref().is_some_and(|it| it.is_cancelled());
+        self.reset_on_close.fetch_or(is_cancelled, Relaxed);
+        is_cancelled
     }
 
     pub fn phase(&self) -> Phase {

@@ -10,7 +10,7 @@ use http::StatusCode;
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 
-use super::reply::{Proof, Reply};
+use super::reply::{Proof, Reply, Tally};
 use crate::clock::Clock;
 use crate::telemetry::Trial;
 
@@ -53,6 +53,13 @@ impl Body {
     pub fn try_by(&mut self, trial: Trial, proof: Proof) {
         if let Self::Upstream(reply) = self {
             reply.trial = Some((Box::new(trial), proof));
+        }
+    }
+
+    /// Has the bytes counted that come from the network.
+    pub fn count_with(&mut self, tally: Tally) {
+        if let Self::Upstream(reply) = self {
+            reply.tally = Some(tally);
         }
     }
 

@@ -63,6 +63,9 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
                 obey(signal, is_cut && activity.is_running())
             }
             () = &mut tick => {
+                if activity.reset_if_cancelled() {
+                    return;
+                }
                 let phase = activity.phase();
                 let delivery = socket.delivery().unwrap_or_default();
                 tick.as_mut().reset(Instant::now() + Watchdog::interval(phase));

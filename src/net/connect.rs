@@ -30,24 +30,25 @@ pub(super) struct Connection {
 }
 
 impl Connector {
+    pub fn new(
+        tls: ClientConfig,
+        trust_setting: &'static str,
+        egress: Egress,
+        timeout: Duration,
+    ) -> Self {
+        Self { tls: Arc::new(tls).into(), trust_setting, egress, timeout }
+    }
+
     /// For the auth, API, realtime and storage hosts.
     pub fn upstream(settings: &config::Upstream) -> io::Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            tls: Arc::new(tls::client(&settings.roots)?).into(),
-            trust_setting: "upstream.ca_file",
-            egress: settings.egress.clone(),
-            timeout: settings.connect_timeout,
-        }))
+        let tls = tls::client(&settings.roots)?;
+        let egress = settings.egress.clone();
+        Ok(Arc::new(Self::new(tls, "upstream.ca_file", egress, settings.connect_timeout)))
     }
 
     /// For a wme-proxy's own ports, which a forward proxy could not reach.
     pub fn direct(tls: ClientConfig, timeout: Duration) -> Self {
-        Self {
-            tls: Arc::new(tls).into(),
-            trust_setting: "a file that SSL_CERT_FILE names",
-            egress: Egress::default(),
-            timeout,
-        }
+        Self::new(tls, "a file that SSL_CERT_FILE names", Egress::default(), timeout)
     }
 
     pub(super) async fn connect(&self, origin: &Origin) -> Result<Connection, SendError> {

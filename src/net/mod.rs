@@ -35,7 +35,7 @@ pub use fetch::Allowance;
 pub use outbound::{Outbound, SendError, Sent};
 pub use outflow::Outflow;
 pub use pool::{Pool, Timeouts};
-pub use reply::Proof;
+pub use reply::{Proof, Tally};
 pub use server::Server;
 pub use socket::keepalive;
 

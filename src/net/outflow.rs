@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use tokio_util::sync::CancellationToken;
+
 use super::activity::Activity;
 use super::socket::Socket;
+use crate::sync::lock;
 
 /// The outgoing side of a caller's connection.
 #[derive(Clone)]
@@ -23,6 +26,14 @@ impl Outflow {
     /// At most so many bytes wait in the kernel.
     pub fn undelivered(&self) -> u64 {
         self.socket.delivery().map_or(0, |delivery| delivery.pending_bytes)
+    }
+
+    /// Reaches a caller that is not reading, whose reply's body is not polled. An HTTP/2 connection is left
+    /// alone, as it may carry others' requests.
+    pub fn reset_when(&self, cancellation: &CancellationToken) {
+        if !self.is_http2() {
+            *lock(&self.activity.cancellation) = Some(cancellation.clone());
+        }
     }
 
     pub fn is_http2(&self) -> bool {

@@ -14,6 +14,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use tokio::time::Sleep;
 
 use super::activity::Activity;
+use crate::sync::lock;
 
 /// An HTTP/2 reset discards what is still queued, so the queue gets this long to empty.
 const RESET_DELAY: Duration = Duration::from_millis(200);
@@ -68,6 +69,7 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         self.set_untaken(false);
+        *lock(&self.activity.cancellation) = None;
         self.activity.running.fetch_sub(1, Relaxed);
     }
 }
@@ -86,6 +88,9 @@ impl http_body::Body for Outgoing {
             this.running.set_untaken(polled.is_ready());
             match ready!(polled) {
                 Some(Ok(frame)) => return Poll::Ready(Some(Ok(frame))),
+                Some(Err(_)) if this.running.activity.reset_if_cancelled() => {
+                    return Poll::Ready(Some(Err(io::ErrorKind::ConnectionAborted.into())));
+                }
                 Some(Err(_)) => {}
                 None => {
                     this.running.activity.reset_on_close.store(false, Relaxed);

@@ -24,7 +24,11 @@ pub struct Reply {
     waiting_since: Option<Instant>,
     ended: bool,
     pub(super) trial: Option<(Box<Trial>, Proof)>,
+    pub(super) tally: Option<Tally>,
 }
+
+/// Is told the length of each piece of a body as it arrives.
+pub type Tally = Arc<dyn Fn(u64) + Send + Sync>;
 
 /// What shows that the host works.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,11 +41,23 @@ impl Reply {
     pub(super) fn new(body: Incoming, connection: Box<Driver>, pool: Option<Arc<Pool>>) -> Self {
         let connection = Some(connection);
         let length = body.size_hint().exact();
-        Self { body, connection, pool, length, waiting_since: None, ended: false, trial: None }
+        Self {
+            body,
+            connection,
+            pool,
+            length,
+            waiting_since: None,
+            ended: false,
+            trial: None,
+            tally: None,
+        }
     }
 
     pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
         let chunk = ready!(self.poll_next(cx));
+        if let (Some(tally), Some(Ok(bytes))) = (&self.tally, &chunk) {
+            tally(bytes.len() as u64);
+        }
         let is_whole = self.is_whole();
         let is_decided = |(_, proof): &mut (Box<Trial>, Proof)| {
             is_whole || *proof == Proof::FirstByte || matches!(chunk, Some(Err(_)))

@@ -19,6 +19,17 @@ pub fn client(extra: &[CertificateDer<'static>]) -> io::Result<ClientConfig> {
         roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
     }
     roots.add_parsable_certificates(extra.iter().cloned());
+    client_with(roots)
+}
+
+/// Trusts these authorities and no others.
+pub fn client_of_only(authorities: &[CertificateDer<'static>]) -> io::Result<ClientConfig> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(authorities.iter().cloned());
+    client_with(roots)
+}
+
+fn client_with(roots: RootCertStore) -> io::Result<ClientConfig> {
     let builder =
         ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let mut config =

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use axum::response::IntoResponse;
+use bytesize::ByteSize;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
-use crate::clients::{Budget, Client, next_month};
+use crate::clients::{Budget, Client, Pass, next_month};
 use crate::clock::{Time, secs};
 use crate::config::{Api, Quota};
+use crate::identity::{Reason, Refusal};
 use crate::net::{Body, Cut, SendError};
 use crate::token::Unavailable;
 use crate::wme::BadPath;
@@ -87,20 +89,51 @@ impl Failure {
         .with(header::ALLOW, HeaderValue::from_static(allowed))
     }
 
-    pub(super) fn bad_key() -> Self {
-        Self::unauthorized(
-            "the client key is missing or unknown; send this service's key as `Authorization: Bearer KEY`",
-        )
+    /// `unknown` is the message for what is neither a known key nor a token.
+    pub fn unidentified(refusal: Refusal, unknown: &str) -> Self {
+        match refusal {
+            Refusal::Unknown => Self::unauthorized(unknown),
+            Refusal::Token(reason @ Reason::NoKeys) => {
+                Self::unavailable(format!("the token cannot be checked: {reason}"), secs(2))
+            }
+            Refusal::Token(reason) => {
+                Self::unauthorized(&format!("the token is refused: {reason}"))
+            }
+        }
+    }
+
+    /// wget and aria2 send a password only when they are asked for one.
+    pub(super) fn no_client(refusal: Refusal) -> Self {
+        let unknown = "the client key is missing or unknown; send this service's key as `Authorization: Bearer KEY`";
+        let failure = Self::unidentified(refusal, unknown);
+        if failure.status != StatusCode::UNAUTHORIZED {
+            return failure;
+        }
+        failure
+            .with(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"wme-proxy\""))
+    }
+
+    /// For a running request whose right to run is gone.
+    pub(super) fn withdrawn(pass: &Pass, api: Api) -> Self {
+        if pass.is_withdrawn() {
+            Self::unauthorized(
+                "the key, subject or client of this request was withdrawn; ask an admin",
+            )
+        } else {
+            Self::forbidden(&pass.client, api)
+        }
+    }
+
+    pub fn denied(message: String) -> Self {
+        Self::new(StatusCode::FORBIDDEN, Kind::Denied, message)
     }
 
     pub(super) fn forbidden(client: &Client, api: Api) -> Self {
         let name = &client.settings.name;
         let api = api.name();
-        Self::new(
-            StatusCode::FORBIDDEN,
-            Kind::Denied,
-            format!("client {name} may not use the {api} API; add it to clients.{name}.apis"),
-        )
+        Self::denied(format!(
+            "client {name} may not use the {api} API; add it to clients.{name}.apis"
+        ))
     }
 
     pub(super) fn too_fast(client: &Client, wait: Duration) -> Self {
@@ -117,10 +150,13 @@ impl Failure {
     }
 
     pub(super) fn over_budget(budget: &Budget, now: Time) -> Self {
-        let setting = format!("clients.{}.budget.{}", budget.client_name(), budget.quota.name());
-        let limit = budget.limit;
+        let setting = format!("clients.{}.budget.{}", budget.client_name(), budget.name());
+        let limit = match budget.is_of_bytes() {
+            true => ByteSize(budget.limit).to_string(),
+            false => budget.limit.to_string(),
+        };
         let reset = next_month(now);
-        let cure = if limit == 0 { "raise it" } else { "wait, or raise it" };
+        let cure = if budget.limit == 0 { "raise it" } else { "wait, or raise it" };
         let message = format!(
             "the monthly budget is spent: {setting} is {limit}. It resets at {reset}; {cure}"
         );

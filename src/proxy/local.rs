@@ -1,6 +1,7 @@
 //! What the service port answers by itself: probes, and the login that SDKs expect.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -15,6 +16,7 @@ use crate::clock::secs;
 use crate::net::{self, Body};
 
 const MAX_LOGIN: u64 = 64 << 10;
+const TOKEN_LIFE: Duration = secs(86_400);
 
 impl Proxy {
     /// Both ports answer these, to anyone and under any load, and do not log them.
@@ -44,7 +46,7 @@ fn healthy(word: &str) -> Response<Body> {
     json(StatusCode::OK, &json!({"status": 200, "message": word}))
 }
 
-/// `/v1/*` never goes upstream. A client's key is its password, and comes back as its tokens.
+/// `/v1/*` never goes upstream. A client's key or token is its password, and comes back as its tokens.
 pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response<Body>, Failure> {
     let notes = Notes::of(&request);
     let field = match request.uri().path() {
@@ -76,13 +78,13 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
     })?;
     // With no clients any password does, and it may be the account's own: it is not echoed.
     let token = if proxy.clients.is_anonymous() { "anonymous" } else { key };
-    let unknown = || {
-        Failure::unauthorized(
-            "the client key is missing or unknown; use this service's key as the password",
-        )
-    };
-    notes.set_client(proxy.clients.identify(Some(key)).ok_or_else(unknown)?);
-    let mut tokens = json!({"id_token": token, "access_token": token, "expires_in": 86_400});
+    let unknown = "the client key is missing or unknown; use this service's key as the password";
+    let proof = proxy.clients.identify(key.as_bytes()).await;
+    let proof = proof.map_err(|refusal| Failure::unidentified(refusal, unknown))?;
+    notes.set_pass(proof.holder);
+    let left = proof.ends_at.map(|end| end - proxy.upstream.clock.now());
+    let life = left.map_or(TOKEN_LIFE, |left| left.min(TOKEN_LIFE)).as_secs();
+    let mut tokens = json!({"id_token": token, "access_token": token, "expires_in": life});
     if field == "password" {
         tokens["refresh_token"] = token.into();
     }

@@ -1,5 +1,5 @@
 //! The service port. [`Proxy::routes`] has the layers that a request passes through, and
-//! [`Proxy::forward`] the rest of its life, top to bottom.
+//! [`Proxy::forward`] with [`Proxy::answer`] the rest of its life, top to bottom.
 
 mod admission;
 mod cache;
@@ -39,12 +39,13 @@ use stream::Streams;
 pub use stream::{framing, position};
 use tokio::sync::watch;
 
-use crate::clients::{self, Clients, Flush, Patience};
+use crate::clients::{Client, Clients, Flush, Patience};
 use crate::clock::Time;
 use crate::config::{Config, HeaderNames};
+use crate::identity;
 use crate::net::{self, Body, Outbound, Peer};
 use crate::telemetry::{Open, Series, StreamStatus};
-use crate::wme::{self, Kind};
+use crate::wme::{self, Class, Kind};
 
 /// What answers on the service port.
 pub struct Proxy {
@@ -66,28 +67,44 @@ pub struct Proxy {
 impl Proxy {
     async fn forward(self: Arc<Self>, request: Request) -> Result<Response<Body>, Failure> {
         let notes = Notes::of(&request);
-        let (head, body) = request.into_parts();
 
         // Identify.
-        let client =
-            self.clients.identify(clients::bearer(&head.headers)).ok_or_else(Failure::bad_key)?;
-        notes.set_client(client.clone());
+        let proof = self.clients.identify(&identity::credential(request.headers())).await;
+        let pass = notes.set_pass(proof.map_err(Failure::no_client)?.holder);
 
         // Classify.
-        let class = wme::classify(head.uri.path())?;
-        let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
+        let class = wme::classify(request.uri().path())?;
         notes.set_api(class.api);
         if class.kind == Kind::Stream {
             notes.hold_stream(Open::new(&self.upstream.metrics.streams_open));
         }
-        if !matches!(head.method, Method::GET | Method::HEAD | Method::POST) {
+        if !matches!(*request.method(), Method::GET | Method::HEAD | Method::POST) {
             return Err(Failure::method("GET, HEAD, POST"));
         }
 
-        // Permit. All of this comes before any cache.
-        if !client.settings.apis.contains(&class.api) {
-            return Err(Failure::forbidden(&client, class.api));
+        // Permit, for as long as the settings do. The record cuts a reply that has begun.
+        let forbidden = || Failure::forbidden(&pass.client, class.api);
+        let right = pass.right_to(class.api).ok_or_else(forbidden)?;
+        if let Some(peer) = request.extensions().get::<Peer>() {
+            peer.outflow.reset_when(right);
         }
+        tokio::select! {
+            biased;
+            reply = self.answer(request, pass.client.clone(), class) => reply,
+            () = right.cancelled() => Err(Failure::withdrawn(pass, class.api)),
+        }
+    }
+
+    async fn answer(
+        &self,
+        request: Request,
+        client: Arc<Client>,
+        class: Class,
+    ) -> Result<Response<Body>, Failure> {
+        let (head, body) = request.into_parts();
+        let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
+
+        // These limits come before any cache.
         if self.upstream.tokens.is_suspended() {
             return Err(self.upstream.tokens.unavailable().into());
         }
@@ -107,6 +124,8 @@ impl Proxy {
         let headers =
             headers::for_upstream(head.headers, head.version, &id, &self.drop_headers.load());
         let call = Call {
+            spent_bytes: self.upstream.ledger.spent_bytes(&client),
+            tally: None,
             client,
             class,
             request: Outbound { method: head.method, target, headers, body },
@@ -154,7 +173,7 @@ impl Proxy {
 
     /// Applies the settings that can change while running.
     pub fn configure(&self, config: &Config) {
-        self.clients.configure(&config.clients);
+        self.clients.configure(config);
         self.downloads.configure(config);
         self.upstream.pacer.configure(&config.upstream);
         self.max_body.store(config.server.max_body, Relaxed);

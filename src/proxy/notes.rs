@@ -4,14 +4,14 @@ use std::sync::{Arc, OnceLock};
 
 use axum::extract::Request;
 
-use crate::clients::Client;
+use crate::clients::{Client, Pass};
 use crate::config::Api;
 use crate::telemetry::Open;
 
 /// What the layers below learn of a request, and what it holds until its reply has ended.
 #[derive(Default)]
 pub struct Notes {
-    client: OnceLock<Arc<Client>>,
+    pass: OnceLock<Arc<Pass>>,
     api: OnceLock<Api>,
     place: OnceLock<Open>,
     stream: OnceLock<Open>,
@@ -22,8 +22,8 @@ impl Notes {
         request.extensions().get().cloned().unwrap_or_default()
     }
 
-    pub fn set_client(&self, client: Arc<Client>) {
-        self.client.get_or_init(|| client);
+    pub fn set_pass(&self, pass: Arc<Pass>) -> &Pass {
+        self.pass.get_or_init(|| pass)
     }
 
     pub fn set_api(&self, api: Api) {
@@ -38,8 +38,12 @@ impl Notes {
         self.stream.get_or_init(|| stream);
     }
 
+    pub fn pass(&self) -> Option<&Pass> {
+        self.pass.get().map(Arc::as_ref)
+    }
+
     pub fn client(&self) -> Option<&Arc<Client>> {
-        self.client.get()
+        self.pass().map(|pass| &pass.client)
     }
 
     pub fn api(&self) -> Option<Api> {

@@ -11,6 +11,8 @@ use axum::extract::Request;
 use bytes::Bytes;
 use http::{HeaderValue, Method, Response, Uri};
 use http_body::{Frame, SizeHint};
+use pin_project_lite::pin_project;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tracing::{field, info, warn};
 
 use super::notes::Notes;
@@ -73,7 +75,21 @@ impl Record {
         } else {
             response.body().remaining().or_else(declared)
         };
-        response.map(|body| Logged { body, record: self })
+        // A body that is whole already is handed over at once.
+        let is_under_way = !matches!(response.body(), Body::Full(_));
+        let right = self.right().filter(|_| is_under_way);
+        let withdrawal = right.map(|right| right.clone().cancelled_owned());
+        response.map(|body| Logged { body, withdrawal, record: self })
+    }
+
+    fn right(&self) -> Option<&CancellationToken> {
+        self.notes.pass()?.right_to(self.notes.api()?)
+    }
+
+    /// Why the request may not go on, if so.
+    fn withdrawal(&self) -> Option<Cut> {
+        self.right().filter(|right| right.is_cancelled())?;
+        Some(Failure::withdrawn(self.notes.pass()?, self.notes.api()?).into())
     }
 
     fn observe(&mut self, chunk: Option<&Result<Bytes, Cut>>) {
@@ -97,6 +113,15 @@ impl Record {
 
 impl Drop for Record {
     fn drop(&mut self) {
+        let unfinished = !self.complete && self.length != Some(self.sent);
+        // The connection of a caller that was not reading is ended without a word to the body.
+        if unfinished
+            && self.replied.is_some()
+            && !self.aborted
+            && let Some(cut) = self.withdrawal()
+        {
+            self.observe(Some(&Err(cut)));
+        }
         let (status, latency) =
             self.replied.unwrap_or_else(|| (CALLER_LEFT, self.started.elapsed()));
         let api = self.notes.api();
@@ -119,7 +144,6 @@ impl Drop for Record {
 
         // The query is left out: callers put secrets there.
         let path = self.uri.path();
-        let unfinished = !self.complete && self.length != Some(self.sent);
         macro_rules! log {
             ($level:ident, $message:literal) => {
                 $level!(
@@ -148,10 +172,15 @@ pub fn loggable(path: &str) -> &str {
     &path[..path.floor_char_boundary(MAX_LOGGED_PATH)]
 }
 
-/// A reply's body, which carries the record to the reply's end.
-pub struct Logged {
-    body: Body,
-    record: Record,
+pin_project! {
+    /// A reply's body, which carries the record to the reply's end. It is cut when the request's right to
+    /// run is withdrawn.
+    pub struct Logged {
+        body: Body,
+        #[pin]
+        withdrawal: Option<WaitForCancellationFutureOwned>,
+        record: Record,
+    }
 }
 
 impl http_body::Body for Logged {
@@ -159,11 +188,16 @@ impl http_body::Body for Logged {
     type Error = Cut;
 
     fn poll_frame(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Cut>>> {
-        let chunk = ready!(self.body.poll_chunk(cx));
-        self.record.observe(chunk.as_ref());
+        let this = self.project();
+        let is_withdrawn = this.withdrawal.as_pin_mut().is_some_and(|it| it.poll(cx).is_ready());
+        let chunk = match is_withdrawn.then(|| this.record.withdrawal()).flatten() {
+            Some(cut) => Some(Err(cut)),
+            None => ready!(this.body.poll_chunk(cx)),
+        };
+        this.record.observe(chunk.as_ref());
         Poll::Ready(chunk.map(|chunk| chunk.map(Frame::data)))
     }
 

@@ -12,7 +12,7 @@ use super::{Failure, failure, headers};
 use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer, Patience};
 use crate::clock::Clock;
 use crate::config::Quota;
-use crate::net::{Body, Connector, Outbound, Pool, Sent};
+use crate::net::{Body, Connector, Outbound, Pool, Sent, Tally};
 use crate::telemetry::{Host, Metrics};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::wme::{Class, Kind};
@@ -43,6 +43,10 @@ pub(super) struct Call {
     pub class: Class,
     pub request: Outbound,
     pub patience: Patience,
+    /// The client's budget of bytes, if that was spent when the request came. So what runs can finish.
+    pub spent_bytes: Option<Budget>,
+    /// Who pays for upstream's bytes, if not the client.
+    pub tally: Option<Tally>,
 }
 
 /// A request's place at the head of the account's queue.
@@ -52,6 +56,16 @@ impl Call {
     pub fn saved(&self, requests: u64, bytes: u64) {
         self.client.meter.add(self.class.api, Figure::SavedRequests, requests);
         self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);
+    }
+
+    /// Has the bytes of upstream's or storage's reply charged as they arrive.
+    pub fn pay_for(&self, reply: &mut Response<Body>) {
+        let own = || -> Tally {
+            let meter = self.client.meter.clone();
+            let api = self.class.api;
+            Arc::new(move |bytes| meter.charge(api, bytes))
+        };
+        reply.body_mut().count_with(self.tally.clone().unwrap_or_else(own));
     }
 
     /// The pause before it is sent again, if upstream says that it is too fast and it has patience
@@ -92,7 +106,14 @@ impl Upstream {
     }
 
     pub(super) fn spent_budget(&self, call: &Call) -> Option<Budget> {
-        call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit)
+        let bytes = call.spent_bytes.clone().filter(|_| call.request.method != Method::HEAD);
+        bytes.or_else(|| call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit))
+    }
+
+    /// For the ways to upstream's bytes that take no turn.
+    pub(super) fn check_bytes(&self, call: &Call) -> Result<(), Failure> {
+        let spent = call.spent_bytes.as_ref();
+        spent.map_or(Ok(()), |budget| Err(Failure::over_budget(budget, self.clock.now())))
     }
 
     /// `sent` tells at each moment whether giving up would waste a request that upstream counts.
@@ -112,6 +133,7 @@ impl Upstream {
         charge.settle(outcome.as_ref().ok().map(Response::status)).await;
 
         let mut response = outcome?;
+        call.pay_for(&mut response);
         headers::from_upstream(response.headers_mut());
         if response.status() == StatusCode::TOO_MANY_REQUESTS
             && let Some(quota) = call.quota()

@@ -11,6 +11,7 @@ use super::store::Connection;
 use crate::clients::{Budget, Clients, Ledger};
 use crate::clock::Clock;
 use crate::config::{Account, Config, Secret, Sources};
+use crate::identity::Issuers;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
 use crate::token::{self, Tokens};
@@ -75,8 +76,9 @@ impl Setup {
             role,
         };
         let (tokens, keeper) = token::start(parts).await.unwrap();
+        let issuers = Issuers::new(&self.config, metrics.clone(), self.clock.clone()).unwrap();
         let clients =
-            Clients::new(&self.config.clients, metrics, store.clone(), self.clock.clone());
+            Clients::new(&self.config, issuers, metrics, store.clone(), self.clock.clone());
         let ledger = Ledger::open(clients.clone(), store, self.clock.clone()).await;
         tasks.spawn(keeper);
         tasks.spawn(ledger.clone().run());

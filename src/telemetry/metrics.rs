@@ -34,7 +34,9 @@ pub struct Metrics {
     requests: Family<Labels<3>, Counter>,
     latency: Family<Labels<2>, Histogram, fn() -> Histogram>,
     bytes: Family<Labels<2>, Counter>,
+    upstream_bytes: Family<Labels<2>, Counter>,
     aborted: Family<Labels<2>, Counter>,
+    verifications: Fixed<1>,
     renewals: Fixed<2>,
     cache: Fixed<2>,
     shared_hits: Fixed<1>,
@@ -50,6 +52,7 @@ pub struct Series {
     by_status: Mutex<Vec<(u16, Counter)>>,
     latency: Histogram,
     bytes: Counter,
+    upstream_bytes: Counter,
     aborted: Counter,
 }
 
@@ -77,7 +80,9 @@ impl Metrics {
             requests: Family::default(),
             latency: Family::new_with_constructor(|| Histogram::new(BUCKETS)),
             bytes: Family::default(),
+            upstream_bytes: Family::default(),
             aborted: Family::default(),
+            verifications: Family::default(),
             renewals: Family::default(),
             cache: Family::default(),
             shared_hits: Family::default(),
@@ -102,6 +107,7 @@ impl Metrics {
         for outcome in ["ok", "failed"] {
             drop(metrics.reloads.get_or_create(&[("outcome", outcome)]));
         }
+        drop(metrics.verifications.get_or_create(&[("outcome", "ok")]));
         Arc::new(metrics)
     }
 
@@ -112,6 +118,7 @@ impl Metrics {
             by_status: Mutex::default(),
             latency: self.latency.get_or_create_owned(&labels),
             bytes: self.bytes.get_or_create_owned(&labels),
+            upstream_bytes: self.upstream_bytes.get_or_create_owned(&labels),
             aborted: self.aborted.get_or_create_owned(&labels),
             labels,
         }
@@ -119,6 +126,10 @@ impl Metrics {
 
     pub fn renewal(&self, kind: &'static str, outcome: &'static str) {
         self.renewals.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
+    }
+
+    pub fn verification(&self, outcome: &'static str) {
+        self.verifications.get_or_create(&[("outcome", outcome)]).inc();
     }
 
     pub fn cache(&self, cache: &'static str, outcome: &'static str) {
@@ -156,6 +167,16 @@ impl Metrics {
             self.latency.clone(),
         );
         ours.register("response_bytes", "Body bytes sent to callers", self.bytes.clone());
+        ours.register(
+            "upstream_bytes",
+            "Body bytes that upstream sent",
+            self.upstream_bytes.clone(),
+        );
+        ours.register(
+            "verifications",
+            "Tokens from issuers that were judged",
+            self.verifications.clone(),
+        );
         ours.register(
             "responses_aborted",
             "Replies that the proxy cut short",
@@ -226,6 +247,10 @@ impl Series {
 
     pub fn sent(&self, bytes: u64) {
         self.bytes.inc_by(bytes);
+    }
+
+    pub fn fetched(&self, bytes: u64) {
+        self.upstream_bytes.inc_by(bytes);
     }
 }
 

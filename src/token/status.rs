@@ -21,6 +21,8 @@ const UNSTORED: &str =
 const UPSTREAM_ADVICE: &str = "Requests to upstream fail. If this lasts, `wme-proxy check --online` tests the way to each host.";
 const CACHE_ADVICE: &str =
     "Requests pass by a shared cache, so replicas may pay for the same thing. Mend the cache.";
+const ISSUER_ADVICE: &str =
+    "An issuer's keys cannot be fetched. `wme-proxy check --online` tests the way to it.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -28,7 +30,7 @@ pub enum State {
     /// No attempt to get a token has finished yet.
     Starting,
     Ready,
-    /// There is a token, but renewal, the store, a shared cache or upstream is failing.
+    /// There is a token, but renewal, the store, a shared cache, an issuer or upstream is failing.
     Degraded,
     /// There is no usable token.
     Unavailable,
@@ -67,6 +69,8 @@ pub struct Status {
     pub upstream_error: Option<String>,
     /// Why `cache.redis_url` or `downloads.cache_url` cannot be used.
     pub cache_error: Option<String>,
+    /// Why an issuer's keys cannot be fetched, and what that means for its callers.
+    pub issuer_error: Option<String>,
     #[serde(default)]
     pub recent: Recent,
     #[serde(default)]
@@ -106,25 +110,33 @@ impl State {
 
 impl Status {
     /// Adds what the request path has seen.
-    pub fn with_traffic(mut self, upstream_error: Option<String>, recent: Recent) -> Self {
-        if upstream_error.is_some() && self.state == State::Ready {
-            self.state = State::Degraded;
-            self.advice = Some(UPSTREAM_ADVICE.to_owned());
-        }
-        Self { upstream_error, recent, ..self }
+    pub fn with_traffic(self, upstream_error: Option<String>, recent: Recent) -> Self {
+        let status = self.degraded_if(upstream_error.is_some(), UPSTREAM_ADVICE);
+        Self { upstream_error, recent, ..status }
     }
 
-    pub fn with_caches(mut self, cache_error: Option<String>) -> Self {
-        if cache_error.is_some() && self.state == State::Ready {
-            self.state = State::Degraded;
-            self.advice = Some(CACHE_ADVICE.to_owned());
-        }
-        Self { cache_error, ..self }
+    pub fn with_caches(self, cache_error: Option<String>) -> Self {
+        let status = self.degraded_if(cache_error.is_some(), CACHE_ADVICE);
+        Self { cache_error, ..status }
+    }
+
+    pub fn with_issuers(self, issuer_error: Option<String>) -> Self {
+        let status = self.degraded_if(issuer_error.is_some(), ISSUER_ADVICE);
+        Self { issuer_error, ..status }
     }
 
     pub fn with_streams(mut self, streams: StreamStatus) -> Self {
         self.warnings.extend(streams.warning());
         Self { streams, ..self }
+    }
+
+    /// The first trouble gives the advice.
+    fn degraded_if(mut self, is_failing: bool, advice: &str) -> Self {
+        if is_failing && self.state == State::Ready {
+            self.state = State::Degraded;
+            self.advice = Some(advice.to_owned());
+        }
+        self
     }
 }
 
@@ -164,6 +176,7 @@ impl View {
             store_error,
             upstream_error: None,
             cache_error: None,
+            issuer_error: None,
             recent: Recent::default(),
             streams: StreamStatus::default(),
             warnings: self.warnings(now),

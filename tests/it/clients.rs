@@ -40,18 +40,43 @@ async fn a_key_opens_only_its_apis_however_the_path_is_spelled() {
 }
 
 #[tokio::test]
-async fn what_the_key_command_prints_works_as_settings() {
-    let rig = Rig::new().await;
-    let printed =
-        rig.run(&["key", "search", "--apis", "metadata"], "").await.says("[clients.search]").out;
-    let key = printed.split_whitespace().find(|word| word.starts_with("wmep_")).unwrap();
-    let section = &printed[printed.find("[clients").unwrap()..];
-    rig.write("proxy.toml", std::fs::read_to_string(rig.path("proxy.toml")).unwrap() + section);
+async fn a_key_may_be_the_password_of_http_basic() {
+    let rig = Rig::new().await.set("clients.a.key", "a-key:with-a-colon-in-it").client("b");
     let proxy = rig.start().await;
-    proxy.get("/v2/codes").bearer(key).await.expect(200);
-    proxy.get(EARTH).bearer(key).await.expect(403);
-    assert!(!section.contains(key));
-    rig.run(&["key", "no good"], "").await.fails(2, "letters, digits");
+    for user in ["a", "b", "", "ünknown"] {
+        proxy.get(EARTH).basic(user, "a-key:with-a-colon-in-it").await.expect(200);
+    }
+    assert_eq!(proxy.usage().await["clients"]["a"]["total"]["requests"], 4);
+    assert!(!format!("{:?}", rig.sandbox.seen(Host::Api, "")).contains("Basic"));
+
+    proxy.get(EARTH).basic(&key("b"), "").await.expect(401);
+    for value in ["Basic", "Basic !", "Basic bm8gY29sb24=", "Basic /zr/"] {
+        proxy.get(EARTH).header("authorization", value).await.expect(401);
+    }
+    // wget and aria2 send a password only when they are asked for one.
+    let refusal = proxy.get(EARTH).await;
+    let challenges: Vec<_> = refusal.headers.get_all("www-authenticate").iter().collect();
+    assert_eq!(challenges, ["Bearer", "Basic realm=\"wme-proxy\""]);
+}
+
+#[tokio::test]
+#[ignore = "needs wget, aria2 and curl"]
+async fn download_tools_find_the_key_in_netrc() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let rig = Rig::new().await.client("a");
+    let proxy = rig.start().await;
+    rig.write(".netrc", format!("machine 127.0.0.1 login a password {}\n", key("a")));
+    std::fs::set_permissions(rig.path(".netrc"), PermissionsExt::from_mode(0o600)).unwrap();
+    for tool in ["wget -q -O wget", "aria2c -q -x4 -k1M -o aria2c", "curl -sn -o curl"] {
+        let words: Vec<_> = tool.split(' ').collect();
+        let mut command = std::process::Command::new(words[0]);
+        command.args(&words[1..]).arg(format!("{}{SNAPSHOT}", proxy.service));
+        command.env_clear().env("HOME", rig.dir.path()).current_dir(rig.dir.path());
+        let status = tokio::task::spawn_blocking(move || command.status()).await.unwrap();
+        assert!(status.unwrap().success(), "{tool}");
+        assert!(std::fs::read(rig.path(words[0])).unwrap() == file(1, 0..3 * MIB + 17), "{tool}");
+    }
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@ mod support;
 
 mod admin;
 mod broken_settings;
+mod byte_budgets;
 mod carry_over;
 mod clients;
 mod connections;
@@ -22,9 +23,13 @@ mod failover;
 mod formats;
 mod forwarding;
 mod health;
+mod issuer_keys;
+mod issuer_tokens;
+mod key_command;
 mod limits;
 mod lookup_cache;
 mod metrics;
+mod named_admins;
 #[cfg(target_os = "linux")]
 mod networks;
 mod overload;
@@ -62,4 +67,6 @@ mod stream_sharing;
 mod streams;
 mod tls;
 mod tokens;
+mod upstream_bytes;
 mod upstream_health;
+mod withdrawal;

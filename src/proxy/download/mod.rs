@@ -7,6 +7,7 @@ mod range;
 mod source;
 mod storage;
 mod transfer;
+mod unfinished;
 mod versions;
 
 use std::sync::Arc;
@@ -16,11 +17,12 @@ use http::{HeaderValue, Method, Response, StatusCode, header};
 use link::SharedLinks;
 use source::Source;
 use transfer::Transfer;
+use unfinished::Unfinished;
 
 use super::headers::CACHE_STATUS;
 use super::send::Call;
 use super::{Failure, Sharing, Upstream};
-use crate::clients::Patience;
+use crate::clients::{Budget, Patience};
 use crate::config::Config;
 use crate::net::Body;
 
@@ -28,6 +30,7 @@ pub struct Downloads {
     follow: bool,
     source: Arc<Source>,
     cache: Option<Arc<Cache>>,
+    unfinished: Unfinished,
 }
 
 impl Downloads {
@@ -39,9 +42,10 @@ impl Downloads {
     ) -> Self {
         let share = |redis| SharedLinks::new(redis, config, upstream.tokens.clone());
         let links = sharing.state.clone().map(share);
+        let unfinished = Unfinished::new(sharing.state.clone(), upstream.clock.clone());
         let source = Source::new(upstream, links);
         let cache = Cache::open(config, source.clone(), sharing, max_requests);
-        Self { follow: config.downloads.follow, source, cache }
+        Self { follow: config.downloads.follow, source, cache, unfinished }
     }
 
     pub fn configure(&self, config: &Config) {
@@ -67,7 +71,10 @@ impl Downloads {
                 let turn = upstream.turn(&call).await?;
                 self.source.head(&call, &self.source.links.slot(&call), turn).await
             }
-            (&Method::GET, Some(cache)) => self.through(cache, call).await,
+            (&Method::GET, _) if Budget::of_bytes(&call.client).is_some() => {
+                Box::pin(self.get_within_a_budget(call)).await
+            }
+            (&Method::GET, _) => self.get(call).await,
             _ => self.pass_through(call, None).await,
         }
     }
@@ -100,7 +107,14 @@ impl Downloads {
         self.cache.as_ref().map_or(0, |cache| cache.bucket_size())
     }
 
-    async fn through(&self, cache: &Arc<Cache>, call: Call) -> Result<Response<Body>, Failure> {
+    async fn get_within_a_budget(&self, mut call: Call) -> Result<Response<Body>, Failure> {
+        let Some(part) = self.unfinished.admit(&call).await else { return self.get(call).await };
+        call.spent_bytes = None;
+        Ok(part.follow(self.get(call).await?))
+    }
+
+    async fn get(&self, call: Call) -> Result<Response<Body>, Failure> {
+        let Some(cache) = &self.cache else { return self.pass_through(call, None).await };
         let answered = match cache.get(&call).await? {
             Outcome::Served(response) => return Ok(response),
             Outcome::Bypassed(answered) => answered,

@@ -64,6 +64,7 @@ impl Source {
     /// One reply to `call`. A link that is refused or outdated is replaced once. `first` marks a
     /// caller's own request, as opposed to a resume, which does its own retrying.
     pub async fn fetch(&self, call: &Call, first: bool) -> Result<Response<Body>, Failure> {
+        self.upstream.check_bytes(call)?;
         // Only upstream can say what a POST gets, so it shares nothing.
         let is_get = call.request.method == Method::GET;
         let slot = if is_get { self.links.slot(call) } else { Arc::default() };
@@ -74,7 +75,9 @@ impl Source {
                 Lead::Link { link, reused } => (link, reused),
                 Lead::Reply(response) => return Ok(response),
             };
-            let response = self.storage.get(&link.location, &call.request.headers, tries).await?;
+            let mut response =
+                self.storage.get(&link.location, &call.request.headers, tries).await?;
+            call.pay_for(&mut response);
             let status = response.status();
             let served = range::etag(response.headers());
             let outdated = !status.is_server_error() && slot.is_outdated(&link, served);

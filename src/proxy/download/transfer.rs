@@ -49,6 +49,8 @@ impl Transfer {
         call.request.body = Bytes::new();
         // It has retries of its own.
         call.patience = Patience::Usual;
+        // A download that began as a hit finishes too.
+        call.spent_bytes = None;
         Self { source, call, version, rest: range, body, tries: 0 }
     }
 

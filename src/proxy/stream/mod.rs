@@ -128,7 +128,8 @@ impl Streams {
         if call.request.method == Method::HEAD {
             return self.upstream.send(&call).await;
         }
-        let mut reply = Reply::new(self, &call.request.headers);
+        self.upstream.check_bytes(&call)?;
+        let mut reply = Reply::new(self, &call);
         if self.settings.resume || reply.has_heartbeat() {
             // Both need to see where events end.
             call.request.headers.remove(header::ACCEPT_ENCODING);

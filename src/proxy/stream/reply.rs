@@ -5,17 +5,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Response, header};
+use http::{HeaderValue, Response, header};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::gap::Gap;
 use super::rollout::Bookmark;
 use super::{Source, Step, Streams, is_compressed};
+use crate::clients::Client;
 use crate::config;
 use crate::net::{Body, Cut};
-use crate::proxy::{Failure, headers};
-use crate::telemetry::Metrics;
+use crate::proxy::send::Call;
+use crate::proxy::{Failure, Upstream, headers};
 use crate::wme::realtime::Format;
 
 /// Upstream's first event comes with its head, unless it was a repeat.
@@ -36,7 +37,8 @@ pub struct Reply {
     early: Option<Box<Wake>>,
     closing: Option<Closing>,
     draining: watch::Receiver<bool>,
-    metrics: Arc<Metrics>,
+    client: Arc<Client>,
+    upstream: Arc<Upstream>,
 }
 
 /// What is left of a reply that cannot go on.
@@ -50,10 +52,13 @@ enum Wake {
     Step(Result<Step, Cut>),
     Silence,
     Shutdown,
+    /// The client's budget of bytes is spent.
+    Spent(Failure),
 }
 
 impl Reply {
-    pub fn new(streams: &Streams, request: &HeaderMap) -> Self {
+    pub fn new(streams: &Streams, call: &Call) -> Self {
+        let request = &call.request.headers;
         Self {
             is_reconnect: false,
             bookmark: None,
@@ -65,7 +70,8 @@ impl Reply {
             early: None,
             closing: None,
             draining: streams.draining.clone(),
-            metrics: streams.upstream.metrics.clone(),
+            client: call.client.clone(),
+            upstream: streams.upstream.clone(),
         }
     }
 
@@ -93,9 +99,9 @@ impl Reply {
                 head
             }
             Wake::Step(Ok(Step::Refused(response))) => return Ok(response),
-            Wake::Step(Ok(Step::Failed(failure))) => return Err(failure),
+            Wake::Step(Ok(Step::Failed(failure))) | Wake::Spent(failure) => return Err(failure),
             Wake::Step(Err(cut)) if self.is_reconnect => {
-                self.closing = Some(Closing::Explain(cut));
+                self.closing = Some(Closing::Explain(self.count(cut)));
                 self.own_head()
             }
             Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
@@ -163,6 +169,7 @@ impl Reply {
                     self.store_position(source).await;
                     return Err(Cut::GivenUp("the proxy is shutting down".to_owned()));
                 }
+                Wake::Spent(failure) => return self.explain(failure.into(), source),
                 Wake::Silence => return Ok(Some(self.heartbeat(source))),
                 Wake::Step(Ok(Step::Bytes(bytes))) => return Ok(Some(bytes)),
                 Wake::Step(Ok(Step::Ended)) => return Ok(None),
@@ -174,12 +181,11 @@ impl Reply {
                 Wake::Step(Err(cut)) => break cut,
             }
         };
-        self.explain(cut, source)
+        self.explain(self.count(cut), source)
     }
 
     /// Aborts, after a comment with the reason where the format has room for one.
     fn explain(&mut self, cut: Cut, source: &impl Source) -> Result<Option<Bytes>, Cut> {
-        let cut = self.count(cut);
         let has_comments = self.format == Format::Sse && !self.compressed;
         match &cut {
             Cut::GivenUp(reason) if has_comments && source.is_between_events() => {
@@ -209,6 +215,9 @@ impl Reply {
         tokio::select! {
             biased;
             _ = self.draining.wait_for(|draining| *draining), if may_interrupt => Wake::Shutdown,
+            budget = self.upstream.ledger.until_bytes_are_spent(&self.client), if may_interrupt => {
+                Wake::Spent(Failure::over_budget(&budget, self.upstream.clock.now()))
+            }
             wake = step => wake,
         }
     }
@@ -243,7 +252,7 @@ impl Reply {
 
     fn count(&self, cut: Cut) -> Cut {
         if self.settings.resume {
-            self.metrics.resume("stream", "aborted");
+            self.upstream.metrics.resume("stream", "aborted");
         }
         cut
     }

@@ -8,6 +8,7 @@ use crate::proxy::send::Call;
 use crate::wme::realtime::Selection;
 
 /// A caller's request for a stream that can be resumed.
+#[derive(Clone)]
 pub struct Subscription {
     pub call: Call,
     pub request_id: HeaderValue,

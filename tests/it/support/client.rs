@@ -1,5 +1,6 @@
 //! A plain HTTP client: one connection for each request, and the target exactly as given.
 
+use base64::prelude::*;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Method, Request};
 use http_body_util::{BodyExt, Full};
@@ -77,12 +78,18 @@ impl Endpoint {
 
     /// A reader that stops at the reply's first byte, on a link that buffers next to nothing.
     pub async fn stalled(&self, target: &str) -> TcpStream {
+        self.stalled_by("nobody", target).await
+    }
+
+    pub async fn stalled_by(&self, client: &str, target: &str) -> TcpStream {
         let socket = tokio::net::TcpSocket::new_v4().unwrap();
         socket.set_recv_buffer_size(4096).unwrap();
         socket2::SockRef::from(&socket).set_tcp_mss(536).unwrap();
         let address = self.service.trim_start_matches("http://").parse().unwrap();
         let mut stream = socket.connect(address).await.unwrap();
-        let request = format!("GET {target} HTTP/1.1\r\nhost: proxy\r\n\r\n");
+        let key = key(client);
+        let request =
+            format!("GET {target} HTTP/1.1\r\nhost: proxy\r\nauthorization: Bearer {key}\r\n\r\n");
         stream.write_all(request.as_bytes()).await.unwrap();
         timeout(HANG, stream.read_u8()).await.unwrap().unwrap();
         stream
@@ -117,6 +124,12 @@ impl Endpoint {
 
     pub async fn until_state(&self, state: &str) {
         until(state, async || self.status().await["state"] == state).await;
+    }
+
+    /// Waits until a lookup with this key or token gets this status.
+    pub async fn until_answer(&self, credential: &str, status: u16) {
+        let answer = async || self.get("/v2/codes").bearer(credential).await.status;
+        until(&format!("the answer {status}"), async || answer().await == status).await;
     }
 
     pub async fn metrics(&self) -> String {
@@ -158,6 +171,11 @@ impl Call {
 
     pub fn bearer(self, token: &str) -> Self {
         self.header("authorization", &format!("Bearer {token}"))
+    }
+
+    pub fn basic(self, user: &str, password: &str) -> Self {
+        let pair = BASE64_STANDARD.encode(format!("{user}:{password}"));
+        self.header("authorization", &format!("Basic {pair}"))
     }
 
     /// As the client of this name.

@@ -5,6 +5,7 @@ mod client;
 pub mod downloads;
 pub mod events;
 pub mod fleet;
+pub mod issuer;
 #[cfg(target_os = "linux")]
 pub mod link;
 pub mod lookups;
@@ -23,6 +24,7 @@ use std::ops::{Deref, Range};
 use std::path::PathBuf;
 pub use std::time::Duration;
 
+use aws_lc_rs::digest::{SHA256, digest};
 pub use futures_util::future::join_all;
 pub use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -104,17 +106,15 @@ impl Rig {
         self.set(&format!("clients.{name}.key"), &key(name))
     }
 
-    /// Rewrites the settings file.
+    /// Rewrites the settings file. A value that is a JSON list is written as a list.
     pub fn change(&mut self, key: &str, value: Option<&str>) {
         self.settings.remove(key);
         self.settings.extend(value.map(|value| (key.to_owned(), value.to_owned())));
-        self.write(
-            "proxy.toml",
-            self.settings
-                .iter()
-                .map(|(key, value)| format!("{key} = {value:?}\n"))
-                .collect::<String>(),
-        );
+        let line = |(key, value): (&String, &String)| match serde_json::from_str(value) {
+            Ok(Value::Array(_)) => format!("{key} = {value}\n"),
+            _ => format!("{key} = {value:?}\n"),
+        };
+        self.write("proxy.toml", self.settings.iter().map(line).collect::<String>());
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -271,6 +271,12 @@ pub async fn all_become(replicas: &[Proxy], state: &str) {
 
 pub fn key(client: &str) -> String {
     format!("key-of-the-client-{client}")
+}
+
+/// The value of `key_sha256` for the [`key`]s of these names.
+pub fn hashes(names: &[&str]) -> String {
+    let hash = |name: &&str| hex::encode(digest(&SHA256, key(name).as_bytes()));
+    json!(names.iter().map(hash).collect::<Vec<_>>()).to_string()
 }
 
 /// What the sandbox's files hold.

@@ -121,8 +121,16 @@ impl Fill {
         }
     }
 
+    fn charge(&self, range: Range<u64>) {
+        let shares = self.entry.state().payers.split(range);
+        for (client, bytes) in shares {
+            self.source.upstream.ledger.charge(&client, self.slot.api, bytes);
+        }
+    }
+
     async fn store(&mut self, chunk: Bytes) -> Result<(), Error> {
         let end = self.rest.start + chunk.len() as u64;
+        self.charge(self.rest.start..end);
         if end > self.rest.end {
             return Err(Error::Unusable);
         }

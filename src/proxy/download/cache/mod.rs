@@ -17,6 +17,7 @@ mod front;
 mod index;
 mod known;
 mod manifest;
+mod payers;
 mod places;
 mod plan;
 mod progress;
@@ -26,7 +27,7 @@ mod room;
 mod scans;
 #[cfg(test)]
 mod simulation;
-mod spans;
+pub(super) mod spans;
 mod speed;
 mod state;
 mod supply;
@@ -208,7 +209,11 @@ impl Cache {
         range: Range<u64>,
     ) -> Result<Begun, Exit> {
         let is_on_disk = |disk: &Arc<Disk>| disk.holds(&file_id(call), current, &range);
-        if self.fleet.is_some() && !self.disk.as_ref().is_some_and(is_on_disk) {
+        let is_on_disk = self.disk.as_ref().is_some_and(is_on_disk);
+        if !is_on_disk && call.spent_bytes.is_some() {
+            return Box::pin(self.begin_for_free(call, current, range)).await;
+        }
+        if self.fleet.is_some() && !is_on_disk {
             match Box::pin(self.begin_in_the_bucket(call, current, range.clone())).await {
                 Err(Exit::Bypass) => {}
                 outcome => return outcome,
@@ -218,6 +223,25 @@ impl Cache {
         let headers = reader.entry().state().headers.clone();
         let served = if reader.has_missed { Served::Miss } else { Served::Hit };
         Ok(Begun { served, headers, has_paid: reader.has_paid, feed: Feed::Disk(reader) })
+    }
+
+    /// For a client that has spent its bytes. Only a hit will do.
+    async fn begin_for_free(
+        &self,
+        call: &Call,
+        current: &Current,
+        range: Range<u64>,
+    ) -> Result<Begun, Exit> {
+        match &self.fleet {
+            Some(fleet) if fleet.holds(call, current, &range).await => {
+                self.begin_in_the_bucket(call, current, range).await
+            }
+            _ => Err(self
+                .source
+                .upstream
+                .check_bytes(call)
+                .map_or_else(Exit::Failed, |()| Exit::Bypass)),
+        }
     }
 
     async fn begin_in_the_bucket(

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 
 use http::StatusCode;
 
+use super::payers::Payers;
 use super::plan::{Advice, is_near, may_answer};
 use super::progress::{Id, Progress};
 use super::volume::Manifest;
@@ -26,6 +27,7 @@ const LINKS: u64 = 2;
 
 pub struct State {
     pub progress: Progress,
+    pub payers: Payers,
     pub modified: Option<SystemTime>,
     /// The headers that storage described the content with.
     pub headers: Vec<(String, String)>,
@@ -78,6 +80,7 @@ impl State {
     pub fn new(manifest: Manifest, confirmed_at: Time) -> Self {
         Self {
             progress: Progress::new(manifest.version.size, manifest.held),
+            payers: Payers::default(),
             modified: manifest.modified,
             headers: manifest.headers,
             confirmed_at,
@@ -94,9 +97,10 @@ impl State {
         }
     }
 
-    pub fn join(&mut self, range: Range<u64>, now: Time) -> Id {
+    pub fn join(&mut self, range: Range<u64>, client: &str, now: Time) -> Id {
         self.cannot_fill = false;
-        let id = self.progress.join(range, now);
+        let id = self.progress.join(range.clone(), now);
+        self.payers.join(id, client, &range, self.progress.held.holds(&range));
         self.seats.insert(id, Seat { refusals: self.refusals.0, ..Seat::default() });
         id
     }
@@ -104,6 +108,7 @@ impl State {
     pub fn leave(&mut self, reader: Id, now: Time) {
         self.stop_waiting(reader);
         self.seats.remove(&reader);
+        self.payers.leave(reader);
         self.progress.leave(reader, now);
     }
 
@@ -279,7 +284,8 @@ mod tests {
         let held = Default::default();
         let manifest = Manifest { version, modified: None, headers: Vec::new(), held };
         let mut state = State::new(manifest, Time(0));
-        let readers: Vec<_> = (0..300).map(|n| state.join(n * 1000..1 << 20, Time(0))).collect();
+        let readers: Vec<_> =
+            (0..300).map(|n| state.join(n * 1000..1 << 20, "", Time(0))).collect();
         let means = Means { link: Some(secs(60)), connections: 1, spare: 9, is_backed_up: false };
         let fills = state.progress.apply(&plan(&state.progress, means, Time(0)), Time(0));
         let wakes = Arc::new(Wakes::default());

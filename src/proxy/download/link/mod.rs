@@ -18,7 +18,7 @@ use tokio::sync::{Notify, watch};
 
 use super::versions::Versions;
 use crate::clock::{Time, secs};
-use crate::config::sha256;
+use crate::config::{Api, sha256};
 use crate::net::Body;
 use crate::proxy::send::Call;
 use crate::sync::lock;
@@ -37,6 +37,7 @@ pub struct Links {
 #[derive(Default)]
 pub struct Slot {
     file: FileId,
+    pub api: Api,
     shared: Option<Arc<SharedLinks>>,
     /// Held while a link is fetched, or looked for in Redis.
     fetching: Arc<tokio::sync::Mutex<Attempts>>,
@@ -80,7 +81,8 @@ impl Links {
 
     pub fn slot(&self, call: &Call) -> Arc<Slot> {
         let file = file_id(call);
-        let new = || Arc::new(Slot { file, shared: self.shared.clone(), ..Slot::default() });
+        let api = call.class.api;
+        let new = || Arc::new(Slot { file, api, shared: self.shared.clone(), ..Slot::default() });
         self.slots.get_with(file, new)
     }
 

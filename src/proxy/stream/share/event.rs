@@ -1,7 +1,5 @@
 //! An event as it is held for all its readers. What each format needs is a slice of it.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use bytes::Bytes;
 
 use crate::proxy::stream::position::sse_data;
@@ -16,7 +14,8 @@ pub struct SharedEvent {
     pub sse: Bytes,
     /// Its NDJSON line. It is empty for a comment.
     pub ndjson: Bytes,
-    is_paid: AtomicBool,
+    /// The number of the reader who paid for it, if that is in this process. All others save its bytes.
+    pub payer: Option<u64>,
 }
 
 impl SharedEvent {
@@ -49,7 +48,7 @@ impl SharedEvent {
     }
 
     fn of(sse: Bytes, ndjson: Bytes) -> Self {
-        Self { sse, ndjson, is_paid: AtomicBool::new(false) }
+        Self { sse, ndjson, payer: None }
     }
 
     pub fn has_data(&self) -> bool {
@@ -58,11 +57,6 @@ impl SharedEvent {
 
     pub fn size(&self) -> usize {
         self.sse.len().max(self.ndjson.len())
-    }
-
-    /// True only the first time. Upstream's bytes are the first reader's, and saved for all others.
-    pub fn charge(&self) -> bool {
-        !self.is_paid.swap(true, Relaxed)
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::event::SharedEvent;
-use super::group::Group;
+use super::group::{Group, State};
 use super::hub::{Arrival, LaneId, Order};
 use crate::clock::Time;
 use crate::net::{Body, Cut};
@@ -75,13 +75,17 @@ impl Feed {
                 _ = self.orders.changed() => continue,
                 step = follower.turn() => step,
             };
-            let (arrival, outcome) =
+            let (mut arrival, outcome) =
                 match self.digest(step, follower.last_place(), &mut format).await {
                     Ok(arrival) => (arrival, Ok(())),
                     Err(ending) => (None, Err(ending)),
                 };
             let cursor = follower.cursor().clone();
-            self.group.with(|hub, now| {
+            self.group.change(|State { hub, readers, .. }| {
+                if let Some(arrival) = &mut arrival {
+                    arrival.event.payer = readers.payer_of(self.lane).map(|(reader, _)| reader);
+                }
+                let now = self.group.now();
                 hub.advance(self.lane, cursor, arrival, now);
                 if follower.resumes() != resumes {
                     hub.reconnect(self.lane, follower.connects_at());

@@ -8,8 +8,10 @@ use tokio::sync::watch;
 
 use super::feed::{Ending, Feed};
 use super::hub::{Hub, LaneId, Order};
+use super::payers::Payers;
 use crate::clock::Time;
 use crate::proxy::Upstream;
+use crate::proxy::send::Call;
 use crate::proxy::stream::subscription::Subscription;
 use crate::sync::lock;
 use crate::telemetry::SharedSelection;
@@ -27,7 +29,7 @@ pub struct Group {
 pub struct State {
     pub hub: Hub,
     pub wires: BTreeMap<LaneId, Wire>,
-    pub readers: usize,
+    pub readers: Payers,
 }
 
 /// What a running lane has outside the pure hub.
@@ -45,7 +47,7 @@ impl Group {
         allowance: u64,
     ) -> Arc<Self> {
         let hub = Hub::new(subscription.selection.is_filtered(), allowance);
-        let state = Mutex::new(State { hub, wires: BTreeMap::new(), readers: 0 });
+        let state = Mutex::new(State { hub, wires: BTreeMap::new(), readers: Payers::default() });
         Arc::new(Self { upstream, subscription, state })
     }
 
@@ -86,18 +88,35 @@ impl Group {
         let (changed, orders) = watch::channel(());
         state.wires.insert(lane, Wire { changed, head: None, ending: None });
         let feed = Feed { group: self.clone(), lane, orders };
-        tokio::spawn(feed.run(subscription.clone(), start));
+        tokio::spawn(feed.run(self.charging_the_readers(subscription, lane), start));
+    }
+
+    /// The request for a lane's connections, which may outlast the reader who made it.
+    fn charging_the_readers(
+        self: &Arc<Self>,
+        own: &Subscription,
+        lane: LaneId,
+    ) -> Arc<Subscription> {
+        let group = self.clone();
+        let opener = own.call.client.meter.clone();
+        let api = own.call.class.api;
+        let tally = move |bytes| {
+            let state = lock(&group.state);
+            state.readers.payer_of(lane).map_or(&*opener, |(_, meter)| meter).charge(api, bytes);
+        };
+        let call = Call { tally: Some(Arc::new(tally)), ..own.call.clone() };
+        Arc::new(Subscription { call, ..own.clone() })
     }
 
     pub fn has_readers(&self) -> bool {
-        lock(&self.state).readers > 0
+        lock(&self.state).readers.count() > 0
     }
 
     /// Returns how many readers are left.
-    pub fn count_out(&self) -> usize {
+    pub fn count_out(&self, reader: u64) -> usize {
         let mut state = lock(&self.state);
-        state.readers -= 1;
-        state.readers
+        state.readers.remove(reader);
+        state.readers.count()
     }
 
     pub fn summary(&self) -> SharedSelection {
@@ -105,8 +124,8 @@ impl Group {
         let now = self.now();
         self.change(|State { hub, readers, .. }| SharedSelection {
             selection,
-            readers: *readers as u64,
-            readers_apart: readers.saturating_sub(hub.readers_in_step(now)) as u64,
+            readers: readers.count() as u64,
+            readers_apart: readers.count().saturating_sub(hub.readers_in_step(now)) as u64,
             upstream_connections: hub.connections() as u64,
             from_redis: hub.is_mirroring(),
             lag_seconds: hub.lag(now).as_secs_f64(),

@@ -5,6 +5,7 @@ mod feed;
 mod fleet;
 mod group;
 mod hub;
+mod payers;
 mod reader;
 
 use std::collections::HashMap;
@@ -75,9 +76,9 @@ impl Selections {
     }
 
     /// Forgets a group with its last reader.
-    fn leave(&self, group: &Group) {
+    fn leave(&self, group: &Group, reader: u64) {
         let mut groups = lock(&self.groups);
-        if group.count_out() == 0 {
+        if group.count_out(reader) == 0 {
             groups.remove(&group.subscription.key);
         }
     }

@@ -24,6 +24,8 @@ pub struct Reader {
     selections: Arc<Selections>,
     group: Arc<Group>,
     subscription: Arc<Subscription>,
+    /// Its place among the group's payers.
+    number: u64,
     ticket: Ticket,
     /// The lane that was opened with this reader's own request.
     own_lane: LaneId,
@@ -63,9 +65,9 @@ impl Reader {
         };
         let is_resumed = start.is_none();
         let position = IdLine::of(&cursor.id());
-        let ticket = group.change(|state| {
-            state.readers += 1;
-            seat(&group, state, &subscription, cursor, start)
+        let (number, ticket) = group.change(|state| {
+            let ticket = seat(&group, state, &subscription, cursor, start);
+            (state.readers.add(subscription.call.client.meter.clone(), ticket.lane), ticket)
         });
         Self {
             format: Format::expected_for(&subscription.call.request.headers),
@@ -77,6 +79,7 @@ impl Reader {
             selections,
             group,
             subscription,
+            number,
             ticket,
             position,
         }
@@ -87,7 +90,11 @@ impl Reader {
             let own = state.wires.get(&self.own_lane).filter(|_| self.ticket.lane == self.own_lane);
             return Found::Head(own.and_then(|wire| wire.head.clone()));
         }
+        let lane = self.ticket.lane;
         let take = state.hub.take(&mut self.ticket, || self.group.now());
+        if self.ticket.lane != lane {
+            state.readers.move_to(self.number, self.ticket.lane);
+        }
         if let Take::Entry(entry) = take {
             return Found::Entry(entry);
         }
@@ -117,7 +124,7 @@ impl Reader {
             self.rest = Some(Bytes::from_static(b"\n"));
         }
         self.position = id;
-        if !event.charge() {
+        if event.payer != Some(self.number) {
             let blank_line = u64::from(self.rest.is_some());
             self.subscription.call.saved(0, bytes.len() as u64 + blank_line);
         }
@@ -138,7 +145,9 @@ impl Reader {
         let cursor = self.decode(&self.position).ok_or(Gap::Lost)?;
         self.ticket = self.group.change(|state| {
             state.hub.leave(self.ticket);
-            seat(&self.group, state, &self.subscription, cursor, None)
+            let ticket = seat(&self.group, state, &self.subscription, cursor, None);
+            state.readers.move_to(self.number, ticket.lane);
+            ticket
         });
         self.own_lane = self.ticket.lane;
         Ok(())
@@ -230,6 +239,6 @@ impl Source for Reader {
 impl Drop for Reader {
     fn drop(&mut self) {
         self.group.with(|hub, _| hub.leave(self.ticket));
-        self.selections.leave(&self.group);
+        self.selections.leave(&self.group, self.number);
     }
 }

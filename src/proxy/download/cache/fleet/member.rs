@@ -133,7 +133,7 @@ impl Member {
         let role = self.post(&report, bulletin.as_ref(), has_work && !defers).await;
         match role {
             Some(BoardRole::Holder { reports, inherited }) => {
-                self.others = reports.iter().filter_map(|report| decode(report)).collect();
+                self.others = reports.iter().filter_map(|report| Report::decode(report)).collect();
                 self.fill(report, decode::<Bulletin>(&inherited).and_then(|last| last.stock));
             }
             Some(BoardRole::Follower { bulletin }) => {
@@ -166,7 +166,7 @@ impl Member {
         // Until the filler has something to say, its predecessor's last words stand.
         let bulletin = bulletin.filter(|bulletin| **bulletin != Bulletin::default());
         let post = Post {
-            report: encode(report),
+            report: report.encode(),
             bulletin: bulletin.map(encode).unwrap_or_default(),
             wants_lease,
         };

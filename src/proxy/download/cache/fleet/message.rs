@@ -1,5 +1,5 @@
 //! What replicas tell each other about one version of a file, by way of its board in Redis. It is
-//! stored as postcard, so any change needs a new version in the board's name.
+//! stored as postcard, so any change but an addition at the end needs a new version in the board's name.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -36,6 +36,9 @@ pub struct Position {
     /// How often it has asked for a link, and why the last time brought none, if so.
     pub purchases: u32,
     pub refusal: Option<Refusal>,
+    /// Who pays for what is fetched for it. The names follow the report, and may be absent.
+    #[serde(skip)]
+    pub client: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -108,6 +111,22 @@ pub enum End {
     Fail(Relayed),
 }
 
+impl Report {
+    pub fn encode(&self) -> Vec<u8> {
+        let clients: Vec<_> = self.readers.iter().map(|reader| &reader.client).collect();
+        encode(&(self, clients))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (mut report, rest) = postcard::take_from_bytes::<Self>(bytes).ok()?;
+        let clients: Vec<String> = decode(rest).unwrap_or_default();
+        for (reader, client) in report.readers.iter_mut().zip(clients) {
+            reader.client = client;
+        }
+        Some(report)
+    }
+}
+
 impl Bulletin {
     /// Has all these readers fetch for themselves.
     pub fn turning_away(reports: &[Report]) -> Self {
@@ -167,15 +186,20 @@ mod tests {
             has_left: true,
             purchases: 3,
             refusal: Some(Refusal { failure: failure(), is_passing: true }),
+            client: String::new(),
         };
         let damage = Damage { tag: 2, copy: copy(), block: 5 };
         let handover =
             Handover { tag: 4, copy: copy(), held: [0..10, 20..30].into_iter().collect() };
-        let report =
+        let mut report =
             Report { readers: vec![position], damage: vec![damage], handover: Some(handover) };
         let stored = fixture(include_str!("../../../../../tests/fixtures/report-1.hex"));
-        assert_eq!(hex::encode(encode(&report)), hex::encode(&stored));
-        assert_eq!(decode(&stored), Some(report));
+        assert_eq!(Report::decode(&stored).as_ref(), Some(&report));
+
+        report.readers[0].client = "search".to_owned();
+        let with_names = [&stored[..], b"\x01\x06search"].concat();
+        assert_eq!(hex::encode(report.encode()), hex::encode(&with_names));
+        assert_eq!(Report::decode(&with_names), Some(report));
     }
 
     #[test]

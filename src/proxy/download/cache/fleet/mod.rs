@@ -97,11 +97,7 @@ impl Fleet {
             );
             return None;
         }
-        let subject = Subject {
-            file: file_id(call),
-            version: VersionId::of(&current.version),
-            purged_at: self.purged_at()?,
-        };
+        let subject = self.subject(call, current)?;
         let tag = fastrand::u64(..);
         let session = {
             let mut sessions = lock(&self.sessions);
@@ -115,11 +111,23 @@ impl Fleet {
                 session
             });
             session.confirm(current.confirmed_at);
-            session.view().join(tag, range.clone(), session.now());
+            session.view().join(tag, range.clone(), &call.client.settings.name, session.now());
             session.clone()
         };
         let reader = Reader::join(session, tag, call, range).await?;
         (reader.is_held() || self.archive.bucket.can_write()).then_some(reader)
+    }
+
+    /// Whether the range is in the bucket. Unlike a reader, asking has nothing fetched.
+    pub async fn holds(&self, call: &Call, current: &Current, range: &Range<u64>) -> bool {
+        let Some(subject) = self.subject(call, current) else { return false };
+        let session = lock(&self.sessions).get(&subject).cloned();
+        if session.is_some_and(|session| session.view().holds(range)) {
+            return true;
+        }
+        let found =
+            self.archive.find(&subject.file, Some(subject.version), subject.purged_at).await;
+        found.ok().flatten().is_some_and(|found| found.manifest.held.holds(range))
     }
 
     /// The version that came last, with when it was last seen, if it is wholly in the bucket.
@@ -149,6 +157,11 @@ impl Fleet {
             archive.sweep_soon();
         });
         let _ = tokio::time::timeout(PURGE_WAIT, sweep).await;
+    }
+
+    fn subject(&self, call: &Call, current: &Current) -> Option<Subject> {
+        let version = VersionId::of(&current.version);
+        Some(Subject { file: file_id(call), version, purged_at: self.purged_at()? })
     }
 
     /// `None` if the bucket must not be used: it cannot be read, or this replica cannot read the state,

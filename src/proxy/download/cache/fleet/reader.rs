@@ -77,6 +77,7 @@ impl Reader {
         self.advance().await?;
         // From here on, its backoff does the retrying.
         self.call.patience = Patience::Usual;
+        self.call.spent_bytes = None;
         let view = self.session.view();
         self.has_missed = !was_held && view.is_first(self.tag);
         Ok(view.stock.as_ref().map(|stock| stock.headers.clone()).unwrap_or_default())

@@ -143,8 +143,6 @@ impl<'a> Mirror<'a> {
         }
         let cursor = self.cursor(&header.position)?;
         let event = SharedEvent::of_sse(sse);
-        // The holder's reader has paid.
-        event.charge();
         let arrival = Arrival { event, partition: header.partition, published: None };
         self.group.with(|hub, now| hub.advance(lane, cursor, Some(arrival), now));
         self.last_event = Instant::now();

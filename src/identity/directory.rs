@@ -1,0 +1,146 @@
+//! Finds whom a key or a token stands for.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use moka::policy::EvictionPolicy;
+
+use super::issuer::{Issuer, Validity};
+use super::verify::Token;
+use super::{Issuers, Reason, Refusal};
+use crate::clock::Time;
+use crate::config::{Credential, sha256};
+
+/// A token that is forgotten is only verified again.
+const MAX_REMEMBERED: u64 = 20_000;
+
+/// The holders of credentials, as of one reading of the settings.
+pub struct Directory<T> {
+    keys: HashMap<[u8; 32], T>,
+    realms: Vec<Realm<T>>,
+    /// By hash. Only tokens that stand for someone get here, so strangers cannot crowd them out.
+    remembered: moka::sync::Cache<[u8; 32], Verified<T>>,
+    issuers: Arc<Issuers>,
+}
+
+/// An issuer, and those of its subjects that are known.
+struct Realm<T> {
+    issuer: Arc<Issuer>,
+    subjects: HashMap<String, T>,
+}
+
+#[derive(Clone)]
+struct Verified<T> {
+    holder: T,
+    realm: usize,
+    validity: Validity,
+}
+
+/// Whom a credential stands for.
+pub struct Proof<T> {
+    pub holder: T,
+    /// A key does not end.
+    pub ends_at: Option<Time>,
+}
+
+impl<T: Clone + Send + Sync + 'static> Directory<T> {
+    pub fn new(issuers: &Arc<Issuers>, holders: impl IntoIterator<Item = (Credential, T)>) -> Self {
+        let realm = |issuer| Realm { issuer, subjects: HashMap::new() };
+        let mut realms: Vec<_> = issuers.all().into_iter().map(realm).collect();
+        let mut keys = HashMap::new();
+        for (credential, holder) in holders {
+            match credential {
+                Credential::Key(hash) => keys.insert(hash, holder),
+                Credential::Subject { issuer, subject, .. } => {
+                    let realm =
+                        realms.iter_mut().find(|realm| realm.issuer.settings.name == issuer);
+                    realm.and_then(|realm| realm.subjects.insert(subject, holder))
+                }
+            };
+        }
+        let remembered = moka::sync::Cache::builder()
+            .max_capacity(MAX_REMEMBERED)
+            .eviction_policy(EvictionPolicy::lru())
+            .build();
+        Self { keys, realms, remembered, issuers: issuers.clone() }
+    }
+
+    /// A key, or a token that was verified before. The look-up is by hash, so its timing tells nothing.
+    pub fn recall(&self, credential: &[u8]) -> Option<Proof<T>> {
+        let hash = sha256(credential);
+        if let Some(holder) = self.keys.get(&hash).filter(|_| !credential.is_empty()) {
+            return Some(Proof { holder: holder.clone(), ends_at: None });
+        }
+        let verified = self.remembered.get(&hash)?;
+        let issuer = &self.realms.get(verified.realm)?.issuer;
+        issuer.still_accepts(verified.validity, self.issuers.clock.now()).then(|| verified.proof())
+    }
+
+    /// It may wait a few seconds for an issuer's keys.
+    pub async fn identify(&self, credential: &[u8]) -> Result<Proof<T>, Refusal> {
+        if let Some(proof) = self.recall(credential) {
+            return Ok(proof);
+        }
+        if self.realms.is_empty() || !Token::looks_like_one(credential) {
+            return Err(Refusal::Unknown);
+        }
+        let token = Token::read(credential);
+        let outcome = match &token {
+            Some(token) => self.verify(token).await,
+            None => Err(Reason::Malformed),
+        };
+        self.issuers.note(outcome.as_ref().err().copied(), token.as_ref().map(|it| &it.claims));
+        let verified = outcome.map_err(Refusal::Token)?;
+        self.remembered.insert(sha256(credential), verified.clone());
+        Ok(verified.proof())
+    }
+
+    async fn verify(&self, token: &Token<'_>) -> Result<Verified<T>, Reason> {
+        token.algorithm()?;
+        let mut lacking = Vec::new();
+        match self.try_each(token, &mut lacking) {
+            Err(_) if !lacking.is_empty() => {
+                join_all(lacking.iter().map(|issuer| issuer.refetch())).await;
+                self.try_each(token, &mut Vec::new())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Issuers may share a URL: two audiences of one, or two clusters. Those that lack the token's key are
+    /// added to `lacking`.
+    fn try_each<'a>(
+        &'a self,
+        token: &Token<'_>,
+        lacking: &mut Vec<&'a Issuer>,
+    ) -> Result<Verified<T>, Reason> {
+        let mut reason = Reason::Issuer;
+        for (realm, Realm { issuer, subjects }) in self.realms.iter().enumerate() {
+            if !issuer.settings.is_called(&token.claims.iss) {
+                continue;
+            }
+            let outcome = issuer.verify(token, self.issuers.clock.now());
+            let refused = match (outcome, subjects.get(&token.claims.sub)) {
+                (Ok(validity), Some(holder)) => {
+                    return Ok(Verified { holder: holder.clone(), realm, validity });
+                }
+                // No key would help a stranger.
+                (Ok(_) | Err(Reason::NoKeys), None) => Reason::Subject,
+                (Err(lack @ (Reason::NoKeys | Reason::UnknownKey)), Some(_)) => {
+                    lacking.push(issuer);
+                    lack
+                }
+                (Err(refused), _) => refused,
+            };
+            reason = reason.max(refused);
+        }
+        Err(reason)
+    }
+}
+
+impl<T> Verified<T> {
+    fn proof(self) -> Proof<T> {
+        Proof { holder: self.holder, ends_at: Some(self.validity.ends_at) }
+    }
+}

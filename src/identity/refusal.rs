@@ -1,0 +1,105 @@
+//! Why a caller is not let in, and the log's line about it.
+
+use std::sync::Mutex;
+
+use tracing::warn;
+
+use super::verify::Claims;
+use crate::clock::Time;
+use crate::sync::lock;
+
+/// Anyone can send tokens, so no more refusals than this are logged in a second.
+const LINES_A_SECOND: u32 = 20;
+const MAX_LOGGED_CLAIM: usize = 256;
+
+/// Why a credential stands for nobody.
+#[derive(Debug, PartialEq)]
+pub enum Refusal {
+    /// It is missing, or neither a known key nor a token.
+    Unknown,
+    Token(Reason),
+}
+
+/// What is wrong with a token. Where issuers share a URL, the latest of their reasons in this order counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Reason {
+    #[error("its `iss` is not the url of any [issuers.NAME] section")]
+    Issuer,
+    #[error("it is not a signed JWT with iss, sub, aud and exp")]
+    Malformed,
+    #[error("its algorithm is not accepted; have it signed with RS256 or ES256")]
+    Algorithm,
+    #[error("its issuer does not publish the key that it names; get a new token")]
+    UnknownKey,
+    #[error("its signature is wrong; get a new token")]
+    Signature,
+    #[error(
+        "its `aud` is not the issuer's audience in the settings; get a token for that audience"
+    )]
+    Audience,
+    #[error("it has expired; get a new one, or read the token's file again")]
+    Expired,
+    #[error("it is not valid yet; check the clocks of its issuer and of the proxy")]
+    NotYet,
+    #[error("its `sub` may not use this port; add it to a section's subject")]
+    Subject,
+    /// The token may well be good.
+    #[error("the proxy cannot fetch its issuer's keys; retry, and see `wme-proxy admin status`")]
+    NoKeys,
+}
+
+/// Writes the lines about refused tokens.
+#[derive(Default)]
+pub struct Log {
+    /// The current second, and its lines so far.
+    window: Mutex<(u64, u32)>,
+}
+
+impl Reason {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::Issuer => "issuer",
+            Self::Algorithm => "algorithm",
+            Self::UnknownKey => "unknown_key",
+            Self::Signature => "signature",
+            Self::Audience => "audience",
+            Self::Expired => "expired",
+            Self::NotYet => "not_yet",
+            Self::Subject => "subject",
+            Self::NoKeys => "no_keys",
+        }
+    }
+}
+
+impl Log {
+    /// The claims are as the token states them, and may be lies.
+    pub fn write(&self, reason: Reason, claims: Option<&Claims>, now: Time) {
+        if !self.has_room(now) {
+            return;
+        }
+        let audience = claims.map(Claims::audience);
+        warn!(
+            reason = reason.label(),
+            error = %reason,
+            iss = claims.map(|claims| clip(&claims.iss)),
+            sub = claims.map(|claims| clip(&claims.sub)),
+            aud = audience.as_deref().map(clip),
+            exp = claims.map(|claims| claims.expires_at().to_string()),
+            "refused a token"
+        );
+    }
+
+    fn has_room(&self, now: Time) -> bool {
+        let second = now.0 / 1000;
+        let mut window = lock(&self.window);
+        let lines = if window.0 == second { window.1 } else { 0 };
+        *window = (second, lines.saturating_add(1));
+        lines < LINES_A_SECOND
+    }
+}
+
+/// As much of another's text as goes into a message.
+pub fn clip(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_LOGGED_CLAIM)]
+}

@@ -1,0 +1,232 @@
+//! What is refused, ended and allowed to finish when a client's budget of bytes is spent.
+
+use std::cell::Cell;
+
+use crate::support::downloads::{HIT, caching, snapshot};
+use crate::support::events::{seated, split};
+use crate::support::fleet::{BUCKET_HIT, with_files_of};
+use crate::support::*;
+
+const SPENT: &str = "clients.a.budget.bytes is";
+const SIZE: u64 = 24 * MIB + 5;
+
+fn with_a_budget(rig: Rig, bytes: &str) -> Rig {
+    rig.advance_to_next_month();
+    rig.client("a").client("b").set("clients.a.budget.bytes", bytes)
+}
+
+/// As the SDKs do, but three at a time, and each range from the next replica.
+async fn in_ranges(replicas: &[Proxy]) {
+    let next = Cell::new(0);
+    join_all((0..3).map(async |_| {
+        while let number = next.replace(next.get() + 1)
+            && number * MIB < SIZE
+        {
+            // The Go SDK's ranges overlap by a byte.
+            let range = number * MIB..SIZE.min((number + 1) * MIB + 1);
+            let replica = &replicas[number as usize % replicas.len()];
+            replica.get(SNAPSHOT).by("a").range(&range).await.expect(206).holds(&file(1, range));
+        }
+    }))
+    .await;
+}
+
+#[tokio::test]
+async fn a_spent_budget_refuses_all_but_hits_until_the_month_ends_or_it_is_raised() {
+    let mut rig = with_a_budget(Rig::new().await, "10").set("cache.on_demand_ttl", "1h");
+    let proxy = rig.start().await;
+    let size = proxy.get(EARTH).by("a").await.expect(200).bytes.len();
+    for target in ["/v2/articles/Mars", "/v2/codes", "/v2/snapshots", SNAPSHOT, STREAM] {
+        let refusal =
+            proxy.get(target).by("a").await.refused(429, "clients.a.budget.bytes is 10 B");
+        assert_eq!(refusal.header("x-should-retry"), "false");
+    }
+    proxy.call("HEAD", SNAPSHOT).by("a").await.expect(200);
+    proxy.get("/v2/articles/Mars").by("b").await.expect(200);
+    assert_eq!(
+        proxy.get("/v2/articles/Mars").by("a").await.expect(200).header("cache-status"),
+        HIT
+    );
+    // Another client's link does not make storage's bytes free.
+    proxy.get(SNAPSHOT).by("b").await.expect(200);
+    proxy.get(SNAPSHOT).by("a").range(&(5..10)).await.refused(429, SPENT);
+    assert_eq!(
+        proxy.usage().await["clients"]["a"]["budgets"],
+        json!({"bytes": {"used": size, "limit": 10}})
+    );
+    assert_eq!(
+        proxy.metric("wme_proxy_budget_used{client=\"a\",quota=\"bytes\"}").await,
+        size as f64
+    );
+
+    let proxy = rig.restart(proxy).await;
+    proxy.get(EARTH).by("a").await.refused(429, SPENT);
+    rig.advance_to_next_month();
+    proxy.get(EARTH).by("a").await.expect(200);
+    proxy.get("/v2/codes").by("a").await.refused(429, SPENT);
+    rig.change("clients.a.budget.bytes", Some("5 TB"));
+    proxy.until_answer(&key("a"), 200).await;
+}
+
+#[tokio::test]
+async fn a_running_download_finishes_even_if_it_needs_a_new_link() {
+    for cache in ["", "cache"] {
+        let rig = with_a_budget(with_files_of(SIZE).await, "1KB").set("downloads.cache_dir", cache);
+        let proxy = rig.start().await;
+        rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(MIB));
+        let mut download = proxy.get(SNAPSHOT).by("a").open().await;
+        download.read_at_least(MIB as usize).await;
+        proxy.get(EARTH).by("a").await.refused(429, SPENT);
+        rig.advance(secs(61));
+        rig.sandbox.hang_up();
+        download.finish().await.holds(&file(1, 0..SIZE));
+        proxy.get(&snapshot("other")).by("a").await.refused(429, SPENT);
+    }
+}
+
+#[tokio::test]
+async fn a_download_in_ranges_finishes_once() {
+    for cache in ["", "cache"] {
+        let rig =
+            with_a_budget(with_files_of(SIZE).await, "2MiB").set("downloads.cache_dir", cache);
+        let replicas = rig.start_many(1).await;
+        in_ranges(&replicas).await;
+        let again = replicas[0].get(SNAPSHOT).by("a").range(&(MIB..2 * MIB)).await;
+        assert_eq!(again.status, if cache.is_empty() { 429 } else { 206 });
+        replicas[0]
+            .get(&snapshot("other"))
+            .by("a")
+            .range(&(MIB..2 * MIB))
+            .await
+            .refused(429, SPENT);
+    }
+}
+
+#[tokio::test]
+async fn an_unfinished_download_is_no_way_around_the_budget() {
+    let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB");
+    let proxy = rig.start().await;
+    let ask = |range| proxy.get(SNAPSHOT).by("a").range(&range);
+    ask(0..MIB).await.expect(206);
+    proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
+    ask(MIB..2 * MIB).await.expect(206);
+    rig.advance(secs(300));
+    ask(2 * MIB..3 * MIB).await.refused(429, SPENT);
+
+    // Retries are allowed for, up to an eighth of the file.
+    proxy.usage().await;
+    rig.advance_to_next_month();
+    for status in [206, 206, 206, 429] {
+        ask(0..MIB).await.expect(status);
+    }
+}
+
+#[tokio::test]
+async fn a_spent_client_gets_what_the_cache_holds_and_has_nothing_fetched() {
+    let on_disk = caching(SIZE).await;
+    let in_a_bucket = with_files_of(SIZE).await.sharing_a_folder();
+    for (rig, hit) in [(on_disk, HIT), (in_a_bucket, BUCKET_HIT)] {
+        let rig = with_a_budget(rig, "0");
+        let proxy = rig.start().await;
+        proxy.get(SNAPSHOT).by("b").range(&(0..MIB)).await.expect(206);
+        let held = proxy.get(SNAPSHOT).by("a").range(&(5..MIB)).await.holds(&file(1, 5..MIB));
+        assert_eq!(held.header("cache-status"), hit);
+        proxy.get(SNAPSHOT).by("a").range(&(MIB..2 * MIB)).await.refused(429, SPENT);
+        proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
+        assert_eq!(rig.sandbox.count("bytes.storage"), MIB);
+        assert_eq!(proxy.usage().await["clients"]["a"]["budgets"]["bytes"]["used"], 0);
+    }
+}
+
+#[tokio::test]
+async fn a_stream_ends_between_events_however_it_is_served() {
+    for (setting, accept) in [
+        ("streams.ndjson_heartbeat", "text/event-stream"),
+        ("streams.ndjson_heartbeat", NDJSON),
+        ("streams.share", "text/event-stream"),
+        ("streams.resume", NDJSON),
+    ] {
+        let rig = with_a_budget(Rig::new().await, "250KB").set(setting, "false");
+        let proxy = rig.start().await;
+        let caller = tokio::spawn(proxy.get(STREAM).by("a").header("accept", accept).open());
+        rig.until_count("open.realtime", 1).await;
+        rig.sandbox.publish(0, 100_000);
+        let mut stream = caller.await.unwrap();
+        for events in 1..3 {
+            stream.read_events(events).await;
+            rig.sandbox.publish(0, 100_000);
+        }
+        let reply = stream.finish().await;
+        assert_eq!((split(&reply.bytes).len(), reply.complete), (3, false), "{setting}");
+        let end = if accept == NDJSON { "}\n" } else { "; wait, or raise it\n" };
+        assert!(reply.text().ends_with(end), "{setting}");
+        rig.until_count("open.realtime", 0).await;
+    }
+}
+
+#[tokio::test]
+async fn a_quiet_stream_ends_too_and_the_others_read_on() {
+    let rig = with_a_budget(Rig::new().await, "1MB");
+    let proxy = rig.start().await;
+    let spent = seated(&proxy, proxy.get(STREAM).by("a").header("accept", NDJSON)).await;
+    let other = seated(&proxy, proxy.get(STREAM).by("b")).await;
+    rig.until_count("open.realtime", 1).await;
+    rig.sandbox.publish(0, 100);
+    let mut spent = spent.await.unwrap();
+    spent.read_events(1).await;
+    proxy.get(SNAPSHOT).by("a").await.expect(200);
+    assert!(!spent.finish().await.complete);
+
+    // The connection that the spent client opened must even be able to break.
+    rig.sandbox.interrupt_streams(Interruption::End);
+    rig.sandbox.publish(0, 100);
+    other.await.unwrap().expect_numbers(0..2).await;
+}
+
+async fn holds_across(replicas: &[Proxy]) {
+    let caller = seated(&replicas[2], replicas[2].get(STREAM).by("a")).await;
+    for replica in &replicas[..2] {
+        replica.get(SNAPSHOT).by("a").await.expect(200);
+    }
+    caller.await.unwrap().finish().await.refused(429, SPENT);
+    for replica in replicas {
+        until("429", async || replica.get(EARTH).by("a").await.status == 429).await;
+    }
+}
+
+#[tokio::test]
+async fn processes_on_one_folder_share_the_budget() {
+    let rig = with_a_budget(Rig::new().await, "5MiB").set("streams.heartbeat", "0s");
+    holds_across(&rig.start_many(3).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn replicas_share_the_budget_and_restore_it() {
+    let redis = Redis::new().await;
+    let rig = with_a_budget(Rig::new().await, "5MiB").set("streams.heartbeat", "0s").on(&redis);
+    let replicas = rig.start_many(3).await;
+    holds_across(&replicas).await;
+    redis.run::<()>(&["FLUSHALL"]);
+    let newcomer = rig.start().await;
+    until("429", async || newcomer.get("/v2/codes").by("a").await.status == 429).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_download_in_ranges_goes_on_at_a_replica_that_has_not_seen_it() {
+    let redis = Redis::new().await;
+    let rig = with_a_budget(with_files_of(SIZE).await, "1KB").on(&redis);
+    let first = rig.start().await;
+    first.get(SNAPSHOT).by("a").range(&(0..MIB)).await.expect(206);
+    let second = rig.restart(first).await;
+    second.get(SNAPSHOT).by("a").range(&(0..MIB)).await.refused(429, SPENT);
+    second.get(SNAPSHOT).by("a").range(&(MIB..2 * MIB)).await.expect(206);
+    second.get(&snapshot("other")).by("a").range(&(MIB..2 * MIB)).await.refused(429, SPENT);
+}
+
+#[tokio::test]
+async fn a_budget_that_cannot_see_downloads_is_pointed_out() {
+    let rig = with_a_budget(Rig::new().await, "1GB").set("downloads.redirects", "pass");
+    assert_has(rig.start().await.status().await["warnings"].to_string(), "cannot count downloads");
+}
