@@ -18,6 +18,7 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 
+import identity
 import servers
 from load import Figures, Start, beside_download, http2, many_callers, one_caller
 from servers import Server
@@ -176,6 +177,12 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int, floor: bool) ->
         found.extend((work, name, partial(measure, start, path, seconds)) for name, start in proxies.items())
 
     add("1KB", {"wme-proxy, keys and log": logged}, many_callers, "/v2/articles/1KB")
+    identified: dict[str, Start] = {
+        "wme-proxy": partial(identity.with_a_token, folder, ours_with),
+        "with a key": partial(ours_with, {"clients.bench.key": servers.CLIENT_KEY}),
+    }
+    add("token, 1KB", identified, many_callers, "/v2/articles/1KB")
+    add("token, 1KB hit", identified, many_callers, "/v2/codes/1KB")
     for size in SIZES:
         add(size, plain | bare, many_callers, f"/v2/articles/{size}")
     for size in ["38KB", "336KB"]:

@@ -28,7 +28,7 @@ def output(command: list[str]) -> str:
 
 def wrk(proxy: Server, path: str, connections: int, seconds: int) -> Run:
     # The bare relay adds no token, so its caller sends one.
-    header = f"Authorization: Bearer {servers.TOKEN if proxy.is_bare else servers.CLIENT_KEY}"
+    header = f"Authorization: Bearer {servers.TOKEN if proxy.is_bare else proxy.credential}"
     options = ["-t1", f"-c{connections}", f"-d{seconds}", "--latency", "--timeout=10s", "-H", header]
     report = output(["wrk", *options, f"http://127.0.0.1:{proxy.port}{path}"])
     time = r"\s+([\d.]+)(us|ms|s)"

@@ -44,6 +44,7 @@ class Server:
     pid: int
     port: int
     is_bare: bool = False
+    credential: str = CLIENT_KEY
 
     def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self.pid}/stat").read_text().rsplit(") ", 1)[1].split()

@@ -19,6 +19,8 @@ tests:
       - { series: 'wme_proxy_store_up{instance="bad"}', values: 0x90 }
       - { series: 'wme_proxy_shared_cache_up{instance="bad",level="bucket"}', values: 0x90 }
       - { series: 'wme_proxy_shared_cache_up{instance="good",level="bucket"}', values: 1x83 0 1x5 }
+      - { series: 'wme_proxy_issuer_up{instance="bad",issuer="cluster"}', values: 0x90 }
+      - { series: 'wme_proxy_issuer_up{instance="good",issuer="cluster"}', values: 1x83 0 1x5 }
       - { series: 'wme_proxy_requests_shed_total{instance="bad"}', values: 0+1x90 }
     promql_expr_test:
       - expr: count by (alertname, instance, quota) (ALERTS{alertstate="firing"})
@@ -31,6 +33,7 @@ tests:
           - { labels: '{alertname="WmeProxyQuotaNearlySpent",quota="snapshots"}', value: 1 }
           - { labels: '{alertname="WmeProxyStoreDown",instance="bad"}', value: 1 }
           - { labels: '{alertname="WmeProxySharedCacheDown",instance="bad"}', value: 1 }
+          - { labels: '{alertname="WmeProxyIssuerDown",instance="bad"}', value: 1 }
           - { labels: '{alertname="WmeProxySheddingLoad",instance="bad"}', value: 1 }
   - interval: 1m
     input_series:

@@ -84,6 +84,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Requests pass by the shared cache in {{ $labels.level }}, so replicas pay again. `wme-proxy admin status` says why."
+      - alert: WmeProxyIssuerDown
+        expr: wme_proxy_issuer_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The keys of the issuer {{ $labels.issuer }} cannot be fetched. After a restart its callers would get 503. `wme-proxy admin status` says why."
       - alert: WmeProxyManyStreams
         expr: sum by (job) (wme_proxy_stream_upstream_connections) > 10
         for: 5m

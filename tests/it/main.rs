@@ -37,6 +37,7 @@ mod page;
 mod passwords;
 #[cfg(target_os = "linux")]
 mod pool;
+mod real_issuers;
 mod recordings;
 mod redis_faults;
 mod reload;

@@ -98,6 +98,7 @@ async fn a_healthy_month_shows_who_spends_the_quota_and_whether_it_lasts() {
         .set("cache.on_demand_ttl", "1h");
     let rig =
         rig.set("downloads.cache_dir", "cache").set("clients.assistant.budget.on_demand", "300");
+    let rig = rig.set("clients.indexer.budget.bytes", "100MiB");
     rig.sandbox.set_limit("ondemand", 1000);
     rig.sandbox.set_limit("chunk", 100);
     rig.advance_to_next_month();
@@ -236,4 +237,27 @@ async fn an_api_host_that_is_down_does_not_look_healthy() {
     }
     assert!(!text.contains("Healthy") && !text.contains("Requests are served"), "{text}");
     browser.look("upstream-down").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn a_reader_sees_upstream_bytes_by_service_for_this_month_and_the_last() {
+    let rig = Rig::new().await.client("search").client("indexer");
+    let rig = rig.set("clients.search.budget.bytes", "1GiB").set("admins.rita.key", &key("rita"));
+    rig.advance_to_next_month();
+    let proxy = rig.start().await;
+    for client in ["indexer", "indexer", "indexer", "search"] {
+        proxy.get(SNAPSHOT).by(client).await.expect(200);
+    }
+    proxy.usage().await;
+    rig.advance_to_next_month();
+    proxy.get(SNAPSHOT).by("search").await.expect(200);
+
+    let browser = Browser::on_status_page(&proxy).await;
+    browser.press(&format!("{}{ENTER}", key("rita"))).await;
+    assert_has(browser.until_shown("3.0 MiB 100.0%").await, "3.0 MiB of 1.0 GiB");
+    browser.eval("document.getElementById('month').focus()").await;
+    browser.press("\u{e015}").await;
+    assert!(!browser.until_shown("9.0 MiB 75.0%").await.contains("of 1.0 GiB"));
+    browser.look("earlier-month").await;
 }

@@ -62,6 +62,8 @@ async fn the_binary_accepts_every_shipped_settings_file() {
 #[cfg(target_os = "linux")]
 async fn every_metric_that_is_used_is_exported_and_every_exported_one_is_documented() {
     let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "1");
+    let issuer = issuer::Issuer::new().await;
+    let rig = rig.trusting(&issuer.url);
     let proxy = rig.start().await;
     proxy.get("/v2/codes").by("a").await.expect(200);
     proxy.usage().await;

@@ -9,6 +9,8 @@ resources:
   - services.yaml
   - disruption.yaml
   - network.yaml
+# Uncomment this to let pods use their service-account tokens in place of keys.
+# components: [../identity]
 configMapGenerator:
   - name: wme-proxy
     files: [proxy.toml]

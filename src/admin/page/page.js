@@ -2,6 +2,7 @@
 
 import { byId, count, element, plural, sentence, size, until } from "./dom.js";
 import { QUOTAS, quotaCard } from "./quota.js";
+import { monthOptions, servicesTable } from "./services.js";
 
 /**
  * @typedef {import("./quota.js").Usage} Usage
@@ -19,6 +20,7 @@ import { QUOTAS, quotaCard } from "./quota.js";
  * @property {string | null} store_error
  * @property {string | null} upstream_error
  * @property {string | null} cache_error
+ * @property {string | null} issuer_error
  * @property {Recent} recent
  * @property {string[]} warnings
  */
@@ -44,10 +46,13 @@ const STATES = {
 };
 const PERIOD = 10_000;
 const field = /** @type {HTMLInputElement} */ (byId("token"));
+const months = /** @type {HTMLSelectElement} */ (byId("month"));
 
 /** Kept in memory only. Empty while the page is locked. */
 let token = "";
 let timer = 0;
+/** @type {Usage | null} */
+let thisMonth = null;
 
 byId("unlock").addEventListener("submit", (event) => {
   event.preventDefault();
@@ -57,6 +62,7 @@ byId("unlock").addEventListener("submit", (event) => {
   else lock("That is not the admin token.");
 });
 byId("lock").addEventListener("click", () => lock(""));
+months.addEventListener("change", () => void showServices());
 field.focus();
 
 /** @returns {Promise<void>} */
@@ -66,7 +72,10 @@ async function refresh() {
   try {
     const response = await get("status");
     if (asked !== token) return;
-    if (response.status === 401) return lock("That is not the admin token.");
+    if (response.status === 401) {
+      const { message } = /** @type {{ message: string }} */ (await response.json());
+      return lock(message.startsWith("the token") ? `T${message.slice(1)}.` : "That is not the admin token.");
+    }
     const [status, usage] = [await json(response), await json(await get("usage"))];
     if (asked !== token) return;
     showHealth(/** @type {Status} */ (status), /** @type {Usage} */ (usage));
@@ -108,8 +117,9 @@ function json(response) {
  */
 function lock(problem) {
   token = "";
+  thisMonth = null;
   clearTimeout(timer);
-  for (const id of ["about", "advice", "facts", "quotas", "services"]) byId(id).replaceChildren();
+  for (const id of ["about", "advice", "facts", "quotas", "month", "services"]) byId(id).replaceChildren();
   document.title = "wme-proxy";
   show(false, problem);
   field.focus();
@@ -143,7 +153,7 @@ function showHealth(status, usage) {
   byId("health").className = `card ${tone}`;
   // Unchanged text is left alone, or a screen reader would say it at every refresh.
   if (byId("state").textContent !== headline) byId("state").textContent = headline;
-  const errors = [status.last_error, status.store_error, status.upstream_error, status.cache_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
+  const errors = [status.last_error, status.store_error, status.upstream_error, status.cache_error, status.issuer_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
   const advice = [...(status.advice ? [status.advice] : []), ...warnings];
   byId("advice").replaceChildren(...(advice.length ? advice : ["Requests are served, and the token renews by itself."]).map(sentence), ...errors);
 
@@ -175,17 +185,21 @@ function traffic({ errors, mean_latency_ms: mean, max_latency_ms: max, open_stre
  */
 function showUsage(usage) {
   byId("quotas").replaceChildren(...Object.keys(QUOTAS).map((name) => quotaCard(usage, name)));
-  const services = Object.entries(usage.clients).sort(([, a], [, b]) => b.total.counted - a.total.counted || b.total.bytes - a.total.bytes);
-  if (usage.total.requests === 0) return byId("services").replaceChildren(sentence("No service has made a request this month."));
+  thisMonth = usage;
+  // Rebuilding the menu would close it under the pointer.
+  if (months.options[0]?.dataset.month !== usage.month) months.replaceChildren(...monthOptions(usage.month));
+  if (!months.value) void showServices();
+}
 
-  const columns = ["Counted requests", "All requests", "Sent", "Saved", "Budget"];
-  const rows = services.map(([name, { total, budgets }]) => {
-    const share = element("meter", { value: total.counted, max: Math.max(usage.total.counted, 1), "aria-label": `${name}'s share` });
-    const limits = Object.entries(budgets).map(([quota, budget]) => element("p", {}, `${quota} ${count(budget.used)} of ${count(budget.limit ?? 0)}`));
-    const cells = [[count(total.counted), share], [count(total.requests)], [size(total.bytes)], [size(total.saved_bytes)], limits.length ? limits : ["none"]];
-    const data = cells.map((content, column) => element("td", { "data-label": columns[column] }, element("div", {}, ...content)));
-    return element("tr", {}, element("th", { scope: "row" }, name), ...data);
-  });
-  const head = element("tr", {}, ...["Service", ...columns].map((title) => element("th", { scope: "col" }, title)));
-  byId("services").replaceChildren(element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows)));
+/** @returns {Promise<void>} */
+async function showServices() {
+  const month = months.value;
+  const place = byId("services");
+  if (!month) return place.replaceChildren(...(thisMonth ? [servicesTable(thisMonth)] : []));
+  place.replaceChildren(sentence("Loading."));
+  const shown = await get(`usage?month=${month}`)
+    .then(json)
+    .then((usage) => servicesTable(/** @type {Usage} */ (usage)))
+    .catch(() => sentence(`That month cannot be read. \`wme-proxy admin usage --month ${month}\` says why.`));
+  if (month === months.value) place.replaceChildren(shown);
 }

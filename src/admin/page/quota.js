@@ -4,7 +4,7 @@ import { count, element } from "./dom.js";
 
 /**
  * @typedef {{ used: number, limit: number | null }} Allowance
- * @typedef {{ requests: number, counted: number, bytes: number, saved_requests: number, saved_bytes: number }} Figures
+ * @typedef {{ requests: number, counted: number, bytes: number, saved_requests: number, saved_bytes: number, upstream_bytes: number }} Figures
  * @typedef {object} Usage
  * @property {string} month
  * @property {string} now
