@@ -66,7 +66,7 @@ async fn assert_whole(rig: &Rig) {
     assert_eq!(usage["clients"]["search"]["budgets"]["on_demand"]["used"], 7);
     assert_eq!(
         usage["total"],
-        json!({"requests": 12, "counted": 7, "bytes": 3400, "saved_requests": 5, "saved_bytes": 1500})
+        json!({"requests": 12, "counted": 7, "bytes": 3400, "saved_requests": 5, "saved_bytes": 1500, "upstream_bytes": 0})
     );
     rig.sandbox.inject(Host::Api, "", 1, Fault::Status(404));
     proxy.get(EARTH).by("search").await.expect(404);

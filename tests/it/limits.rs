@@ -143,7 +143,16 @@ async fn usage_shows_the_quota_and_each_clients_days() {
     proxy.get(EARTH).by("a").await;
 
     let usage = rig.restart(proxy).await.usage().await;
-    let figures = |requests, counted, saved| json!({"requests": requests, "counted": counted, "bytes": requests * size, "saved_requests": saved, "saved_bytes": saved * size});
+    let figures = |requests, counted, saved| {
+        json!({
+            "requests": requests,
+            "counted": counted,
+            "bytes": requests * size,
+            "saved_requests": saved,
+            "saved_bytes": saved * size,
+            "upstream_bytes": counted * size,
+        })
+    };
     assert_eq!(usage["quota"]["on_demand"], json!({"used": 2, "limit": 50_000}));
     assert_eq!(usage["clients"]["a"]["apis"], json!({"on_demand": figures(2, 2, 0)}));
     assert_eq!(usage["clients"]["b"]["total"], figures(1, 0, 1));
