@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 
-import identity
+import issuer
 import servers
 from load import Figures, Start, beside_download, http2, many_callers, one_caller
 from servers import Server
@@ -178,7 +178,7 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int, floor: bool) ->
 
     add("1KB", {"wme-proxy, keys and log": logged}, many_callers, "/v2/articles/1KB")
     identified: dict[str, Start] = {
-        "wme-proxy": partial(identity.with_a_token, folder, ours_with),
+        "wme-proxy": partial(issuer.with_a_token, folder, ours_with),
         "with a key": partial(ours_with, {"clients.bench.key": servers.CLIENT_KEY}),
     }
     add("token, 1KB", identified, many_callers, "/v2/articles/1KB")

@@ -40,6 +40,8 @@ pub struct Gate {
 #[derive(Clone)]
 struct Holder {
     name: Arc<str>,
+    /// Tells apart the people who share a name.
+    subject: Option<Arc<str>>,
     role: Role,
 }
 
@@ -90,10 +92,16 @@ impl Gate {
 fn directory(issuers: &Arc<Issuers>, config: &Config, token_sha256: [u8; 32]) -> Directory<Holder> {
     let mut holders = Vec::new();
     for admin in &config.admins {
-        let holder = Holder { name: admin.name.as_str().into(), role: admin.role };
-        holders.extend(admin.credentials.iter().map(|it| (it.clone(), holder.clone())));
+        for credential in &admin.credentials {
+            let subject = match credential {
+                Credential::Key(_) => None,
+                Credential::Subject { subject, .. } => Some(subject.as_str().into()),
+            };
+            let holder = Holder { name: admin.name.as_str().into(), subject, role: admin.role };
+            holders.push((credential.clone(), holder));
+        }
     }
-    let holder = Holder { name: "admin.token".into(), role: Role::Write };
+    let holder = Holder { name: "admin.token".into(), subject: None, role: Role::Write };
     holders.push((Credential::Key(token_sha256), holder));
     Directory::new(issuers, holders)
 }
@@ -102,31 +110,39 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
     let peer = request.extensions().get::<Peer>().map(|peer| peer.address.to_string());
     // Only known routes get here, so the path is ours.
     let action = request.uri().path().trim_start_matches("/admin/").to_owned();
-    let deny = |admin: Option<&str>, failure: &Failure| {
-        let status = failure.status.as_u16();
-        warn!(target: "wme_proxy::audit", action, admin, peer, outcome = "denied", status, "audit");
+    let deny = |holder: Option<&Holder>, failure: &Failure| {
+        warn!(
+            target: "wme_proxy::audit",
+            action,
+            admin = holder.map(|holder| &*holder.name),
+            subject = holder.and_then(|holder| holder.subject.as_deref()),
+            peer,
+            outcome = "denied",
+            status = failure.status.as_u16(),
+            "audit"
+        );
     };
-    let admins = port.gate.admins.load_full();
-    let Holder { name, role } =
-        match admins.identify(&identity::credential(request.headers())).await {
-            Ok(proof) => proof.holder,
-            Err(refusal) => {
-                let is_a_guess = refusal != Refusal::Token(Reason::NoKeys);
-                let failure = Failure::unidentified(refusal, UNKNOWN);
-                deny(None, &failure);
-                return match is_a_guess {
-                    true => port.gate.refuse(failure, port.parts.clock.now()).await,
-                    false => failure.into_response(),
-                };
-            }
-        };
+    let credential = identity::credential(request.headers());
+    let holder = match Directory::identify(&port.gate.admins, &credential).await {
+        Ok(proof) => proof.holder,
+        Err(refusal) => {
+            let is_a_guess = refusal != Refusal::Token(Reason::NoKeys);
+            let failure = Failure::unidentified(refusal, UNKNOWN);
+            deny(None, &failure);
+            return match is_a_guess {
+                true => port.gate.refuse(failure, port.parts.clock.now()).await,
+                false => failure.into_response(),
+            };
+        }
+    };
     if matches!(*request.method(), Method::GET | Method::HEAD) {
         return next.run(request).await;
     }
-    if role != Role::Write {
+    if holder.role != Role::Write {
+        let name = &holder.name;
         let failure =
             Failure::denied(format!("admin {name} may only read; set admins.{name}.role to write"));
-        deny(Some(&name), &failure);
+        deny(Some(&holder), &failure);
         return failure.into_response();
     }
     // In a task, so that the action finishes and is logged even if the admin hangs up.
@@ -134,7 +150,18 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
         let response = next.run(request).await;
         let Audit { form, error } = response.extensions().get().cloned().unwrap_or_default();
         let outcome = if response.status().is_success() { "ok" } else { "failed" };
-        info!(target: "wme_proxy::audit", action, form, admin = &*name, peer, outcome, status = response.status().as_u16(), error, "audit");
+        info!(
+            target: "wme_proxy::audit",
+            action,
+            form,
+            admin = &*holder.name,
+            subject = holder.subject.as_deref(),
+            peer,
+            outcome,
+            status = response.status().as_u16(),
+            error,
+            "audit"
+        );
         response
     });
     task.await.unwrap_or_else(|_| {

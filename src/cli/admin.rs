@@ -17,6 +17,13 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
     let token = port.token()?;
     let (method, route, body, done) = request(&args.action)?;
     let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
+    if let (Action::Usage { month: Some(month) }, Ok(usage)) = (&args.action, &reply)
+        && usage["month"] != **month
+    {
+        return Err(Error::Other(
+            "the proxy is too old to show an earlier month; upgrade it".to_owned(),
+        ));
+    }
     if args.json {
         let (Ok(document) | Err(document)) = &reply;
         say(format_args!("{document:#}"));

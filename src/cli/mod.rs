@@ -50,7 +50,7 @@ async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
         Command::Sandbox(args) => demo::sandbox(args).await,
         Command::Check { online } => check::check(&sources()?, online).await,
         Command::Health => port::AdminPort::find_any(sources()?).await?.health().await,
-        Command::Key(args) => key::key(&args),
+        Command::Key(args) => key::key(&args, sources().ok().and_then(|it| it.file).as_deref()),
         Command::Admin(args) => admin::admin(&sources()?, args).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -74,9 +74,4 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.
 fn say(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
-}
-
-/// The same on standard error.
-fn remark(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "{text}");
 }

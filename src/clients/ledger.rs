@@ -114,7 +114,7 @@ impl Ledger {
     /// Every counter of a month that is over.
     pub(super) async fn earlier_counts(&self, month: Month) -> store::Result<Counts> {
         let month = month.to_string();
-        let stored = self.store.counts(&month, None).await?;
+        let stored = self.store.earlier_counts(&month).await?;
         let mut book = lock(&self.books).get(&month).cloned().unwrap_or_default();
         book.learn(stored);
         Ok(book.values())

@@ -38,7 +38,8 @@ const MAX_QUEUEING: Duration = Duration::from_secs(60);
 
 /// All clients, as the settings have them now.
 pub struct Clients {
-    roster: ArcSwap<Roster>,
+    all: ArcSwap<Vec<Arc<Client>>>,
+    directory: ArcSwap<Directory<Arc<Pass>>>,
     passes: Mutex<Passes>,
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
@@ -56,13 +57,6 @@ pub struct Client {
     pub meter: Arc<Meter>,
 }
 
-struct Roster {
-    clients: Vec<Arc<Client>>,
-    directory: Directory<Arc<Pass>>,
-    /// Every caller's, while the proxy is open to all.
-    anonymous: Option<Arc<Pass>>,
-}
-
 impl Clients {
     pub fn new(
         config: &Config,
@@ -71,13 +65,9 @@ impl Clients {
         store: Arc<Store>,
         clock: Clock,
     ) -> Arc<Self> {
-        let directory = Directory::new(&issuers, []);
         let clients = Self {
-            roster: ArcSwap::from_pointee(Roster {
-                clients: Vec::new(),
-                directory,
-                anonymous: None,
-            }),
+            all: ArcSwap::default(),
+            directory: ArcSwap::from_pointee(Directory::new(&issuers, [])),
             passes: Mutex::default(),
             meters: Mutex::default(),
             was_always_open: config.server.listener.is_on_loopback().into(),
@@ -108,25 +98,22 @@ impl Clients {
             }
         }
         let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, &passes));
-        let directory = Directory::new(&self.issuers, holders);
-        self.roster.store(Arc::new(Roster { clients, directory, anonymous }));
+        self.directory.store(Arc::new(Directory::new(&self.issuers, holders).open_to(anonymous)));
+        self.all.store(Arc::new(clients));
         passes.give_way_to(new);
     }
 
     pub async fn identify(&self, credential: &[u8]) -> Result<Proof<Arc<Pass>>, Refusal> {
-        if let Some(proof) = self.roster.load().recall(credential) {
-            return Ok(proof);
-        }
-        Box::pin(self.roster.load_full().directory.identify(credential)).await
+        Directory::identify(&self.directory, credential).await
     }
 
     pub fn is_anonymous(&self) -> bool {
-        self.roster.load().anonymous.is_some()
+        self.directory.load().is_open()
     }
 
     /// Whether a reload has left no client, and so nobody gets in.
     pub fn is_closed(&self) -> bool {
-        self.roster.load().clients.is_empty()
+        self.all.load().is_empty()
     }
 
     /// Takes a turn under the client's own rate, or says how long until there is one. A second's
@@ -168,8 +155,8 @@ impl Clients {
         Arc::new(Client { settings, meter })
     }
 
-    fn all(&self) -> Vec<Arc<Client>> {
-        self.roster.load().clients.clone()
+    fn all(&self) -> Arc<Vec<Arc<Client>>> {
+        self.all.load_full()
     }
 
     fn meters(&self) -> Vec<Arc<Meter>> {
@@ -187,14 +174,5 @@ impl Clients {
             .entry(name.to_owned())
             .or_insert_with(|| Arc::new(Meter::new(name, label, self.metrics.clone())))
             .clone()
-    }
-}
-
-impl Roster {
-    fn recall(&self, credential: &[u8]) -> Option<Proof<Arc<Pass>>> {
-        match &self.anonymous {
-            Some(pass) => Some(Proof { holder: pass.clone(), ends_at: None }),
-            None => self.directory.recall(credential),
-        }
     }
 }

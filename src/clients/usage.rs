@@ -86,7 +86,7 @@ impl Usage {
             quota_error,
             ..Self::of_counts(Month::of(now), ledger.counts(), now)
         };
-        for client in clients.all() {
+        for client in clients.all().iter() {
             usage.clients.entry(client.settings.name.clone()).or_default();
         }
         for budget in clients.budgets() {

@@ -47,7 +47,13 @@ impl<'a> Register<'a> {
             (Some(key), None) => vec![key.sha256()],
             (None, Some(hashes)) => hashes,
             (None, None) if subjects.is_some() => Vec::new(),
-            _ => {
+            (Some(_), Some(_)) => {
+                return Err(Error(format!(
+                    "{section} needs exactly one of key, key_file and key_sha256; remove its key or \
+                     key_file, and list the hashes of all its keys"
+                )));
+            }
+            (None, None) => {
                 return Err(Error(format!(
                     "{section} needs exactly one of key, key_file and key_sha256, or an issuer and a \
                      subject; {command} makes a key, and key_sha256 = [] lets nobody in"

@@ -26,6 +26,9 @@ pub fn append(path: &Path, name: &str, lines: &str) -> Result<(), Error> {
             "cannot {verb} {origin}: {error}; check the path and that this user may write"
         ))
     };
+    if path.exists() && !path.is_file() {
+        return Err(Error(format!("{origin} is not a regular file; name the settings file")));
+    }
     let file = File::options().append(true).create(true).open(path);
     let mut file = file.map_err(|error| cannot("open", error))?;
     // Against another of these commands. Not every file system has locks.

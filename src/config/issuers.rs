@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 
 use super::parse::Parsed;
 use super::reader::Reader;
-use super::{Egress, Error, Origin, SigningKeys, read_text};
+use super::{Egress, Error, Origin, SigningKeys};
 
 /// Also the bound on issuer labels in metrics.
 const MAX_ISSUERS: usize = 32;
@@ -46,11 +46,27 @@ impl Issuer {
     pub fn is_called(&self, url: &str) -> bool {
         url.trim_end_matches('/') == self.url
     }
+
+    fn takes_the_tokens_of(&self, other: &Self) -> bool {
+        let has_its_keys = match (&self.keys, &other.keys) {
+            (KeySource::Discovery(_), KeySource::Discovery(_)) => true,
+            (own, others) => own == others,
+        };
+        self.url == other.url && self.audience == other.audience && has_its_keys
+    }
 }
 
 pub(super) fn read(reader: &mut Reader, egress: &Egress) -> Result<Vec<Issuer>, Error> {
-    let names = reader.names("issuers", MAX_ISSUERS)?;
-    names.into_iter().map(|name| read_one(reader, egress, name)).collect()
+    let mut issuers: Vec<Issuer> = Vec::new();
+    for name in reader.names("issuers", MAX_ISSUERS)? {
+        let issuer = read_one(reader, egress, name)?;
+        if let Some(twin) = issuers.iter().find(|other| other.takes_the_tokens_of(&issuer)) {
+            let names = format!("issuers.{} and issuers.{}", twin.name, issuer.name);
+            return Err(Error(format!("{names} have the same url, audience and keys; remove one")));
+        }
+        issuers.push(issuer);
+    }
+    Ok(issuers)
 }
 
 fn read_one(reader: &mut Reader, egress: &Egress, name: String) -> Result<Issuer, Error> {
@@ -72,8 +88,8 @@ fn read_one(reader: &mut Reader, egress: &Egress, name: String) -> Result<Issuer
     egress.proxy_for(&origin).map_err(|unusable| Error(unusable.to_string()))?;
     let roots = reader.authorities(&key("ca_file"))?;
     let token_file = reader.path(&key("token_file"));
-    if let Some(Err(cause)) = token_file.as_deref().map(read_text) {
-        return Err(reader.error(&key("token_file"), format!("is unusable: {cause}")));
+    if let Some(path) = &token_file {
+        reader.read(&key("token_file"), path)?;
     }
     let keys = KeySource::Discovery(Discovery { origin, document, roots, token_file });
     Ok(Issuer { name, url, audience, keys })

@@ -109,10 +109,25 @@ impl Reader {
     pub fn text(&mut self, key: &str) -> Result<Option<String>, Error> {
         let Some(path) = self.path(key) else { return Ok(None) };
         self.files.push((path.clone(), Stamp::of(&path)));
-        let text =
-            read_text(&path).map_err(|cause| self.error(key, format!("is unusable: {cause}")))?;
+        let text = self.read(key, &path)?;
         self.contents.insert(key.to_owned(), sha256(text.as_bytes()));
         Ok(Some(text))
+    }
+
+    /// A file that is not watched for changes.
+    pub fn read(&self, key: &str, path: &Path) -> Result<String, Error> {
+        read_text(path).map_err(|cause| {
+            let is_of_a_secret = keys::twin(key).is_some() || key.ends_with(".token_file");
+            let has_a_folder = self.entries.get(key).is_some_and(|entry| entry.text.contains('/'));
+            // The cause quotes the value.
+            if is_of_a_secret && !has_a_folder && !path.exists() {
+                return self.error(
+                    key,
+                    "is unusable: no such file; check the path, and that it is not the secret itself",
+                );
+            }
+            self.error(key, format!("is unusable: {cause}"))
+        })
     }
 
     pub fn certificates(&mut self, key: &str) -> Result<Vec<CertificateDer<'static>>, Error> {

@@ -1,5 +1,6 @@
 //! An issuer's public keys, from a JSON Web Key Set (RFC 7517).
 
+use base64::prelude::*;
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyOperations, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
 use serde::Deserialize;
@@ -7,7 +8,7 @@ use serde::Deserialize;
 /// A token that names no key is tried with each.
 const MAX_KEYS: usize = 128;
 
-/// The keys that can verify a token. There is at least one, and none is a shared secret.
+/// The keys that can verify a token. None is a shared secret.
 pub struct SigningKeys(Vec<SigningKey>);
 
 struct SigningKey {
@@ -33,10 +34,13 @@ struct KeySet {
 }
 
 impl SigningKeys {
-    /// A key of another kind, or for another purpose, is passed over.
+    /// A key of another kind, or for another purpose, is passed over. An empty set is valid.
     pub fn parse(json: &[u8]) -> Result<Self, Unusable> {
         let set: KeySet = serde_json::from_slice(json).map_err(|_| Unusable::NotAKeySet)?;
-        let jwks = set.keys.into_iter().filter_map(|key| serde_json::from_value(key).ok());
+        if set.keys.is_empty() {
+            return Ok(Self(Vec::new()));
+        }
+        let jwks = set.keys.into_iter().filter_map(|key| serde_json::from_value(tidy(key)).ok());
         let keys: Vec<_> = jwks.filter_map(SigningKey::of).collect();
         match keys.len() {
             0 => Err(Unusable::NoKey),
@@ -76,6 +80,18 @@ impl SigningKey {
         let key = DecodingKey::from_jwk(&jwk).ok()?;
         (signs && verifies && !algorithms.is_empty()).then_some(Self { jwk, algorithms, key })
     }
+}
+
+/// Some issuers pad their numbers' base64, or put a zero byte before a modulus.
+fn tidy(mut key: serde_json::Value) -> serde_json::Value {
+    for name in ["n", "e", "x", "y"] {
+        let Some(text) = key[name].as_str() else { continue };
+        let text = text.trim_end_matches('=').replace('+', "-").replace('/', "_");
+        let Ok(bytes) = BASE64_URL_SAFE_NO_PAD.decode(text) else { continue };
+        let number = bytes.strip_prefix(&[0]).filter(|_| matches!(name, "n" | "e"));
+        key[name] = BASE64_URL_SAFE_NO_PAD.encode(number.unwrap_or(&bytes)).into();
+    }
+    key
 }
 
 fn algorithms_of(key: &AlgorithmParameters) -> &'static [Algorithm] {

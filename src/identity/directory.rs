@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use moka::policy::EvictionPolicy;
 
@@ -17,6 +18,8 @@ const MAX_REMEMBERED: u64 = 20_000;
 
 /// The holders of credentials, as of one reading of the settings.
 pub struct Directory<T> {
+    /// Whom every caller stands for, if the port is open to all.
+    anyone: Option<T>,
     keys: HashMap<[u8; 32], T>,
     realms: Vec<Realm<T>>,
     /// By hash. Only tokens that stand for someone get here, so strangers cannot crowd them out.
@@ -63,11 +66,22 @@ impl<T: Clone + Send + Sync + 'static> Directory<T> {
             .max_capacity(MAX_REMEMBERED)
             .eviction_policy(EvictionPolicy::lru())
             .build();
-        Self { keys, realms, remembered, issuers: issuers.clone() }
+        Self { anyone: None, keys, realms, remembered, issuers: issuers.clone() }
+    }
+
+    pub fn open_to(self, anyone: Option<T>) -> Self {
+        Self { anyone, ..self }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.anyone.is_some()
     }
 
     /// A key, or a token that was verified before. The look-up is by hash, so its timing tells nothing.
-    pub fn recall(&self, credential: &[u8]) -> Option<Proof<T>> {
+    fn recall(&self, credential: &[u8]) -> Option<Proof<T>> {
+        if let Some(holder) = &self.anyone {
+            return Some(Proof { holder: holder.clone(), ends_at: None });
+        }
         let hash = sha256(credential);
         if let Some(holder) = self.keys.get(&hash).filter(|_| !credential.is_empty()) {
             return Some(Proof { holder: holder.clone(), ends_at: None });
@@ -77,8 +91,22 @@ impl<T: Clone + Send + Sync + 'static> Directory<T> {
         issuer.still_accepts(verified.validity, self.issuers.clock.now()).then(|| verified.proof())
     }
 
-    /// It may wait a few seconds for an issuer's keys.
-    pub async fn identify(&self, credential: &[u8]) -> Result<Proof<T>, Refusal> {
+    /// It may wait a few seconds for an issuer's keys. If the directory is replaced meanwhile, the new one decides.
+    pub async fn identify(current: &ArcSwap<Self>, credential: &[u8]) -> Result<Proof<T>, Refusal> {
+        if let Some(proof) = current.load().recall(credential) {
+            return Ok(proof);
+        }
+        loop {
+            let directory = current.load_full();
+            // Boxed, as nearly every request has been recalled.
+            let outcome = Box::pin(directory.find(credential)).await;
+            if Arc::ptr_eq(&directory, &current.load()) {
+                return outcome;
+            }
+        }
+    }
+
+    async fn find(&self, credential: &[u8]) -> Result<Proof<T>, Refusal> {
         if let Some(proof) = self.recall(credential) {
             return Ok(proof);
         }
@@ -127,7 +155,10 @@ impl<T: Clone + Send + Sync + 'static> Directory<T> {
                 }
                 // No key would help a stranger.
                 (Ok(_) | Err(Reason::NoKeys), None) => Reason::Subject,
-                (Err(lack @ (Reason::NoKeys | Reason::UnknownKey)), Some(_)) => {
+                (
+                    Err(lack @ (Reason::NoKeys | Reason::UnknownKey | Reason::Signature)),
+                    Some(_),
+                ) => {
                     lacking.push(issuer);
                     lack
                 }

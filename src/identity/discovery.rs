@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::refusal::clip;
 use crate::clock::secs;
-use crate::config::{self, Discovery, Origin, Secret, SigningKeys, read_text};
+use crate::config::{self, Discovery, Origin, Secret, SigningKeys, UnusableKeys, read_text};
 use crate::net::{Allowance, Connector, Outbound, SendError, tls};
 use crate::sync::blocking;
 
@@ -51,7 +51,7 @@ pub enum Error {
     #[error("its jwks_uri is not an https URL")]
     Insecure,
     #[error("its jwks_uri gives a reply that {0}")]
-    Keys(config::UnusableKeys),
+    Keys(UnusableKeys),
 }
 
 #[derive(Deserialize)]
@@ -89,7 +89,10 @@ impl Fetcher {
         }
         let (origin, target) = self.locate(&document.jwks_uri).ok_or(Error::Insecure)?;
         let keys = self.get(&origin, &target, token.as_ref()).await?;
-        SigningKeys::parse(&keys).map_err(Error::Keys)
+        match SigningKeys::parse(&keys) {
+            Ok(keys) if keys.count() == 0 => Err(Error::Keys(UnusableKeys::NoKey)),
+            outcome => outcome.map_err(Error::Keys),
+        }
     }
 
     fn locate(&self, jwks_uri: &str) -> Option<(Origin, PathAndQuery)> {

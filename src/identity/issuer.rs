@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use super::verify::Token;
 use super::{Fetcher, Reason, discovery};
 use crate::clock::{Clock, Time, secs};
-use crate::config::{self, KeySource, SigningKeys};
+use crate::config::{self, KeySource, SigningKeys, UnusableKeys};
 
 /// So a key that the issuer has withdrawn is accepted for no longer than this.
 const REFRESH: Duration = secs(300);
@@ -99,7 +99,7 @@ impl Issuer {
         now < validity.ends_at && validity.generation == self.generation.load(Relaxed)
     }
 
-    /// For a token whose key is missing. It waits for a fetch, if one is under way or allowed.
+    /// For a token that no key in hand has signed. It waits for a fetch, if one is under way or allowed.
     pub async fn refetch(&self) {
         let now = self.clock.now();
         self.state.send_if_modified(|state| {
@@ -136,6 +136,11 @@ impl Issuer {
         self.state.send_modify(|state| {
             state.is_fetching = false;
             let error = outcome.as_ref().err().map(ToString::to_string);
+            // That is no outage: the issuer has answered, and has withdrawn the keys in hand.
+            if matches!(outcome, Err(discovery::Error::Keys(UnusableKeys::NoKey))) {
+                state.keys = None;
+                self.generation.fetch_add(1, Relaxed);
+            }
             let earlier_error = std::mem::replace(&mut state.error, error);
             match outcome {
                 Ok(keys) if state.keys.as_deref() != Some(&keys) => {

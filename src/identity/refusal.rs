@@ -37,15 +37,15 @@ pub enum Reason {
         "its `aud` is not the issuer's audience in the settings; get a token for that audience"
     )]
     Audience,
-    #[error("it has expired; get a new one, or read the token's file again")]
-    Expired,
-    #[error("it is not valid yet; check the clocks of its issuer and of the proxy")]
-    NotYet,
     #[error("its `sub` may not use this port; add it to a section's subject")]
     Subject,
     /// The token may well be good.
     #[error("the proxy cannot fetch its issuer's keys; retry, and see `wme-proxy admin status`")]
     NoKeys,
+    #[error("it has expired; get a new one, or read the token's file again")]
+    Expired,
+    #[error("it is not valid yet; check the clocks of its issuer and of the proxy")]
+    NotYet,
 }
 
 /// Writes the lines about refused tokens.

@@ -9,6 +9,7 @@ mod connect;
 mod dial;
 mod driver;
 mod fetch;
+mod http2;
 mod inbound;
 mod kernel;
 mod low_water;

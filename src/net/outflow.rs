@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio_util::sync::CancellationToken;
 
 use super::activity::Activity;
+use super::http2;
 use super::socket::Socket;
 use crate::sync::lock;
 
@@ -28,11 +29,12 @@ impl Outflow {
         self.socket.delivery().map_or(0, |delivery| delivery.pending_bytes)
     }
 
-    /// Reaches a caller that is not reading, whose reply's body is not polled. An HTTP/2 connection is left
-    /// alone, as it may carry others' requests.
+    /// Reaches a caller that is not reading, whose reply's body is not polled. It is for the request's own task
+    /// to call. Of an HTTP/2 connection, which may carry others' requests, only the stream is reset.
     pub fn reset_when(&self, cancellation: &CancellationToken) {
-        if !self.is_http2() {
-            *lock(&self.activity.cancellation) = Some(cancellation.clone());
+        match self.is_http2() {
+            true => http2::reset_when(cancellation),
+            false => *lock(&self.activity.cancellation) = Some(cancellation.clone()),
         }
     }
 

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use axum::Router;
 use futures_util::FutureExt;
-use hyper_util::rt::TokioExecutor;
 use hyper_util::server::conn::auto;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
+use super::http2::Executor;
 use super::socket::Socket;
 use super::tls::Identity;
 use super::wire::Wire;
@@ -35,7 +35,7 @@ const HANDSHAKE_WARNINGS: Duration = secs(10);
 pub struct Server {
     pub address: SocketAddr,
     pub identity: Option<Arc<Identity>>,
-    pub(super) http: auto::Builder<TokioExecutor>,
+    pub(super) http: auto::Builder<Executor>,
     pub(super) shutdown: watch::Sender<Shutdown>,
     pub(super) clock: Clock,
     tls: Option<TlsAcceptor>,
@@ -65,7 +65,7 @@ impl Server {
         socket.set_reuseaddr(true)?;
         socket.bind(settings.address)?;
         let listener = socket.listen(4096)?;
-        let mut http = auto::Builder::new(TokioExecutor::new());
+        let mut http = auto::Builder::new(Executor);
         http.http1().header_read_timeout(None).max_buf_size(BUFFER);
         http.http2().max_header_list_size(BUFFER as u32).max_send_buf_size(BUFFER);
         let identity = settings.identity.clone().map(|key| Arc::new(Identity(key.into())));

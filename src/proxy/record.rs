@@ -114,7 +114,7 @@ impl Record {
 impl Drop for Record {
     fn drop(&mut self) {
         let unfinished = !self.complete && self.length != Some(self.sent);
-        // The connection of a caller that was not reading is ended without a word to the body.
+        // The request of a caller that was not reading is ended without a word to the body.
         if unfinished
             && self.replied.is_some()
             && !self.aborted

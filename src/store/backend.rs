@@ -38,6 +38,11 @@ pub trait Backend: Send + Sync {
     /// These counters, or all. One that does not exist may be left out.
     async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies>;
 
+    /// All counters of a month that is over. It changes nothing, and fails if they are damaged.
+    async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
+        self.counts(month, None).await
+    }
+
     /// Applies the changes, and returns those counters.
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies>;
 

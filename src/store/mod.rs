@@ -186,6 +186,11 @@ impl Store {
         self.health.note(Operation::ReadCounts, self.backend.counts(month, names).await)
     }
 
+    /// Its failure says nothing of the store's health.
+    pub async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
+        self.backend.earlier_counts(month).await
+    }
+
     pub async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
         self.health.note(Operation::Add, self.backend.add(month, changes).await)
     }

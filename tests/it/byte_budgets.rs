@@ -85,13 +85,13 @@ async fn a_running_download_finishes_even_if_it_needs_a_new_link() {
 }
 
 #[tokio::test]
-async fn a_download_in_ranges_finishes_once() {
+async fn downloads_in_ranges_finish_side_by_side_and_no_new_one_begins() {
     for cache in ["", "cache"] {
         let rig =
-            with_a_budget(with_files_of(SIZE).await, "2MiB").set("downloads.cache_dir", cache);
+            with_a_budget(with_files_of(SIZE).await, "12MiB").set("downloads.cache_dir", cache);
         let replicas = rig.start_many(1).await;
-        in_ranges(&replicas).await;
-        let again = replicas[0].get(SNAPSHOT).by("a").range(&(MIB..2 * MIB)).await;
+        tokio::join!(in_ranges(&replicas), in_ranges(&replicas));
+        let again = replicas[0].get(SNAPSHOT).by("a").range(&(0..MIB)).await;
         assert_eq!(again.status, if cache.is_empty() { 429 } else { 206 });
         replicas[0]
             .get(&snapshot("other"))
@@ -110,15 +110,15 @@ async fn an_unfinished_download_is_no_way_around_the_budget() {
     ask(0..MIB).await.expect(206);
     proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
     ask(MIB..2 * MIB).await.expect(206);
+    proxy.usage().await;
     rig.advance(secs(300));
     ask(2 * MIB..3 * MIB).await.refused(429, SPENT);
 
-    // Retries are allowed for, up to an eighth of the file.
-    proxy.usage().await;
+    // What was sent may not have arrived, so an eighth of the file may be asked for again.
     rig.advance_to_next_month();
-    for status in [206, 206, 206, 429] {
-        ask(0..MIB).await.expect(status);
-    }
+    ask(0..8 * MIB).await.expect(206);
+    ask(7 * MIB..8 * MIB).await.expect(206);
+    until("429", async || ask(7 * MIB..7 * MIB + 1).await.status == 429).await;
 }
 
 #[tokio::test]
@@ -183,6 +183,13 @@ async fn a_quiet_stream_ends_too_and_the_others_read_on() {
     other.await.unwrap().expect_numbers(0..2).await;
 }
 
+/// It waits without a request, which would spend more.
+async fn until_spent(replica: &Endpoint) {
+    let used = async || replica.metric("wme_proxy_budget_used{client=\"a\",quota=\"bytes\"}").await;
+    until("both downloads", async || used().await >= (6 * MIB) as f64).await;
+    replica.get(EARTH).by("a").await.refused(429, SPENT);
+}
+
 async fn holds_across(replicas: &[Proxy]) {
     let caller = seated(&replicas[2], replicas[2].get(STREAM).by("a")).await;
     for replica in &replicas[..2] {
@@ -190,7 +197,7 @@ async fn holds_across(replicas: &[Proxy]) {
     }
     caller.await.unwrap().finish().await.refused(429, SPENT);
     for replica in replicas {
-        until("429", async || replica.get(EARTH).by("a").await.status == 429).await;
+        until_spent(replica).await;
     }
 }
 
@@ -209,20 +216,48 @@ async fn replicas_share_the_budget_and_restore_it() {
     holds_across(&replicas).await;
     redis.run::<()>(&["FLUSHALL"]);
     let newcomer = rig.start().await;
-    until("429", async || newcomer.get("/v2/codes").by("a").await.status == 429).await;
+    until_spent(&newcomer).await;
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_download_in_ranges_goes_on_at_a_replica_that_has_not_seen_it() {
+async fn replicas_agree_on_which_download_is_running() {
     let redis = Redis::new().await;
-    let rig = with_a_budget(with_files_of(SIZE).await, "1KB").on(&redis);
-    let first = rig.start().await;
-    first.get(SNAPSHOT).by("a").range(&(0..MIB)).await.expect(206);
-    let second = rig.restart(first).await;
-    second.get(SNAPSHOT).by("a").range(&(0..MIB)).await.refused(429, SPENT);
-    second.get(SNAPSHOT).by("a").range(&(MIB..2 * MIB)).await.expect(206);
-    second.get(&snapshot("other")).by("a").range(&(MIB..2 * MIB)).await.refused(429, SPENT);
+    let rig = with_a_budget(with_files_of(SIZE).await, "30MiB").on(&redis);
+    let mut replicas = rig.start_many(3).await;
+    let all_know = async |replicas: &[Proxy]| {
+        for replica in replicas.iter().chain(replicas) {
+            replica.usage().await;
+        }
+    };
+    // One replica has seen a download end, and one has seen none at all.
+    replicas[1].get(SNAPSHOT).by("a").await.expect(200);
+    replicas[0].get(SNAPSHOT).by("a").range(&(0..8 * MIB)).await.expect(206);
+    all_know(&replicas).await;
+    replicas.push(rig.start().await);
+    for (replica, start) in replicas.iter().zip((8 * MIB..).step_by(4 << 20)) {
+        replica.get(EARTH).by("a").await.refused(429, SPENT);
+        replica.get(SNAPSHOT).by("a").range(&(0..MIB)).await.refused(429, SPENT);
+        replica.get(SNAPSHOT).by("a").range(&(start..start + 4 * MIB)).await.expect(206);
+    }
+
+    // The allowance for repeats is the fleet's, and not each replica's.
+    replicas[0].get(SNAPSHOT).by("a").range(&(MIB..8 * MIB)).await.expect(206);
+    for replica in &replicas {
+        until("429", async || replica.get(SNAPSHOT).by("a").range(&(1..2)).await.status == 429)
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn a_relayed_stream_ends_at_an_event_that_ends_within_a_chunk() {
+    let rig = with_a_budget(Rig::new().await, "5").set("streams.resume", "false");
+    let proxy = rig.start().await;
+    let body = b"{\"n\":1}\n{\"n\":2}\n{\"n\":".to_vec();
+    let reply = Fault::Reply(200, vec![("content-type", NDJSON.to_owned())], body);
+    rig.sandbox.inject(Host::Realtime, "", 1, reply);
+    let reply = proxy.get(STREAM).by("a").header("accept", NDJSON).await;
+    assert_eq!((reply.text().as_str(), reply.complete), ("{\"n\":1}\n{\"n\":2}\n", false));
 }
 
 #[tokio::test]

@@ -1,5 +1,7 @@
 //! How an issuer's keys are fetched, through rotations and outages.
 
+use base64::prelude::*;
+
 use crate::support::issuer::{Issuer, Signer};
 use crate::support::*;
 
@@ -35,9 +37,54 @@ async fn a_key_that_the_issuer_withdraws_takes_its_remembered_tokens_along() {
     let proxy = rig.start().await;
     let token = issuer.token(&rig, "pod");
     proxy.get(EARTH).bearer(&token).await.expect(200);
-    issuer.publish(&[&Signer::new("second", "ES256")]);
+    let second = Signer::new("second", "ES256");
+    issuer.publish(&[&second]);
     rig.advance(secs(300));
     proxy.until_answer(&token, 401).await;
+
+    // Even if it is the last.
+    let token = second.sign(&issuer.claims(&rig, "pod"));
+    proxy.get(EARTH).bearer(&token).await.expect(200);
+    issuer.publish(&[]);
+    rig.advance(secs(300));
+    proxy.until_answer(&token, 503).await;
+    until_error(&proxy, "has no RSA").await;
+}
+
+#[tokio::test]
+async fn a_new_key_under_an_old_id_is_fetched_and_sloppy_numbers_are_read() {
+    let issuer = Issuer::new().await;
+    let rig = Rig::new().await.trusting(&issuer.url);
+    let proxy = rig.start().await;
+    proxy.get(EARTH).bearer(&issuer.token(&rig, "pod")).await.expect(200);
+    let signer = Signer::new("first", "RS256");
+    let mut jwk = signer.jwk();
+    let modulus = BASE64_URL_SAFE_NO_PAD.decode(jwk["n"].as_str().unwrap()).unwrap();
+    jwk["n"] = BASE64_STANDARD.encode([&[0], &modulus[..]].concat()).into();
+    issuer.state().keys = json!({"keys": [jwk]});
+    proxy.get(EARTH).bearer(&signer.sign(&issuer.claims(&rig, "pod"))).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_subject_that_is_withdrawn_while_it_waits_for_the_keys_stays_out() {
+    let issuer = Issuer::new().await;
+    issuer.state().hangs = true;
+    let rig = Rig::new().await.trusting(&issuer.url).client("web").set("admins.ops.role", "write");
+    let mut rig = rig.set("admins.ops.issuer", "idp").set("admins.ops.subject", "pod");
+    let proxy = rig.start().await;
+    proxy.get("/v2/codes").by("web").await.expect(200);
+    let token = issuer.token(&rig, "pod");
+    let calls = [proxy.get("/v2/codes"), proxy.admin("DELETE", "cache")];
+    let waiting = calls.map(|call| tokio::spawn(call.bearer(&token).into_future()));
+    until("the request", async || proxy.metric("wme_proxy_requests_open").await == 1.0).await;
+    rig.change("clients.pod.subject", Some("[]"));
+    rig.change("admins.ops.subject", Some("[]"));
+    rig.change("clients.web.key", None);
+    proxy.until_answer(&key("web"), 401).await;
+    issuer.state().hangs = false;
+    for call in waiting {
+        call.await.unwrap().expect(401);
+    }
 }
 
 #[tokio::test]
@@ -47,9 +94,9 @@ async fn the_last_keys_serve_while_the_issuer_is_down() {
     let proxy = rig.start().await;
     proxy.get(EARTH).bearer(&issuer.token(&rig, "pod")).await.expect(200);
 
-    issuer.state().keys = json!({"keys": []});
+    issuer.state().keys = json!("<html>");
     rig.advance(secs(300));
-    until_error(&proxy, "has no RSA").await;
+    until_error(&proxy, "is not a JSON Web Key Set").await;
     issuer.state().status = Some(500);
     rig.advance(hours(2));
     until_error(&proxy, "issuers.idp, so its last keys serve on").await;
@@ -171,5 +218,7 @@ async fn keys_in_a_file_follow_the_file_and_the_issuer_is_never_asked() {
     rig.write("keys.json", json!({"keys": [for_encryption, second.jwk()]}).to_string());
     proxy.until_answer(&new, 200).await;
     proxy.get(EARTH).bearer(&old).await.expect(401);
+    rig.write("keys.json", r#"{"keys": []}"#);
+    proxy.until_answer(&new, 401).await;
     assert_eq!(issuer.state().seen, []);
 }

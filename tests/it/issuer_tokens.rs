@@ -191,6 +191,10 @@ async fn mistakes_in_the_settings_name_their_cure() {
         ("issuers.idp.jwks_file = 'secret.json'", "has no RSA"),
         ("issuers.idp.token_file = 'missing'", "token_file (from proxy.toml) is unusable"),
         ("issuers.new.url = 'https://idp.invalid'", "issuers.new.audience is required"),
+        ("issuers.new = { url = 'https://127.0.0.1:1/', audience = 'wme-proxy' }", "the same url"),
+        ("issuers.idp.token_file = 'eyJ.pasted.secret'", "not the secret itself"),
+        ("state.key_file = 'a pasted secret'", "not the secret itself"),
+        ("clients.web.key_sha256 = []", "remove its key or key_file"),
         ("issuers.idp.audiense = 'a'", "did you mean issuers.idp.audience"),
         ("clients.pod.issuer = 'https://idp.invalid'", "[issuers.NAME]"),
         ("clients.pod.subject = 'system:serviceaccount:*'", "no wildcards"),
@@ -202,7 +206,7 @@ async fn mistakes_in_the_settings_name_their_cure() {
         ("admins.eve.role = 'read'", "admins.eve needs exactly one of"),
     ] {
         rig.write("proxy.toml", without(&line[..=line.find(' ').unwrap()]) + line);
-        rig.run(&["check"], "").await.fails(2, words);
+        assert!(!rig.run(&["check"], "").await.fails(2, words).err.contains("pasted"));
     }
     rig.write("proxy.toml", good);
     rig.env.insert("WME_PROXY__CLIENTS__POD__SUBJECT".into(), r#"["a", "b"]"#.into());

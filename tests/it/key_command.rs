@@ -39,6 +39,34 @@ async fn redirected_into_the_settings_it_leaves_the_key_out() {
 }
 
 #[tokio::test]
+async fn no_flag_puts_the_key_into_the_settings_and_another_file_still_gets_it() {
+    let rig = Rig::new().await;
+    let before = settings(&rig);
+    let run = |args: &[&str], output: &str| {
+        let file = File::options().append(true).create(true).open(rig.path(output)).unwrap();
+        rig.command(&[&["key", "search"], args].concat()).stdout(file).output().unwrap()
+    };
+    for args in [&["--json"][..], &["--append", "proxy.toml"]] {
+        assert_eq!(run(args, "proxy.toml").status.code(), Some(2));
+        assert_eq!(settings(&rig), before);
+    }
+    run(&[], "for-a-script.txt");
+    assert_has(fs::read_to_string(rig.path("for-a-script.txt")).unwrap(), "wmep_");
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_key_that_cannot_be_printed_is_a_failure() {
+    let rig = Rig::new().await;
+    let full = File::options().write(true).open("/dev/full").unwrap();
+    let output =
+        rig.command(&["key", "a", "--append", "proxy.toml"]).stdout(full).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert_has(String::from_utf8(output.stderr).unwrap(), "remove [clients.a] from proxy.toml");
+    rig.run(&["key", "b", "--append", "/dev/null"], "").await.fails(2, "regular file");
+}
+
+#[tokio::test]
 async fn a_key_that_was_piped_into_the_settings_is_pointed_out() {
     let rig = Rig::new().await;
     let printed = rig.run(&["key", "search"], "").await.out;

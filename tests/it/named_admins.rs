@@ -37,6 +37,7 @@ async fn a_reader_only_reads_and_the_audit_line_names_who_acted() {
     let lines: Vec<_> = proxy.lines("audit").iter().map(said).collect();
     let expected = [r#""rita" "denied" 403"#, r#""ci" "ok" 200"#, r#""admin.token" "ok" 200"#];
     assert_eq!(lines[actions - 1..], expected);
+    assert_eq!(proxy.lines("audit")[actions]["subject"], "job");
     assert!(!proxy.log().contains(&job) && !proxy.log().contains(&key("rita")));
 
     // Neither port opens to the other's credentials.

@@ -105,6 +105,45 @@ async fn the_longest_reader_of_a_shared_stream_pays() {
     assert_eq!(saved, [0, early]);
 }
 
+#[tokio::test]
+async fn a_reader_that_does_not_read_stops_paying_once_it_is_spent_or_left_behind() {
+    for (setting, value) in [("clients.a.budget.bytes", "2MB"), ("streams.buffer", "1MB")] {
+        let rig = Rig::new().await.client("a").client("b").set(setting, value);
+        let proxy = rig.start().await;
+        let publish = async {
+            rig.until_count("open.realtime", 1).await;
+            rig.sandbox.publish(0, 100);
+        };
+        let (_stalled, ()) = tokio::join!(proxy.stalled_by("a", STREAM), publish);
+        let caller = seated(&proxy, proxy.get(STREAM).by("b")).await;
+        let mut stream = caller.await.unwrap();
+        for _ in 0..40 {
+            let length = rig.sandbox.publish(0, 250_000).len();
+            stream.bytes.clear();
+            stream.read_at_least(length).await;
+        }
+        let [a, b] = charged(&proxy).await;
+        assert!(a < 4_000_000 && b > 6_000_000, "{setting}: {a} and {b}");
+    }
+}
+
+#[tokio::test]
+async fn an_earlier_month_that_is_damaged_is_not_shown_as_empty() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    proxy.get(EARTH).await.expect(200);
+    let route = format!("usage?month={}", proxy.usage().await["month"].as_str().unwrap());
+    rig.advance_to_next_month();
+    let proxy = rig.restart(proxy).await;
+    let file = rig.files("state", "usage-").remove(0);
+    std::fs::write(&file, r#"{"format": 1, "cou"#).unwrap();
+    for _ in 0..2 {
+        proxy.admin("GET", &route).await.refused(503, "is damaged");
+    }
+    assert!(file.exists());
+    assert_eq!(proxy.status().await["state"], "ready");
+}
+
 async fn shows_earlier_months(mut rig: Rig) {
     rig = rig.client("a").client("b");
     rig.advance_to_next_month();

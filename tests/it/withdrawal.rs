@@ -1,6 +1,9 @@
 //! Keys that overlap, and what becomes of running requests when their right to run is taken away.
 
+use bytes::Bytes;
 use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
+use hyper::client::conn::http2::{SendRequest, handshake};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::support::events::seated;
@@ -14,6 +17,20 @@ async fn flowing(rig: &Rig, proxy: &Endpoint, client: &str) -> Open {
     let mut stream = caller.await.unwrap();
     stream.read_events(1).await;
     stream
+}
+
+async fn http2(proxy: &Endpoint) -> SendRequest<Empty<Bytes>> {
+    let socket = tokio::net::TcpStream::connect(proxy.service.trim_start_matches("http://")).await;
+    let handshake = handshake(TokioExecutor::new(), TokioIo::new(socket.unwrap()));
+    let (sender, connection) = handshake.await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+async fn open(sender: &mut SendRequest<Empty<Bytes>>, client: &str, target: &str) -> Incoming {
+    let request = http::Request::get(format!("http://proxy{target}"))
+        .header("authorization", format!("Bearer {}", key(client)));
+    sender.send_request(request.body(Empty::new()).unwrap()).await.unwrap().into_body()
 }
 
 async fn until_open(proxy: &Endpoint, requests: f64) {
@@ -94,25 +111,31 @@ async fn the_first_client_ends_the_anonymous_streams() {
 async fn clients_that_share_an_http2_connection_do_not_share_a_fate() {
     let mut rig = Rig::new().await.client("gone").client("kept").set("streams.heartbeat", "50ms");
     let proxy = rig.start().await;
-    let socket = tokio::net::TcpStream::connect(proxy.service.trim_start_matches("http://")).await;
-    let handshake =
-        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(socket.unwrap()));
-    let (mut sender, connection) = handshake.await.unwrap();
-    tokio::spawn(connection);
-    let mut open = async |client| {
-        let request = http::Request::get(format!("{}{STREAM}", proxy.service))
-            .header("authorization", format!("Bearer {}", key(client)));
-        let reply = sender.send_request(request.body(Empty::<bytes::Bytes>::new()).unwrap());
-        reply.await.unwrap().into_body()
-    };
-    let gone = open("gone").await;
-    let mut kept = open("kept").await;
+    let mut sender = http2(&proxy).await;
+    let gone = open(&mut sender, "gone", STREAM).await;
+    let mut kept = open(&mut sender, "kept", STREAM).await;
 
     rig.change("clients.gone.key", None);
     until_open(&proxy, 1.0).await;
     assert!(gone.collect().await.is_err());
     rig.sandbox.publish(0, 100);
     while !kept.frame().await.unwrap().unwrap().into_data().unwrap().starts_with(b"event:") {}
+}
+
+#[tokio::test]
+async fn a_withdrawn_http2_caller_that_does_not_read_gives_up_its_place() {
+    let rig = Rig::with(Options { file_size: 1 << 30, ..Options::default() }).await;
+    let mut rig = rig.client("gone").client("kept");
+    let proxy = rig.start().await;
+    let mut sender = http2(&proxy).await;
+    let unread = open(&mut sender, "gone", SNAPSHOT).await;
+    until_open(&proxy, 1.0).await;
+    pause(200).await;
+    rig.change("clients.gone.key", None);
+    until_open(&proxy, 0.0).await;
+    rig.until_count("open.storage", 0).await;
+    assert!(unread.collect().await.is_err());
+    assert!(open(&mut sender, "kept", EARTH).await.collect().await.is_ok());
 }
 
 #[tokio::test]

@@ -93,6 +93,11 @@ pub fn select(request: &HeaderMap, head: &HeaderMap, version: &Version) -> Selec
     }
 }
 
+/// Whether a request with this `Range` asks for the file's first byte.
+pub fn is_from_the_start(range: Option<&str>) -> bool {
+    range.and_then(|range| resolve(range, u64::MAX)).is_none_or(|range| range.start == 0)
+}
+
 /// The headers that ask for `range`, which is not empty, of exactly this version.
 pub fn request(version: &Version, range: &Range<u64>) -> HeaderMap {
     let values = [

@@ -1,99 +1,124 @@
 //! Lets a download in many ranges finish after its client's budget of bytes is spent.
 //!
 //! The SDKs give up the whole file at the first 429, and all that they had fetched would be paid for again.
+//! Requests do not say which download they are part of. But each download asks once for the first byte,
+//! so those requests tell how many times the client may have the file.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::{Response, header};
 
-use super::cache::spans::Spans;
 use super::link::file_id;
 use super::range;
 use crate::clock::{Clock, Time, days, secs};
 use crate::config::sha256;
 use crate::net::Body;
-use crate::proxy::headers::text;
+use crate::proxy::headers::{CACHE_STATUS, text};
 use crate::proxy::send::Call;
 use crate::store::Shared;
 use crate::sync::lock;
 
 /// A download with no request for this long is over.
 const PAUSE: Duration = secs(300);
-const MAX_DOWNLOADS: u64 = 1024;
-const MAX_SPANS: usize = 4096;
+const MAX_FILES: u64 = 4096;
+/// The unit in which bytes are counted, so that no record needs the file's size.
+const WHOLE_FILE: u64 = 1 << 32;
+/// An eighth more, for retries and overlaps.
+const FOR_EACH_START: u64 = WHOLE_FILE + WHOLE_FILE / 8;
+/// Or a client that often reads a file's first bytes would save up without end.
+const MOST_SAVED_UP: u64 = 32 * FOR_EACH_START;
 
 /// The downloads of the clients that have a budget of bytes.
 pub struct Unfinished {
     /// By a hash of the client and the file.
-    downloads: moka::sync::Cache<[u8; 32], Arc<Mutex<Download>>>,
-    /// Tells a replica of a download whose earlier ranges all went to others.
+    records: moka::sync::Cache<[u8; 32], Arc<Mutex<Record>>>,
+    /// It has the whole fleet's figures, which count where they can be had.
     redis: Option<Shared>,
     clock: Clock,
 }
 
-/// What one client has had of one file from this replica.
+/// One client's downloads of one file since it last paused.
+#[derive(Clone, Copy, Default)]
+struct Figures {
+    starts: u64,
+    /// What it was sent, but for hits.
+    sent: u64,
+}
+
+/// What this replica has seen of them.
 #[derive(Default)]
-struct Download {
-    /// Zero until a reply has said it.
-    size: u64,
-    sent: Spans,
-    /// Repeats included.
-    sent_bytes: u64,
+struct Record {
+    figures: Figures,
     open_requests: usize,
     last_ended_at: Option<Time>,
 }
 
 /// One request of a download, while it runs.
 pub struct Part {
-    download: Arc<Mutex<Download>>,
+    key: [u8; 32],
+    record: Arc<Mutex<Record>>,
+    redis: Option<Shared>,
     clock: Clock,
+    size: u64,
+    sent_bytes: u64,
 }
 
 impl Unfinished {
     pub fn new(redis: Option<Shared>, clock: Clock) -> Self {
-        let downloads = moka::sync::Cache::builder()
-            .max_capacity(MAX_DOWNLOADS)
+        let records = moka::sync::Cache::builder()
+            .max_capacity(MAX_FILES)
             .eviction_policy(moka::policy::EvictionPolicy::lru())
             .time_to_idle(days(1));
-        Self { downloads: downloads.build(), redis, clock }
+        Self { records: records.build(), redis, clock }
     }
 
     /// `None` if the budget is spent, and the request is no part of a download that began before.
     pub async fn admit(&self, call: &Call) -> Option<Part> {
         let key = sha256(&[&file_id(call)[..], call.client.settings.name.as_bytes()].concat());
-        let range = text(&call.request.headers, header::RANGE);
-        let is_spent = call.spent_bytes.is_some();
-        if is_spent && !self.goes_on(&key, range?).await {
+        let is_start = range::is_from_the_start(text(&call.request.headers, header::RANGE));
+        let running = self.figures(&key).await;
+        if call.spent_bytes.is_some() && !running.is_some_and(|it| it.allow(is_start)) {
             return None;
         }
-        let download = self.downloads.get_with(key, Arc::default);
-        lock(&download).open(is_spent, self.clock.now());
-        if let Some(redis) = self.redis.clone().filter(|_| range.is_some()) {
-            tokio::spawn(async move { redis.note(&name(&key), "1", PAUSE).await });
-        }
-        Some(Part { download, clock: self.clock.clone() })
+        let record = self.records.get_with(key, Arc::default);
+        lock(&record).open(self.clock.now());
+        let redis = self.redis.clone();
+        let part = Part { key, record, redis, clock: self.clock.clone(), size: 0, sent_bytes: 0 };
+        let adds_one = is_start && running.unwrap_or_default().left() < MOST_SAVED_UP;
+        part.add(Figures { starts: adds_one.into(), sent: 0 });
+        Some(part)
     }
 
-    async fn goes_on(&self, key: &[u8; 32], range: &str) -> bool {
-        if let Some(download) = self.downloads.get(key) {
-            let download = lock(&download);
-            if download.is_done() || download.is_running(self.clock.now()) {
-                return !download.is_done();
-            }
+    /// `None` if no download is running.
+    async fn figures(&self, key: &[u8; 32]) -> Option<Figures> {
+        if let Some(redis) = &self.redis
+            && let Ok(Some([starts, sent])) = redis.pair(&name(key)).await
+        {
+            return Some(Figures { starts, sent });
         }
-        let Some(redis) = self.redis.as_ref().filter(|_| !range.starts_with("bytes=0-")) else {
-            return false;
-        };
-        redis.noted(&name(key)).await.is_ok_and(|note| note.is_some())
+        let record = self.records.get(key)?;
+        let record = lock(&record);
+        record.is_running(self.clock.now()).then_some(record.figures)
     }
 }
 
-impl Download {
-    fn open(&mut self, is_spent: bool, now: Time) {
-        let begins_anew = !is_spent && (self.is_done() || !self.is_running(now));
-        if begins_anew {
-            *self = Self { open_requests: self.open_requests, ..Self::default() };
+impl Figures {
+    /// The first range may come after others, as the SDKs send ten at once.
+    fn allow(self, is_start: bool) -> bool {
+        self.left() > 0 && (!is_start || self.starts == 0)
+    }
+
+    /// A download that resumes has no start.
+    fn left(self) -> u64 {
+        self.starts.max(1).saturating_mul(FOR_EACH_START).saturating_sub(self.sent)
+    }
+}
+
+impl Record {
+    fn open(&mut self, now: Time) {
+        if !self.is_running(now) {
+            self.figures = Figures::default();
         }
         self.open_requests += 1;
     }
@@ -101,44 +126,47 @@ impl Download {
     fn is_running(&self, now: Time) -> bool {
         self.open_requests > 0 || self.last_ended_at.is_some_and(|at| now - at < PAUSE)
     }
-
-    /// It has had all of the file, or more repeats than retries would explain.
-    fn is_done(&self) -> bool {
-        let distinct = self.sent.bytes();
-        self.size > 0 && (distinct >= self.size || self.sent_bytes - distinct > self.size / 8)
-    }
-
-    fn send(&mut self, at: u64, length: u64) {
-        self.sent_bytes += length;
-        if self.sent.ranges().len() < MAX_SPANS {
-            self.sent.insert(at..at.saturating_add(length));
-        }
-    }
 }
 
 impl Part {
-    /// Notes what the reply brings, as it goes.
-    pub fn follow(self, reply: Response<Body>) -> Response<Body> {
-        let Some((version, range)) = range::extent(reply.status(), reply.headers()) else {
+    /// Counts what the reply brings.
+    pub fn follow(mut self, reply: Response<Body>) -> Response<Body> {
+        let status = text(reply.headers(), CACHE_STATUS).unwrap_or_default();
+        let extent = range::extent(reply.status(), reply.headers());
+        let Some((version, _)) = extent.filter(|_| !status.starts_with("wme-proxy; hit")) else {
             return reply;
         };
-        lock(&self.download).size = version.size;
+        self.size = version.size;
         reply.map(|body| {
-            Body::unfold((self, body, range.start), |(part, mut body, at)| async move {
+            Body::unfold((self, body), |(mut part, mut body)| async move {
                 let Some(chunk) = body.chunk().await? else { return Ok(None) };
-                let length = chunk.len() as u64;
-                lock(&part.download).send(at, length);
-                Ok(Some((chunk, (part, body, at.saturating_add(length)))))
+                part.sent_bytes += chunk.len() as u64;
+                Ok(Some((chunk, (part, body))))
             })
         })
+    }
+
+    /// It also keeps Redis's figures for another `PAUSE`.
+    fn add(&self, Figures { starts, sent }: Figures) {
+        let figures = &mut lock(&self.record).figures;
+        figures.starts += starts;
+        figures.sent = figures.sent.saturating_add(sent);
+        if let Some((redis, runtime)) =
+            self.redis.clone().zip(tokio::runtime::Handle::try_current().ok())
+        {
+            let name = name(&self.key);
+            runtime.spawn(async move { redis.add_to_pair(&name, [starts, sent], PAUSE).await });
+        }
     }
 }
 
 impl Drop for Part {
     fn drop(&mut self) {
-        let mut download = lock(&self.download);
-        download.open_requests -= 1;
-        download.last_ended_at = Some(self.clock.now()).filter(|_| download.size > 0);
+        let share = self.sent_bytes as f64 / self.size.max(1) as f64;
+        self.add(Figures { starts: 0, sent: (share * WHOLE_FILE as f64).ceil() as u64 });
+        let mut record = lock(&self.record);
+        record.open_requests -= 1;
+        record.last_ended_at = Some(self.clock.now());
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Response, StatusCode};
 
@@ -22,6 +23,8 @@ pub struct Relay {
     ending: &'static [u8],
     /// The last bytes, but for carriage returns.
     tail: [u8; 2],
+    /// The start of an event, which came in one chunk with the end of the one before.
+    held_back: Bytes,
     _connection: Open,
 }
 
@@ -42,6 +45,7 @@ impl Relay {
             at_end,
             ending: b"",
             tail: *b"\n\n",
+            held_back: Bytes::new(),
             _connection,
         }
     }
@@ -68,11 +72,18 @@ impl Source for Relay {
             self.asking = None;
             return Ok(outcome.map_or_else(Step::Failed, |response| self.open(response)));
         }
-        let chunk = match (self.body.chunk().await, &self.at_end) {
-            (Ok(Some(chunk)), _) => chunk,
-            (_, AtEnd::Abort) => return Err(Gap::Unreadable.into()),
-            (end, AtEnd::End) => return end.map(|_| Step::Ended),
-        };
+        let mut chunk = std::mem::take(&mut self.held_back);
+        if chunk.is_empty() {
+            chunk = match (self.body.chunk().await, &self.at_end) {
+                (Ok(Some(chunk)), _) => chunk,
+                (_, AtEnd::Abort) => return Err(Gap::Unreadable.into()),
+                (end, AtEnd::End) => return end.map(|_| Step::Ended),
+            };
+            // Or a reader with a backlog might never be between two events.
+            if let Some(at) = memchr::memmem::rfind(&chunk, self.ending) {
+                self.held_back = chunk.split_off(at + self.ending.len());
+            }
+        }
         for byte in chunk[chunk.len().saturating_sub(4)..].iter().filter(|byte| **byte != b'\r') {
             self.tail = [self.tail[1], *byte];
         }

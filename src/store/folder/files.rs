@@ -81,13 +81,25 @@ impl Files {
     }
 
     pub fn read_usage(&self, month: &str) -> io::Result<Counts> {
-        let path = self.usage(month);
-        let Some(bytes) = disk::read(&path)? else { return Ok(Counts::new()) };
-        if let Some(UsageFile { counts, .. }) = parse(&path, &bytes, USAGE_FORMAT)? {
+        if let Some(counts) = self.read_usage_unless_corrupt(month)? {
             return Ok(counts);
         }
+        let path = self.usage(month);
         warn!(file = %path.display(), "the usage file is corrupt; setting it aside and counting on");
         disk::set_aside(&path).map(|()| Counts::new())
+    }
+
+    /// The same, but a corrupt file is an error and stays where it is.
+    pub fn read_sound_usage(&self, month: &str) -> io::Result<Counts> {
+        let damaged =
+            || format!("{} is damaged; restore it from a backup", self.usage(month).display());
+        self.read_usage_unless_corrupt(month)?.ok_or_else(|| io::Error::other(damaged()))
+    }
+
+    fn read_usage_unless_corrupt(&self, month: &str) -> io::Result<Option<Counts>> {
+        let path = self.usage(month);
+        let Some(bytes) = disk::read(&path)? else { return Ok(Some(Counts::new())) };
+        Ok(parse(&path, &bytes, USAGE_FORMAT)?.map(|file: UsageFile| file.counts))
     }
 
     pub fn write_usage(&self, month: &str, counts: Counts) -> io::Result<()> {

@@ -190,6 +190,16 @@ impl Backend for Folder {
         Ok(tallies)
     }
 
+    async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
+        let month = month.to_owned();
+        let read = move |files: &Files, shares: &mut Shares| {
+            let totals = &mut files.read_sound_usage(&month)?;
+            let shares = &mut shares.0.get(&month).cloned().unwrap_or_default();
+            Ok(Sheet { totals, shares }.read(None))
+        };
+        self.durable.run(read).await
+    }
+
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
         let (budgets, others): (Vec<_>, Vec<_>) =
             changes.iter().cloned().partition(|change| change.is_budget);

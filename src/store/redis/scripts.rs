@@ -78,6 +78,12 @@ if written then
 end
 return {granted and 1 or 0, tallies}";
 
+/// ARGV: what to add to each of two counters, and their life in milliseconds.
+pub const ADD_TO_PAIR: &str = "
+redis.call('HINCRBY', KEYS[1], 1, ARGV[1])
+redis.call('HINCRBY', KEYS[1], 2, ARGV[2])
+redis.call('PEXPIRE', KEYS[1], ARGV[3])";
+
 /// The rule of `rate::Rate`, in microseconds of Redis's clock.
 pub const PACE: &str = "
 local time = redis.call('TIME')

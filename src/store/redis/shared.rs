@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::flight::Shortfall;
 use super::link::Link;
+use super::scripts::ADD_TO_PAIR;
 use crate::store::health::{Health, Operation};
 use crate::store::{Error, Result};
 
@@ -67,6 +68,20 @@ impl Shared {
 
     pub async fn noted(&self, name: &str) -> Result<Option<String>> {
         self.run(Operation::Find, cmd("GET").arg(self.key(name))).await
+    }
+
+    /// Adds to two counters, and keeps them for `life` from now.
+    pub async fn add_to_pair(&self, name: &str, amounts: [u64; 2], life: Duration) -> Result<()> {
+        let mut command = cmd("EVAL");
+        command.arg(ADD_TO_PAIR).arg(1).arg(self.key(name)).arg(&amounts).arg(millis(life));
+        self.run(Operation::Publish, &command).await
+    }
+
+    pub async fn pair(&self, name: &str) -> Result<Option<[u64; 2]>> {
+        let mut command = cmd("HMGET");
+        command.arg(self.key(name)).arg(1).arg(2);
+        let [first, second]: [Option<u64>; 2] = self.run(Operation::Find, &command).await?;
+        Ok(first.zip(second).map(Into::into))
     }
 
     pub(super) fn key(&self, name: &str) -> String {

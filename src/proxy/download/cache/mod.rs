@@ -27,7 +27,7 @@ mod room;
 mod scans;
 #[cfg(test)]
 mod simulation;
-pub(super) mod spans;
+mod spans;
 mod speed;
 mod state;
 mod supply;

@@ -8,15 +8,13 @@ use super::progress::Id;
 
 const MAX_GONE: usize = 64;
 
-/// The readers of one file that have had something fetched. Those that found all of their range do not pay.
+/// The readers of one file that lacked something, or were part of a scan and so had more fetched ahead.
 #[derive(Default)]
 pub struct Payers {
     /// In the order in which they came.
     present: BTreeMap<Id, Asker>,
     /// The latest first.
     gone: VecDeque<Asker>,
-    /// The client of the last reader of any kind. Even a scan of hits can have the rest fetched ahead.
-    last: Arc<str>,
 }
 
 struct Asker {
@@ -25,11 +23,8 @@ struct Asker {
 }
 
 impl Payers {
-    pub fn join(&mut self, reader: Id, client: &str, range: &Range<u64>, is_held: bool) {
-        self.last = client.into();
-        if !is_held {
-            self.present.insert(reader, Asker { client: self.last.clone(), range: range.clone() });
-        }
+    pub fn join(&mut self, reader: Id, client: &str, range: Range<u64>) {
+        self.present.insert(reader, Asker { client: client.into(), range });
     }
 
     pub fn leave(&mut self, reader: Id) {
@@ -46,7 +41,7 @@ impl Payers {
             let at = rest.start;
             let edges = self.present.values().flat_map(|it| [it.range.start, it.range.end]);
             let end = edges.filter(|edge| *edge > at).fold(rest.end, u64::min);
-            parts.push((self.payer_of(at).clone(), end - at));
+            parts.push((self.payer_of(at), end - at));
             rest.start = end;
         }
         parts
@@ -54,11 +49,11 @@ impl Payers {
 
     /// The first who came of those who are waiting for the byte. If nobody is, it is fetched ahead of a
     /// reader or after it has left, so it goes to the one who asked for the nearest range before it.
-    fn payer_of(&self, at: u64) -> &Arc<str> {
+    fn payer_of(&self, at: u64) -> Arc<str> {
         let waiting = self.present.values().find(|asker| asker.range.contains(&at));
         let distance = |asker: &&Asker| at.checked_sub(asker.range.start).unwrap_or(u64::MAX);
         let nearest = || self.present.values().chain(&self.gone).min_by_key(distance);
-        waiting.or_else(nearest).map_or(&self.last, |asker| &asker.client)
+        waiting.or_else(nearest).map(|asker| asker.client.clone()).unwrap_or_default()
     }
 }
 
@@ -79,9 +74,8 @@ mod tests {
     #[test]
     fn the_first_to_wait_pays_until_it_leaves() {
         let mut payers = Payers::default();
-        payers.join(1, "a", &(10..20), false);
-        payers.join(2, "b", &(0..30), false);
-        payers.join(3, "hit", &(30..35), true);
+        payers.join(1, "a", 10..20);
+        payers.join(2, "b", 0..30);
         assert_eq!(bill(&payers, 0..30), [("a".into(), 10), ("b".into(), 20)]);
         payers.leave(1);
         assert_eq!(bill(&payers, 0..30), [("b".into(), 30)]);
@@ -94,21 +88,21 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn each_byte_is_charged_once_and_never_to_a_hit(
-            readers in prop::collection::vec((0..100u64, 1..50u64, any::<bool>(), any::<bool>()), 0..100),
+        fn each_byte_is_charged_once(
+            readers in prop::collection::vec((0..100u64, 1..50u64, any::<bool>()), 1..100),
             start in 0..150u64,
             length in 0..150u64,
         ) {
             let mut payers = Payers::default();
-            payers.join(0, "miss", &(70..80), false);
-            for (id, (start, length, is_held, leaves)) in (1..).zip(readers) {
-                payers.join(id, if is_held { "hit" } else { "miss" }, &(start..start + length), is_held);
+            for (id, (start, length, leaves)) in (1..).zip(readers) {
+                payers.join(id, &id.to_string(), start..start + length);
                 if leaves {
                     payers.leave(id);
                 }
             }
-            let expected = Vec::from_iter((length > 0).then(|| ("miss".to_owned(), length)));
-            prop_assert_eq!(bill(&payers, start..start + length), expected);
+            let bill = bill(&payers, start..start + length);
+            prop_assert_eq!(bill.iter().map(|(_, bytes)| bytes).sum::<u64>(), length);
+            prop_assert!(bill.iter().all(|(client, _)| !client.is_empty()));
         }
     }
 }

@@ -91,16 +91,28 @@ impl Progress {
     }
 
     pub fn join(&mut self, range: Range<u64>, now: Time) -> Id {
-        let is_long = length(&range) > SHORT || range == (0..self.size);
-        let step = (!is_long || range.end < self.size).then_some(range.start);
+        let step = (!self.is_long(&range) || range.end < self.size).then_some(range.start);
         self.scans.expire(now);
         if step.is_some() {
             self.scans.add(range.clone(), now);
         }
+        self.add(range, step, now)
+    }
+
+    /// For a reader that is no part of any scan, so nothing is fetched ahead of it.
+    pub fn join_alone(&mut self, range: Range<u64>, now: Time) -> Id {
+        self.add(range, None, now)
+    }
+
+    fn is_long(&self, range: &Range<u64>) -> bool {
+        length(range) > SHORT || *range == (0..self.size)
+    }
+
+    fn add(&mut self, range: Range<u64>, step: Option<u64>, now: Time) -> Id {
         let want = Want {
+            is_long: self.is_long(&range),
             rest: range,
             step,
-            is_long,
             joined_at: now,
             linked_at: None,
             served_at: now,

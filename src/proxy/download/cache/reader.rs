@@ -51,7 +51,7 @@ impl Reader {
         range: Range<u64>,
     ) -> Result<Self, NoRoom> {
         let mut state = in_use.entry.state();
-        let id = state.join(range.clone(), &call.client.settings.name, disk.supply.now());
+        let id = state.join(range.clone(), call.payer(), disk.supply.now());
         let progress = &state.progress;
         let want = progress.readers.get(&id).filter(|want| progress.need(want).is_some());
         let has_missed = want.is_some_and(|want| !is_under_way(progress, want));

@@ -97,10 +97,18 @@ impl State {
         }
     }
 
-    pub fn join(&mut self, range: Range<u64>, client: &str, now: Time) -> Id {
+    /// A reader with no `payer` must have found all of its range.
+    pub fn join(&mut self, range: Range<u64>, payer: Option<&str>, now: Time) -> Id {
         self.cannot_fill = false;
-        let id = self.progress.join(range.clone(), now);
-        self.payers.join(id, client, &range, self.progress.held.holds(&range));
+        let progress = &mut self.progress;
+        let id = match payer {
+            Some(_) => progress.join(range.clone(), now),
+            None => progress.join_alone(range.clone(), now),
+        };
+        let is_scanning = progress.scans.length_at(range.start).is_some();
+        if let Some(client) = payer.filter(|_| is_scanning || !progress.held.holds(&range)) {
+            self.payers.join(id, client, range);
+        }
         self.seats.insert(id, Seat { refusals: self.refusals.0, ..Seat::default() });
         id
     }
@@ -278,6 +286,36 @@ mod tests {
         }
     }
 
+    /// It holds the first 30 bytes, for which `a` has paid.
+    fn begun_by_a() -> State {
+        let version = Version { etag: "v".to_owned(), size: 100 };
+        let manifest =
+            Manifest { version, modified: None, headers: Vec::new(), held: Default::default() };
+        let mut state = State::new(manifest, Time(0));
+        let reader = state.join(0..30, Some("a"), Time(0));
+        state.stored(0, 0..30);
+        state.leave(reader, Time(0));
+        state.progress.stop_all();
+        state
+    }
+
+    #[test]
+    fn what_is_fetched_ahead_of_a_scan_of_hits_is_charged_to_it() {
+        let mut state = begun_by_a();
+        state.join(10..20, Some("b"), Time(0));
+        assert_eq!(state.payers.split(30..40), [("a".into(), 10)]);
+        state.join(20..30, Some("b"), Time(0));
+        assert_eq!(state.payers.split(30..40), [("b".into(), 10)]);
+    }
+
+    #[test]
+    fn the_hits_of_a_client_that_cannot_pay_have_nothing_fetched_ahead() {
+        let mut state = begun_by_a();
+        state.join(10..20, None, Time(0));
+        state.join(20..30, None, Time(0));
+        assert!(state.progress.is_at_rest());
+    }
+
     #[test]
     fn new_bytes_wake_only_the_readers_that_they_reach() {
         let version = Version { etag: "v".to_owned(), size: 1 << 20 };
@@ -285,7 +323,7 @@ mod tests {
         let manifest = Manifest { version, modified: None, headers: Vec::new(), held };
         let mut state = State::new(manifest, Time(0));
         let readers: Vec<_> =
-            (0..300).map(|n| state.join(n * 1000..1 << 20, "", Time(0))).collect();
+            (0..300).map(|n| state.join(n * 1000..1 << 20, Some("a"), Time(0))).collect();
         let means = Means { link: Some(secs(60)), connections: 1, spare: 9, is_backed_up: false };
         let fills = state.progress.apply(&plan(&state.progress, means, Time(0)), Time(0));
         let wakes = Arc::new(Wakes::default());

@@ -83,7 +83,8 @@ impl Feed {
             let cursor = follower.cursor().clone();
             self.group.change(|State { hub, readers, .. }| {
                 if let Some(arrival) = &mut arrival {
-                    arrival.event.payer = readers.payer_of(self.lane).map(|(reader, _)| reader);
+                    let payer = readers.payer_of(self.lane, hub, &self.group.upstream.ledger);
+                    arrival.event.payer = payer.map(|(reader, _)| reader);
                 }
                 let now = self.group.now();
                 hub.advance(self.lane, cursor, arrival, now);

@@ -98,11 +98,12 @@ impl Group {
         lane: LaneId,
     ) -> Arc<Subscription> {
         let group = self.clone();
-        let opener = own.call.client.meter.clone();
+        let opener = own.call.client.clone();
         let api = own.call.class.api;
         let tally = move |bytes| {
-            let state = lock(&group.state);
-            state.readers.payer_of(lane).map_or(&*opener, |(_, meter)| meter).charge(api, bytes);
+            let State { hub, readers, .. } = &*lock(&group.state);
+            let payer = readers.payer_of(lane, hub, &group.upstream.ledger);
+            payer.map_or(&*opener, |(_, client)| client).meter.charge(api, bytes);
         };
         let call = Call { tally: Some(Arc::new(tally)), ..own.call.clone() };
         Arc::new(Subscription { call, ..own.clone() })

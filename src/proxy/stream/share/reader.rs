@@ -67,7 +67,7 @@ impl Reader {
         let position = IdLine::of(&cursor.id());
         let (number, ticket) = group.change(|state| {
             let ticket = seat(&group, state, &subscription, cursor, start);
-            (state.readers.add(subscription.call.client.meter.clone(), ticket.lane), ticket)
+            (state.readers.add(subscription.call.client.clone(), ticket), ticket)
         });
         Self {
             format: Format::expected_for(&subscription.call.request.headers),
@@ -93,7 +93,7 @@ impl Reader {
         let lane = self.ticket.lane;
         let take = state.hub.take(&mut self.ticket, || self.group.now());
         if self.ticket.lane != lane {
-            state.readers.move_to(self.number, self.ticket.lane);
+            state.readers.move_to(self.number, self.ticket);
         }
         if let Take::Entry(entry) = take {
             return Found::Entry(entry);
@@ -146,7 +146,7 @@ impl Reader {
         self.ticket = self.group.change(|state| {
             state.hub.leave(self.ticket);
             let ticket = seat(&self.group, state, &self.subscription, cursor, None);
-            state.readers.move_to(self.number, ticket.lane);
+            state.readers.move_to(self.number, ticket);
             ticket
         });
         self.own_lane = self.ticket.lane;

@@ -36,9 +36,9 @@ pub struct Position {
     /// How often it has asked for a link, and why the last time brought none, if so.
     pub purchases: u32,
     pub refusal: Option<Refusal>,
-    /// Who pays for what is fetched for it. The names follow the report, and may be absent.
+    /// Its client, unless that may have nothing fetched. The names follow the report, and may be absent.
     #[serde(skip)]
-    pub client: String,
+    pub payer: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -113,15 +113,15 @@ pub enum End {
 
 impl Report {
     pub fn encode(&self) -> Vec<u8> {
-        let clients: Vec<_> = self.readers.iter().map(|reader| &reader.client).collect();
-        encode(&(self, clients))
+        let payers: Vec<_> = self.readers.iter().map(|reader| &reader.payer).collect();
+        encode(&(self, payers))
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (mut report, rest) = postcard::take_from_bytes::<Self>(bytes).ok()?;
-        let clients: Vec<String> = decode(rest).unwrap_or_default();
-        for (reader, client) in report.readers.iter_mut().zip(clients) {
-            reader.client = client;
+        let mut payers = decode::<Vec<Option<String>>>(rest).unwrap_or_default().into_iter();
+        for reader in &mut report.readers {
+            reader.payer = payers.next().unwrap_or(Some(String::new()));
         }
         Some(report)
     }
@@ -186,7 +186,7 @@ mod tests {
             has_left: true,
             purchases: 3,
             refusal: Some(Refusal { failure: failure(), is_passing: true }),
-            client: String::new(),
+            payer: Some(String::new()),
         };
         let damage = Damage { tag: 2, copy: copy(), block: 5 };
         let handover =
@@ -196,8 +196,8 @@ mod tests {
         let stored = fixture(include_str!("../../../../../tests/fixtures/report-1.hex"));
         assert_eq!(Report::decode(&stored).as_ref(), Some(&report));
 
-        report.readers[0].client = "search".to_owned();
-        let with_names = [&stored[..], b"\x01\x06search"].concat();
+        report.readers[0].payer = Some("search".to_owned());
+        let with_names = [&stored[..], b"\x01\x01\x06search"].concat();
         assert_eq!(hex::encode(report.encode()), hex::encode(&with_names));
         assert_eq!(Report::decode(&with_names), Some(report));
     }

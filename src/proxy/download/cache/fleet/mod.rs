@@ -111,7 +111,7 @@ impl Fleet {
                 session
             });
             session.confirm(current.confirmed_at);
-            session.view().join(tag, range.clone(), &call.client.settings.name, session.now());
+            session.view().join(tag, range.clone(), call.payer(), session.now());
             session.clone()
         };
         let reader = Reader::join(session, tag, call, range).await?;

@@ -129,7 +129,7 @@ impl StandIns {
 
     fn join(&mut self, position: &Position, state: &mut State, now: Time) -> StandIn {
         let range = position.range.clone();
-        let id = state.join(range.clone(), &position.client, now);
+        let id = state.join(range.clone(), position.payer.as_deref(), now);
         if let Some(want) = state.progress.readers.get_mut(&id) {
             want.served_at = now - LAG;
         }

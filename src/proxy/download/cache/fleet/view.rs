@@ -56,7 +56,7 @@ impl View {
         Self { size, ..Self::default() }
     }
 
-    pub fn join(&mut self, tag: Tag, range: Range<u64>, client: &str, now: Time) {
+    pub fn join(&mut self, tag: Tag, range: Range<u64>, payer: Option<&str>, now: Time) {
         let verdict =
             Verdict { first: self.asked.gaps(range.clone()).collect(), ..Verdict::default() };
         let position = Position {
@@ -68,7 +68,7 @@ impl View {
             has_left: false,
             purchases: 0,
             refusal: None,
-            client: client.to_owned(),
+            payer: payer.map(str::to_owned),
         };
         self.seats.insert(tag, Seat { position, verdict, is_buying: false, heard_at: now });
     }

@@ -72,7 +72,7 @@ impl Fleet {
         let is_known = self.files[0].is_replaced;
         let version = if is_known { 1 } else { world.version_at(world.now - HEAD_AGE) as usize };
         let replica = request as usize % REPLICAS;
-        self.files[version].views[replica].join(request, range.clone(), "", world.now);
+        self.files[version].views[replica].join(request, range.clone(), Some("a"), world.now);
         let reader = Reader { version, replica, range, is_answered: false, is_buying: false };
         self.readers.insert(request, reader);
     }

@@ -69,6 +69,12 @@ impl Hub {
         }
     }
 
+    /// False once the reader has fallen behind.
+    pub fn is_seated(&self, ticket: Ticket) -> bool {
+        let lane = self.lanes.get(&ticket.lane);
+        lane.is_some_and(|lane| lane.seats.contains_key(&Seat::Reader(ticket.reader)))
+    }
+
     /// The reader's position now, if it has had all of its lane. Otherwise it is its last entry's id.
     pub fn position(&self, ticket: Ticket, now: Time) -> Option<Cursor> {
         let lane = self.lanes.get(&ticket.lane)?;
