@@ -98,11 +98,11 @@ fn of_traffic(parts: &Parts, registry: &mut Registry) {
     labelled(registry, "shared_cache_up", "0 while the status reports the level's error", levels);
     let fails = |host| parts.metrics.hosts.error_of(host, parts.clock.now()).is_some();
     let hosts = Host::ALL.map(|host| ([("host", host.label())], fails(host).into()));
+    labelled(registry, "upstream_failing", "1 while the status reports the host's errors", hosts);
     let errors = parts.issuers.errors();
     let issuers =
         errors.iter().map(|(name, error)| ([("issuer", &**name)], error.is_none().into()));
     labelled(registry, "issuer_up", "0 while the issuer's keys cannot be fetched", issuers);
-    labelled(registry, "upstream_failing", "1 while the status reports the host's errors", hosts);
 }
 
 fn of_limits(parts: &Parts, registry: &mut Registry) {

@@ -27,7 +27,12 @@ pub async fn status(admin: State) -> Json<Status> {
 #[utoipa::path(
     get,
     path = "/admin/usage",
-    params(("month" = Option<String>, Query, description = "An earlier month, like 2026-11", pattern = "^[0-9]{4}-(0[1-9]|1[0-2])$")),
+    params((
+        "month" = Option<String>,
+        Query,
+        description = "An earlier month, like 2026-11",
+        pattern = "^[0-9]{4}-(0[1-9]|1[0-2])$"
+    )),
     responses(UsageOutcomes)
 )]
 pub async fn usage(admin: State, uri: Uri) -> Result<Json<Usage>, Failure> {

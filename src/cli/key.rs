@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use rustix::fs::{fstat, stat};
+use rustix::fs::{FileType, OFlags, fcntl_getfl, fstat, stat};
 use serde_json::json;
 
 use super::args::KeyArgs;
@@ -40,7 +40,7 @@ pub fn key(args: &KeyArgs, settings: Option<&Path>) -> Result<(), Error> {
     } else if args.append.is_some() {
         writeln!(io::stdout(), "{key}")
     } else {
-        print_both(&name, key, &lines, is_redirected)
+        print_both(&name, key, &lines, is_redirected || is_appended_to_a_file())
     };
     printed.map_err(|error| Error::Other(format!("{lost} ({error})")))
 }
@@ -64,6 +64,12 @@ fn goes_to_the_settings<'a>(mut files: impl Iterator<Item = &'a Path>) -> bool {
     let name = std::fs::read_link("/proc/self/fd/1").unwrap_or_default();
     name.extension().is_some_and(|extension| extension == "toml")
         || files.any(|file| stat(file).is_ok_and(|file| Some(identity(file)) == output))
+}
+
+/// As `>>` does.
+fn is_appended_to_a_file() -> bool {
+    fstat(io::stdout()).is_ok_and(|output| FileType::from_raw_mode(output.st_mode).is_file())
+        && fcntl_getfl(io::stdout()).is_ok_and(|flags| flags.contains(OFlags::APPEND))
 }
 
 fn print_both(name: &str, key: &str, section: &str, is_redirected: bool) -> io::Result<()> {

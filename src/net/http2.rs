@@ -5,8 +5,13 @@
 use std::cell::OnceCell;
 use std::future::poll_fn;
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
+
+/// In this time a stream that is being read ends by itself, with an error. Dropping one only cancels it, which
+/// some clients take for its end.
+const GRACE: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
     static CANCELLATION: OnceCell<CancellationToken>;
@@ -37,4 +42,5 @@ pub fn reset_when(cancellation: &CancellationToken) {
 async fn cancelled() {
     let token = || CANCELLATION.try_with(|cell| cell.get().cloned()).ok().flatten();
     poll_fn(|_| token().map_or(Poll::Pending, Poll::Ready)).await.cancelled().await;
+    Box::pin(tokio::time::sleep(GRACE)).await;
 }

@@ -103,6 +103,65 @@ async fn downloads_in_ranges_finish_side_by_side_and_no_new_one_begins() {
 }
 
 #[tokio::test]
+async fn a_download_that_begins_too_late_does_not_take_from_one_that_runs() {
+    let rig = with_a_budget(with_files_of(16 * MIB).await, "1KB");
+    let proxy = rig.start().await;
+    let ask = |number| proxy.get(SNAPSHOT).by("a").range(&(number * MIB..(number + 1) * MIB));
+    for number in 0..10 {
+        ask(number).await.expect(206);
+    }
+    ask(0).await.refused(429, SPENT);
+    for number in 1..9 {
+        ask(number).await;
+    }
+    ask(9).await.refused(429, SPENT);
+    for number in [11, 10, 12, 13, 15, 14] {
+        ask(number).await.expect(206);
+    }
+}
+
+#[tokio::test]
+async fn neither_a_peek_nor_a_poll_is_the_start_of_a_download() {
+    let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB");
+    let proxy = rig.start().await;
+    let peek = proxy.get(SNAPSHOT).by("a").header("range", "bytes=-100").await.expect(206);
+    for _ in 0..10 {
+        proxy.get(SNAPSHOT).by("a").header("if-none-match", peek.header("etag")).await.expect(304);
+    }
+    proxy.get(EARTH).by("a").await.expect(200);
+    proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
+    let mut statuses = Vec::new();
+    for start in 1..6 {
+        statuses.push(proxy.get(SNAPSHOT).by("a").range(&(start..8 * MIB)).await.status);
+    }
+    assert_eq!(statuses[3..], [429, 429]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_redis_that_forgets_or_is_full_does_not_let_a_download_begin_anew() {
+    let redis = Redis::new().await;
+    let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB").on(&redis);
+    let proxy = rig.start().await;
+    let records = || redis.run::<Vec<String>>(&["KEYS", "*:download:*"]);
+    let mut download = proxy.get(SNAPSHOT).by("a").open().await;
+    download.read_at_least(MIB as usize).await;
+    until("the record", async || !records().is_empty()).await;
+    redis.run::<()>(&["DEL", &records()[0]]);
+    download.finish().await.expect(200);
+    proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
+
+    proxy.get(SNAPSHOT).by("a").range(&(1..2)).await.expect(206);
+    until("the record", async || !records().is_empty()).await;
+    redis.run::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
+    let mut statuses = Vec::new();
+    for start in 2..6 {
+        statuses.push(proxy.get(SNAPSHOT).by("a").range(&(start..8 * MIB)).await.status);
+    }
+    assert_eq!(statuses[2..], [429, 429]);
+}
+
+#[tokio::test]
 async fn an_unfinished_download_is_no_way_around_the_budget() {
     let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB");
     let proxy = rig.start().await;
@@ -118,7 +177,10 @@ async fn an_unfinished_download_is_no_way_around_the_budget() {
     rig.advance_to_next_month();
     ask(0..8 * MIB).await.expect(206);
     ask(7 * MIB..8 * MIB).await.expect(206);
-    until("429", async || ask(7 * MIB..7 * MIB + 1).await.status == 429).await;
+    ask(6 * MIB..7 * MIB).await.refused(429, SPENT);
+    // Asking for one range twice has an eighth of its own.
+    ask(7 * MIB..8 * MIB).await.expect(206);
+    ask(7 * MIB..8 * MIB).await.refused(429, SPENT);
 }
 
 #[tokio::test]
@@ -251,13 +313,20 @@ async fn replicas_agree_on_which_download_is_running() {
 
 #[tokio::test]
 async fn a_relayed_stream_ends_at_an_event_that_ends_within_a_chunk() {
-    let rig = with_a_budget(Rig::new().await, "5").set("streams.resume", "false");
-    let proxy = rig.start().await;
-    let body = b"{\"n\":1}\n{\"n\":2}\n{\"n\":".to_vec();
-    let reply = Fault::Reply(200, vec![("content-type", NDJSON.to_owned())], body);
-    rig.sandbox.inject(Host::Realtime, "", 1, reply);
-    let reply = proxy.get(STREAM).by("a").header("accept", NDJSON).await;
-    assert_eq!((reply.text().as_str(), reply.complete), ("{\"n\":1}\n{\"n\":2}\n", false));
+    for (kind, events) in [
+        (NDJSON, "{}\n{}\n"),
+        ("text/event-stream", "data: {}\n\n"),
+        ("text/event-stream", "data: {}\r\n\r\n"),
+    ] {
+        let rig = with_a_budget(Rig::new().await, "5").set("streams.resume", "false");
+        let proxy = rig.start().await;
+        let body = format!("{events}half an event").into();
+        let reply = Fault::Reply(200, vec![("content-type", kind.to_owned())], body);
+        rig.sandbox.inject(Host::Realtime, "", 1, reply);
+        let reply = proxy.get(STREAM).by("a").header("accept", kind).await;
+        assert!(reply.text().starts_with(events) && !reply.text().contains("half"), "{events:?}");
+        assert!(!reply.complete);
+    }
 }
 
 #[tokio::test]

@@ -50,7 +50,10 @@ async fn no_flag_puts_the_key_into_the_settings_and_another_file_still_gets_it()
         assert_eq!(run(args, "proxy.toml").status.code(), Some(2));
         assert_eq!(settings(&rig), before);
     }
-    run(&[], "for-a-script.txt");
+    run(&[], "other.conf");
+    assert!(!fs::read_to_string(rig.path("other.conf")).unwrap().contains("wmep_"));
+    let file = File::create(rig.path("for-a-script.txt")).unwrap();
+    rig.command(&["key", "search"]).stdout(file).output().unwrap();
     assert_has(fs::read_to_string(rig.path("for-a-script.txt")).unwrap(), "wmep_");
 }
 

@@ -117,7 +117,8 @@ async fn clients_that_share_an_http2_connection_do_not_share_a_fate() {
 
     rig.change("clients.gone.key", None);
     until_open(&proxy, 1.0).await;
-    assert!(gone.collect().await.is_err());
+    // Node.js takes a stream that is merely cancelled for one that has ended.
+    assert_has(format!("{:?}", gone.collect().await.unwrap_err()), "INTERNAL_ERROR");
     rig.sandbox.publish(0, 100);
     while !kept.frame().await.unwrap().unwrap().into_data().unwrap().starts_with(b"event:") {}
 }

@@ -93,9 +93,9 @@ pub fn select(request: &HeaderMap, head: &HeaderMap, version: &Version) -> Selec
     }
 }
 
-/// Whether a request with this `Range` asks for the file's first byte.
-pub fn is_from_the_start(range: Option<&str>) -> bool {
-    range.and_then(|range| resolve(range, u64::MAX)).is_none_or(|range| range.start == 0)
+/// Where a request with this `Range` begins, in a file of unknown size.
+pub fn start(range: Option<&str>) -> u64 {
+    range.and_then(|range| resolve(range, u64::MAX)).map_or(0, |range| range.start)
 }
 
 /// The headers that ask for `range`, which is not empty, of exactly this version.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Response, StatusCode};
+use memchr::memmem;
 
 use super::gap::Gap;
 use super::{Source, Step, is_compressed};
@@ -50,6 +51,11 @@ impl Relay {
         }
     }
 
+    fn last_end_in(&self, chunk: &[u8]) -> Option<usize> {
+        let end_of = |ending: &[u8]| Some(memmem::rfind(chunk, ending)? + ending.len());
+        end_of(self.ending).or_else(|| end_of(b"\n\r\n"))
+    }
+
     fn open(&mut self, response: Response<Body>) -> Step {
         if response.status() != StatusCode::OK {
             return Step::Refused(response);
@@ -80,8 +86,8 @@ impl Source for Relay {
                 (end, AtEnd::End) => return end.map(|_| Step::Ended),
             };
             // Or a reader with a backlog might never be between two events.
-            if let Some(at) = memchr::memmem::rfind(&chunk, self.ending) {
-                self.held_back = chunk.split_off(at + self.ending.len());
+            if let Some(end) = self.last_end_in(&chunk) {
+                self.held_back = chunk.split_off(end);
             }
         }
         for byte in chunk[chunk.len().saturating_sub(4)..].iter().filter(|byte| **byte != b'\r') {

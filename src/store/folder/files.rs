@@ -58,7 +58,7 @@ impl Files {
         self.dir.join("probe")
     }
 
-    fn usage(&self, month: &str) -> PathBuf {
+    pub fn usage(&self, month: &str) -> PathBuf {
         self.dir.join(format!("usage-{}-{month}.json", self.account))
     }
 
@@ -89,14 +89,7 @@ impl Files {
         disk::set_aside(&path).map(|()| Counts::new())
     }
 
-    /// The same, but a corrupt file is an error and stays where it is.
-    pub fn read_sound_usage(&self, month: &str) -> io::Result<Counts> {
-        let damaged =
-            || format!("{} is damaged; restore it from a backup", self.usage(month).display());
-        self.read_usage_unless_corrupt(month)?.ok_or_else(|| io::Error::other(damaged()))
-    }
-
-    fn read_usage_unless_corrupt(&self, month: &str) -> io::Result<Option<Counts>> {
+    pub fn read_usage_unless_corrupt(&self, month: &str) -> io::Result<Option<Counts>> {
         let path = self.usage(month);
         let Some(bytes) = disk::read(&path)? else { return Ok(Some(Counts::new())) };
         Ok(parse(&path, &bytes, USAGE_FORMAT)?.map(|file: UsageFile| file.counts))

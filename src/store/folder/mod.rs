@@ -22,7 +22,7 @@ use live::Live;
 
 use super::counts::Sheet;
 use super::rate::Rate;
-use super::{Backend, Change, Counts, Result, Role, Spend, Tallies, disk};
+use super::{Backend, Change, Counts, Error, Result, Role, Spend, Tallies, disk};
 
 /// This process keeps its shares of this many months, as the ledger does.
 const MONTHS: usize = 3;
@@ -193,11 +193,14 @@ impl Backend for Folder {
     async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
         let month = month.to_owned();
         let read = move |files: &Files, shares: &mut Shares| {
-            let totals = &mut files.read_sound_usage(&month)?;
+            let Some(totals) = &mut files.read_usage_unless_corrupt(&month)? else {
+                let path = files.usage(&month);
+                return Ok(Err(format!("{} is damaged; restore it from a backup", path.display())));
+            };
             let shares = &mut shares.0.get(&month).cloned().unwrap_or_default();
-            Ok(Sheet { totals, shares }.read(None))
+            Ok(Ok(Sheet { totals, shares }.read(None)))
         };
-        self.durable.run(read).await
+        self.durable.run(read).await?.map_err(Error::Refused)
     }
 
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {

@@ -78,11 +78,12 @@ if written then
 end
 return {granted and 1 or 0, tallies}";
 
-/// ARGV: what to add to each of two counters, and their life in milliseconds.
-pub const ADD_TO_PAIR: &str = "
-redis.call('HINCRBY', KEYS[1], 1, ARGV[1])
-redis.call('HINCRBY', KEYS[1], 2, ARGV[2])
-redis.call('PEXPIRE', KEYS[1], ARGV[3])";
+/// ARGV: a counter, what to add, how many counters there may be, and their life in milliseconds.
+pub const COUNT: &str = "
+if redis.call('HLEN', KEYS[1]) < tonumber(ARGV[3]) or redis.call('HEXISTS', KEYS[1], ARGV[1]) == 1 then
+  redis.call('HINCRBY', KEYS[1], ARGV[1], ARGV[2])
+end
+redis.call('PEXPIRE', KEYS[1], ARGV[4])";
 
 /// The rule of `rate::Rate`, in microseconds of Redis's clock.
 pub const PACE: &str = "

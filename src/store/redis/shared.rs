@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::flight::Shortfall;
 use super::link::Link;
-use super::scripts::ADD_TO_PAIR;
+use super::scripts::COUNT;
 use crate::store::health::{Health, Operation};
 use crate::store::{Error, Result};
 
@@ -70,18 +70,24 @@ impl Shared {
         self.run(Operation::Find, cmd("GET").arg(self.key(name))).await
     }
 
-    /// Adds to two counters, and keeps them for `life` from now.
-    pub async fn add_to_pair(&self, name: &str, amounts: [u64; 2], life: Duration) -> Result<()> {
+    /// Adds to one of the counters under `name`, unless it is new and there are `most` already. All are kept
+    /// for `life` from now.
+    pub async fn count(
+        &self,
+        name: &str,
+        counter: &str,
+        amount: u64,
+        most: usize,
+        life: Duration,
+    ) -> Result<()> {
         let mut command = cmd("EVAL");
-        command.arg(ADD_TO_PAIR).arg(1).arg(self.key(name)).arg(&amounts).arg(millis(life));
+        command.arg(COUNT).arg(1).arg(self.key(name));
+        command.arg(counter).arg(amount).arg(most).arg(millis(life));
         self.run(Operation::Publish, &command).await
     }
 
-    pub async fn pair(&self, name: &str) -> Result<Option<[u64; 2]>> {
-        let mut command = cmd("HMGET");
-        command.arg(self.key(name)).arg(1).arg(2);
-        let [first, second]: [Option<u64>; 2] = self.run(Operation::Find, &command).await?;
-        Ok(first.zip(second).map(Into::into))
+    pub async fn counters(&self, name: &str, counters: &[String]) -> Result<Vec<Option<u64>>> {
+        self.run(Operation::Find, cmd("HMGET").arg(self.key(name)).arg(counters)).await
     }
 
     pub(super) fn key(&self, name: &str) -> String {

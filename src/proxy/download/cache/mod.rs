@@ -210,8 +210,14 @@ impl Cache {
     ) -> Result<Begun, Exit> {
         let is_on_disk = |disk: &Arc<Disk>| disk.holds(&file_id(call), current, &range);
         let is_on_disk = self.disk.as_ref().is_some_and(is_on_disk);
-        if !is_on_disk && call.spent_bytes.is_some() {
-            return Box::pin(self.begin_for_free(call, current, range)).await;
+        if !is_on_disk && let Err(spent) = self.source.upstream.check_bytes(call) {
+            // Only a hit will do.
+            return match &self.fleet {
+                Some(fleet) if Box::pin(fleet.holds(call, current, &range)).await => {
+                    Box::pin(self.begin_in_the_bucket(call, current, range)).await
+                }
+                _ => Err(Exit::Failed(spent)),
+            };
         }
         if self.fleet.is_some() && !is_on_disk {
             match Box::pin(self.begin_in_the_bucket(call, current, range.clone())).await {
@@ -223,25 +229,6 @@ impl Cache {
         let headers = reader.entry().state().headers.clone();
         let served = if reader.has_missed { Served::Miss } else { Served::Hit };
         Ok(Begun { served, headers, has_paid: reader.has_paid, feed: Feed::Disk(reader) })
-    }
-
-    /// For a client that has spent its bytes. Only a hit will do.
-    async fn begin_for_free(
-        &self,
-        call: &Call,
-        current: &Current,
-        range: Range<u64>,
-    ) -> Result<Begun, Exit> {
-        match &self.fleet {
-            Some(fleet) if fleet.holds(call, current, &range).await => {
-                self.begin_in_the_bucket(call, current, range).await
-            }
-            _ => Err(self
-                .source
-                .upstream
-                .check_bytes(call)
-                .map_or_else(Exit::Failed, |()| Exit::Bypass)),
-        }
     }
 
     async fn begin_in_the_bucket(

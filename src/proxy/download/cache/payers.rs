@@ -47,13 +47,17 @@ impl Payers {
         parts
     }
 
-    /// The first who came of those who are waiting for the byte. If nobody is, it is fetched ahead of a
-    /// reader or after it has left, so it goes to the one who asked for the nearest range before it.
+    /// The first who came of those who are waiting for the byte. If nobody is, it is fetched ahead of the
+    /// nearest reader, or else of the last who has left.
     fn payer_of(&self, at: u64) -> Arc<str> {
+        let is_before = |asker: &&Asker| asker.range.start <= at;
         let waiting = self.present.values().find(|asker| asker.range.contains(&at));
-        let distance = |asker: &&Asker| at.checked_sub(asker.range.start).unwrap_or(u64::MAX);
-        let nearest = || self.present.values().chain(&self.gone).min_by_key(distance);
-        waiting.or_else(nearest).map(|asker| asker.client.clone()).unwrap_or_default()
+        let nearest = || self.present.values().filter(is_before).max_by_key(|it| it.range.start);
+        let payer = waiting
+            .or_else(nearest)
+            .or_else(|| self.gone.iter().find(is_before))
+            .or_else(|| self.gone.iter().chain(self.present.values()).next());
+        payer.map(|asker| asker.client.clone()).unwrap_or_default()
     }
 }
 
@@ -80,8 +84,8 @@ mod tests {
         payers.leave(1);
         assert_eq!(bill(&payers, 0..30), [("b".into(), 30)]);
         payers.leave(2);
-        assert_eq!(bill(&payers, 0..5), [("b".into(), 5)]);
-        assert_eq!(bill(&payers, 30..40), [("a".into(), 10)]);
+        payers.join(3, "later", 50..60);
+        assert_eq!(bill(&payers, 30..70), [("b".into(), 20), ("later".into(), 20)]);
     }
 
     proptest! {

@@ -309,6 +309,18 @@ mod tests {
     }
 
     #[test]
+    fn a_reader_that_is_there_pays_before_one_that_has_left() {
+        let mut state = begun_by_a();
+        let peek = state.join(28..30, Some("peek"), Time(0));
+        state.join(0..10, Some("b"), Time(0));
+        state.join(10..28, Some("b"), Time(0));
+        let peek_again = state.join(29..30, Some("peek"), Time(0));
+        state.leave(peek, Time(0));
+        state.leave(peek_again, Time(0));
+        assert_eq!(state.payers.split(30..40), [("b".into(), 10)]);
+    }
+
+    #[test]
     fn the_hits_of_a_client_that_cannot_pay_have_nothing_fetched_ahead() {
         let mut state = begun_by_a();
         state.join(10..20, None, Time(0));
