@@ -20,7 +20,7 @@ from pathlib import Path
 
 import issuer
 import servers
-from load import Figures, Start, beside_download, http2, many_callers, one_caller
+from load import Figures, Start, beside_download, http2, many_callers, one_caller, side_by_side
 from servers import Server
 
 Case = tuple[str, str, Callable[[], Figures]]
@@ -177,12 +177,10 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int, floor: bool) ->
         found.extend((work, name, partial(measure, start, path, seconds)) for name, start in proxies.items())
 
     add("1KB", {"wme-proxy, keys and log": logged}, many_callers, "/v2/articles/1KB")
-    identified: dict[str, Start] = {
-        "wme-proxy": partial(issuer.with_a_token, folder, ours_with),
-        "with a key": partial(ours_with, {"clients.bench.key": servers.CLIENT_KEY}),
-    }
-    add("token, 1KB", identified, many_callers, "/v2/articles/1KB")
-    add("token, 1KB hit", identified, many_callers, "/v2/codes/1KB")
+    with_a_token = partial(issuer.with_a_token, folder, ours_with)
+    with_a_key = partial(ours_with, {"clients.bench.key": servers.CLIENT_KEY})
+    for work, path in [("token", "/v2/articles/1KB"), ("token, hit", "/v2/codes/1KB")]:
+        found.append((work, "wme-proxy", partial(side_by_side, with_a_token, with_a_key, path, seconds)))
     for size in SIZES:
         add(size, plain | bare, many_callers, f"/v2/articles/{size}")
     for size in ["38KB", "336KB"]:

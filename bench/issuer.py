@@ -27,7 +27,7 @@ def openssl(folder: Path, arguments: str, given: str = "") -> bytes:
 
 
 def issue(folder: Path) -> str:
-    """Returns a token of about 1.2 KB, and writes its key to `jwks.json`."""
+    """Returns a token of about 1.1 KB, and writes its key to `jwks.json`."""
     openssl(folder, "genrsa -out issuer.pem 2048")
     modulus = bytes.fromhex(openssl(folder, "rsa -in issuer.pem -noout -modulus").decode().split("=")[1])
     key = {"kty": "RSA", "kid": KEY_ID, "n": encode(modulus), "e": "AQAB"}

@@ -3,6 +3,7 @@
 import re
 import subprocess
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
@@ -59,6 +60,20 @@ def many_callers(start: Start, path: str, seconds: int) -> Figures:
             "p99 ms": run.p99_ms,
             "peak MB": proxy.megabytes(),
         }
+
+
+def side_by_side(start: Start, baseline: Start, path: str, seconds: int) -> Figures:
+    """Both at once on one core, as the machine's speed drifts by more than they differ."""
+
+    def cost(proxy: Server) -> float:
+        wrk(proxy, path, 32, 1)
+        before = proxy.cpu_seconds()
+        run = wrk(proxy, path, 32, seconds)
+        return (proxy.cpu_seconds() - before) / run.requests
+
+    with start() as first, baseline() as second, ThreadPoolExecutor(2) as threads:
+        measured, usual = threads.map(cost, [first, second])
+    return {"times the baseline's CPU": measured / usual}
 
 
 def http2(start: Start, path: str, seconds: int) -> Figures:

@@ -195,6 +195,6 @@ def wme_proxy(
         "state.dir": f"state-{port}",
         "log.access": "false",
     } | settings
-    (folder / "proxy.toml").write_text("".join(f'{key} = "{value}"\n' for key, value in settings.items()))
-    with running([str(binary)], folder, port, core, variables) as started:
+    (folder / f"{port}.toml").write_text("".join(f'{key} = "{value}"\n' for key, value in settings.items()))
+    with running([str(binary), "--config", f"{port}.toml"], folder, port, core, variables) as started:
         yield started

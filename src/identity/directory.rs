@@ -5,16 +5,13 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
-use moka::policy::EvictionPolicy;
 
 use super::issuer::{Issuer, Validity};
+use super::remembered::Remembered;
 use super::verify::Token;
 use super::{Issuers, Reason, Refusal};
 use crate::clock::Time;
 use crate::config::{Credential, sha256};
-
-/// A token that is forgotten is only verified again.
-const MAX_REMEMBERED: u64 = 20_000;
 
 /// The holders of credentials, as of one reading of the settings.
 pub struct Directory<T> {
@@ -22,8 +19,8 @@ pub struct Directory<T> {
     anyone: Option<T>,
     keys: HashMap<[u8; 32], T>,
     realms: Vec<Realm<T>>,
-    /// By hash. Only tokens that stand for someone get here, so strangers cannot crowd them out.
-    remembered: moka::sync::Cache<[u8; 32], Verified<T>>,
+    /// Only tokens that stand for someone get here, so strangers cannot crowd them out.
+    remembered: Remembered<Verified<T>>,
     issuers: Arc<Issuers>,
 }
 
@@ -47,7 +44,7 @@ pub struct Proof<T> {
     pub ends_at: Option<Time>,
 }
 
-impl<T: Clone + Send + Sync + 'static> Directory<T> {
+impl<T: Clone> Directory<T> {
     pub fn new(issuers: &Arc<Issuers>, holders: impl IntoIterator<Item = (Credential, T)>) -> Self {
         let realm = |issuer| Realm { issuer, subjects: HashMap::new() };
         let mut realms: Vec<_> = issuers.all().into_iter().map(realm).collect();
@@ -62,11 +59,7 @@ impl<T: Clone + Send + Sync + 'static> Directory<T> {
                 }
             };
         }
-        let remembered = moka::sync::Cache::builder()
-            .max_capacity(MAX_REMEMBERED)
-            .eviction_policy(EvictionPolicy::lru())
-            .build();
-        Self { anyone: None, keys, realms, remembered, issuers: issuers.clone() }
+        Self { anyone: None, keys, realms, remembered: Remembered::new(), issuers: issuers.clone() }
     }
 
     pub fn open_to(self, anyone: Option<T>) -> Self {
@@ -82,13 +75,20 @@ impl<T: Clone + Send + Sync + 'static> Directory<T> {
         if let Some(holder) = &self.anyone {
             return Some(Proof { holder: holder.clone(), ends_at: None });
         }
-        let hash = sha256(credential);
-        if let Some(holder) = self.keys.get(&hash).filter(|_| !credential.is_empty()) {
-            return Some(Proof { holder: holder.clone(), ends_at: None });
+        // First, as it spares hashing all of a token.
+        if !self.realms.is_empty()
+            && let Some(verified) = self.remembered.get(credential)
+        {
+            return self.is_valid(&verified).then(|| verified.proof());
         }
-        let verified = self.remembered.get(&hash)?;
-        let issuer = &self.realms.get(verified.realm)?.issuer;
-        issuer.still_accepts(verified.validity, self.issuers.clock.now()).then(|| verified.proof())
+        let holder = self.keys.get(&sha256(credential)).filter(|_| !credential.is_empty())?;
+        Some(Proof { holder: holder.clone(), ends_at: None })
+    }
+
+    fn is_valid(&self, verified: &Verified<T>) -> bool {
+        let now = self.issuers.clock.now();
+        let realm = self.realms.get(verified.realm);
+        realm.is_some_and(|realm| realm.issuer.still_accepts(verified.validity, now))
     }
 
     /// It may wait a few seconds for an issuer's keys. If the directory is replaced meanwhile, the new one decides.
@@ -120,7 +120,7 @@ impl<T: Clone + Send + Sync + 'static> Directory<T> {
         };
         self.issuers.note(outcome.as_ref().err().copied(), token.as_ref().map(|it| &it.claims));
         let verified = outcome.map_err(Refusal::Token)?;
-        self.remembered.insert(sha256(credential), verified.clone());
+        self.remembered.insert(credential, verified.clone(), |other| self.is_valid(other));
         Ok(verified.proof())
     }
 

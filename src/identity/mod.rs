@@ -6,6 +6,7 @@ mod discovery;
 mod issuer;
 mod issuers;
 mod refusal;
+mod remembered;
 mod verify;
 
 pub use authorization::credential;

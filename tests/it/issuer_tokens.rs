@@ -28,6 +28,14 @@ async fn a_token_stands_for_its_client_and_is_verified_once() {
     assert_eq!((proxy.metric(VERIFIED).await, issuer.key_fetches()), (3.0, 1));
     assert_eq!(proxy.usage().await["clients"]["pod"]["total"]["counted"], 7);
 
+    // A remembered signature does not vouch for other claims.
+    let token = signers[0].sign(&issuer.claims(&rig, "pod"));
+    let parts: Vec<_> = token.split('.').collect();
+    let longer = json!({"iss": issuer.url, "sub": "pod", "aud": AUDIENCE, "exp": 1e10});
+    let forged = [parts[0], &encode(longer.to_string()), parts[2]].join(".");
+    proxy.get("/v2/codes").bearer(&token).await.expect(403);
+    proxy.get("/v2/codes").bearer(&forged).await.refused(401, "signature");
+
     let token = signers[0].sign_under(&json!({"alg": "RS256"}), &issuer.claims(&rig, "pod"));
     let login = proxy.call("POST", "/v1/login").json(&json!({"password": token})).await.expect(200);
     assert_eq!(login.json()["access_token"], token);
