@@ -1,0 +1,78 @@
+"""Values that cannot work, and what Helm must say about them."""
+
+import unittest
+
+from chart import Failed, Release, in_parallel, load
+
+MANY = "replicas: 2, redis: {enabled: true}, persistence: {enabled: false}"
+SECRET = "hunter2"
+
+# The values, and then words of the cause and of the cure.
+CASES = [
+    ('image: {repository: ""}', "image.repository is not set", "push it"),
+    ('secret: {name: ""}', "secret.name is not set", "make a Secret"),
+    ("settings: {account: {username: null}}", "username is not set", "set it"),
+    ('secret: {keys: {password: ""}}', "no password", "secret.keys.refreshToken"),
+    ("settings: {clients: null}", "no client", "allow_anonymous=true"),
+    ('settings: {clients: {first: null}, server: {allow_anonymous: "false"}}', "no client", "key_file"),
+    ("settings: {clients: {a: {}}}", "clients.a has no way in", "key_sha256"),
+    ("settings: {clients: {first: {key_sha256: []}}}", "both key_file and key_sha256", "remove one"),
+    ("settings: {admins: {a: {subject: b}}}", "admins.a needs both issuer and subject"),
+    ("settings: {clients: {a: {issuer: cluster, subject: b}}}", "names no issuer", "identity.enabled"),
+    ("settings: {issuers: {a: {audience: b}}}", "issuers.a needs both url and audience"),
+    ("identity: {enabled: true}, settings: {issuers: {cluster: {audience: b}}}", "also set by identity.enabled"),
+    ("replicas: 2", "need Redis", "redis.enabled=true"),
+    ("replicas: 2, redis: {enabled: true}", "cannot share the state volume", "carries its state over"),
+    (MANY + ", downloadCache: {enabled: true, existingClaim: a}", "cannot share downloadCache", "bucket.url"),
+    (MANY + ', secret: {keys: {adminToken: ""}}', "own admin token", "secret.keys.adminToken"),
+    (MANY + ', secret: {keys: {stateKey: ""}}', "seals", "secret.keys.stateKey"),
+    (MANY + ", settings: {cache: {max_size: 0}}", "max_size=0", "redis.shareCaches=false"),
+    ("bucket: {region: a}", "for an S3 bucket", "set bucket.url"),
+    ('bucket: {url: "s3://a"}, settings: {downloads: {redirects: pass}}', "redirects=pass", "remove"),
+    ('bucket: {url: "file:///a"}', "not on a writable volume", "extraVolumeMounts"),
+    ("settings: {downloads: {cache_dir: /a}}", "not on a writable volume", "downloadCache.enabled"),
+    ('bucket: {url: "s3://a", endpoint: "http://b:8333"}', "block bucket.endpoint", "extraEgress"),
+    ('extraEnv: [{name: HTTPS_PROXY, value: "a:3128"}]', "block HTTPS_PROXY", "extraEgress"),
+    ('bucket: {url: "s3://a", region: a}, extraEnv: [{name: AWS_REGION, value: b}]', "set twice", "remove"),
+    ("prometheusRule: {enabled: true, without: [Down]}", "Down in prometheusRule.without", "WmeProxyDown"),
+    # Slips of the pen.
+    ("replica: 2", "replica", "not allowed"),
+    ("redis: {enable: true}", "enable", "not allowed"),
+    ("networkPolicy: {clients: [{namespace: a}]}", "namespace", "not allowed"),
+    ("settings: {cach: {max_size: 1}}", "settings.cach is not a setting", "cache, clients"),
+    ("settings: {clients: {first: {budget: {byte: 1}}}}", "budget.byte is not a setting", "bytes"),
+    ("settings: {cache: 1}", "settings.cache must be a map", "max_size"),
+    ("settings: {cache.max_size: 1}", "has a dot", "nest"),
+    ("settings: {clients: {a.b: {key_sha256: []}}}", "rename settings.clients.a.b", "letters"),
+    ("settings: {cache: {metadata_ttl: soon}}", "metadata_ttl must be a duration"),
+    ("settings: {server: {max_requests: 1.5}}", "max_requests must be a whole number"),
+    ("settings: {clients: {first: {apis: [articles]}}}", "apis must be", "on_demand"),
+    ("settings: {log: {format: xml}}", "one of auto, text, json"),
+    ("settings: {clients: {first: {subject: [123456789012345678901]}}}", "subject must be text", "quotes"),
+    ("settings: {server: {drain: 1h}}", "server.drain is the chart's", "shutdown.drainSeconds"),
+    # Secrets.
+    (f"settings: {{account: {{password: {SECRET}}}}}", "account.password", "in the Secret"),
+    (f"settings: {{clients: {{a: {{key: {SECRET}}}}}}}", "a secret into a ConfigMap", "clients.a.key_file"),
+    (f"settings: {{clients: {{a: {{key_file: {SECRET}}}}}}}", "must be an absolute path"),
+    (f"settings: {{clients: {{a: {{key_sha256: {SECRET}}}}}}}", "hexadecimal"),
+    (f"extraEnv: [{{name: WME_PASSWORD, value: {SECRET}}}]", "WME_PASSWORD", "the Secret"),
+    (f"extraEnv: [{{name: AWS_SECRET_ACCESS_KEY, value: {SECRET}}}]", "a secret into", "secretKeyRef"),
+    (f'extraEnv: [{{name: HTTPS_PROXY, value: "https://a:{SECRET}@b"}}]', "a secret into", "secretKeyRef"),
+]
+
+
+def refusal(case: tuple[str, ...]) -> str:
+    try:
+        Release(load("{" + case[0] + "}"))
+    except Failed as error:
+        return str(error)
+    return "(it rendered)"
+
+
+class Refusals(unittest.TestCase):
+    def test_each_names_its_cause_and_no_secret(self) -> None:
+        for (values, *words), message in zip(CASES, in_parallel(refusal, CASES), strict=True):
+            with self.subTest(values):
+                for word in words:
+                    self.assertIn(word, message)
+                self.assertNotIn(SECRET, message)

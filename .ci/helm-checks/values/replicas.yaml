@@ -1,0 +1,5 @@
+replicas: 3
+redis: { enabled: true }
+persistence: { enabled: false }
+serviceMonitor: { enabled: true }
+prometheusRule: { enabled: true }
