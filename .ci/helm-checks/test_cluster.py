@@ -113,12 +113,10 @@ class Cluster(unittest.TestCase):
         return dict(json.loads(self.kubectl("get", name, "-o", "json")))
 
     def follow(self, heading: str) -> str:
-        """Types the commands below a heading of the manual, in a shell that has its variable."""
-        blocks = examples("sh")
-        lines = [line for title, text in blocks if title == heading for line in text.splitlines()]
+        """Types the commands below a heading of the manual, in a new shell."""
+        lines = [line for title, text in examples("sh") if title == heading for line in text.splitlines()]
         self.assertTrue(lines, f"the manual has no commands under {heading}")
-        variable = next(line for _, text in blocks for line in text.splitlines() if line.startswith("secrets="))
-        return self.shell("\n".join([variable, *(line for line in lines if not NEEDS_A_NODE.search(line))]))
+        return self.shell("\n".join(line for line in lines if not NEEDS_A_NODE.search(line)))
 
     def apply(self, values: Tree) -> None:
         path = save(merged(BASE, values))
