@@ -59,7 +59,10 @@ class Crate:
 
 
 def output(*command: str) -> str:
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
+    process = subprocess.run(command, stdout=subprocess.PIPE, encoding="utf-8")
+    if process.returncode != 0:
+        sys.exit(f"{sys.argv[0]}: {' '.join(command[:2])} failed.")
+    return process.stdout
 
 
 def linked_crates(target: str) -> list[Crate]:
