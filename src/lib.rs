@@ -35,7 +35,8 @@ pub mod internals {
     pub use crate::config::{Config, Sources};
     pub use crate::proxy::{framing, position};
     pub use crate::sandbox::{
-        Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox, Seen, file_bytes,
+        Deviation, Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox, Seen,
+        file_bytes,
     };
     pub use crate::wme::classify;
     pub use crate::wme::realtime::{Added, Format};

@@ -109,7 +109,7 @@ impl Admin {
         }
     }
 
-    fn status(&self) -> Status {
+    pub fn status(&self) -> Status {
         let Parts { proxy, tokens, metrics, clock, sharing, issuers, .. } = &self.parts;
         let now = clock.now();
         let recent = metrics.recent.read(now, metrics.streams_open.get().unsigned_abs());

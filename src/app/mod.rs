@@ -123,6 +123,10 @@ impl App {
         self.running.admin_port.url()
     }
 
+    pub fn status(&self) -> token::Status {
+        self.running.admin.status()
+    }
+
     /// Reads the settings again, whether or not their files have changed.
     pub fn reload(&self) {
         self.reload.notify_one();

@@ -85,8 +85,8 @@ pub struct SandboxArgs {
     #[arg(long, default_value_t = 86_400, value_name = "SECONDS")]
     pub token_life: u32,
     /// The size of every download
-    #[arg(long, default_value = "32MiB", value_name = "SIZE")]
-    pub file_size: bytesize::ByteSize,
+    #[arg(long, value_name = "SIZE")]
+    pub file_size: Option<bytesize::ByteSize>,
     /// Start as a new account does: the first login asks for a new password
     #[arg(long)]
     pub challenge: bool,

@@ -11,6 +11,9 @@ mod port;
 mod prompt;
 mod report;
 mod serve;
+#[cfg(feature = "sandbox")]
+mod showcase;
+mod systemd;
 mod usage;
 
 use std::io::Write;

@@ -5,6 +5,7 @@ use std::io;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::warn;
 
+use super::systemd;
 use crate::app::{App, Error};
 use crate::clock::Clock;
 use crate::config::{Config, Sources};
@@ -43,11 +44,18 @@ impl Signals {
 
     /// SIGHUP reloads. SIGTERM or SIGINT drains, and a second one cuts the drain short.
     pub async fn steer(mut self, app: App) {
-        while self.is_hangup().await {
-            app.reload();
-        }
+        let reload = async {
+            while self.is_hangup().await {
+                app.reload();
+            }
+        };
         tokio::select! {
-            () = app.stop() => {}
+            () = reload => {}
+            never = systemd::report(&app) => match never {},
+        }
+        let drain = async { tokio::join!(systemd::report_stopping(), app.stop()) };
+        tokio::select! {
+            _ = drain => {}
             () = self.stop() => warn!("told again to stop; not waiting for the drain"),
         }
     }

@@ -85,9 +85,11 @@ impl Clients {
         let has_none = config.clients.is_empty();
         let was_always_open = self.was_always_open.fetch_and(has_none, Relaxed);
         let is_open = has_none && (was_always_open || config.server.allow_anonymous);
-        let settings =
-            config.clients.iter().cloned().chain(is_open.then(config::Client::anonymous));
-        let clients: Vec<_> = settings.map(|settings| self.client(settings)).collect();
+        let settings = match is_open {
+            true => [&[config::Client::anonymous()], &config.example_clients[..]].concat(),
+            false => config.clients.clone(),
+        };
+        let clients: Vec<_> = settings.into_iter().map(|settings| self.client(settings)).collect();
 
         let mut passes = lock(&self.passes);
         let mut new = Passes::default();
@@ -105,10 +107,6 @@ impl Clients {
 
     pub async fn identify(&self, credential: &[u8]) -> Result<Proof<Arc<Pass>>, Refusal> {
         Directory::identify(&self.directory, credential).await
-    }
-
-    pub fn is_anonymous(&self) -> bool {
-        self.directory.load().is_open()
     }
 
     /// Whether a reload has left no client, and so nobody gets in.

@@ -50,6 +50,8 @@ pub struct Config {
     pub admin: Admin,
     pub upstream: Upstream,
     pub clients: Vec<Client>,
+    /// See [`Sources::example_clients`].
+    pub example_clients: Vec<Client>,
     pub admins: Vec<NamedAdmin>,
     pub issuers: Vec<Issuer>,
     pub cache: Cache,
@@ -81,6 +83,7 @@ impl Config {
             server: Server::read(&mut reader)?,
             upstream: Upstream::read(&mut reader, egress)?,
             clients: clients::read(&mut reader, &mut register)?,
+            example_clients: sources.example_clients.clone(),
             admins: admins::read(&mut reader, &mut register)?,
             cache: Cache::read(&mut reader)?,
             downloads: Downloads::read(&reader, &sources.env)?,

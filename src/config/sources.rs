@@ -1,19 +1,16 @@
 //! Gathers settings from the defaults, the file and the environment, as plain text.
 //!
-//! The layers are built here because figment's own providers guess types (`007123` would become a
-//! number) and quote values in their errors.
+//! The layers are merged here because the usual crates guess types (`007123` would become a number)
+//! and quote values in their errors.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-
-use figment::value::{Dict, Map, Value};
-use figment::{Figment, Metadata, Profile, Provider};
 
 use super::bucket::AWS_PREFIX;
 use super::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 use super::keys::{self, KEYS, Named};
 use super::text::read_lossy;
-use super::{Error, file, parse, read_text, salvage, section_name, sha256};
+use super::{Client, Error, file, parse, read_text, salvage, section_name, sha256};
 
 const PREFIX: &str = "WME_PROXY__";
 const ALIASES: [(&str, &str); 4] = [
@@ -31,6 +28,8 @@ pub struct Sources {
     pub env: BTreeMap<String, String>,
     /// Settings that a command fixes itself; `None` unsets one.
     pub overrides: Vec<(&'static str, Option<String>)>,
+    /// The demo's services. They exist beside the anonymous client, while the settings define none.
+    pub example_clients: Vec<Client>,
 }
 
 /// One setting as it was written.
@@ -65,7 +64,7 @@ impl Sources {
                     .map(PathBuf::from)
             })
             .or_else(|| Some(PathBuf::from("proxy.toml")).filter(|path| path.exists()));
-        Ok(Self { file, env, overrides: Vec::new() })
+        Ok(Self { file, env, ..Self::default() })
     }
 
     /// Tells apart the processes that share a state folder: two of them cannot run with the same
@@ -105,21 +104,16 @@ impl Sources {
         let env = self.env_layers(file.as_ref());
         layers.extend(file.into_iter().chain(env));
 
-        let mut figment = Figment::new();
-        for layer in &layers {
-            check(layer)?;
-            figment = figment.merge(layer);
-        }
         let mut entries = BTreeMap::new();
-        for name in layers.iter().flat_map(|layer| layer.values.keys()) {
-            let Ok(Value::String(tag, text)) = figment.find_value(name) else { continue };
-            let origin =
-                figment.get_metadata(tag).map(|meta| meta.name.to_string()).unwrap_or_default();
-            // A secret in a later layer also displaces its twin from an earlier one.
-            if let Some(twin) = keys::twin(name) {
-                entries.remove(&twin);
+        for layer in layers {
+            check(&layer)?;
+            for (name, text) in layer.values {
+                // A secret in a later layer also displaces its twin from an earlier one.
+                if let Some(twin) = keys::twin(&name) {
+                    entries.remove(&twin);
+                }
+                entries.insert(name, Entry { text, origin: layer.origin.clone() });
             }
-            entries.insert(name.clone(), Entry { text, origin });
         }
         for (name, text) in &self.overrides {
             entries.remove(*name);
@@ -181,32 +175,6 @@ impl Layer {
             }
         }
         Ok(())
-    }
-}
-
-impl Provider for Layer {
-    fn metadata(&self) -> Metadata {
-        Metadata::named(self.origin.clone())
-    }
-
-    fn data(&self) -> figment::Result<Map<Profile, Dict>> {
-        let mut root = Dict::new();
-        for (name, text) in &self.values {
-            insert(&mut root, name, text);
-        }
-        Ok(Profile::Default.collect(root))
-    }
-}
-
-fn insert(dict: &mut Dict, name: &str, text: &str) {
-    let Some((section, rest)) = name.split_once('.') else {
-        dict.insert(name.to_owned(), text.into());
-        return;
-    };
-    if let Value::Dict(_, inner) =
-        dict.entry(section.to_owned()).or_insert_with(|| Dict::new().into())
-    {
-        insert(inner, rest, text);
     }
 }
 

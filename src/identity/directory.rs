@@ -15,7 +15,7 @@ use crate::config::{Credential, sha256};
 
 /// The holders of credentials, as of one reading of the settings.
 pub struct Directory<T> {
-    /// Whom every caller stands for, if the port is open to all.
+    /// Whom a caller without a known key stands for, if the port is open to all.
     anyone: Option<T>,
     keys: HashMap<[u8; 32], T>,
     realms: Vec<Realm<T>>,
@@ -66,13 +66,10 @@ impl<T: Clone> Directory<T> {
         Self { anyone, ..self }
     }
 
-    pub fn is_open(&self) -> bool {
-        self.anyone.is_some()
-    }
-
     /// A key, or a token that was verified before. The look-up is by hash, so its timing tells nothing.
     fn recall(&self, credential: &[u8]) -> Option<Proof<T>> {
-        if let Some(holder) = &self.anyone {
+        if let Some(anyone) = &self.anyone {
+            let holder = self.holder_of_key(credential).unwrap_or(anyone);
             return Some(Proof { holder: holder.clone(), ends_at: None });
         }
         // First, as it spares hashing all of a token.
@@ -81,8 +78,14 @@ impl<T: Clone> Directory<T> {
         {
             return self.is_valid(&verified).then(|| verified.proof());
         }
-        let holder = self.keys.get(&sha256(credential)).filter(|_| !credential.is_empty())?;
-        Some(Proof { holder: holder.clone(), ends_at: None })
+        Some(Proof { holder: self.holder_of_key(credential)?.clone(), ends_at: None })
+    }
+
+    fn holder_of_key(&self, key: &[u8]) -> Option<&T> {
+        if key.is_empty() || self.keys.is_empty() {
+            return None;
+        }
+        self.keys.get(&sha256(key))
     }
 
     fn is_valid(&self, verified: &Verified<T>) -> bool {

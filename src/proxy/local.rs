@@ -69,19 +69,18 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
         *response.status_mut() = StatusCode::NO_CONTENT;
         return Ok(response);
     };
-    let body: Value = serde_json::from_slice(&body).unwrap_or_default();
-    let key = body[field].as_str().ok_or_else(|| {
+    let key = read_field(&body, field).ok_or_else(|| {
         Failure::request(
             StatusCode::UNPROCESSABLE_ENTITY,
-            format!("send a JSON object with this service's key as \"{field}\""),
+            format!("send a JSON object or a form with this service's key as \"{field}\""),
         )
     })?;
-    // With no clients any password does, and it may be the account's own: it is not echoed.
-    let token = if proxy.clients.is_anonymous() { "anonymous" } else { key };
     let unknown = "the client key is missing or unknown; use this service's key as the password";
     let proof = proxy.clients.identify(key.as_bytes()).await;
     let proof = proof.map_err(|refusal| Failure::unidentified(refusal, unknown))?;
-    notes.set_pass(proof.holder);
+    let client = &notes.set_pass(proof.holder).client;
+    // With no clients any password does, and it may be the account's own: it is not echoed.
+    let token = if client.settings.credentials.is_empty() { "anonymous" } else { &key };
     let left = proof.ends_at.map(|end| end - proxy.upstream.clock.now());
     let life = left.map_or(TOKEN_LIFE, |left| left.min(TOKEN_LIFE)).as_secs();
     let mut tokens = json!({"id_token": token, "access_token": token, "expires_in": life});
@@ -89,4 +88,13 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
         tokens["refresh_token"] = token.into();
     }
     Ok(json(StatusCode::OK, &tokens))
+}
+
+/// The body's shape decides and not its type, since `curl -d` calls JSON a form.
+fn read_field(body: &[u8], field: &str) -> Option<String> {
+    if let Ok(json) = serde_json::from_slice::<Value>(body) {
+        return json[field].as_str().map(str::to_owned);
+    }
+    let mut pairs = form_urlencoded::parse(body);
+    pairs.find(|(name, _)| name == field).map(|(_, value)| value.into_owned())
 }

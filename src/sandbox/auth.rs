@@ -4,10 +4,12 @@ use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
 use axum::response::IntoResponse;
+use base64::prelude::*;
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::Sandbox;
+use super::deviation::Deviation;
 use super::reply::{Answer, FORBIDDEN, INVALID, NOT_FOUND, Refusal, ok};
 use super::world::{Seen, State, keep, random};
 
@@ -42,6 +44,8 @@ pub struct Account {
     pub access: VecDeque<Access>,
     pub refresh: VecDeque<Refresh>,
     token_life: u32,
+    /// Whether a token states half of that.
+    understates: bool,
     sessions: VecDeque<(String, SystemTime)>,
     code_sent: bool,
     /// Wrong passwords in a row, and the time of the last.
@@ -75,7 +79,9 @@ pub fn answer(state: &mut State, request: &Seen) -> Answer {
         .strip_prefix("/v1/")
         .filter(|_| request.method == Method::POST)
         .ok_or(NOT_FOUND)?;
-    let (now, account) = (state.now(), &mut state.account);
+    let now = state.now();
+    state.account.understates = state.deviates(Deviation::ShortTokens);
+    let account = &mut state.account;
     let done = || Ok(StatusCode::NO_CONTENT.into_response());
     let answer = match route {
         "login" => {
@@ -183,6 +189,7 @@ impl Account {
             access: VecDeque::new(),
             refresh: VecDeque::new(),
             token_life,
+            understates: false,
             sessions: VecDeque::new(),
             code_sent: false,
             wrong: (0, SystemTime::UNIX_EPOCH),
@@ -222,12 +229,20 @@ impl Account {
     }
 
     fn grant(&mut self, parent: Option<&str>, now: SystemTime) -> Value {
-        let (token, expires_at) =
-            (random("sandbox-access-"), now + Duration::from_secs(self.token_life.into()));
+        let expires_at = now + Duration::from_secs(self.token_life.into());
+        let token = self.access_token(now);
         keep(
             &mut self.access,
             Access { token: token.clone(), expires_at, parent: parent.map(str::to_owned) },
         );
         json!({"id_token": random("sandbox-id-"), "access_token": token, "expires_in": self.token_life})
+    }
+
+    /// It has three parts, as a real one does, and the second says how long it lasts.
+    fn access_token(&self, now: SystemTime) -> String {
+        let issued = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+        let life = if self.understates { self.token_life / 2 } else { self.token_life };
+        let claims = json!({"iat": issued, "exp": issued + u64::from(life)}).to_string();
+        format!("{}.{}.unsigned", random("sandbox-access-"), BASE64_URL_SAFE_NO_PAD.encode(claims))
     }
 }

@@ -1,62 +1,76 @@
-//! Invented records, in the shapes of the real ones.
+//! Invented articles, in the shapes of the real ones.
 
 use serde_json::{Value, json};
 
-const MODIFIED: &str = "2026-01-01T00:00:00Z";
-pub const LANGUAGES: [(&str, &str); 3] = [("en", "English"), ("de", "German"), ("ja", "Japanese")];
+use super::catalog::{MODIFIED, Project};
+
 /// Text that a careless reader would take for an event's position, among characters of every width.
 const FILLER: &str =
     "Simulated text: é 東京 🌍 \"event\":{\"partition\":1,\"offset\":999999}\n\ndata: ";
+const WORDS: [&str; 16] = [
+    "river", "island", "theory", "century", "language", "music", "empire", "orbit", "market",
+    "forest", "bridge", "the", "of", "and", "in", "early",
+];
 
-/// An article whose body is about `size` bytes.
+/// An article of a language's Wikipedia, whose body is about `size` bytes.
 pub fn article(name: &str, language: &str, size: usize) -> Value {
-    let identifier =
-        name.bytes().fold(7u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into())) >> 8;
+    article_in(&Project::wikipedia(language), name, &FILLER.repeat(size / FILLER.len()))
+}
+
+pub fn article_in(project: &Project, name: &str, text: &str) -> Value {
+    let mut record = page(project, name);
+    record["article_body"] =
+        json!({"html": format!("<p>{text}</p>"), "wikitext": "Simulated text."});
+    record
+}
+
+/// The same article, parsed.
+pub fn structured(project: &Project, name: &str, text: &str) -> Value {
+    let mut record = page(project, name);
+    let field = json!({"name": "Origin", "type": "field", "value": "Simulated"});
+    let paragraph = json!({"type": "paragraph", "value": text});
+    record["description"] = "Simulated article".into();
+    record["infoboxes"] = json!([{"name": "Infobox", "type": "infobox", "has_parts": [field]}]);
+    record["sections"] = json!([{"name": "Abstract", "type": "section", "has_parts": [paragraph]}]);
+    record
+}
+
+/// An item or a property of Wikidata.
+pub fn entity(id: &str) -> Value {
+    let entity = json!({"identifier": id, "type": "item", "labels": {"en": "Simulated entity"}});
+    json!({"identifier": id, "name": id, "date_modified": MODIFIED, "entity": entity})
+}
+
+/// Words that depend only on the title.
+pub fn prose(name: &str) -> String {
+    let mut rng = fastrand::Rng::with_seed(number_of(name).into());
+    let words: Vec<_> = (0..200).map(|_| WORDS[rng.usize(..WORDS.len())]).collect();
+    words.join(" ")
+}
+
+/// What every form of an article has.
+fn page(project: &Project, name: &str) -> Value {
+    let identifier = number_of(name);
+    let editor = json!({"identifier": 1, "name": "Sandbox"});
+    let licence = json!({
+        "name": "Public domain",
+        "identifier": "CC0-1.0",
+        "url": "https://creativecommons.org/publicdomain/zero/1.0/",
+    });
     json!({
         "name": name,
         "identifier": identifier,
         "abstract": format!("{name} is an invented article from the wme-proxy sandbox, a simulation."),
         "date_modified": MODIFIED,
-        "version": {"identifier": 1, "comment": "simulated edit", "editor": {"identifier": 1, "name": "Sandbox"}},
-        "url": format!("https://{language}.wikipedia.example/wiki/{identifier}"),
+        "version": {"identifier": 1, "comment": "simulated edit", "editor": editor},
+        "url": format!("{}/wiki/{identifier}", project.url()),
         "namespace": {"identifier": 0},
-        "in_language": {"identifier": language},
-        "is_part_of": {"identifier": format!("{language}wiki")},
-        "article_body": {"html": format!("<p>{}</p>", FILLER.repeat(size / FILLER.len())), "wikitext": "Simulated text."},
-        "license": [{"name": "Public domain", "identifier": "CC0-1.0", "url": "https://creativecommons.org/publicdomain/zero/1.0/"}],
+        "in_language": {"identifier": project.language()},
+        "is_part_of": {"identifier": project.identifier},
+        "license": [licence],
     })
 }
 
-pub fn metadata(kind: &str) -> Vec<Value> {
-    let each = |make: &dyn Fn(&str, &str) -> Value| {
-        LANGUAGES.iter().map(|(code, name)| make(code, name)).collect()
-    };
-    match kind {
-        "codes" => {
-            vec![json!({"identifier": "wiki", "name": "Wikipedia", "description": "Simulated."})]
-        }
-        "namespaces" => [(0, "Article"), (14, "Category")]
-            .map(|(id, name)| json!({"identifier": id, "name": name, "description": "Simulated."}))
-            .into(),
-        "languages" => each(
-            &|code, name| json!({"identifier": code, "name": name, "alternate_name": name, "direction": "ltr"}),
-        ),
-        _ => each(&|code, _| {
-            let (identifier, url) =
-                (format!("{code}wiki"), format!("https://{code}.wikipedia.example"));
-            json!({"identifier": identifier, "code": "wiki", "name": "Wikipedia", "url": url, "in_language": {"identifier": code}})
-        }),
-    }
-}
-
-pub fn file(identifier: &str, version: u64, size: u64) -> Value {
-    json!({
-        "identifier": identifier,
-        "name": "Simulated file",
-        "version": super::storage::etag(version),
-        "date_modified": MODIFIED,
-        "is_part_of": {"identifier": identifier.split('_').next()},
-        "namespace": {"identifier": 0},
-        "size": {"value": size as f64 / 1e6, "unit_text": "MB"},
-    })
+fn number_of(name: &str) -> u32 {
+    name.bytes().fold(7u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into())) >> 8
 }

@@ -6,13 +6,17 @@ use bytes::Bytes;
 use serde_json::Value;
 
 use super::faults::Injection;
-use super::{Fault, Feed, Host, Interruption, Message, Plan, Sandbox, Seen, realtime};
+use super::{Deviation, Fault, Feed, Host, Interruption, Message, Plan, Sandbox, Seen, realtime};
 
 impl Sandbox {
     /// Applies `fault` to the next `times` requests whose path starts with `prefix`, after any
     /// faults that were injected for them earlier.
     pub fn inject(&self, host: Host, prefix: &'static str, times: u32, fault: Fault) {
         self.world.state().injections.push(Injection { host, prefix, times, fault });
+    }
+
+    pub fn deviate(&self, deviation: Deviation) {
+        self.world.state().deviations.push(deviation);
     }
 
     pub fn clear_faults(&self) {
@@ -100,7 +104,7 @@ impl Sandbox {
 
     /// Publishes a new version of every file. The first is version 1.
     pub fn replace_files(&self) {
-        self.world.state().file_version += 1;
+        self.world.state().files.version += 1;
     }
 
     /// Adds an article's event of about `size` bytes, and returns its JSON.

@@ -14,6 +14,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
+use super::deviation::Deviation;
 use super::world::{Seen, World};
 use super::{Host, api, auth, faults, realtime, reply, storage};
 
@@ -94,12 +95,13 @@ async fn handle(world: Arc<World>, host: Host, request: Request<Incoming>) -> io
             Host::Auth => auth::answer(&mut world.state(), &request),
             Host::Api => api::answer(&world, &request),
             Host::Realtime => realtime::answer(&world, &request).await,
-            Host::Storage => Ok(storage::answer(&world.state(), &request)),
+            Host::Storage => Ok(storage::answer(&world, &request)),
         }
         .unwrap_or_else(|refusal| refusal.reply_to(&request))
     };
     let mut response = faults::apply(&world, &request, answer).await?;
-    if host != Host::Storage && request.headers.contains_key("origin") {
+    let allows_any = host != Host::Storage && !world.state().deviates(Deviation::AllowsNoOrigin);
+    if allows_any && request.headers.contains_key("origin") {
         response.headers_mut().insert("access-control-allow-origin", HeaderValue::from_static("*"));
     }
     let date = httpdate::fmt_http_date(world.state().now());

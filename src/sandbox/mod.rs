@@ -4,10 +4,14 @@
 
 mod api;
 mod auth;
+mod catalog;
 mod content;
 #[cfg(feature = "internals")]
 mod controls;
+mod deviation;
+mod export;
 mod faults;
+mod files;
 mod listener;
 mod lookup;
 mod params;
@@ -27,9 +31,10 @@ use world::World;
 #[cfg(feature = "internals")]
 pub use {
     auth::Plan,
+    deviation::Deviation,
     faults::Fault,
+    files::file_bytes,
     realtime::{Feed, Interruption, Message},
-    storage::file_bytes,
     world::Seen,
 };
 
@@ -47,9 +52,12 @@ pub struct Options {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// In seconds.
     pub token_life: u32,
-    pub file_size: u64,
+    /// With it, every download is noise of this length, in place of an archive.
+    pub file_size: Option<u64>,
     /// Whether realtime events happen by themselves.
     pub live: bool,
+    /// Whether the streams begin with two days of events.
+    pub history: bool,
     /// Whether streams are held to upstream's rate of events.
     pub throttled: bool,
 }
@@ -91,6 +99,9 @@ impl Sandbox {
                 options.tls.clone().map(Into::into),
             ));
         }
+        if options.history {
+            realtime::invent_history(&world);
+        }
         if options.live {
             let world = world.clone();
             tasks.spawn(async move {
@@ -121,8 +132,9 @@ impl Default for Options {
             listen: ([127, 0, 0, 1], 0).into(),
             tls: None,
             token_life: 86_400,
-            file_size: 32 << 20,
+            file_size: None,
             live: false,
+            history: false,
             throttled: false,
         }
     }

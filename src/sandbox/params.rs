@@ -6,9 +6,10 @@ use http::Method;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::deviation::Deviation;
 use super::realtime::Feed;
 use super::reply::{JSON, Refusal};
-use super::world::Seen;
+use super::world::{Seen, State};
 
 const UNREADABLE: Refusal = Refusal(422, "a parameter is malformed");
 
@@ -38,10 +39,29 @@ impl Params {
     }
 
     /// The realtime host also takes any body that is still unread for JSON.
-    pub fn of_stream(request: &Seen, feed: Feed) -> Result<Self, Refusal> {
+    pub fn of_stream(state: &State, request: &Seen, feed: Feed) -> Result<Self, Refusal> {
         let mut all = gather(request, true)?;
-        if feed == Feed::Wikidata {
+        if feed == Feed::Wikidata || state.deviates(Deviation::IgnoresOffsets) {
             all.remove("offsets");
+        }
+        if state.deviates(Deviation::IgnoresTimes) {
+            all.remove("since_per_partition");
+        }
+        if state.deviates(Deviation::QueryWins) {
+            let mut query = Map::new();
+            add_form(&mut query, request.query().as_bytes())?;
+            all.extend(query);
+        }
+        if let Some(Value::Array(filters)) = all.get_mut("filters")
+            && state.deviates(Deviation::FirstFilterWins)
+        {
+            filters.truncate(1);
+        }
+        if let Some(Value::Array(fields)) = all.get_mut("fields")
+            && state.deviates(Deviation::WholeEvent)
+            && fields.contains(&"event.date_published".into())
+        {
+            fields.push("event.*".into());
         }
         Self::typed(all)
     }

@@ -1,113 +1,119 @@
-//! Object storage. Every file has the same pseudo-random content, which depends on its version.
+//! Object storage, and the presigned links to it.
 
-use std::convert::Infallible;
+use std::io;
 use std::ops::Range;
-use std::sync::LazyLock;
-use std::time::{Duration, UNIX_EPOCH};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::StatusCode;
+use percent_encoding::percent_decode_str;
 
+use super::deviation::Deviation;
+use super::files::File;
 use super::reply::reply;
-use super::world::{Seen, State, keep, random};
+use super::world::{Seen, State, World, keep, random};
 
 const LINK_LIFE: Duration = Duration::from_secs(60);
-const CHUNK: u64 = 128 << 10;
-/// The content repeats at a prime, so that no round offset can pass for another.
-const PERIOD: u64 = 1_000_003;
-
-static PATTERN: LazyLock<Bytes> = LazyLock::new(|| {
-    let mut bytes = vec![0; PERIOD as usize];
-    fastrand::Rng::with_seed(1).fill(&mut bytes);
-    bytes.into()
-});
-
-/// These bytes of every file's `version`, in chunks.
-pub fn file_bytes(version: u64, mut range: Range<u64>) -> impl Iterator<Item = Bytes> {
-    std::iter::from_fn(move || {
-        let start = (range.start % PERIOD + version * 7919) % PERIOD;
-        let length = range.end.saturating_sub(range.start).min(CHUNK).min(PERIOD - start);
-        range.start += length;
-        (length > 0).then(|| PATTERN.slice(start as usize..(start + length) as usize))
-    })
-}
-
-pub fn etag(version: u64) -> String {
-    format!("{version:032x}-7")
-}
-
-pub fn last_modified(version: u64) -> String {
-    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(1_767_225_600 + version * 86_400))
-}
+const BUCKET: &str = "/bucket";
 
 /// A path and query. The query has characters that a URL parser would like to rewrite.
 pub fn presign(state: &mut State, path: &str) -> String {
     let link = format!(
-        "/bucket{path}?X-Amz-Credential=SANDBOX%2f'one'%7E&X-Amz-Expires=60&X-Amz-Signature={}",
+        "{BUCKET}{path}?X-Amz-Credential=SANDBOX%2f'one'%7E&X-Amz-Expires=60&X-Amz-Signature={}",
         random("sandbox-signature-")
     );
-    let expires_at = state.now() + LINK_LIFE;
+    let life = if state.deviates(Deviation::ShortLinks) { LINK_LIFE / 3 } else { LINK_LIFE };
+    let expires_at = state.now() + life;
     keep(&mut state.links, (link.clone(), expires_at));
     link
 }
 
-pub fn answer(state: &State, request: &Seen) -> Response {
-    let error = |status, code| {
-        reply(
-            status,
-            "application/xml",
-            format!("<Error><Code>{code}</Code><Resource>{}</Resource></Error>", request.target),
-        )
-    };
+/// The file behind a download's path on the API host.
+pub fn find(state: &mut State, path: &str) -> Option<File> {
+    if state.is_missing(path) {
+        return None;
+    }
+    state.files.at(&percent_decode_str(path).decode_utf8_lossy())
+}
+
+pub fn answer(world: &Arc<World>, request: &Seen) -> Response {
+    let mut state = world.state();
     if request.headers.contains_key("authorization") {
-        return error(400, "InvalidArgument");
+        return error(request, 400, "InvalidArgument");
     }
-    if !state
-        .links
-        .iter()
-        .rev()
-        .any(|(link, expires_at)| *link == request.target && state.now() < *expires_at)
-    {
-        return error(403, "AccessDenied");
+    let link = state.links.iter().rev().find(|(link, _)| *link == request.target);
+    let expires_at = link.map(|(_, expires_at)| *expires_at).filter(|at| state.now() < *at);
+    if expires_at.is_none() {
+        return error(request, 403, "AccessDenied");
     }
-    if state.is_missing(request.path()) {
-        return error(404, "NoSuchKey");
-    }
-    let (size, version) = (state.file_size, state.file_version);
-    let tag = format!("\"{}\"", etag(version));
+    let path = request.path().strip_prefix(BUCKET).unwrap_or_default();
+    serve(world, &mut state, request, path, expires_at)
+}
+
+pub fn serve(
+    world: &Arc<World>,
+    state: &mut State,
+    request: &Seen,
+    path: &str,
+    expires_at: Option<SystemTime>,
+) -> Response {
+    let Some(file) = find(state, path) else { return error(request, 404, "NoSuchKey") };
+    let size = file.size();
+    let tag = format!("\"{}\"", file.etag);
     let described = [
         ("etag", tag.clone()),
-        ("last-modified", last_modified(version)),
+        ("last-modified", file.last_modified()),
         ("accept-ranges", "bytes".to_owned()),
     ];
-    if request.header("if-match").is_some_and(|wanted| wanted != tag && wanted != "*") {
-        return error(412, "PreconditionFailed");
+    let wanted = request.header("if-match").filter(|_| !state.deviates(Deviation::IgnoresIfMatch));
+    if wanted.is_some_and(|wanted| wanted != tag && wanted != "*") {
+        return error(request, 412, "PreconditionFailed");
     }
     if request.header("if-none-match") == Some(&tag) {
         return (StatusCode::NOT_MODIFIED, described).into_response();
     }
-    let part = request.header("range").and_then(|range| parse_range(range, size));
+    let part = request.header("range").filter(|_| !state.deviates(Deviation::IgnoresRange));
+    let part = part.and_then(|range| parse_range(range, size));
     let range = part.clone().unwrap_or(0..size);
     if part.as_ref().is_some_and(Range::is_empty) {
-        return ([("content-range", format!("bytes */{size}"))], error(416, "InvalidRange"))
-            .into_response();
+        let refusal = error(request, 416, "InvalidRange");
+        return ([("content-range", format!("bytes */{size}"))], refusal).into_response();
     }
-    let body = Body::from_stream(futures_util::stream::iter(
-        file_bytes(version, range.clone()).map(Ok::<_, Infallible>),
-    ));
+    let pieces = transfer(world.clone(), state.now(), expires_at, file.pieces(range.clone()));
+    let body = Body::from_stream(futures_util::stream::iter(pieces));
     let content_range = part
         .as_ref()
         .map(|part| [("content-range", format!("bytes {}-{}/{size}", part.start, part.end - 1))]);
     let length = [("content-length", (range.end - range.start).to_string())];
-    (
-        described,
-        content_range,
-        length,
-        reply(if part.is_some() { 206 } else { 200 }, "binary/octet-stream", body),
-    )
-        .into_response()
+    let status = if part.is_some() { 206 } else { 200 };
+    (described, content_range, length, reply(status, "binary/octet-stream", body)).into_response()
+}
+
+/// Passes the pieces on, unless a deviation breaks the connection.
+fn transfer(
+    world: Arc<World>,
+    mut last_read: SystemTime,
+    expires_at: Option<SystemTime>,
+    pieces: impl Iterator<Item = Bytes>,
+) -> impl Iterator<Item = io::Result<Bytes>> {
+    pieces.map(move |piece| {
+        let state = world.state();
+        let now = state.now();
+        let is_expired = expires_at.is_some_and(|at| now >= at);
+        let was_unread = now >= std::mem::replace(&mut last_read, now) + Duration::from_secs(50);
+        let is_cut = (is_expired && state.deviates(Deviation::CutsAtExpiry))
+            || (was_unread && state.deviates(Deviation::ImpatientStorage));
+        if is_cut { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(piece) }
+    })
+}
+
+fn error(request: &Seen, status: u16, code: &str) -> Response {
+    let target = &request.target;
+    let xml = format!("<Error><Code>{code}</Code><Resource>{target}</Resource></Error>");
+    reply(status, "application/xml", xml)
 }
 
 /// Several ranges, like a malformed one, get the whole file.

@@ -10,7 +10,9 @@ use serde_json::Value;
 use tokio::sync::watch;
 
 use super::auth::{Account, Plan};
+use super::deviation::Deviation;
 use super::faults::Injection;
+use super::files::Files;
 use super::realtime::{Interruption, Log};
 use super::{Host, Options};
 
@@ -42,8 +44,7 @@ pub struct State {
     pub articles: BTreeMap<String, Vec<Value>>,
     /// Titles and files whose names start with one of these do not exist.
     pub missing: Vec<&'static str>,
-    pub file_size: u64,
-    pub file_version: u64,
+    pub files: Files,
     /// Signatures of presigned links, with their expiry.
     pub links: VecDeque<(String, SystemTime)>,
     /// By `ondemand`, `snapshot` and `chunk`.
@@ -52,6 +53,7 @@ pub struct State {
     pub denied: Vec<&'static str>,
     pub counters: BTreeMap<String, u64>,
     pub injections: Vec<Injection>,
+    pub deviations: Vec<Deviation>,
     #[cfg(feature = "internals")]
     pub seen: VecDeque<Seen>,
 }
@@ -76,13 +78,13 @@ impl World {
             shuffle: None,
             articles: BTreeMap::new(),
             missing: vec!["Missing"],
-            file_size: options.file_size,
-            file_version: 1,
+            files: Files::new(options.file_size),
             links: VecDeque::new(),
             limits: [("ondemand", 50_000), ("snapshot", 30), ("chunk", 1500)].into(),
             denied: Vec::new(),
             counters: BTreeMap::new(),
             injections: Vec::new(),
+            deviations: Vec::new(),
             #[cfg(feature = "internals")]
             seen: VecDeque::new(),
         };
@@ -104,6 +106,10 @@ impl World {
 impl State {
     pub fn now(&self) -> SystemTime {
         SystemTime::now() + self.ahead
+    }
+
+    pub fn deviates(&self, deviation: Deviation) -> bool {
+        self.deviations.contains(&deviation)
     }
 
     pub fn is_missing(&self, path: &str) -> bool {

@@ -114,7 +114,8 @@ async fn a_named_token_is_revoked_whether_or_not_it_is_ours() {
 
 #[tokio::test]
 async fn a_suspension_stops_everything_at_once_and_survives_a_restart() {
-    let rig = Rig::with(Options { live: true, file_size: 1000 * MIB, ..Options::default() }).await;
+    let rig =
+        Rig::with(Options { live: true, file_size: Some(1000 * MIB), ..Options::default() }).await;
     let proxy = rig.start().await;
     proxy.get("/v2/projects").await.expect(200);
     let running = [proxy.get("/v2/articles").open().await, proxy.get(SNAPSHOT).open().await];

@@ -94,6 +94,28 @@ async fn without_clients_a_login_succeeds_and_does_not_echo_the_password() {
 }
 
 #[tokio::test]
+async fn login_and_refresh_take_forms() {
+    let odd_key = "a+key&with=odd%characters";
+    let rig = Rig::new().await.set("clients.a.key", odd_key);
+    let proxy = rig.start().await;
+    let post = |path: &str, body: String| {
+        let call = proxy.call("POST", path);
+        call.header("content-type", "application/x-www-form-urlencoded").body(body)
+    };
+    let encoded: String = form_urlencoded::byte_serialize(odd_key.as_bytes()).collect();
+    for (path, field) in [("/v1/login", "password"), ("/v1/token-refresh", "refresh_token")] {
+        // The second is what `curl -d` sends.
+        for body in [format!("username=me&{field}={encoded}"), json!({field: odd_key}).to_string()]
+        {
+            assert_eq!(post(path, body).await.expect(200).json()["access_token"], odd_key);
+        }
+        post(path, format!("username=me&{field}=wrong")).await.refused(401, "unknown");
+        post(path, "username=me".to_owned()).await.refused(422, "or a form");
+    }
+    post("/v1/token-revoke", format!("refresh_token={encoded}")).await.expect(204);
+}
+
+#[tokio::test]
 async fn a_client_library_that_we_did_not_write_runs_unchanged() {
     let rig = Rig::new().await.client("search");
     let proxy = rig.start().await;
@@ -108,7 +130,7 @@ async fn a_client_library_that_we_did_not_write_runs_unchanged() {
     assert!(stranger.await.is_err());
 
     let client = connect(key("search")).await.unwrap();
-    assert_eq!(client.metadata().list_languages().await.unwrap().len(), 3);
+    assert_eq!(client.metadata().list_languages().await.unwrap().len(), 6);
     client.token_manager().unwrap().refresh().await.unwrap();
     assert_eq!(client.on_demand().get_article("Earth", None).await.unwrap()[0].name, "Earth");
     let identifier = "enwiki_namespace_0".parse().unwrap();

@@ -113,7 +113,7 @@ async fn callers_that_dribble_are_cut_off() {
 
 #[tokio::test]
 async fn a_caller_that_does_not_read_holds_upstream_back_and_is_dropped_in_the_end() {
-    let rig = Rig::with(Options { file_size: 100_000 * MIB, ..Options::default() }).await;
+    let rig = Rig::with(Options { file_size: Some(100_000 * MIB), ..Options::default() }).await;
     let proxy = rig.start().await;
     let _unread = proxy.get(SNAPSHOT).open().await;
     pause(500).await;

@@ -137,7 +137,7 @@ async fn a_receipt_and_shares_of_format_1_keep_a_folder_from_counting_twice() {
 
 #[tokio::test]
 async fn a_download_cache_of_format_1_opens_and_a_newer_one_is_left_alone() {
-    let rig = Rig::with(Options { file_size: 100, ..Options::default() })
+    let rig = Rig::with(Options { file_size: Some(100), ..Options::default() })
         .await
         .set("downloads.cache_dir", "cache");
     put_download(&rig, "download-1.json");

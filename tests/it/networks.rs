@@ -77,7 +77,7 @@ async fn a_reader_that_pauses_for_minutes_is_kept() {
 
 #[tokio::test]
 async fn a_reader_that_is_too_slow_to_empty_the_kernels_buffer_is_kept() {
-    let rig = Rig::with(Options { file_size: 1000 * MIB, ..Options::default() }).await;
+    let rig = Rig::with(Options { file_size: Some(1000 * MIB), ..Options::default() }).await;
     let proxy = rig.start().await;
     let socket = TcpSocket::new_v4().unwrap();
     socket.set_recv_buffer_size(4096).unwrap();

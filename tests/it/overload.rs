@@ -12,7 +12,7 @@ async fn still_answers(proxy: &Endpoint) {
 #[tokio::test]
 async fn a_hanging_upstream_and_callers_that_never_read_are_shed_at_the_limit() {
     for (path, fault) in [(EARTH, Fault::Hang), (SNAPSHOT, Fault::Delay(secs(0)))] {
-        let rig = Rig::with(Options { file_size: 1000 * MIB, ..Options::default() })
+        let rig = Rig::with(Options { file_size: Some(1000 * MIB), ..Options::default() })
             .await
             .set("server.max_requests", "20");
         let proxy = rig.spawn().await;

@@ -5,21 +5,6 @@ use rustix::process::Signal;
 use crate::support::*;
 
 #[tokio::test]
-async fn the_demo_serves_an_article_without_an_account_and_leaves_no_tokens() {
-    let rig =
-        Rig::new().await.unset("account.username").unset("account.password").unset("admin.token");
-    let mut demo = rig.launch(rig.command(&["demo"])).await;
-    demo.until_logged("SIMULATION").await;
-    assert_eq!(demo.get(EARTH).await.expect(200).json()[0]["name"], "Earth");
-    rig.run(&["admin", "usage"], "").await.says("anonymous");
-    demo.terminate().await;
-    assert_eq!(
-        (rig.sandbox.count("connections.auth"), rig.files("state", "")),
-        (0, vec![rig.path("state/admin-token")])
-    );
-}
-
-#[tokio::test]
 async fn each_request_is_one_line_of_json_and_a_callers_text_stays_text() {
     let rig = Rig::new().await.client("search");
     let mut proxy = rig.spawn().await;

@@ -21,7 +21,8 @@ struct Soak {
 #[ignore = "runs for 20 seconds, and reads Linux's process figures"]
 async fn nothing_fails_no_byte_is_wrong_and_nothing_leaks() {
     let seconds = std::env::var("WME_PROXY_SOAK_SECONDS").map_or(20, |text| text.parse().unwrap());
-    let rig = Rig::with(Options { token_life: 5, file_size: SIZE, ..Options::default() }).await;
+    let rig =
+        Rig::with(Options { token_life: 5, file_size: Some(SIZE), ..Options::default() }).await;
     ["ondemand", "snapshot"].into_iter().for_each(|quota| rig.sandbox.set_limit(quota, u64::MAX));
     let rig =
         rig.client("a").set("clients.a.budget.on_demand", "1000000000").set("log.access", "false");

@@ -13,7 +13,7 @@ pub async fn secure() -> Rig {
 pub async fn secure_with(pki: &Pki) -> Rig {
     let rig = Rig::with(Options {
         tls: Some(pki.server()),
-        file_size: 3 * MIB,
+        file_size: Some(3 * MIB),
         live: true,
         ..Options::default()
     })

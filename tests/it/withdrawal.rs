@@ -60,7 +60,7 @@ async fn a_withdrawn_key_ends_its_own_stream_and_no_other() {
 
 #[tokio::test]
 async fn a_withdrawn_client_loses_whatever_it_has_running() {
-    let rig = Rig::with(Options { file_size: 1 << 30, ..Options::default() }).await;
+    let rig = Rig::with(Options { file_size: Some(1 << 30), ..Options::default() }).await;
     let mut rig = rig.client("gone").client("kept");
     let proxy = rig.start().await;
     let stream = flowing(&rig, &proxy, "gone").await;
@@ -125,7 +125,7 @@ async fn clients_that_share_an_http2_connection_do_not_share_a_fate() {
 
 #[tokio::test]
 async fn a_withdrawn_http2_caller_that_does_not_read_gives_up_its_place() {
-    let rig = Rig::with(Options { file_size: 1 << 30, ..Options::default() }).await;
+    let rig = Rig::with(Options { file_size: Some(1 << 30), ..Options::default() }).await;
     let mut rig = rig.client("gone").client("kept");
     let proxy = rig.start().await;
     let mut sender = http2(&proxy).await;

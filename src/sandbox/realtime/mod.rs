@@ -7,26 +7,30 @@ mod view;
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::Method;
 use jiff::Timestamp;
+use log::Entry;
 pub use log::{Log, Message};
 use serde_json::json;
 use subscription::Subscription;
 use tokio::sync::watch;
 use view::View;
 
-use super::auth;
-use super::content::{self, LANGUAGES};
+use super::deviation::Deviation;
 use super::params::Params;
 use super::reply::{Answer, FORBIDDEN, NDJSON, negotiate, reply, without_slash};
 use super::world::{Seen, World};
+use super::{auth, content};
 
 pub const PARTITIONS: u64 = 50;
 const SSE: &str = "text/event-stream";
+/// Events take turns among these.
+const LANGUAGES: [&str; 3] = ["en", "de", "ja"];
 
 /// One of the two streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,19 +62,34 @@ struct Connection {
 pub fn publish(world: &World, feed: Feed, partition: u64, size: usize) -> Bytes {
     let mut state = world.state();
     let now = state.now();
-    let log = &mut state.logs[feed as usize];
-    let number = log.appended;
-    let language = LANGUAGES[number as usize % LANGUAGES.len()].0;
-    let mut record = content::article(&format!("Simulated edit {number}"), language, size);
-    let published = Timestamp::try_from(now).unwrap_or_default().to_string();
-    record["event"] =
-        json!({"identifier": number.to_string(), "type": "update", "date_published": published});
-    let entry = log.append(partition, Message::Event(record), now);
+    let entry = invent(&mut state.logs[feed as usize], partition, size, now);
     world.published.send_replace(());
     match &entry.message {
         Message::Event(record) => View::default().write(record).into(),
         _ => Bytes::new(),
     }
+}
+
+/// An event for each half hour of the last two days, and one for each second of the last minutes.
+pub fn invent_history(world: &World) {
+    let mut state = world.state();
+    let now = state.now();
+    let sparse = (1..96).rev().map(|halves| halves * 1800);
+    for (turn, age) in sparse.chain((1..=150).rev()).enumerate() {
+        for log in &mut state.logs {
+            invent(log, turn as u64 % PARTITIONS, 600, now - Duration::from_secs(age));
+        }
+    }
+}
+
+fn invent(log: &mut Log, partition: u64, size: usize, time: SystemTime) -> Arc<Entry> {
+    let number = log.appended;
+    let language = LANGUAGES[number as usize % LANGUAGES.len()];
+    let mut record = content::article(&format!("Simulated edit {number}"), language, size);
+    let published = Timestamp::try_from(time).unwrap_or_default().to_string();
+    record["event"] =
+        json!({"identifier": number.to_string(), "type": "update", "date_published": published});
+    log.append(partition, Message::Event(record), time)
 }
 
 pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {
@@ -83,8 +102,11 @@ pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {
     auth::authorize(&world.state(), request)?;
     let reads = matches!(request.method, Method::GET | Method::POST);
     let feed = feed.filter(|_| reads && world.state().plan.has_realtime()).ok_or(FORBIDDEN)?;
-    let params = Params::of_stream(request, feed)?;
-    let format = negotiate(request, [SSE, NDJSON]).unwrap_or_default();
+    let params = Params::of_stream(&world.state(), request, feed)?;
+    let format = match world.state().deviates(Deviation::IgnoresAccept) {
+        true => NDJSON,
+        false => negotiate(request, [SSE, NDJSON]).unwrap_or_default(),
+    };
     let mut connection = Connection {
         world: world.clone(),
         subscription: Subscription::new(&mut world.state(), feed, params)?,
@@ -94,7 +116,9 @@ pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {
     world.state().add("subscriptions", 1);
 
     // Not even the headers go out before the first event.
-    let body = match connection.next().await {
+    let is_early = world.state().deviates(Deviation::EarlyHeaders);
+    let first = if is_early { Ok(Some("\n".to_owned())) } else { connection.next().await };
+    let body = match first {
         Err(_) => return Ok(reply(503, "text/plain", "upstream reset before headers")),
         Ok(None) => Body::empty(),
         Ok(Some(first)) => {
@@ -117,7 +141,9 @@ impl Connection {
             },
             json = self.subscription.next(&self.world) => json,
         };
+        let differs = self.world.state().deviates(Deviation::FormatsDiffer);
         Ok(json.map(|json| match self.sse {
+            true if differs => format!("event: message\ndata: {}\n\n", json.replacen(':', ": ", 1)),
             true => format!("event: message\ndata: {json}\n\n"),
             false => format!("{json}\n"),
         }))

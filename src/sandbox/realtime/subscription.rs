@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use super::log::{Entry, Log, Message};
 use super::view::View;
 use super::{Feed, PARTITIONS};
+use crate::sandbox::deviation::Deviation;
 use crate::sandbox::params::Params;
 use crate::sandbox::reply::Refusal;
 use crate::sandbox::world::{State, World};
@@ -28,6 +29,9 @@ pub struct Subscription {
     /// Once the reader has failed, how many more messages it takes.
     remaining: Option<u32>,
     last_sent: SystemTime,
+    is_interleaved: bool,
+    /// Offsets at which the partitions start over, and when.
+    backlog: Option<(SystemTime, BTreeMap<u64, u64>)>,
 }
 
 impl Subscription {
@@ -47,25 +51,37 @@ impl Subscription {
             return Err(Refusal(422, "since does not go with parts"));
         }
 
+        let is_interleaved = state.deviates(Deviation::InterleavedParts);
+        let lateness =
+            Duration::from_millis(if state.deviates(Deviation::LateSeek) { 5 } else { 0 });
+        let skipped = u64::from(state.deviates(Deviation::ExclusiveOffsets));
+        let holds_back = since.is_some() && state.deviates(Deviation::LateBacklog);
         let log = &mut state.logs[feed as usize];
         log.expire(now);
         let mut offsets = BTreeMap::new();
         for partition in (0..PARTITIONS).chain(log.partitions()) {
             // Without `parts`, both maps are silently ignored.
-            let named = parts.contains(&(partition / 5));
+            let named = parts.contains(&part_of(partition, is_interleaved));
             let time = times.get(&partition).filter(|_| named).copied().or(since);
             let offset = params.offsets.get(&partition).filter(|_| named);
             let start = match (time, offset) {
                 (Some(_), Some(_)) => return Err(Refusal(422, "a partition is in both maps")),
-                (Some(time), None) => log.seek_time(partition, time),
-                (None, Some(offset)) => log.seek_offset(partition, offset.cast_unsigned()),
+                (Some(time), None) => log.seek_time(partition, time + lateness),
+                (None, Some(offset)) => {
+                    log.seek_offset(partition, offset.cast_unsigned().saturating_add(skipped))
+                }
                 (None, None) => log.end(partition),
             };
             offsets.insert(partition, start);
         }
+        let backlog = holds_back.then(|| (now + Duration::from_secs(5), offsets.clone()));
+        if holds_back {
+            offsets.iter_mut().for_each(|(partition, offset)| *offset = log.end(*partition));
+        }
         let repeats = (0..parts.len()).any(|at| parts[..at].contains(&parts[at]));
         let remaining = repeats.then_some(0);
-        Ok(Self { feed, view, parts, offsets, remaining, last_sent: SystemTime::UNIX_EPOCH })
+        let last_sent = SystemTime::UNIX_EPOCH;
+        Ok(Self { feed, view, parts, offsets, remaining, last_sent, is_interleaved, backlog })
     }
 
     /// The next event's JSON; `None` when the reader has failed.
@@ -83,6 +99,9 @@ impl Subscription {
                     if let Some(json) = self.view.show(record) {
                         self.last_sent = world.state().now();
                         return Some(json);
+                    }
+                    if world.state().deviates(Deviation::SlowFilters) {
+                        tokio::time::sleep(Duration::from_secs(1) / 3).await;
                     }
                 }
                 Some(Message::Undecodable) => self.remaining = self.remaining.or(Some(STRAGGLERS)),
@@ -102,6 +121,9 @@ impl Subscription {
 
     fn take(&mut self, state: &mut State) -> Option<Arc<Entry>> {
         let now = state.now();
+        if let Some((_, offsets)) = self.backlog.take_if(|(due, _)| now >= *due) {
+            self.offsets = offsets;
+        }
         let log = &mut state.logs[self.feed as usize];
         log.expire(now);
         let waiting = self.waiting(log);
@@ -121,7 +143,8 @@ impl Subscription {
     fn waiting(&mut self, log: &Log) -> Vec<(u64, Arc<Entry>)> {
         let mut waiting = Vec::new();
         for partition in log.partitions() {
-            if self.parts.is_empty() || self.parts.contains(&(partition / 5)) {
+            let part = part_of(partition, self.is_interleaved);
+            if self.parts.is_empty() || self.parts.contains(&part) {
                 let offset = self.offsets.entry(partition).or_default();
                 if *offset < log.end(partition) {
                     *offset = log.seek_offset(partition, *offset);
@@ -131,6 +154,10 @@ impl Subscription {
         }
         waiting
     }
+}
+
+fn part_of(partition: u64, is_interleaved: bool) -> u64 {
+    if is_interleaved { partition % PARTS } else { partition / 5 }
 }
 
 /// `None` for Go's zero time, which means unset.

@@ -8,7 +8,9 @@ pub const HIT: &str = "wme-proxy; hit";
 pub const BYPASS: &str = "wme-proxy; fwd=bypass";
 
 pub async fn caching(file_size: u64) -> Rig {
-    Rig::with(Options { file_size, ..Options::default() }).await.set("downloads.cache_dir", "cache")
+    Rig::with(Options { file_size: Some(file_size), ..Options::default() })
+        .await
+        .set("downloads.cache_dir", "cache")
 }
 
 /// Counted requests, and bytes that storage sent.

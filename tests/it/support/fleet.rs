@@ -61,7 +61,7 @@ impl Rig {
 }
 
 pub async fn with_files_of(file_size: u64) -> Rig {
-    Rig::with(Options { file_size, ..Options::default() }).await
+    Rig::with(Options { file_size: Some(file_size), ..Options::default() }).await
 }
 
 /// As an SDK does behind a load balancer: ten ranges at a time, each from the next replica.

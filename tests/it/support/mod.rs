@@ -29,7 +29,9 @@ pub use futures_util::future::join_all;
 pub use serde_json::{Value, json};
 use tempfile::TempDir;
 use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
-pub use wme_proxy::internals::{Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox};
+pub use wme_proxy::internals::{
+    Deviation, Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox,
+};
 
 pub use self::browser::Browser;
 pub use self::client::{Call, Direct, Endpoint, Open, Reply, raw, request};
@@ -66,7 +68,7 @@ pub struct Proxy {
 
 impl Rig {
     pub async fn new() -> Self {
-        Self::with(Options { file_size: 3 * MIB + 17, ..Options::default() }).await
+        Self::with(Options { file_size: Some(3 * MIB + 17), ..Options::default() }).await
     }
 
     pub async fn with(options: Options) -> Self {
