@@ -5,6 +5,7 @@
 
 mod admin;
 mod app;
+mod assumptions;
 mod cli;
 mod clients;
 mod clock;
@@ -29,6 +30,8 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::app::App;
+    pub use crate::assumptions::{Download, Step};
+    pub use crate::cli::try_assumptions;
     pub use crate::clients::next_month;
     pub use crate::clock::Clock;
     pub use crate::config::keys::KEYS;

@@ -11,10 +11,20 @@ Examples:
   curl localhost:8080/v2/articles/Earth             use it: no token needed
   wme-proxy key search --apis metadata,on_demand    make a key for a service
   wme-proxy check --online                          test the settings and the account
+  wme-proxy check --assumptions                     try what it assumes against your account
   wme-proxy admin status                            see how the token stands
 
 Any setting can come from the environment: server.listen is WME_PROXY__SERVER__LISTEN.
 Exit status 2 means bad usage or settings, 1 any other failure.";
+
+const CHECK_EXAMPLES: &str = "\
+Examples:
+  wme-proxy check --online
+  wme-proxy check --assumptions
+  echo y | wme-proxy check --assumptions --json > report.json
+
+--assumptions says what it will spend, and asks before its one chunk download. It is safe beside a
+running proxy. Its exit status is 1 if an assumption does not hold.";
 
 const KEY_EXAMPLES: &str = "\
 Examples:
@@ -57,10 +67,17 @@ pub enum Command {
     #[cfg(feature = "sandbox")]
     Sandbox(SandboxArgs),
     /// Validate the settings and print them, secrets hidden
+    #[command(after_help = CHECK_EXAMPLES)]
     Check {
         /// Also try each host with the account
         #[arg(long)]
         online: bool,
+        /// Instead, try what the proxy assumes about the service; takes a few minutes
+        #[arg(long, conflicts_with = "online")]
+        assumptions: bool,
+        /// Print the report of --assumptions as JSON
+        #[arg(long, requires = "assumptions")]
+        json: bool,
     },
     /// Exit with 0 if the local proxy is ready
     Health,
@@ -84,7 +101,7 @@ pub struct SandboxArgs {
     /// How long access tokens last
     #[arg(long, default_value_t = 86_400, value_name = "SECONDS")]
     pub token_life: u32,
-    /// The size of every download
+    /// Make every download random bytes of this size, in place of a small archive
     #[arg(long, value_name = "SIZE")]
     pub file_size: Option<bytesize::ByteSize>,
     /// Start as a new account does: the first login asks for a new password

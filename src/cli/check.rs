@@ -1,24 +1,22 @@
 //! `check`: the settings, and with `--online` the way to each host.
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
 use http::uri::PathAndQuery;
 
+use super::guest::{self, Guest};
 use super::say;
 use crate::app::Error;
 use crate::clock::{Clock, secs};
 use crate::config::{Config, Issuer, KeySource, Origin, Sources};
 use crate::identity::Fetcher;
-use crate::net::{Connector, Outbound, Pool, SendError, Timeouts};
+use crate::net::{Outbound, Pool, SendError, Timeouts};
 use crate::proxy::{Failure, Sharing};
-use crate::store::{Envelope, Role, Store};
-use crate::telemetry::{Metrics, SharedCache};
-use crate::token::{self, Token, Tokens, Unavailable};
-use crate::wme::AuthClient;
-use rustix::process::geteuid;
+use crate::store::{Role, Store};
+use crate::telemetry::SharedCache;
+use crate::token::{Token, Tokens, Unavailable};
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);
@@ -40,22 +38,8 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         return Ok(());
     }
 
-    // Through the keeper and the real store, so a stored token spares a login and a new one is kept.
-    let connector = Connector::upstream(upstream)?;
-    let auth = AuthClient::new(upstream, &config.account.username, connector.clone());
-    tokio::spawn(store.clone().run());
-    store.first_attempt().await;
-    let (tokens, keeper) = token::start(token::Parts {
-        account: config.account.clone(),
-        envelope: Envelope::new(&config),
-        store: store.clone(),
-        auth: Arc::new(auth.clone()),
-        metrics: Metrics::new(),
-        clock: Clock::default(),
-        role: Role::Guest,
-    })
-    .await?;
-    tokio::spawn(keeper);
+    let Guest { connector, auth, tokens } =
+        Guest::connect(&config, &store, Clock::default()).await?;
     let pool = |origin: &Origin, response| {
         Pool::new(origin.clone(), connector.clone(), Some(Timeouts { response, idle: response }))
     };
@@ -94,14 +78,8 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     for warning in tokens.status().warnings {
         say(format_args!("# warning {warning}"));
     }
-    let dir = &config.state.store_dir;
-    let is_roots = dir.metadata().is_ok_and(|folder| folder.uid() == 0);
-    if is_roots && geteuid().is_root() && !store.is_remote() {
-        say(format_args!(
-            "# warning {} belongs to root, as does any file that this check made in it. If the proxy \
-             runs as another user, give them to that user",
-            dir.display()
-        ));
+    if let Some(warning) = guest::ownership_warning(&config) {
+        say(format_args!("# warning {warning}"));
     }
     if results.iter().any(|(_, result)| result.is_err()) {
         return Err(Error::Other(

@@ -2,9 +2,11 @@
 
 mod admin;
 mod args;
+mod assumptions;
 mod check;
 #[cfg(feature = "sandbox")]
 mod demo;
+mod guest;
 mod key;
 mod pinned;
 mod port;
@@ -20,6 +22,8 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use args::{Args, Command};
+#[cfg(feature = "internals")]
+pub use assumptions::try_assumptions;
 use clap::{CommandFactory, Parser};
 
 use crate::app::Error;
@@ -51,7 +55,10 @@ async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
         Command::Demo => demo::demo(sources()?).await,
         #[cfg(feature = "sandbox")]
         Command::Sandbox(args) => demo::sandbox(args).await,
-        Command::Check { online } => check::check(&sources()?, online).await,
+        Command::Check { assumptions: true, json, .. } => {
+            assumptions::check(&sources()?, json).await
+        }
+        Command::Check { online, .. } => check::check(&sources()?, online).await,
         Command::Health => port::AdminPort::find_any(sources()?).await?.health().await,
         Command::Key(args) => key::key(&args, sources().ok().and_then(|it| it.file).as_deref()),
         Command::Admin(args) => admin::admin(&sources()?, args).await,

@@ -1,17 +1,17 @@
-//! Asks for secrets: hidden on a terminal, and otherwise one line of standard input each.
+//! Asks at a terminal, secrets hidden. Without one, each answer is a line of standard input.
 
-use std::io::{self, BufRead, IsTerminal, Read};
+use std::io::{self, BufRead, IsTerminal, Read, Write};
 
 use crate::app::Error;
+use crate::clock::secs;
 use crate::config;
+use crate::sync::blocking;
 
 pub fn secret(what: &str) -> Result<String, Error> {
     let answer = if io::stdin().is_terminal() {
         rpassword::prompt_password(format!("Enter the {what}: "))?
     } else {
-        let mut line = String::new();
-        io::stdin().lock().take(64 << 10).read_line(&mut line)?;
-        line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned()
+        read_line()?
     };
     if answer.is_empty() {
         return Err(config::Error(format!(
@@ -32,4 +32,24 @@ pub fn new_password() -> Result<String, Error> {
         .into());
     }
     Ok(password)
+}
+
+/// Anything but yes is no, and so is a pipe that stays silent, as under `docker exec -i`.
+pub async fn agrees(question: &str) -> bool {
+    let _ = write!(io::stderr(), "{question} [y/N] ");
+    let is_yes = |line: String| matches!(line.trim().to_lowercase().as_str(), "y" | "yes");
+    let answer = async { blocking(read_line).await.is_ok_and(is_yes) };
+    if io::stdin().is_terminal() {
+        return answer.await;
+    }
+    let agrees = tokio::time::timeout(secs(5), answer).await.unwrap_or(false);
+    let echo = if agrees { "yes" } else { "no (to agree, send y on standard input)" };
+    let _ = writeln!(io::stderr(), "{echo}");
+    agrees
+}
+
+fn read_line() -> io::Result<String> {
+    let mut line = String::new();
+    io::stdin().lock().take(64 << 10).read_line(&mut line)?;
+    Ok(line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
 }

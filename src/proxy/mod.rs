@@ -28,6 +28,7 @@ use axum::extract::Request;
 use cache::Lookups;
 pub use canary::Canary;
 use download::Downloads;
+pub use download::location::{Location, is_redirect};
 pub use failure::Failure;
 use http::{Method, Response};
 use notes::Notes;
@@ -35,7 +36,6 @@ use send::Call;
 pub use send::Upstream;
 pub use sharing::Sharing;
 use stream::Streams;
-#[cfg(feature = "internals")]
 pub use stream::{framing, position};
 use tokio::sync::watch;
 

@@ -188,6 +188,11 @@ impl Tokens {
         Some(self.view.load().record.access()?.token.clone())
     }
 
+    /// The life that upstream gave the access token.
+    pub fn access_life(&self) -> Option<Duration> {
+        self.view.load().record.access().map(|access| access.expires_at - access.issued_at)
+    }
+
     /// Runs an admin's flow to its end. The caller must not be cancelled.
     pub async fn run(&self, flow: Flow) -> Result<(), FlowError> {
         let suspends = usize::from(matches!(flow, Flow::Suspend));

@@ -40,9 +40,21 @@ impl Quotas {
             && (earlier.is_counted || Quota::ALL.into_iter().any(rose));
     }
 
+    /// Whether the report has every count and limit.
+    pub fn is_complete(&self) -> bool {
+        let counts =
+            [self.ondemand_requests_count, self.snapshot_requests_count, self.chunk_requests_count];
+        let limits = [self.ondemand_limit, self.snapshot_limit, self.chunk_limit];
+        counts.iter().chain(&limits).all(Option::is_some)
+    }
+
+    /// `None` if the report names no plan.
+    pub fn is_free(&self) -> Option<bool> {
+        Some(self.groups.as_ref()?.iter().any(|group| group == FREE_GROUP))
+    }
+
     /// Every account is told the free plan's limits, but only that plan's requests are counted.
     fn is_limited(&self) -> bool {
-        let is_free = |groups: &Vec<Value>| groups.iter().any(|group| group == FREE_GROUP);
-        self.is_counted || self.groups.as_ref().is_none_or(is_free)
+        self.is_counted || self.is_free().unwrap_or(true)
     }
 }

@@ -5,6 +5,7 @@
 mod support;
 
 mod admin;
+mod assumptions;
 mod broken_settings;
 mod byte_budgets;
 mod carry_over;

@@ -10,6 +10,7 @@ mod transfer;
 mod unfinished;
 mod versions;
 
+pub use link::location;
 use std::sync::Arc;
 
 use cache::{Cache, Outcome};

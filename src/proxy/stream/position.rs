@@ -39,6 +39,10 @@ impl<'a> Event<'a> {
         Some(Self { format, bytes, member: json::member(&json, "event"), json })
     }
 
+    pub fn json(&self) -> &[u8] {
+        &self.json
+    }
+
     pub fn position(&self) -> Option<Position> {
         #[derive(Deserialize)]
         struct Fields {

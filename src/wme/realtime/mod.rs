@@ -3,6 +3,7 @@
 mod bind;
 mod format;
 mod key;
+pub mod pace;
 mod request;
 
 use std::collections::BTreeMap;
@@ -17,8 +18,8 @@ use crate::clock::{Time, days};
 
 /// How long upstream keeps an event.
 pub const RETENTION: Duration = days(2);
-const PARTS: u8 = 10;
-const PARTITIONS_PER_PART: u8 = 5;
+pub const PARTS: u8 = 10;
+pub const PARTITIONS_PER_PART: u8 = 5;
 const PARTITIONS: u8 = PARTS * PARTITIONS_PER_PART;
 /// Naming any field of `event` also brings `event.partition` and `event.offset`.
 const DATE_FIELD: &str = "event.date_published";

@@ -10,23 +10,17 @@ use super::delay::{Ages, MAX_DELAY};
 use crate::clock::{Time, secs};
 use crate::proxy::stream::cursor::{Cursor, Stand};
 use crate::wme::realtime::RETENTION;
+pub use crate::wme::realtime::pace::FRESH;
+use crate::wme::realtime::pace::{COUNTED_PAUSE, FLOW, SCAN_SPEED};
 
-/// An event that is no later than this came live. It is also how far two clocks may differ unnoticed.
-pub const FRESH: Duration = Duration::from_millis(1250);
 /// The time in which a small backlog would show.
 pub const SETTLE: Duration = secs(2);
 /// A lane that was live this recently cannot have much of a backlog.
 pub const NEAR: Duration = secs(10);
 /// In a live lane, fewer old events in a row are only late.
 const OLD_IN_A_ROW: u32 = 3;
-/// Live events alone for this long show that there is no backlog. Of each pause, only a part counts.
-const FLOW: Duration = secs(3);
-const COUNTED_PAUSE: Duration = secs(1);
 /// A silence this long is no dead connection: keep-alive would have found that.
 const CERTAIN: Duration = secs(90);
-/// Under a filter, upstream reads in silence through what does not match. It is taken to do that at
-/// least this many times as fast as events are written.
-const SCAN_SPEED: u32 = 10;
 
 /// What the lanes of a hub have found out about the dates of events.
 #[derive(Clone, Copy, Default)]
