@@ -42,11 +42,11 @@ pub struct Login {
 #[serde(deny_unknown_fields)]
 pub struct Revoke {
     /// Serve 503 until `/admin/login`.
-    #[schema(value_type = Option<bool>)]
+    #[schema(value_type = bool, required = false)]
     #[serde(default, deserialize_with = "present")]
     suspend: Option<Value>,
     /// Revoke this token instead of the proxy's own.
-    #[schema(value_type = Option<String>, min_length = 1, max_length = 8192, format = Password)]
+    #[schema(value_type = String, required = false, min_length = 1, max_length = 8192, format = Password)]
     #[serde(default, deserialize_with = "present")]
     refresh_token: Option<Value>,
 }

@@ -2,6 +2,7 @@
 
 use axum::Json;
 use serde::Serialize;
+use serde_json::{Value, json};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{IntoResponses, OpenApi, ToSchema};
 
@@ -54,7 +55,7 @@ pub enum UsageOutcomes {
     /// The admin token is missing or wrong.
     #[response(status = 401)]
     BadToken(Error),
-    /// 400 for a bad or future month, 503 if the store or an issuer cannot be read.
+    /// 400 for a bad month, 404 for a future one, 503 if the store or an issuer cannot be read.
     #[response(status = "default")]
     Failed(Error),
 }
@@ -66,9 +67,18 @@ pub struct Error {
     message: String,
 }
 
-pub async fn document() -> Json<utoipa::openapi::OpenApi> {
+pub async fn document() -> Json<Value> {
     let mut document = Document::openapi();
     let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("admin_token", scheme);
+    let mut document = json!(document);
+    // The macros cannot say these. They make a body optional only by allowing `null`, which is refused.
+    for path in ["/admin/login", "/admin/token-revoke"] {
+        document["paths"][path]["post"]["requestBody"]["required"] = false.into();
+    }
+    document["components"]["schemas"]["Revoke"]["not"] = json!({
+        "required": ["suspend", "refresh_token"],
+        "properties": {"suspend": {"const": true}},
+    });
     Json(document)
 }

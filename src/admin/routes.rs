@@ -31,7 +31,7 @@ pub async fn status(admin: State) -> Json<Status> {
         "month" = Option<String>,
         Query,
         description = "An earlier month, like 2026-11",
-        pattern = "^[0-9]{4}-(0[1-9]|1[0-2])$"
+        pattern = "^(19[7-9][0-9]|[2-9][0-9]{3})-(0[1-9]|1[0-2])$"
     )),
     responses(UsageOutcomes)
 )]
@@ -48,18 +48,19 @@ pub async fn usage(admin: State, uri: Uri) -> Result<Json<Usage>, Failure> {
 }
 
 fn earlier_month(uri: &Uri, current: Month) -> Result<Option<Month>, Failure> {
-    let refuse = |rule: String| Failure::request(StatusCode::BAD_REQUEST, format!("month {rule}"));
     let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
     let Some((_, text)) = query.find(|(name, _)| name == "month") else { return Ok(None) };
-    let month = text.parse::<Month>().map_err(|rule| refuse(rule.to_string()))?;
+    let malformed = |rule| Failure::request(StatusCode::BAD_REQUEST, format!("month {rule}"));
+    let month = text.parse::<Month>().map_err(malformed)?;
     if month > current {
-        return Err(refuse(format!("must be no later than {current}")));
+        let message = format!("month must be no later than {current}");
+        return Err(Failure::request(StatusCode::NOT_FOUND, message));
     }
     Ok((month < current).then_some(month))
 }
 
 /// Log in now. Success ends a suspension.
-#[utoipa::path(post, path = "/admin/login", request_body = Option<Login>, responses(Outcomes))]
+#[utoipa::path(post, path = "/admin/login", request_body = Login, responses(Outcomes))]
 pub async fn login(admin: State, body: Lenient<Login>) -> Response {
     run(&admin, body.flow()).await
 }
@@ -73,7 +74,7 @@ pub async fn token_refresh(admin: State) -> Response {
 /// Revoke a refresh token.
 ///
 /// With no body, the proxy logs in anew and then revokes its old token, even if the login fails.
-#[utoipa::path(post, path = "/admin/token-revoke", request_body = Option<Revoke>, responses(Outcomes))]
+#[utoipa::path(post, path = "/admin/token-revoke", request_body = Revoke, responses(Outcomes))]
 pub async fn token_revoke(admin: State, body: Lenient<Revoke>) -> Response {
     run(&admin, body.flow()).await
 }

@@ -5,6 +5,7 @@
 mod support;
 
 mod admin;
+mod admin_schema;
 mod assumptions;
 mod broken_settings;
 mod byte_budgets;

@@ -168,9 +168,10 @@ async fn shows_earlier_months(mut rig: Rig) {
         assert_eq!(now["quota"], json!({}));
     }
     assert_eq!(proxy.admin("GET", "usage?month=1999-12").await.json()["clients"], json!({}));
-    for month in ["", "2026", "2026-1", "2026-13", "2026-11-01", "..%2F..", "9999-01"] {
+    for month in ["", "2026", "2026-1", "2026-13", "2026-11-01", "..%2F..", "1969-12"] {
         proxy.admin("GET", &format!("usage?month={month}")).await.refused(400, "month must be");
     }
+    proxy.admin("GET", "usage?month=9999-01").await.refused(404, "month must be no later");
     let month = months[0]["month"].as_str().unwrap();
     let report = rig.run(&["admin", "usage", "--month", month], "").await.says(month).out;
     assert_has(report, "Upstream bytes by client:\na              3.0 MiB   99.");

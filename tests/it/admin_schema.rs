@@ -1,0 +1,35 @@
+//! The admin API against its own OpenAPI document.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_document_allows_no_body_but_not_null() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let document = proxy.admin("GET", "openapi.json").await.expect(200).json();
+    for (route, schema) in [("login", "Login"), ("token-revoke", "Revoke")] {
+        let body = &document["paths"][format!("/admin/{route}")]["post"]["requestBody"];
+        let reference = json!({"$ref": format!("#/components/schemas/{schema}")});
+        assert_eq!(body["content"]["application/json"]["schema"], reference);
+        assert_eq!(body["required"], false);
+        proxy.order(route, Value::Null).await.refused(400, "not a JSON object");
+        proxy.admin("POST", route).await.expect(200);
+    }
+    assert!(document["paths"]["/admin/usage"]["get"]["responses"]["401"].is_object());
+}
+
+#[tokio::test]
+#[ignore = "needs schemathesis"]
+async fn schemathesis_finds_no_fault() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let mut command = std::process::Command::new("schemathesis");
+    command.current_dir(rig.dir.path());
+    command.args(["run", &format!("{}/admin/openapi.json", proxy.admin), "--no-color"]);
+    command.args(["--header", &format!("Authorization: Bearer {ADMIN_TOKEN}")]);
+    command.args(["--checks", "all", "--seed", "1", "--max-examples", "30"]);
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success(), "{text}");
+    assert_has(text, "Tested: 10");
+}
