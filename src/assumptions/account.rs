@@ -68,7 +68,7 @@ pub async fn quota_report(session: &Session) -> (Trial, Option<Quotas>) {
         }
         Ok(Ok(_)) => (fails("its answer lacks a count or a limit"), None),
         Ok(Err(error)) => match error.refusal().map(|status| status.as_u16()) {
-            Some(status @ (403 | 404 | 405)) => (fails(format!("it answered {status}")), None),
+            Some(status @ 403..=405) => (fails(format!("it answered {status}")), None),
             _ => (Err(unread(&error)), None),
         },
         Err(obstacle) => (Err(obstacle), None),

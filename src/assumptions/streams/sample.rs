@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::listen::{Closed, Event, Listener, ndjson};
 use crate::assumptions::findings::{Obstacle, obstacle};
@@ -20,7 +21,11 @@ pub const FIELDS: [&str; 4] =
 const ENOUGH: usize = 12;
 const MOST: usize = 200;
 const SAMPLE_TIME: Duration = secs(30);
-const REPLAY_TIME: Duration = secs(25);
+const REPLAY_TIME: Duration = secs(30);
+/// An event that is no older than this came live.
+const LIVE: Duration = secs(3);
+/// A replay that has brought only live events for this long has nothing older left.
+const SETTLED: Duration = secs(8);
 
 /// Events as they came live, at least two of them in one partition.
 pub struct Sample {
@@ -29,6 +34,8 @@ pub struct Sample {
     pub events: BTreeMap<Place, Event>,
     pub earliest: Time,
     pub latest: Time,
+    /// When the latest came.
+    taken: Instant,
 }
 
 /// What a replay brought.
@@ -73,7 +80,7 @@ impl Sample {
             return obstacle(format!("{path} brought too few events in 30 s"));
         };
         let events = events.into_iter().filter_map(|event| Some((event.place()?, event))).collect();
-        Ok(Self { path, fields, events, earliest, latest })
+        Ok(Self { path, fields, events, earliest, latest, taken: Instant::now() })
     }
 
     /// The first event of each partition.
@@ -89,7 +96,7 @@ impl Sample {
         self.events.keys().copied().collect()
     }
 
-    /// Reads until each of `wanted` has come or its partition has gone past it, or the time is up.
+    /// Reads until each of `wanted` has come or its partition has gone past it, or only live events are left.
     pub async fn replay(
         &self,
         session: &Session,
@@ -100,20 +107,24 @@ impl Sample {
         let mut missing = wanted.clone();
         let mut awaited = wanted;
         let mut events = Vec::new();
-        while !awaited.is_empty()
-            && let Some(event) = listener.next().await?
-        {
+        let mut live_since: Option<Instant> = None;
+        while !awaited.is_empty() && live_since.is_none_or(|since| since.elapsed() < SETTLED) {
+            let Some(event) = listener.next().await? else {
+                return Err(Obstacle("a replay did not catch up in 30 s".to_owned()).into());
+            };
             if let Some((partition, offset)) = event.place() {
                 missing.remove(&(partition, offset));
                 awaited.retain(|place| place.0 != partition || place.1 > offset);
             }
+            live_since = self.is_live(&event).then(|| live_since.unwrap_or_else(Instant::now));
             events.push(event);
         }
-        // Only a stream that has got to the present shows that the rest will not come.
-        let is_live = events.last().and_then(Event::published) > Some(self.latest);
-        if !awaited.is_empty() && !is_live {
-            return Err(Obstacle("the replay did not catch up in 25 s".to_owned()).into());
-        }
         Ok(Replay { headers: listener.headers, events, missing })
+    }
+
+    /// By upstream's dates, since this machine's clock may be off.
+    fn is_live(&self, event: &Event) -> bool {
+        let now = self.latest + self.taken.elapsed();
+        event.published().is_some_and(|date| date > self.latest && now - date <= LIVE)
     }
 }
