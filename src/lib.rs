@@ -21,6 +21,7 @@ mod store;
 mod sync;
 mod telemetry;
 mod token;
+mod traces;
 mod wme;
 
 pub use cli::run;

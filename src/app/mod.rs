@@ -25,6 +25,7 @@ use crate::proxy::{Canary, Proxy, Sharing, Upstream};
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
 use crate::token;
+use crate::traces::{Export, Tracer};
 use crate::wme::AuthClient;
 
 #[derive(Debug, thiserror::Error)]
@@ -40,6 +41,7 @@ pub enum Error {
 pub struct App {
     running: Arc<Running>,
     reload: Arc<Notify>,
+    traces: Export,
     _tasks: JoinSet<()>,
     _contact: Arc<contact::Published>,
 }
@@ -75,8 +77,10 @@ impl App {
         if let Some(redis) = &sharing.cache {
             tasks.spawn(redis.clone().run());
         }
-        let parts =
-            assemble(&config, store.clone(), sharing, limits.requests, &clock, &mut tasks).await?;
+        let metrics = Metrics::new();
+        let (tracer, traces) = Tracer::start(&config, metrics.clone())?;
+        let basics = Basics { store: store.clone(), sharing, metrics, tracer };
+        let parts = assemble(&config, basics, limits.requests, &clock, &mut tasks).await?;
         let admin = Admin::new(parts.clone(), &config, &contact::admin_token(&config)?);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
@@ -110,7 +114,7 @@ impl App {
         });
         let reload = Arc::new(Notify::new());
         tasks.spawn(Reloader::new(sources, running.clone(), &contact).run(reload.clone()));
-        Ok(Self { running, reload, _tasks: tasks, _contact: contact })
+        Ok(Self { running, reload, traces, _tasks: tasks, _contact: contact })
     }
 
     #[cfg(feature = "sandbox")]
@@ -144,22 +148,28 @@ impl App {
             store.reconnect().await;
             proxy.close().await;
         };
-        let finish = async { tokio::join!(admin_port.drain(secs(2)), close) };
+        let finish = async { tokio::join!(admin_port.drain(secs(2)), close, self.traces.finish()) };
         let _ = timeout(secs(3), finish).await;
         info!("stopped");
     }
 }
 
-async fn assemble(
-    config: &Config,
+/// What exists before the parts are assembled.
+struct Basics {
     store: Arc<Store>,
     sharing: Sharing,
+    metrics: Arc<Metrics>,
+    tracer: Tracer,
+}
+
+async fn assemble(
+    config: &Config,
+    Basics { store, sharing, metrics, tracer }: Basics,
     max_requests: u32,
     clock: &Clock,
     tasks: &mut JoinSet<()>,
 ) -> Result<Parts, Error> {
     let settings = &config.upstream;
-    let metrics = Metrics::new();
     let issuers = Issuers::new(config, metrics.clone(), clock.clone())?;
     let connector = Connector::upstream(settings)?;
     let auth = AuthClient::new(settings, &config.account.username, connector.clone());
@@ -195,6 +205,7 @@ async fn assemble(
         quota: quota.clone(),
         clock: clock.clone(),
         metrics: metrics.clone(),
+        tracer,
         connector,
     };
     let proxy = Proxy::new(config, clients.clone(), Arc::new(upstream), &sharing, max_requests);

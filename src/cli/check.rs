@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::Method;
 use http::uri::PathAndQuery;
 
@@ -10,13 +11,14 @@ use super::guest::{self, Guest};
 use super::say;
 use crate::app::Error;
 use crate::clock::{Clock, secs};
-use crate::config::{Config, Issuer, KeySource, Origin, Sources};
+use crate::config::{Config, Issuer, KeySource, Origin, Sources, Traces};
 use crate::identity::Fetcher;
 use crate::net::{Outbound, Pool, SendError, Timeouts};
 use crate::proxy::{Failure, Sharing};
 use crate::store::{Role, Store};
 use crate::telemetry::SharedCache;
 use crate::token::{Token, Tokens, Unavailable};
+use crate::traces::Collector;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);
@@ -30,6 +32,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let upstream = &config.upstream;
     for line in upstream.egress.describe(&upstream.origins()) {
         say(format_args!("# {line}"));
+    }
+    if let Some(traces) = &config.traces {
+        say(format_args!("# Traces go to {}.", traces.origin));
     }
     for warning in &config.warnings {
         say(format_args!("# Warning: {warning}"));
@@ -68,6 +73,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     for issuer in &config.issuers {
         results.push((format!("issuers.{}", issuer.name), keys_of(issuer, &config).await));
     }
+    if let Some(traces) = &config.traces {
+        results.push(("traces".to_owned(), collector_of(traces, &config).await));
+    }
     for (what, result) in &results {
         match result {
             Ok(note) => say(format_args!("# ok      {what}: {note}")),
@@ -97,7 +105,7 @@ enum Miss {
 async fn shared_caches(sharing: &Sharing) -> Vec<(String, Result<&'static str, Miss>)> {
     sharing.connect().await;
     if let Some(bucket) = &sharing.downloads {
-        bucket.probe().await;
+        bucket.probe_as_guest().await;
     }
     let configured = [
         sharing.cache.as_ref().map(|_| ("cache.redis_url", SharedCache::Redis)),
@@ -113,6 +121,13 @@ async fn keys_of(issuer: &Issuer, config: &Config) -> Result<&'static str, Miss>
     let fetcher = Fetcher::new(issuer, discovery, &config.upstream.egress);
     let keys = fetcher.map_err(|error| Miss::Failed(error.to_string()))?.fetch().await;
     keys.map(|_| "publishes its keys").map_err(|error| Miss::Failed(error.to_string()))
+}
+
+async fn collector_of(traces: &Traces, config: &Config) -> Result<&'static str, Miss> {
+    let collector = Collector::new(traces, &config.upstream.egress);
+    let sent =
+        collector.map_err(|error| Miss::Failed(error.to_string()))?.send(&Bytes::new()).await;
+    sent.map(|()| "the collector answers").map_err(|error| Miss::Failed(error.to_string()))
 }
 
 /// Neither path counts against a quota.

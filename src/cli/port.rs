@@ -71,7 +71,7 @@ impl AdminPort {
         let configured =
             self.local.token.as_ref().map_err(|error| config::Error(error.0.clone()))?;
         configured.clone().map_or_else(|| contact::stored_token(&self.local.state_dir), Ok).map_err(|cause| {
-            let cure = "Run this as the proxy's user with its settings, or set WME_PROXY__ADMIN__TOKEN";
+            let cure = "Run this with the proxy's settings, as its user or with sudo, or set WME_PROXY__ADMIN__TOKEN";
             config::Error(format!("no admin token was found ({cause}). {cure}")).into()
         })
     }

@@ -20,6 +20,7 @@ mod sections;
 mod signing_keys;
 mod sources;
 mod text;
+mod traces;
 
 pub use admins::{NamedAdmin, Role};
 pub use bucket::Bucket;
@@ -38,6 +39,7 @@ pub use sections::{Account, Admin, Listener, Log, Server, State, Streams, Upstre
 pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
+pub use traces::{Protocol, Sampling, Traces};
 
 /// One line that names the setting, its source and the cure. It ends the process with status 2.
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +61,7 @@ pub struct Config {
     pub streams: Streams,
     pub state: State,
     pub log: Log,
+    pub traces: Option<Traces>,
     pub listing: Listing,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<String>,
@@ -93,10 +96,15 @@ impl Config {
             account: Account::read(&mut reader)?,
             admin,
             issuers,
+            traces: None,
             listing: reader.into_listing(),
             warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
         config.warnings.extend(config.uncounted_downloads());
+        match Traces::read(&sources.env) {
+            Ok(traces) => config.traces = traces,
+            Err(unusable) => config.warnings.push(unusable.to_string()),
+        }
         Ok(config)
     }
 

@@ -10,6 +10,7 @@ use super::bucket::AWS_PREFIX;
 use super::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 use super::keys::{self, KEYS, Named};
 use super::text::read_lossy;
+use super::traces::OTEL_PREFIX;
 use super::{Client, Error, file, parse, read_text, salvage, section_name, sha256};
 
 const PREFIX: &str = "WME_PROXY__";
@@ -52,6 +53,7 @@ impl Sources {
             } else if PROXY_VARIABLES.contains(&name)
                 || EXEMPTION_VARIABLES.contains(&name)
                 || name.starts_with(AWS_PREFIX)
+                || name.starts_with(OTEL_PREFIX)
             {
                 // These may be meant for another program, so they are judged only when needed.
                 env.insert(name.to_owned(), egress::as_text(&value));

@@ -5,6 +5,7 @@ mod alarm;
 mod attempts;
 mod body;
 mod caller;
+mod channel;
 mod connect;
 mod dial;
 mod driver;
@@ -31,6 +32,7 @@ use std::error::Error;
 
 pub use body::{Body, Cut, read_request};
 pub use caller::Peer;
+pub use channel::Channel;
 pub use connect::Connector;
 pub use fetch::Allowance;
 pub use outbound::{Outbound, SendError, Sent};

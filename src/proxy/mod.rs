@@ -17,6 +17,7 @@ mod recorder;
 mod routes;
 mod send;
 mod sharing;
+mod spans;
 mod stamp;
 mod stream;
 
@@ -45,6 +46,7 @@ use crate::config::{Config, HeaderNames};
 use crate::identity;
 use crate::net::{self, Body, Outbound, Peer};
 use crate::telemetry::{Open, Series, StreamStatus};
+use crate::traces::{Span, Trace};
 use crate::wme::{self, Class, Kind};
 
 /// What answers on the service port.
@@ -90,7 +92,7 @@ impl Proxy {
         }
         tokio::select! {
             biased;
-            reply = self.answer(request, pass.client.clone(), class) => reply,
+            reply = self.answer(request, pass.client.clone(), class, &notes.trace) => reply,
             () = right.cancelled() => Err(Failure::withdrawn(pass, class.api)),
         }
     }
@@ -100,6 +102,7 @@ impl Proxy {
         request: Request,
         client: Arc<Client>,
         class: Class,
+        trace: &Trace,
     ) -> Result<Response<Body>, Failure> {
         let (head, body) = request.into_parts();
         let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
@@ -109,6 +112,7 @@ impl Proxy {
             return Err(self.upstream.tokens.unavailable().into());
         }
         if let Some(rate) = client.settings.rate {
+            let _span = trace.step("client queue");
             // The SDKs ask for ten ranges at once, and give up the whole file at the first 429.
             let turn = match class.kind {
                 Kind::Download => Box::pin(self.clients.queue(&client, rate)).await,
@@ -123,9 +127,10 @@ impl Proxy {
         let id = headers::id_of(&head.headers);
         let headers =
             headers::for_upstream(head.headers, head.version, &id, &self.drop_headers.load());
-        let call = Call {
+        let mut call = Call {
             spent_bytes: self.upstream.ledger.spent_bytes(&client),
             tally: None,
+            trace: trace.clone(),
             client,
             class,
             request: Outbound { method: head.method, target, headers, body },
@@ -134,15 +139,23 @@ impl Proxy {
 
         // Answer. Each way ends in `Upstream::send`, which applies the limits and adds the token.
         // The rarer ways are boxed to keep this future small.
-        match class.kind {
-            Kind::Lookup if self.lookups.covers(&call) => self.lookups.answer(call).await,
+        let is_cached = match class.kind {
+            Kind::Lookup => self.lookups.covers(&call),
+            Kind::Download => self.downloads.has_a_cache(),
+            Kind::Stream => false,
+        };
+        let cache_span = if is_cached { call.trace.descend("cache") } else { Span::default() };
+        let outcome = match class.kind {
+            Kind::Lookup if is_cached => self.lookups.answer(call).await,
             Kind::Lookup => self.upstream.send(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
             Kind::Stream => {
                 let outflow = head.extensions.get().map(|peer: &Peer| peer.outflow.clone());
                 Box::pin(self.streams.answer(call, id, outflow)).await
             }
-        }
+        };
+        spans::end_cache(cache_span, &outcome);
+        outcome
     }
 
     pub fn new(

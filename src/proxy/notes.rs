@@ -7,10 +7,12 @@ use axum::extract::Request;
 use crate::clients::{Client, Pass};
 use crate::config::Api;
 use crate::telemetry::Open;
+use crate::traces::Trace;
 
 /// What the layers below learn of a request, and what it holds until its reply has ended.
 #[derive(Default)]
 pub struct Notes {
+    pub trace: Trace,
     pass: OnceLock<Arc<Pass>>,
     api: OnceLock<Api>,
     place: OnceLock<Open>,
@@ -18,6 +20,10 @@ pub struct Notes {
 }
 
 impl Notes {
+    pub fn under(trace: Trace) -> Arc<Self> {
+        Arc::new(Self { trace, ..Self::default() })
+    }
+
     pub fn of(request: &Request) -> Arc<Self> {
         request.extensions().get().cloned().unwrap_or_default()
     }

@@ -4,10 +4,11 @@ use std::pin::Pin;
 
 use http::Response;
 
-use super::Upstream;
 use super::stream::HEALTHY;
+use super::{Upstream, spans};
 use crate::net::{Body, Proof, SendError, Sent};
 use crate::telemetry::{Host, Trial};
+use crate::traces::Span;
 use crate::wme::Kind;
 
 type Outcome = Result<Response<Body>, SendError>;
@@ -20,12 +21,13 @@ struct Waiting<'a> {
 }
 
 impl Upstream {
-    /// Awaits a reply, and notes how the host did for the status and the metrics.
+    /// Awaits a reply, and notes how the host did for the status, the metrics and the call's span.
     pub(super) async fn observe(
         &self,
         host: Host,
         kind: Kind,
         sent: &Sent,
+        span: Span,
         mut reply: Pin<&mut impl Future<Output = Outcome>>,
     ) -> Outcome {
         let trial = Trial::begin(host, self.metrics.clone(), self.clock.clone());
@@ -35,6 +37,7 @@ impl Upstream {
             outcome = &mut reply => outcome,
             () = self.until_idle(&mut waiting), if kind == Kind::Stream => reply.await,
         };
+        spans::end_call(span, &outcome);
         let Some(trial) = waiting.trial.take() else { return outcome };
         match &mut outcome {
             _ if waiting.awaits_an_event() && trial.silence() >= HEALTHY => trial.succeed(),

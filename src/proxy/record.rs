@@ -9,17 +9,18 @@ use std::time::{Duration, Instant};
 
 use axum::extract::Request;
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, Uri};
+use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use http_body::{Frame, SizeHint};
 use pin_project_lite::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tracing::{field, info, warn};
 
 use super::notes::Notes;
-use super::{Failure, Proxy, headers};
+use super::{Failure, Proxy, headers, spans};
 use crate::clients::Figure;
 use crate::config::Api;
 use crate::net::{Body, Cut, Peer};
+use crate::traces::Span;
 
 /// nginx's status for a caller that left before the reply.
 const CALLER_LEFT: u16 = 499;
@@ -29,6 +30,7 @@ const MAX_LOGGED_PATH: usize = 1024;
 pub struct Record {
     pub notes: Arc<Notes>,
     id: HeaderValue,
+    span: Span,
     proxy: Arc<Proxy>,
     peer: Option<SocketAddr>,
     method: Method,
@@ -45,9 +47,11 @@ pub struct Record {
 
 impl Record {
     pub fn begin(proxy: Arc<Proxy>, request: &Request) -> Self {
+        let span = proxy.upstream.tracer.request(request.headers());
         Self {
             id: headers::id_of(request.headers()),
-            notes: Arc::default(),
+            notes: Notes::under(span.trace()),
+            span,
             proxy,
             peer: request.extensions().get().map(|peer: &Peer| peer.address),
             method: request.method().clone(),
@@ -109,6 +113,31 @@ impl Record {
             None => self.complete = true,
         }
     }
+
+    fn describe_span(&mut self, status: u16) {
+        let span = &mut self.span;
+        let method = spans::method_name(&self.method);
+        let api = self.notes.api().map(Api::name);
+        span.rename(api.map_or(method.to_owned(), |api| format!("{method} {api}")));
+        span.set("http.request.method", method);
+        span.set("url.path", loggable(self.uri.path()).to_owned());
+        span.set("http.response.body.size", self.sent.cast_signed());
+        span.set("wme_proxy.request_id", self.id.to_str().unwrap_or_default().to_owned());
+        if let Some(peer) = self.peer {
+            span.set("network.peer.address", peer.ip().to_string());
+        }
+        if let Some(client) = self.notes.client() {
+            span.set("wme_proxy.client", client.settings.name.clone());
+        }
+        if let Some(api) = api {
+            span.set("wme_proxy.api", api);
+        }
+        if self.aborted {
+            span.fail("aborted");
+        }
+        let status = StatusCode::from_u16(status).unwrap_or_default();
+        spans::set_status(span, status, StatusCode::INTERNAL_SERVER_ERROR);
+    }
 }
 
 impl Drop for Record {
@@ -124,6 +153,9 @@ impl Drop for Record {
         }
         let (status, latency) =
             self.replied.unwrap_or_else(|| (CALLER_LEFT, self.started.elapsed()));
+        if self.span.is_recording() {
+            self.describe_span(status);
+        }
         let api = self.notes.api();
         let series = match self.notes.account() {
             Some((client, api)) => {
@@ -148,6 +180,7 @@ impl Drop for Record {
             ($level:ident, $message:literal) => {
                 $level!(
                     id = self.id.to_str().unwrap_or_default(),
+                    trace_id = self.span.trace_id().map(field::display),
                     peer = self.peer.map(field::display),
                     client = self.notes.client().map(|client| client.settings.name.as_str()),
                     method = self.method.as_str(),

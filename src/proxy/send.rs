@@ -8,13 +8,14 @@ use http::{Method, Response, StatusCode};
 
 use super::canary::{Canary, Doubt, Verdict};
 use super::charge::Charge;
-use super::{Failure, failure, headers};
+use super::{Failure, failure, headers, spans};
 use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer, Patience};
 use crate::clock::Clock;
 use crate::config::Quota;
 use crate::net::{Body, Connector, Outbound, Pool, Sent, Tally};
 use crate::telemetry::{Host, Metrics};
 use crate::token::{Token, Tokens, Unavailable};
+use crate::traces::{Trace, Tracer};
 use crate::wme::{Class, Kind};
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
@@ -33,6 +34,7 @@ pub struct Upstream {
     pub ledger: Arc<Ledger>,
     pub quota: Arc<AccountQuota>,
     pub metrics: Arc<Metrics>,
+    pub tracer: Tracer,
     pub clock: Clock,
 }
 
@@ -47,6 +49,7 @@ pub(super) struct Call {
     pub spent_bytes: Option<Budget>,
     /// Who pays for upstream's bytes, if not the client.
     pub tally: Option<Tally>,
+    pub trace: Trace,
 }
 
 /// A request's place at the head of the account's queue.
@@ -102,6 +105,7 @@ impl Upstream {
         if let Some(budget) = self.spent_budget(call) {
             return Err(Failure::over_budget(&budget, self.clock.now()));
         }
+        let _span = call.trace.step("queue");
         self.pacer.turn(&call.client.meter, call.patience).await.ok_or_else(Failure::queue_full)?;
         Ok(Turn(()))
     }
@@ -171,8 +175,10 @@ impl Upstream {
         let mut doubt = None;
         for _ in 0..=MAX_REPLAYS {
             let response = {
+                let span =
+                    spans::begin_call(&call.trace, "upstream", &call.request.method, &pool.origin);
                 let reply = pin!(pool.send_noting(&call.request, Some(&token.header), sent));
-                self.observe(host, call.class.kind, sent, reply).await?
+                self.observe(host, call.class.kind, sent, span, reply).await?
             };
             if response.status() != StatusCode::UNAUTHORIZED {
                 if let Some(doubt) = doubt {
@@ -192,6 +198,7 @@ impl Upstream {
     }
 
     async fn replace(&self, token: &Token, call: &Call) -> Result<Arc<Token>, Unavailable> {
+        let _span = call.trace.step("token renewal");
         let outcome = self.tokens.replace(token).await;
         if !matches!(outcome, Err(Unavailable::StillRefused)) {
             return outcome;

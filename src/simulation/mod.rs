@@ -2,7 +2,7 @@
 //!
 //! Three replicas run the real keeper and ledger in simulated time. They crash, restart with stale or
 //! wrong settings, and share a store that fails, refuses writes or forgets. The promises of
-//! `docs/deployment.md` are checked after each step. `WME_PROXY_SEEDS` sets the number of runs.
+//! `docs/replicas.md` are checked after each step. `WME_PROXY_SEEDS` sets the number of runs.
 
 mod auth;
 mod budget;

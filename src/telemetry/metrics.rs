@@ -29,6 +29,8 @@ pub struct Metrics {
     pub stream_readers_fell_behind: Counter,
     pub shed: Counter,
     pub reload_failing: Gauge,
+    pub spans_exported: Counter,
+    pub spans_dropped: Counter,
     pub hosts: Hosts,
     pub recent: Window,
     requests: Family<Labels<3>, Counter>,
@@ -75,6 +77,8 @@ impl Metrics {
             stream_readers_fell_behind: Counter::default(),
             shed: Counter::default(),
             reload_failing: Gauge::default(),
+            spans_exported: Counter::default(),
+            spans_dropped: Counter::default(),
             hosts: Hosts::new(),
             recent: Window::default(),
             requests: Family::default(),
@@ -207,6 +211,12 @@ impl Metrics {
             self.shared_hits.clone(),
         );
         ours.register("resumes", "Broken downloads and streams", self.resumes.clone());
+        ours.register(
+            "spans_exported",
+            "Spans that the collector took",
+            self.spans_exported.clone(),
+        );
+        ours.register("spans_dropped", "Spans that were lost", self.spans_dropped.clone());
         ours.register("reloads", "Reloads of the settings", self.reloads.clone());
         ours.register(
             "reload_failing",

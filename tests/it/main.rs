@@ -72,6 +72,7 @@ mod streams;
 mod systemd;
 mod tls;
 mod tokens;
+mod traces;
 mod upstream_bytes;
 mod upstream_health;
 mod withdrawal;

@@ -139,6 +139,16 @@ async fn check_online_tries_each_host_and_keeps_its_token() {
 }
 
 #[tokio::test]
+async fn check_online_leaves_no_folder_in_a_shared_cache() {
+    let rig = Rig::with(Options { live: true, ..Options::default() }).await;
+    std::fs::create_dir(rig.path("shared")).unwrap();
+    let url = format!("file://{}/downloads", rig.path("shared").display());
+    let rig = rig.set("downloads.cache_url", &url);
+    rig.run(&["check", "--online"], "").await.says("downloads.cache_url: works");
+    assert_eq!(rig.files("shared", ""), Vec::<std::path::PathBuf>::new());
+}
+
+#[tokio::test]
 async fn help_has_examples_and_completions_have_the_commands() {
     let rig = Rig::new().await;
     rig.run(&["--help"], "").await.says("Examples:");

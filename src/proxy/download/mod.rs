@@ -80,6 +80,10 @@ impl Downloads {
         }
     }
 
+    pub fn has_a_cache(&self) -> bool {
+        self.cache.is_some()
+    }
+
     pub async fn purge(&self) {
         self.source.links.purge();
         if let Some(cache) = &self.cache {

@@ -76,7 +76,7 @@ impl Source {
                 Lead::Reply(response) => return Ok(response),
             };
             let mut response =
-                self.storage.get(&link.location, &call.request.headers, tries).await?;
+                self.storage.get(&link.location, &call.request.headers, tries, &call.trace).await?;
             call.pay_for(&mut response);
             let status = response.status();
             let served = range::etag(response.headers());

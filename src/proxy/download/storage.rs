@@ -11,8 +11,10 @@ use super::link::location::{Location, is_redirect, unfollowable};
 use crate::config::Origin;
 use crate::net::{Body, Outbound, Pool, SendError, Sent};
 use crate::proxy::headers::{self, CONDITIONS};
+use crate::proxy::spans;
 use crate::proxy::{Failure, Upstream};
 use crate::telemetry::Host;
+use crate::traces::Trace;
 use crate::wme::Kind;
 
 /// Upstream's own redirect is the first.
@@ -46,6 +48,7 @@ impl Storage {
         location: &Location,
         asked: &HeaderMap,
         tries: u32,
+        trace: &Trace,
     ) -> Result<Response<Body>, Failure> {
         let headers = only(asked, &CONDITIONS);
         let mut location = location.clone();
@@ -61,9 +64,10 @@ impl Storage {
                 body: Bytes::new(),
             };
             let sent = Sent::default();
+            let span = spans::begin_call(trace, "storage", &request.method, &location.origin);
             let reply = pin!(persist(&pool, &request, tries));
             let mut response =
-                self.upstream.observe(Host::Storage, Kind::Download, &sent, reply).await?;
+                self.upstream.observe(Host::Storage, Kind::Download, &sent, span, reply).await?;
             if !is_redirect(response.status()) {
                 headers::from_upstream(response.headers_mut());
                 *response.headers_mut() =

@@ -180,13 +180,16 @@ impl Objects for Client {
     }
 
     async fn tidy(&self, folder: &str) {
-        let Some(Folder { root, .. }) = &self.folder else { return };
-        let path = root.join(folder);
+        let Some(path) = self.place_of(folder) else { return };
         let tidy = async move {
             let _ = blocking(move || remove_drafts_and_folder(&path)).await;
             Ok(())
         };
         let _ = self.call(|_| tidy).await;
+    }
+
+    fn place_of(&self, folder: &str) -> Option<PathBuf> {
+        self.folder.as_ref().map(|Folder { root, .. }| root.join(folder))
     }
 }
 

@@ -5,6 +5,7 @@ mod client;
 #[cfg(feature = "bucket")]
 mod transport;
 
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -17,7 +18,7 @@ use super::health::{Health, Messages, Operation};
 use super::{Error, Result};
 use crate::clock::{Time, secs};
 use crate::config::{self, Config};
-use crate::sync::lock;
+use crate::sync::{blocking, lock};
 
 /// For what a reader waits for, and for an object of a block's size.
 const PROMPT: Duration = secs(2);
@@ -72,6 +73,9 @@ trait Objects: Send + Sync {
 
     /// In a file system, removes a folder that has no objects left.
     async fn tidy(&self, folder: &str);
+
+    /// Where a folder is, if in a file system.
+    fn place_of(&self, folder: &str) -> Option<PathBuf>;
 }
 
 impl Bucket {
@@ -163,6 +167,19 @@ impl Bucket {
         }
         let _ = self.get(&name, PROBE_BYTES).await;
         let _ = self.delete(&[name]).await;
+    }
+
+    /// The same, but it leaves no new folder. One that root made would lock the proxy's own user out.
+    pub async fn probe_as_guest(&self) {
+        let place = self.objects.place_of(PROBE).unwrap_or_default();
+        let find = move || {
+            let missing = place.ancestors().take_while(|folder| !folder.exists());
+            Ok(Vec::from_iter(missing.map(Path::to_owned)))
+        };
+        let missing = timeout(PROMPT, blocking(find)).await.ok().and_then(|found| found.ok());
+        self.probe().await;
+        let remove = move || missing.unwrap_or_default().iter().try_for_each(std::fs::remove_dir);
+        let _ = timeout(PROMPT, blocking(remove)).await;
     }
 
     /// Among thousands of requests one will hang, so a second is sent beside one that is late.

@@ -22,6 +22,7 @@ use crate::config::{Api, sha256};
 use crate::net::Body;
 use crate::proxy::send::Call;
 use crate::sync::lock;
+use crate::traces::Trace;
 
 const MAX_FILES: u64 = 4096;
 
@@ -55,6 +56,8 @@ pub struct Slot {
 
 pub struct Link {
     pub location: Location,
+    /// That of the request which bought it. A fill has no one reader, so its spans go there.
+    pub trace: Trace,
     asked: Instant,
     expires_at: Time,
     etag: OnceLock<String>,
