@@ -101,6 +101,10 @@ impl Config {
             warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
         config.warnings.extend(config.uncounted_downloads());
+        let unread = sources.missing_file.as_ref().filter(|file| file.is_file());
+        config.warnings.extend(unread.map(|file| {
+            format!("{} was made after the start, so its changes need a restart.", file.display())
+        }));
         match Traces::read(&sources.env) {
             Ok(traces) => config.traces = traces,
             Err(unusable) => config.warnings.push(unusable.to_string()),

@@ -45,7 +45,8 @@ impl Listing {
 
 impl Reader {
     pub fn new(sources: &Sources) -> Result<Self, Error> {
-        let files = sources.file.iter().map(|path| (path.clone(), Stamp::of(path))).collect();
+        let watched = sources.file.iter().chain(&sources.missing_file);
+        let files = watched.map(|path| (path.clone(), Stamp::of(path))).collect();
         Ok(Self { files, ..Self::of(sources, sources.gather()?) })
     }
 

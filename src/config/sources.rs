@@ -13,6 +13,7 @@ use super::text::read_lossy;
 use super::traces::OTEL_PREFIX;
 use super::{Client, Error, file, parse, read_text, salvage, section_name, sha256};
 
+const USUAL_FILE: &str = "proxy.toml";
 const PREFIX: &str = "WME_PROXY__";
 const ALIASES: [(&str, &str); 4] = [
     ("WME_USERNAME", "account.username"),
@@ -26,6 +27,8 @@ pub(super) const DEFAULT: &str = "default";
 #[derive(Clone, Default)]
 pub struct Sources {
     pub file: Option<PathBuf>,
+    /// Where a file was looked for and not found. One that is made there later needs a restart.
+    pub missing_file: Option<PathBuf>,
     pub env: BTreeMap<String, String>,
     /// Settings that a command fixes itself; `None` unsets one.
     pub overrides: Vec<(&'static str, Option<String>)>,
@@ -65,8 +68,9 @@ impl Sources {
                     .filter(|path| !path.is_empty())
                     .map(PathBuf::from)
             })
-            .or_else(|| Some(PathBuf::from("proxy.toml")).filter(|path| path.exists()));
-        Ok(Self { file, env, ..Self::default() })
+            .or_else(|| Some(PathBuf::from(USUAL_FILE)).filter(|path| path.exists()));
+        let missing_file = file.is_none().then(|| USUAL_FILE.into());
+        Ok(Self { file, missing_file, env, ..Self::default() })
     }
 
     /// Tells apart the processes that share a state folder: two of them cannot run with the same

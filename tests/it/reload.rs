@@ -85,3 +85,19 @@ async fn a_key_that_is_withdrawn_during_the_start_stops_working() {
         proxy.stop().await;
     }
 }
+
+#[tokio::test]
+async fn a_settings_file_that_appears_after_the_start_is_not_silently_ignored() {
+    let mut rig = Rig::new().await;
+    for line in std::fs::read_to_string(rig.path("proxy.toml")).unwrap().lines() {
+        let (key, value) = line.split_once(" = ").unwrap();
+        let variable = format!("WME_PROXY__{}", key.to_uppercase().replace('.', "__"));
+        rig.env.insert(variable, value.trim_matches('"').to_owned());
+    }
+    std::fs::remove_file(rig.path("proxy.toml")).unwrap();
+    let proxy = rig.spawn().await;
+    assert_eq!(proxy.status().await["warnings"], json!([]));
+    rig.run(&["key", "search", "--append", "proxy.toml"], "").await.says("");
+    proxy.until_logged("proxy.toml was made after the start").await;
+    assert_has(proxy.status().await["warnings"].to_string(), "need a restart");
+}
