@@ -20,7 +20,7 @@ const SNAPSHOT = "enwiki_namespace_0";
 const GERMAN = [{ field: "in_language.identifier", value: "de" }];
 
 /** A client whose `statuses` lists every reply that it got, those that it retried too. */
-function connect(demo, apiKey, options = {}) {
+function connect(demo, apiKey) {
   const statuses = [];
   const client = new WikimediaEnterprise({
     baseURL: demo.url,
@@ -31,7 +31,6 @@ function connect(demo, apiKey, options = {}) {
       statuses.push(response.status);
       return response;
     },
-    ...options,
   });
   return Object.assign(client, { statuses });
 }
@@ -52,7 +51,6 @@ async function refused(request, kind, reason) {
   assert.ok(error instanceof kind, error);
   assert.match(error.message, reason);
   assert.match(error.headers.get("proxy-status"), /^wme-proxy;/);
-  return error;
 }
 
 const identifiers = (records) => records.map((record) => record.identifier);
@@ -223,12 +221,10 @@ describe("the demo with clients of its own", () => {
     assert.deepEqual(client.statuses.slice(-2), [429, 200]);
   });
 
-  test("a 429 for a spent budget asks for a minute's wait", async () => {
-    const client = connect(demo, POOR, { maxRetries: 0 });
+  test("a 429 for a spent budget is thrown at once", { timeout: 10_000 }, async () => {
+    const client = connect(demo, POOR);
     await client.articles.retrieve("Earth");
-    const error = await refused(client.articles.retrieve("Mars"), RateLimitError, /budget/);
-    // Less only in the last minute of a month.
-    const wait = Number(error.headers.get("retry-after"));
-    assert.ok(wait > 0 && wait <= 60, `Retry-After is ${wait}`);
+    await refused(client.articles.retrieve("Mars"), RateLimitError, /monthly budget is spent/);
+    assert.deepEqual(client.statuses, [200, 429]);
   });
 });
