@@ -43,6 +43,9 @@ pub fn answer(world: &Arc<World>, request: &Seen) -> Answer {
 
     let lookup = Lookup(request);
     if let Some((series, segments)) = Series::of(api, &segments) {
+        if state.is_missing(rest) {
+            return Err(NOT_FOUND);
+        }
         return exports(&mut state, &lookup, series, segments);
     }
     match (api, &segments[..]) {
@@ -52,9 +55,11 @@ pub fn answer(world: &Arc<World>, request: &Seen) -> Answer {
             spend(&mut state, Some("ondemand").filter(|_| !is_free))?;
             lookup.on_demand(&records)
         }
-        ("wikidata", ["items" | "properties" | "labels", id]) => {
+        ("wikidata", [kind @ ("items" | "properties" | "labels"), id]) => {
             spend(&mut state, Some("ondemand"))?;
-            lookup.on_demand(&[content::entity(id)])
+            let record =
+                Some(content::entity(id)).filter(|_| !state.is_missing(id)).ok_or(NOT_FOUND)?;
+            lookup.one(if *kind == "labels" { &record["entity"]["labels"] } else { &record })
         }
         ("codes" | "languages" | "projects" | "namespaces", []) => {
             lookup.list(&catalog::metadata(api))

@@ -66,7 +66,11 @@ pub struct Refresh {
 }
 
 pub fn answer(state: &mut State, request: &Seen) -> Answer {
-    let body: Value = serde_json::from_slice(&request.body).unwrap_or_default();
+    let form = || {
+        let pairs = form_urlencoded::parse(&request.body);
+        pairs.map(|(name, value)| (name, value.into_owned())).collect()
+    };
+    let body: Value = serde_json::from_slice(&request.body).unwrap_or_else(|_| form());
     let field = |name: &str, least, most| {
         body[name]
             .as_str()

@@ -41,6 +41,10 @@ impl Project {
         Self { identifier: format!("{language}wiki") }
     }
 
+    pub fn wikidata() -> Self {
+        Self::named("wikidatawiki")
+    }
+
     pub fn listed() -> impl Iterator<Item = Self> {
         let wikipedias = LANGUAGES.iter().map(|(code, ..)| Self::wikipedia(code));
         wikipedias.chain(OTHER_PROJECTS.map(Self::named))

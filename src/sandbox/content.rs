@@ -37,8 +37,14 @@ pub fn structured(project: &Project, name: &str, text: &str) -> Value {
 
 /// An item or a property of Wikidata.
 pub fn entity(id: &str) -> Value {
-    let entity = json!({"identifier": id, "type": "item", "labels": {"en": "Simulated entity"}});
-    json!({"identifier": id, "name": id, "date_modified": MODIFIED, "entity": entity})
+    let kind = if id.starts_with('P') { "property" } else { "item" };
+    json!({
+        "name": id,
+        "identifier": number_of(id),
+        "date_modified": MODIFIED,
+        "is_part_of": {"identifier": Project::wikidata().identifier},
+        "entity": {"identifier": id, "type": kind, "labels": {"en": "Simulated entity"}},
+    })
 }
 
 /// Words that depend only on the title.
@@ -52,6 +58,7 @@ pub fn prose(name: &str) -> String {
 fn page(project: &Project, name: &str) -> Value {
     let identifier = number_of(name);
     let editor = json!({"identifier": 1, "name": "Sandbox"});
+    let entity = json!({"identifier": format!("Q{identifier}")});
     let licence = json!({
         "name": "Public domain",
         "identifier": "CC0-1.0",
@@ -66,11 +73,13 @@ fn page(project: &Project, name: &str) -> Value {
         "url": format!("{}/wiki/{identifier}", project.url()),
         "namespace": {"identifier": 0},
         "in_language": {"identifier": project.language()},
+        "main_entity": entity,
+        "additional_entities": [entity],
         "is_part_of": {"identifier": project.identifier},
         "license": [licence],
     })
 }
 
 fn number_of(name: &str) -> u32 {
-    name.bytes().fold(7u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into())) >> 8
+    crc32fast::hash(name.as_bytes()) >> 8
 }

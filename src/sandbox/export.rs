@@ -15,6 +15,9 @@ use super::files::File;
 pub const CHUNKS: u32 = 3;
 /// `MODIFIED`, as an archive has it.
 const MTIME: u64 = 1_767_225_600;
+/// Wikidata's namespaces.
+const ITEMS: u32 = 0;
+const PROPERTIES: u32 = 120;
 
 /// One downloadable set of articles.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +49,7 @@ impl Series {
             is_wikidata,
         };
         match (api, segments) {
+            ("batches", [_, hour, ..]) if hour.parse::<u8>().is_err() => None,
             ("snapshots", ["structured-contents", rest @ ..]) => {
                 Some((Self::StructuredContents, rest))
             }
@@ -59,7 +63,7 @@ impl Series {
 
     pub fn listed(&self) -> Vec<Export> {
         let (projects, namespaces) = match self {
-            _ if self.is_wikidata() => (vec![Project::named("wikidatawiki")], &[0, 120][..]),
+            _ if self.is_wikidata() => (vec![Project::wikidata()], &[ITEMS, PROPERTIES][..]),
             Self::Articles => (Project::listed().collect(), &[0, 14][..]),
             _ => (Project::listed().collect(), &[0][..]),
         };
@@ -81,6 +85,10 @@ impl Series {
 impl Export {
     /// An identifier looks like `enwiki_namespace_0`, but any other names an export too.
     pub fn named(series: Series, identifier: &str) -> Self {
+        if series.is_wikidata() {
+            let namespace = if identifier == "properties" { PROPERTIES } else { ITEMS };
+            return Self { series, project: Project::wikidata(), namespace, chunk: None };
+        }
         let parts = identifier.split_once("_namespace_");
         let parts = parts.and_then(|(project, number)| Some((project, number.parse().ok()?)));
         let (project, namespace) = parts.unwrap_or((identifier, 0));
@@ -135,7 +143,11 @@ impl Export {
     }
 
     fn identifier(&self) -> String {
-        let whole = format!("{}_namespace_{}", self.project.identifier, self.namespace);
+        let whole = match (self.series.is_wikidata(), self.namespace) {
+            (true, PROPERTIES) => "properties".to_owned(),
+            (true, _) => "items".to_owned(),
+            (false, namespace) => format!("{}_namespace_{namespace}", self.project.identifier),
+        };
         self.chunk.map_or(whole.clone(), |number| format!("{whole}_chunk_{number}"))
     }
 
@@ -172,14 +184,13 @@ impl Export {
         };
         let text = content::prose(&name);
         let mut record = match self.series {
+            _ if self.series.is_wikidata() => {
+                let kind = if self.namespace == PROPERTIES { 'P' } else { 'Q' };
+                content::entity(&format!("{kind}{number}"))
+            }
             Series::StructuredContents => content::structured(&self.project, &name, &text),
             _ => content::article_in(&self.project, &name, &text),
         };
-        if self.series.is_wikidata() {
-            let id = format!("{}{number}", if self.namespace == 120 { 'P' } else { 'Q' });
-            record = content::entity(&id);
-            record["identifier"] = number.into();
-        }
         record["namespace"] = json!({"identifier": self.namespace});
         record["version"]["identifier"] = version.into();
         let event = format!("{version}-{number}");

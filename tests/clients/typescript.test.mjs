@@ -134,7 +134,7 @@ describe("the demo as it comes", () => {
     const { items, properties, labels } = as("search").wikidata;
     for (const [resource, id] of [[items, "Q42"], [properties, "P31"], [labels, "Q42"]]) {
       const found = await resource.retrieve(id);
-      assert.match(JSON.stringify(found), new RegExp(`"${id}"`));
+      assert.match(JSON.stringify(found), resource === labels ? /^{"en":/ : new RegExp(`"${id}"`));
       assert.deepEqual(await resource.create(id), found);
     }
   });

@@ -153,3 +153,19 @@ async fn an_odd_name_makes_an_archive_that_is_safe_to_unpack() {
     }
     proxy.get("/v2/snapshots/x/chunks/4294967295/download").await.expect(404);
 }
+
+#[tokio::test]
+async fn wikidata_and_missing_things_are_as_upstream_describes_them() {
+    let rig = Rig::with(Options::default()).await;
+    let proxy = rig.start().await;
+    let properties = proxy.get("/v2/snapshots/wikidata/properties/download").await.expect(200);
+    assert_eq!(unpack(&properties.bytes)[0][0]["entity"]["identifier"], "P1");
+    let item = proxy.get("/v2/wikidata/items/Q42").await.expect(200).json();
+    assert!(item["identifier"].is_u64() && item["entity"]["type"] == "item");
+    assert!(proxy.get("/v2/wikidata/labels/Q42").await.json()["en"].is_string());
+    for path in ["snapshots/Missing", "snapshots/Missing/chunks", "wikidata/items/Missing"] {
+        proxy.get(&format!("/v2/{path}")).await.expect(404);
+    }
+    let form = format!("username={}&password={}", Sandbox::USERNAME, Sandbox::PASSWORD);
+    request("POST", &rig.sandbox.url(Host::Auth), "/v1/login").body(form).await.expect(200);
+}

@@ -87,8 +87,12 @@ fn invent(log: &mut Log, partition: u64, size: usize, time: SystemTime) -> Arc<E
     let language = LANGUAGES[number as usize % LANGUAGES.len()];
     let mut record = content::article(&format!("Simulated edit {number}"), language, size);
     let published = Timestamp::try_from(time).unwrap_or_default().to_string();
-    record["event"] =
-        json!({"identifier": number.to_string(), "type": "update", "date_published": published});
+    record["event"] = json!({
+        "identifier": number.to_string(),
+        "type": "update",
+        "date_created": published,
+        "date_published": published,
+    });
     log.append(partition, Message::Event(record), time)
 }
 
