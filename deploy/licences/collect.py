@@ -32,7 +32,7 @@ C_CODE = {
     "uapi": [],  # Its one C file is its own.
 }
 # Crates that offer Apache-2.0 but are published without a licence file. That licence's text names no holder.
-STANDARD_APACHE = {"uapi"}
+STANDARD_APACHE = {"opentelemetry", "opentelemetry_sdk", "uapi"}
 LICENCE_FILE = re.compile(r"((un)?licen[cs]e|copying|copyright|notice)(?!.*\.rs$)", re.IGNORECASE)
 RULE = "=" * 100
 INTRODUCTION = """\
