@@ -11,11 +11,28 @@ import unittest
 from collections.abc import Iterator
 from shutil import copytree
 
-from chart import BASE, CHART, ENV, ROOT, VALUES, Failed, Tree, dump, examples, folder, load, merged, run, save
+from chart import (
+    BASE,
+    CHART,
+    ENV,
+    ROOT,
+    VALUES,
+    Failed,
+    Tree,
+    dump,
+    examples,
+    folder,
+    in_parallel,
+    load,
+    merged,
+    run,
+    save,
+)
 from kubelet import certificate
 
 NEEDS_A_NODE = re.compile(r"^docker | exec | rollout ")
 INSTALL = "Install with Helm"
+MANY = "replicas: 3, redis: {enabled: true}, persistence: {enabled: false}"
 
 
 def free_ports(count: int) -> list[int]:
@@ -118,9 +135,37 @@ class Cluster(unittest.TestCase):
         self.assertTrue(lines, f"the manual has no commands under {heading}")
         return self.shell("\n".join(line for line in lines if not NEEDS_A_NODE.search(line)))
 
-    def apply(self, values: Tree) -> None:
+    def apply(self, values: Tree, *flags: str) -> None:
         path = save(merged(BASE, values))
-        run("helm", "upgrade", "--install", "wme-proxy", CHART, "-n", "wme-proxy", "-f", path, env=self.env)
+        run("helm", "upgrade", "--install", "wme-proxy", CHART, "-n", "wme-proxy", "-f", path, *flags, env=self.env)
+
+    def refuse(self, *cases: tuple[str, str]) -> None:
+        """Each case is values, and a pattern for what Helm must say about them."""
+
+        def attempt(case: tuple[str, str]) -> str:
+            try:
+                self.apply(load("{" + case[0] + "}"), "--dry-run=server")
+            except Failed as error:
+                return str(error)
+            return "(it was accepted)"
+
+        for (values, pattern), message in zip(cases, in_parallel(attempt, cases), strict=True):
+            with self.subTest(values):
+                self.assertRegex(message, pattern)
+
+    def roll_out(self) -> None:
+        """Reports a ready pod, as a controller would."""
+        status = dict.fromkeys(["replicas", "updatedReplicas", "readyReplicas"], 1)
+        status["observedGeneration"] = self.get("deployment/wme-proxy")["metadata"]["generation"]
+        self.kubectl("patch", "deployment/wme-proxy", "--subresource=status", "-p", json.dumps({"status": status}))
+
+    def egress_policies(self) -> set[str]:
+        """The names of those that restrict the proxy."""
+        return {
+            policy["metadata"]["name"]
+            for policy in self.get("networkpolicies")["items"]
+            if policy["spec"]["podSelector"]["matchLabels"]["app.kubernetes.io/name"] == "wme-proxy"
+        }
 
     def admit(self, deployment: str = "wme-proxy", change: Tree | None = None) -> None:
         """Pod Security judges only pods, and there is no controller to make them."""
@@ -135,17 +180,31 @@ class Cluster(unittest.TestCase):
             self.admit(change={"spec": {"securityContext": {"runAsUser": 0}}})
         claim = self.get("pvc/wme-proxy-state")["metadata"]["uid"]
 
-        with self.assertRaisesRegex(Failed, "there is no Secret absent"):
-            self.apply({"secret": {"name": "absent"}})
-        with self.assertRaisesRegex(Failed, "nothing under the key redis_url"):
-            self.apply(VALUES["replicas"])
+        self.refuse(
+            ("secret: {name: absent}", "there is no Secret absent"),
+            ("redis: {enabled: true}", "nothing under the key redis_url"),
+            ("tls: {adminSecretName: absent}", "there is no Secret absent"),
+            ("tls: {serviceSecretName: wme-proxy}", "nothing under the key tls.crt"),
+            ('bucket: {url: "s3://a", secretName: absent}', "there is no Secret absent"),
+            ("extraEnv: [{name: A, valueFrom: {secretKeyRef: {name: wme-proxy, key: a}}}]", "under the key a,"),
+            (MANY + ", secret: {verify: false}", "leave the state behind.*redis.enabled=true.*abandonState=true"),
+            ("persistence: {enabled: false}", "leave the state behind"),
+            ("persistence: {existingClaim: other}", "leave the state behind"),
+            ("fullnameOverride: other", "leave the state behind.*existingClaim=wme-proxy-state"),
+            ("persistence: {enabled: false, abandonState: true}", "it was accepted"),
+        )
 
         template = self.get("deployment/wme-proxy")["spec"]["template"]
         self.apply(load("settings: {clients: {first: {rate: 5}}}"))
         self.assertIn("rate = 5\n", self.get("configmap/wme-proxy")["data"]["proxy.toml"])
         self.assertEqual(self.get("deployment/wme-proxy")["spec"]["template"], template)
 
+        self.roll_out()
         self.follow("Replicas")
+        # Any other would be the only one, and so cut off upstream, if the chart's were turned off.
+        self.assertEqual(self.egress_policies(), {"wme-proxy"})
+        self.refuse((MANY, "no ready pod"), ("redis: {enabled: false}", "leave the state behind in Redis"))
+        self.roll_out()
         carrying = self.get("deployment/wme-proxy")["spec"]["template"]
         self.assertNotEqual(carrying, template)
         self.assertEqual(carrying["spec"]["volumes"], template["spec"]["volumes"])
@@ -164,10 +223,12 @@ class Cluster(unittest.TestCase):
         )
         left = self.kubectl("get", kinds, "-l", "app.kubernetes.io/instance=wme-proxy", "-o", "name")
         self.assertEqual(left.split(), ["persistentvolumeclaim/wme-proxy-state"])
+        self.refuse((MANY, "leave the state behind"))
         self.apply({})
         self.assertEqual(self.get("pvc/wme-proxy-state")["metadata"]["uid"], claim)
         self.follow("Uninstall")
 
         for heading in ["Kustomize", "The replicas overlay", "The bucket overlay"]:
             self.follow(heading)
+        self.assertIn("wme-proxy-to-redis", self.egress_policies())
         self.admit()

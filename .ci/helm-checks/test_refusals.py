@@ -6,6 +6,7 @@ from chart import Failed, Release, in_parallel, load
 
 MANY = "replicas: 2, redis: {enabled: true}, persistence: {enabled: false}"
 SECRET = "hunter2"
+FORWARDED = 'identity: {enabled: true}, extraEnv: [{name: HTTPS_PROXY, value: "https://a"}'
 
 # The values, and then words of the cause and of the cure.
 CASES = [
@@ -35,7 +36,19 @@ CASES = [
     ('extraEnv: [{name: HTTPS_PROXY, value: "a:3128"}]', "block HTTPS_PROXY", "extraEgress"),
     ('bucket: {url: "s3://a", region: a}, extraEnv: [{name: AWS_REGION, value: b}]', "set twice", "remove"),
     ("prometheusRule: {enabled: true, without: [Down]}", "Down in prometheusRule.without", "WmeProxyDown"),
+    ("resources: {requests: {memory: 2Gi}}", "requests.memory is above its limit of 1536Mi", "limits.memory"),
+    ("resources: {requests: {cpu: 1001m}}", "requests.cpu is above its limit of 1", "limits.cpu"),
+    ("resources: {limits: {memory: 268435455}}", "requests.memory is above"),
+    ("resources: {limits: {memory: 2GB}}", "limits.memory must be a quantity"),
+    ('settings: {issuers: {a: {url: "https://b:8443", audience: c}}}', "block settings.issuers.a.url", "extraEgress"),
+    ('settings: {upstream: {api_url: "http://a"}}', "block settings.upstream.api_url", "extraEgress"),
+    ('identity: {enabled: true, public: true, issuerUrl: "https://a:8443"}', "block identity.issuerUrl"),
+    ("identity: {enabled: true, public: true}", "the API server's own", "identity.issuerUrl"),
+    (FORWARDED + "]", "forward proxy", "NO_PROXY"),
+    (FORWARDED + ", {name: no_proxy, value: uster.local}]", "forward proxy", "NO_PROXY"),
     # Slips of the pen.
+    ("settings: {log: {level: loud}}", "log.level must be", "debug"),
+    ("settings: {log: {level: wme_proxy=loud}}", "log.level must be"),
     ("replica: 2", "replica", "not allowed"),
     ("redis: {enable: true}", "enable", "not allowed"),
     ("networkPolicy: {clients: [{namespace: a}]}", "namespace", "not allowed"),
@@ -60,6 +73,16 @@ CASES = [
     (f'extraEnv: [{{name: HTTPS_PROXY, value: "https://a:{SECRET}@b"}}]', "a secret into", "secretKeyRef"),
 ]
 
+# Each is close to a case above.
+ALLOWED = [
+    "resources: {requests: {memory: 1.5Gi, cpu: 1000m}}",
+    "resources: {requests: {memory: 2e9, cpu: 2}, limits: {memory: 2G, cpu: null}}",
+    'identity: {enabled: true, issuerUrl: "https://a:6443"}',
+    'settings: {issuers: {a: {url: "https://b:8443", audience: c, jwks_file: /d}}}',
+    FORWARDED + ', {name: NO_PROXY, value: "a, *.cluster.local:443"}]',
+    'settings: {log: {level: "WARNING,hyper,wme_proxy::audit=info"}}',
+]
+
 
 def refusal(case: tuple[str, ...]) -> str:
     try:
@@ -70,6 +93,9 @@ def refusal(case: tuple[str, ...]) -> str:
 
 
 class Refusals(unittest.TestCase):
+    def test_what_can_work_is_let_through(self) -> None:
+        in_parallel(Release, [load("{" + values + "}") for values in ALLOWED])
+
     def test_each_names_its_cause_and_no_secret(self) -> None:
         for (values, *words), message in zip(CASES, in_parallel(refusal, CASES), strict=True):
             with self.subTest(values):

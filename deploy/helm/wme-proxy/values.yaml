@@ -15,8 +15,8 @@ image:
 # A Secret that you have made. All of it is mounted at /run/secrets/wme-proxy.
 secret:
   name: ""
-  # Refuses to install or upgrade while the Secret lacks a key that the settings name. Turn this off if
-  # something else makes the Secret later.
+  # Refuses to install or upgrade while a Secret that the pod mounts or reads, or a key of it, is missing.
+  # Turn this off if something else makes one later.
   verify: true
   # Its keys. An empty one is not used.
   keys:
@@ -58,6 +58,8 @@ persistence:
   # The cluster's default if empty.
   storageClass: ""
   existingClaim: ""
+  # Lets a change through that leaves the state behind, on a claim or in Redis. Give it once, with --set.
+  abandonState: false
 
 # A Redis or Valkey that you run. Its URL is in the Secret.
 redis:

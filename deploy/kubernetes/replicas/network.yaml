@@ -1,3 +1,4 @@
+# It adds to base/network.yaml. Alone, it would cut the proxy off from all but Redis.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -12,22 +13,5 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: redis
-      ports:
-        - port: 6379
----
-apiVersion: networking.k8s.io/v1
-kind: NetworkPolicy
-metadata:
-  name: redis
-spec:
-  podSelector:
-    matchLabels:
-      app.kubernetes.io/name: redis
-  policyTypes: [Ingress, Egress]
-  ingress:
-    - from:
-        - podSelector:
-            matchLabels:
-              app.kubernetes.io/name: wme-proxy
       ports:
         - port: 6379

@@ -52,6 +52,15 @@ labels: {{- merge $labels (.labels | default dict) | toYaml | nindent 2 }}
 {{- concat $env .Values.extraEnv | default list | toYaml -}}
 {{- end -}}
 
+{{- define "wme-proxy.resources" -}}
+{{- $memory := ternary "1536Mi" "3Gi" (empty .Values.bucket.url) -}}
+{{- merge (deepCopy (.Values.resources | default dict)) (dict "limits" (dict "memory" $memory)) | toYaml -}}
+{{- end -}}
+
+{{- define "wme-proxy.stateClaim" -}}
+{{- .Values.persistence.existingClaim | default (print (include "wme-proxy.fullname" .) "-state") -}}
+{{- end -}}
+
 {{/* It takes persistence or downloadCache. */}}
 {{- define "wme-proxy.claimSpec" -}}
 accessModes: [ReadWriteOnce]

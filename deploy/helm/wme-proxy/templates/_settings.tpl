@@ -125,7 +125,10 @@ that the other values stand for. Fills .restart with what a running proxy cannot
 {{- if eq .kind "secret" -}}
   {{- fail (printf "settings.%s would put a secret into a ConfigMap; put it in the Secret and set %s_file to /run/secrets/wme-proxy/KEY" $name $name) -}}
 {{- end -}}
+{{- $level := `(off|error|warn|warning|info|debug|trace|[0-5])` -}}
+{{- $directive := printf `([^=,]+=%s|[^=,]*)` $level -}}
 {{- $kinds := dict
+  "filter" (list (printf `(%s,)*(([^=,]+=)?%s|wme_proxy[^=,]*)(,%s)*` $directive $level $directive) "error, warn, info, debug, trace or off, or a filter like wme_proxy::token=debug")
   "text" (list `.+` "text")
   "list" (list `.+` "text, or a list of texts")
   "hashes" (list `[0-9a-f]{64}( *, *[0-9a-f]{64})*` "64 hexadecimal digits, as `wme-proxy key` prints them, or a list of those")
@@ -142,7 +145,7 @@ that the other values stand for. Fills .restart with what a running proxy cannot
 {{- $isList := and (kindIs "slice" .value) (has .kind (list "list" "hashes" "apis")) -}}
 {{- range ternary .value (list .value) $isList -}}
   {{- /* YAML reads 007 as 7 and `off` as false, and rounds a long number. */ -}}
-  {{- if and (has $.kind (list "text" "list" "hashes")) (not (kindIs "string" .)) -}}
+  {{- if and (has $.kind (list "text" "list" "hashes" "filter")) (not (kindIs "string" .)) -}}
     {{- fail (printf "settings.%s must be %s; put it in quotes, or use --set-string" $name (last $kind)) -}}
   {{- end -}}
   {{- if not (regexMatch (printf "^(?i:%s)$" (first $kind)) (ternary (toString .) (toJson .) (kindIs "string" .) | trim)) -}}

@@ -12,9 +12,6 @@
   {{- $annotations = dict "prometheus.io/scrape" "true" "prometheus.io/port" "9090" "prometheus.io/scheme" (lower $scheme) -}}
 {{- end -}}
 {{- $annotations = mergeOverwrite $annotations .Values.podAnnotations (dict "checksum/restart-settings" (toJson $restart | sha256sum)) -}}
-
-{{- $memory := ternary "1536Mi" "3Gi" (empty .Values.bucket.url) -}}
-{{- $resources := merge (deepCopy (.Values.resources | default dict)) (dict "limits" (dict "memory" $memory)) -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "wme-proxy.metadata" (dict "root" .) | nindent 2 }}
@@ -88,7 +85,7 @@ spec:
               sleep:
                 seconds: {{ . }}
           {{- end }}
-          resources: {{- toYaml $resources | nindent 12 }}
+          resources: {{- include "wme-proxy.resources" . | nindent 12 }}
           securityContext: {{- toYaml .Values.securityContext | nindent 12 }}
           {{- /* No subPath: the kubelet would not update such a file. */}}
           volumeMounts:
@@ -122,7 +119,7 @@ spec:
         - name: state
           {{- if .Values.persistence.enabled }}
           persistentVolumeClaim:
-            claimName: {{ .Values.persistence.existingClaim | default (print $name "-state") | quote }}
+            claimName: {{ include "wme-proxy.stateClaim" . | quote }}
           {{- else }}
           emptyDir:
             sizeLimit: {{ ternary "1Mi" "1Gi" .Values.redis.enabled }}
