@@ -5,7 +5,7 @@ use std::time::Duration;
 use base64::prelude::*;
 use serde::Deserialize;
 
-use super::findings::{Obstacle, Trial, fails, holds, obstacle};
+use super::findings::{Obstacle, Trial, fails, fails_mildly, holds, obstacle};
 use super::rows::Name;
 use super::session::Session;
 use crate::clock::{roughly, secs};
@@ -105,7 +105,7 @@ impl<'a> Counter<'a> {
     /// Whether the one request since the last call was counted.
     pub async fn expect_one(&mut self, what: &str) -> Trial {
         match self.rise().await? {
-            0 => fails(format!("{what} was not counted")),
+            0 => fails_mildly(format!("{what} was not counted")),
             1 => holds(format!("{what} was counted")),
             _ => obstacle(BUSY),
         }

@@ -26,6 +26,8 @@ pub enum Verdict {
 pub struct Finding {
     verdict: Verdict,
     evidence: String,
+    /// It does not hold, but by so little, or in such a way, that the row's settings would not help.
+    is_tolerated: bool,
 }
 
 /// Why a trial came to no result.
@@ -51,11 +53,16 @@ pub struct Line {
 }
 
 pub fn holds(evidence: impl Into<String>) -> Trial {
-    Ok(Finding { verdict: Verdict::Holds, evidence: evidence.into() })
+    Ok(Finding { verdict: Verdict::Holds, evidence: evidence.into(), is_tolerated: false })
 }
 
 pub fn fails(evidence: impl Into<String>) -> Trial {
-    Ok(Finding { verdict: Verdict::DoesNotHold, evidence: evidence.into() })
+    Ok(Finding { verdict: Verdict::DoesNotHold, evidence: evidence.into(), is_tolerated: false })
+}
+
+/// It does not hold, and no setting is called for.
+pub fn fails_mildly(evidence: impl Into<String>) -> Trial {
+    fails(evidence).map(|finding| Finding { is_tolerated: true, ..finding })
 }
 
 pub fn obstacle<T>(reason: impl Into<String>) -> Result<T, Obstacle> {
@@ -79,7 +86,11 @@ impl Obstacle {
 
 impl Findings {
     pub fn note(&self, name: Name, trial: Trial) {
-        let untried = |Obstacle(evidence)| Finding { verdict: Verdict::NotTried, evidence };
+        let untried = |Obstacle(evidence)| Finding {
+            verdict: Verdict::NotTried,
+            evidence,
+            is_tolerated: false,
+        };
         lock(&self.0).entry(name).or_default().push(trial.unwrap_or_else(untried));
     }
 
@@ -110,7 +121,10 @@ fn line(row: &Row, findings: &[Finding]) -> Line {
         Kind::Untriable(reason) => line.detail = reason.to_owned(),
         Kind::Triable { harm, settings } if result == Verdict::DoesNotHold => {
             line.consequence = Some(harm);
-            line.safe_settings = settings;
+            let is_serious = |found: &Finding| found.verdict == result && !found.is_tolerated;
+            if findings.iter().any(is_serious) {
+                line.safe_settings = settings;
+            }
         }
         Kind::Triable { .. } => {}
     }

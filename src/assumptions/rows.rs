@@ -71,8 +71,8 @@ pub const ROWS: [Row; 36] = [
     triable(
         Name::Hosts,
         "The realtime host serves the streams, and the API host the rest",
-        "Streams fail.",
-        &["upstream.realtime_url = the host that serves /v2/articles"],
+        "Those streams fail.",
+        &["upstream.realtime_url = the host that serves the streams"],
     ),
     triable(
         Name::TokenLife,
@@ -228,7 +228,7 @@ pub const ROWS: [Row; 36] = [
     triable(
         Name::SeekByTime,
         "A seek to an event's `date_published` finds that event again",
-        "A resume by time may abort, or silently miss events.",
+        "The proxy allows for 10 s of difference. With more, a resume by time may abort or miss events.",
         NO_RESUME,
     ),
     triable(

@@ -1,10 +1,11 @@
 //! What all trials share: the ways to upstream, the findings, and the progress report.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Method, Response, header};
+use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
@@ -21,7 +22,7 @@ const PAUSE: Duration = Duration::from_millis(200);
 pub const REPLY_TIMEOUT: Duration = secs(15);
 /// Enough for the listing of all snapshots.
 const MAX_REPLY: usize = 16 << 20;
-/// No stream is opened after this long.
+/// No request is sent after this long.
 const TIME_LIMIT: Duration = secs(240);
 
 /// What a run needs.
@@ -46,21 +47,29 @@ pub enum Step {
 pub struct Session {
     pub parts: Parts,
     pub findings: Findings,
+    /// Of all the events that any stream has brought.
+    pub highest_partition: AtomicU64,
     began: Instant,
 }
 
 impl Session {
     /// Makes sure that the API host accepts the token.
     pub async fn open(parts: Parts) -> Result<Self, Obstacle> {
-        let session = Self { parts, findings: Findings::default(), began: Instant::now() };
+        let session = Self {
+            parts,
+            findings: Findings::default(),
+            highest_partition: 0.into(),
+            began: Instant::now(),
+        };
         session.announce("the token");
         let token = session.parts.tokens.get().await?;
-        // Two paths, so that one which always refuses does not cost a renewal.
-        if session.refuses("/v2/projects").await? && session.refuses("/v2/languages").await? {
+        let mut status = session.best_status().await?;
+        if status == StatusCode::UNAUTHORIZED {
             session.parts.tokens.replace(&token).await?;
-            if session.refuses("/v2/projects").await? {
-                return obstacle("the API answers 401 even to a new token");
-            }
+            status = session.best_status().await?;
+        }
+        if !status.is_success() {
+            return obstacle(format!("the API answers {} for its metadata", status.as_u16()));
         }
         Ok(session)
     }
@@ -78,8 +87,12 @@ impl Session {
         self.parts.clock.sleep_until(time).await;
     }
 
-    pub fn is_late(&self) -> bool {
-        self.began.elapsed() > TIME_LIMIT
+    /// Whether work that takes this long would end before the time limit.
+    pub fn has_time_for(&self, work: Duration) -> Result<(), Obstacle> {
+        match self.began.elapsed() + work <= TIME_LIMIT {
+            true => Ok(()),
+            false => obstacle("the check ran out of time"),
+        }
     }
 
     /// The API host's whole reply.
@@ -101,6 +114,7 @@ impl Session {
 
     /// The request with the token, once it is its turn.
     pub async fn authorized(&self, request: &Outbound) -> Result<Outbound, Obstacle> {
+        self.has_time_for(Duration::ZERO)?;
         sleep(PAUSE).await;
         let token = self.parts.tokens.get().await?;
         let mut request = request.clone();
@@ -108,9 +122,13 @@ impl Session {
         Ok(request)
     }
 
-    async fn refuses(&self, path: &str) -> Result<bool, Obstacle> {
-        let request = request(Method::GET, &format!("{path}?fields=identifier"))?;
-        Ok(self.ask(&request).await?.status() == 401)
+    /// Of two paths, so that one which always refuses does not cost a renewal.
+    async fn best_status(&self) -> Result<StatusCode, Obstacle> {
+        let ask = async |path| Ok(self.ask(&request(Method::GET, path)?).await?.status());
+        match ask("/v2/projects?fields=identifier").await? {
+            status if status.is_success() => Ok(status),
+            _ => ask("/v2/languages?fields=identifier").await,
+        }
     }
 }
 

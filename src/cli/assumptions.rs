@@ -25,7 +25,7 @@ const VERDICTS: [(Verdict, &str); 3] = [
 pub async fn check(sources: &Sources, as_json: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
     tell(format_args!(
-        "This tries what the proxy assumes against {}. It takes 1 to 5 minutes, and spends:
+        "This tries what the proxy assumes against {}. It takes up to 5 minutes, and spends:
   - at most {LOOKUPS} on-demand lookups, and some listings and HEADs, which have no quota
   - one realtime connection at a time, for events with a few small fields
   - if you agree, 1 chunk download, of which it reads at most {:.0}
@@ -109,7 +109,7 @@ fn print(lines: &[Line]) {
             let Some(consequence) = line.consequence else { continue };
             more(consequence);
             match line.safe_settings {
-                [] => more("No setting is needed."),
+                [] => more("No setting is called for."),
                 settings => more(&format!("Safe with: {}", settings.join(", "))),
             }
         }

@@ -133,6 +133,10 @@ async fn check_streams(rig: &Rig, partitions: [u64; 3]) -> Report {
     }
 }
 
+fn append_odd(rig: &Rig, record: Value) {
+    rig.sandbox.append(Feed::Articles, 2, Message::Event(record), rig.sandbox.now());
+}
+
 async fn streams_that(deviation: Deviation, row: &str, words: &str, setting: Option<&str>) {
     let rig = with_streams().await;
     rig.sandbox.deviate(deviation);
@@ -149,7 +153,7 @@ async fn lookups_and_downloads_hold_at_the_stated_cost_beside_a_running_proxy() 
     let report = check(&rig).await;
     report.confirms(&OTHER_ROWS);
     for row in STREAM_ROWS {
-        assert_eq!(report.detail(row), "the account's plan lacks realtime");
+        assert_has(report.detail(row), "plan lacks realtime, or upstream.realtime_url is wrong");
     }
     let counted = ["ondemand", "snapshot", "chunk"];
     assert_eq!(counted.map(|quota| rig.sandbox.count(&format!("counted.{quota}"))), [3, 0, 1]);
@@ -171,7 +175,7 @@ async fn each_deviation_of_lookups_and_downloads_is_found() {
         (Deviation::FreeDownloads, "download_counts", "the GET was not counted"),
         (Deviation::HeadFindsNothing, "head_finds_files", "answered 404"),
         (Deviation::HeadHasOtherEtag, "head_matches_storage", "ETags differ"),
-        (Deviation::ShortLinks, "link_life", "refused after 55 s"),
+        (Deviation::ShortLinks, "link_life", "it was refused after"),
         (Deviation::CutsAtExpiry, "link_life", "cut when the link ended"),
         (Deviation::ImpatientStorage, "unread_connection", "had been cut"),
         (Deviation::IgnoresRange, "ranges", "did not send the range"),
@@ -180,8 +184,7 @@ async fn each_deviation_of_lookups_and_downloads_is_found() {
     let find = async |(deviation, row, words): (_, _, &str)| {
         let rig = without_streams().await;
         rig.sandbox.deviate(deviation);
-        // The link's age depends on how busy this machine is.
-        check(&rig).await.blames_only(row, words.trim_end_matches("55 s"));
+        check(&rig).await.blames_only(row, words);
         assert!(rig.sandbox.count("counted.ondemand") <= 4);
     };
     join_all(cases.map(find)).await;
@@ -262,8 +265,20 @@ async fn other_use_of_the_account_is_not_taken_for_the_checks_own() {
 }
 
 #[tokio::test]
-async fn streams_hold_on_one_connection_at_a_time() {
+async fn streams_hold_on_one_connection_at_a_time_despite_odd_events_and_a_passing_fault() {
     let rig = with_streams().await;
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Status(503));
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::EndAfter(10));
+    let odd_events = async {
+        loop {
+            append_odd(&rig, json!({"event": {}}));
+            pause(700).await;
+            let lagging =
+                jiff::Timestamp::try_from(rig.sandbox.now() - secs(30)).unwrap().to_string();
+            append_odd(&rig, json!({"name": "Late", "event": {"date_published": lagging}}));
+            pause(700).await;
+        }
+    };
     let mut most = 0;
     let watch = async {
         loop {
@@ -274,6 +289,7 @@ async fn streams_hold_on_one_connection_at_a_time() {
     let report = tokio::select! {
         report = check_streams(&rig, [1, 2, 30]) => report,
         () = watch => unreachable!(),
+        () = odd_events => unreachable!(),
     };
     report.confirms(&STREAM_ROWS);
     assert_has(report.detail("seek_by_time"), "/v2/wikidata");
@@ -285,9 +301,8 @@ async fn streams_hold_on_one_connection_at_a_time() {
 async fn each_way_in_which_a_resume_could_silently_lose_events_is_found() {
     let cases = [
         (Deviation::ExclusiveOffsets, "inclusive_offsets", "left out the event at each offset"),
-        (Deviation::IgnoresOffsets, "resume_parameters", "by offset missed 12 of 12"),
-        (Deviation::IgnoresTimes, "resume_parameters", "by time missed 12 of 12"),
-        (Deviation::LateSeek, "seek_by_time", "missed 3 of 12"),
+        (Deviation::IgnoresOffsets, "resume_parameters", "by offset missed"),
+        (Deviation::IgnoresTimes, "resume_parameters", "by time missed"),
         (Deviation::InterleavedParts, "partitions", "brought"),
         (Deviation::QueryWins, "stream_parameters", "a GET with a query and a body"),
         (Deviation::WholeEvent, "date_field", "other members"),
@@ -297,16 +312,38 @@ async fn each_way_in_which_a_resume_could_silently_lose_events_is_found() {
     };
     let one_more_partition = async {
         let rig = with_streams().await;
-        let report = check_streams(&rig, [1, 2, 50]).await;
-        assert!(report.with("does_not_hold").contains("partitions"));
-        assert_has(report.detail("partitions"), "partition 50");
+        let after_the_first_sample = async {
+            until("a resume", async || rig.sandbox.count("subscriptions") >= 2).await;
+            loop {
+                rig.sandbox.append(
+                    Feed::Wikidata,
+                    50,
+                    Message::Event(json!({"event": {}})),
+                    rig.sandbox.now(),
+                );
+                pause(500).await;
+            }
+        };
+        tokio::select! {
+            report = check_streams(&rig, [1, 2, 30]) => report.blames_only("partitions", "partition 50"),
+            () = after_the_first_sample => unreachable!(),
+        }
     };
-    let short_retention = async {
+    let retention = async |(kept, settings): (u64, Value)| {
         let rig = with_streams().await;
-        rig.sandbox.set_retention(hours(12));
-        check_streams(&rig, [1, 2, 30]).await.blames_only("retention", "11 h ago");
+        rig.sandbox.set_retention(hours(kept));
+        // It is still kept, whatever its date says.
+        append_odd(&rig, json!({"event": {"date_published": "2020-01-01T00:00:00Z"}}));
+        let report = check_streams(&rig, [1, 2, 30]).await;
+        report.blames_only("retention", &format!("{} h ago", kept - 1));
+        assert_eq!(report.0["retention"]["safe_settings"], settings);
     };
-    tokio::join!(join_all(cases.map(find)), one_more_partition, short_retention);
+    tokio::join!(
+        join_all(cases.map(find)),
+        streams_that(Deviation::LateSeek, "seek_by_time", "but none from 10 s earlier", None),
+        one_more_partition,
+        join_all([(12, json!(["streams.resume = false"])), (40, json!([]))].map(retention)),
+    );
 }
 
 #[tokio::test]
@@ -316,7 +353,7 @@ async fn each_deviation_that_harms_sharing_or_heartbeats_is_found() {
     let cases = [
         (Deviation::FormatsDiffer, "same_events", "differed as SSE", no_sharing),
         (Deviation::FirstFilterWins, "same_events", "when swapped", no_sharing),
-        (Deviation::LateBacklog, "backlog", "an old event came after", no_sharing),
+        (Deviation::LateBacklog, "backlog", "s of live ones", no_sharing),
         (Deviation::SlowFilters, "backlog", "a filter took over", no_sharing),
         (Deviation::IgnoresAccept, "stream_formats", "another format", no_heartbeat),
         (Deviation::AllowsNoOrigin, "stream_formats", "not allowed", no_heartbeat),
@@ -380,4 +417,13 @@ async fn without_a_token_nothing_is_tried_and_a_suspension_holds() {
     );
     assert_eq!((rig.renewals(), rig.sandbox.count("requests.api")), ((1, 0), 0));
     assert_eq!(rig.run(&["check", "--json"], "").await.code, 2);
+}
+
+#[tokio::test]
+async fn an_api_that_only_fails_is_a_failure_of_the_check() {
+    let rig = without_streams().await;
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Status(503));
+    let output = rig.run(&["check", "--assumptions"], "y\n").await;
+    assert_eq!((output.code, output.out.as_str()), (1, ""));
+    assert_has(output.err, "nothing could be tried: the API answers 503");
 }

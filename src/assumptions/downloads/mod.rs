@@ -67,23 +67,30 @@ fn borrow<T>(result: &mut Result<T, Obstacle>) -> Result<&mut T, Obstacle> {
 
 /// The download of the largest chunk of the largest snapshot, as some trials need a large file.
 async fn choose_chunk(session: &Session) -> Result<String, Obstacle> {
-    let snapshot = largest(session, "snapshots", "/v2/snapshots").await?;
-    let chunk = largest(session, "chunks", &format!("{snapshot}/chunks")).await?;
-    Ok(format!("{chunk}/download"))
+    for snapshot in largest(session, "snapshots", "/v2/snapshots").await? {
+        if let [chunk, ..] = &largest(session, "chunks", &format!("{snapshot}/chunks")).await?[..] {
+            return Ok(format!("{chunk}/download"));
+        }
+    }
+    obstacle("upstream lists no snapshots with chunks")
 }
 
-async fn largest(session: &Session, what: &str, listing: &str) -> Result<String, Obstacle> {
+/// The paths of the three largest in a listing, the largest first.
+async fn largest(session: &Session, what: &str, listing: &str) -> Result<Vec<String>, Obstacle> {
     let reply = session.ask(&request(Method::GET, listing)?).await?;
-    if reply.status() != 200 {
+    if !matches!(reply.status().as_u16(), 200 | 404) {
         return unexpected(what, reply.status());
     }
-    let records: Vec<Value> = serde_json::from_slice(reply.body()).unwrap_or_default();
+    let mut records: Vec<Value> = serde_json::from_slice(reply.body()).unwrap_or_default();
     let size = |record: &Value| record["size"]["value"].as_f64().unwrap_or_default();
-    let record = records.iter().min_by(|one, other| size(other).total_cmp(&size(one)));
-    match record.and_then(|record| record["identifier"].as_str()) {
-        Some(identifier) => Ok(format!("{listing}/{}", utf8_percent_encode(identifier, SEGMENT))),
-        None => obstacle(format!("upstream lists no {what}")),
-    }
+    records.sort_by(|one, other| size(other).total_cmp(&size(one)));
+    let path = |identifier| format!("{listing}/{}", utf8_percent_encode(identifier, SEGMENT));
+    Ok(records
+        .iter()
+        .filter_map(|record| record["identifier"].as_str())
+        .take(3)
+        .map(path)
+        .collect())
 }
 
 async fn head(session: &Session, path: &str) -> Result<Response<Vec<u8>>, Obstacle> {
@@ -115,6 +122,7 @@ async fn heads_are_free(session: &Session, path: &str, counter: &mut Counter<'_>
 
 /// The one counted GET. It asks for a single byte, in case upstream sends the file itself.
 async fn buy(session: &Session, path: &str) -> Result<Option<Link>, Obstacle> {
+    session.has_time_for(storage::UNREAD)?;
     session.announce("the chunk download");
     let api = &session.parts.api;
     let mut request = session.authorized(&request(Method::GET, path)?).await?;

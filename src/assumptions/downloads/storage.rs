@@ -18,7 +18,7 @@ pub const ROWS: [Name; 4] =
 pub const TRANSFER: u64 = 16 << 20;
 /// How near to a link's end it is tried, and how long after it a transfer goes on.
 const MARGIN: Duration = secs(5);
-const UNREAD: Duration = secs(120);
+pub const UNREAD: Duration = secs(120);
 const READ_TIMEOUT: Duration = secs(45);
 const TOO_SMALL: &str = "the chunk is under 16 MiB, so the network's buffers would hide a cut";
 

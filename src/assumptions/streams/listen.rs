@@ -1,5 +1,6 @@
 //! One connection to the realtime host, read event by event for a limited time.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,7 +20,8 @@ use crate::wme::realtime::Format;
 const MAX_BYTES: usize = 4 << 20;
 
 /// An open stream.
-pub struct Listener {
+pub struct Listener<'a> {
+    session: &'a Session,
     pub headers: HeaderMap,
     body: Body,
     framer: Framer,
@@ -52,16 +54,13 @@ pub fn rfc3339(time: Time) -> String {
     time.timestamp().to_string()
 }
 
-impl Listener {
+impl<'a> Listener<'a> {
     /// It is read for at most `time` from now.
     pub async fn open(
-        session: &Session,
+        session: &'a Session,
         request: &Outbound,
         time: Duration,
     ) -> Result<Self, Closed> {
-        if session.is_late() {
-            return Err(Closed::Failed(Obstacle("the check ran out of time".to_owned())));
-        }
         let request = session.authorized(request).await?;
         let deadline = Instant::now() + time;
         let reply = timeout_at(deadline, session.begin(&session.parts.realtime, &request));
@@ -70,7 +69,7 @@ impl Listener {
             return Err(Closed::Refused(head.status));
         }
         let framer = Framer::new(Format::of_reply(&head.headers), MAX_BYTES);
-        Ok(Self { headers: head.headers, body, framer, deadline, bytes: 0 })
+        Ok(Self { session, headers: head.headers, body, framer, deadline, bytes: 0 })
     }
 
     /// `None` when the time is up. A stream that ends before that proves nothing.
@@ -79,7 +78,10 @@ impl Listener {
             while let Some(bytes) = self.framer.pop().or(obstacle("an event was too large"))? {
                 if let Some(event) = position::Event::parse(self.framer.format, &bytes) {
                     let json = Bytes::copy_from_slice(event.json().trim_ascii());
-                    return Ok(Some(Event { json, position: event.position() }));
+                    let position = event.position();
+                    let partition = position.map_or(0, |position| position.partition);
+                    self.session.highest_partition.fetch_max(partition, Relaxed);
+                    return Ok(Some(Event { json, position }));
                 }
             }
             if Instant::now() >= self.deadline {
@@ -114,6 +116,15 @@ impl Event {
 }
 
 impl Closed {
+    /// Whether it may go better a moment later.
+    pub fn may_pass(&self) -> bool {
+        match self {
+            Self::Refused(status) => status.is_server_error(),
+            Self::Silent => false,
+            Self::Failed(_) => true,
+        }
+    }
+
     /// The status, if upstream refused the request's parameters.
     pub fn rejection(&self) -> Option<u16> {
         let Self::Refused(status) = self else { return None };
@@ -130,6 +141,10 @@ impl From<Obstacle> for Closed {
 impl From<Closed> for Obstacle {
     fn from(closed: Closed) -> Self {
         match closed {
+            // That is also the API host's answer to a stream's path.
+            Closed::Refused(StatusCode::FORBIDDEN) => Self(
+                "the account's plan lacks realtime, or upstream.realtime_url is wrong".to_owned(),
+            ),
             Closed::Refused(status) => Obstacle::of_status("realtime", status),
             Closed::Silent => Self("no event came in time".to_owned()),
             Closed::Failed(obstacle) => obstacle,

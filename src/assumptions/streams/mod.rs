@@ -6,9 +6,11 @@ mod resume;
 mod sample;
 mod shape;
 
+use std::time::Duration;
+
 use http::StatusCode;
 use listen::Closed;
-use sample::{FIELDS, Sample};
+use sample::{FIELDS, Heard, LONG, Sample};
 
 use super::findings::{Obstacle, fails, holds};
 use super::rows::Name;
@@ -17,67 +19,82 @@ use super::session::Session;
 const ARTICLES: &str = "/v2/articles";
 const WIKIDATA: &str = "/v2/wikidata";
 const WIKIDATA_FIELDS: [&str; 2] = ["name", "event.date_published"];
-/// The rows whose trials compare with a sample of live events.
-const SAMPLED: [Name; 8] = [
-    Name::StreamFormats,
-    Name::SameEvents,
-    Name::Backlog,
-    Name::SeekByTime,
-    Name::Partitions,
-    Name::Retention,
-    Name::InclusiveOffsets,
-    Name::ResumeParameters,
-];
+const RESUMES: [Name; 3] = [Name::SeekByTime, Name::InclusiveOffsets, Name::ResumeParameters];
+const SHAPES: [Name; 4] =
+    [Name::StreamFormats, Name::SameEvents, Name::Partitions, Name::Retention];
+const OTHERS: [Name; 5] =
+    [Name::Hosts, Name::Backlog, Name::DateField, Name::StreamParameters, Name::SilentStart];
 
+/// Each group of trials takes a new sample, since a replay is throttled and must catch up with the present.
 pub async fn run(session: &Session) {
     let findings = &session.findings;
     session.announce("live events");
-    let events = match sample::listen(session, ARTICLES, &FIELDS).await {
-        Ok(events) => events,
+    let heard = match sample::listen(session, ARTICLES, &FIELDS, LONG).await {
+        Ok(heard) => heard,
         Err(closed) => return give_up(session, closed),
     };
     findings.note(Name::Hosts, holds("the realtime host served /v2/articles"));
-    match Sample::of(ARTICLES, &FIELDS, events.clone()) {
-        Ok(sample) => compare_with(session, &sample).await,
-        Err(obstacle) => findings.give_up(&SAMPLED, &obstacle),
+    if let Err(obstacle) = resumes(session, &heard).await {
+        findings.give_up(&RESUMES, &obstacle);
+    }
+    session.announce("a resume by time on Wikidata");
+    if let Err(Obstacle(reason)) = wikidata(session).await {
+        let obstacle = Obstacle(format!("on Wikidata, {reason}"));
+        findings.give_up(&[Name::SeekByTime, Name::ResumeParameters], &obstacle);
     }
     session.announce("the ways to ask for a stream");
-    findings.note(Name::DateField, shape::date_field(session, ARTICLES, &events).await);
+    findings.note(Name::DateField, shape::date_field(session, ARTICLES, &heard.events).await);
     findings.note(Name::StreamParameters, shape::parameters(session, ARTICLES).await);
+    if let Err(obstacle) = shapes(session).await {
+        findings.give_up(&SHAPES, &obstacle);
+    }
+    if let Err(obstacle) = backlog(session).await {
+        findings.give_up(&[Name::Backlog], &obstacle);
+    }
+    findings.note(Name::Partitions, shape::partition_count(session));
     findings.note(Name::SilentStart, pace::silence(session, ARTICLES).await);
 }
 
-async fn compare_with(session: &Session, sample: &Sample) {
-    let findings = &session.findings;
+async fn resumes(session: &Session, heard: &Heard) -> Result<(), Obstacle> {
+    let sample = Sample::of(ARTICLES, &FIELDS, heard)?;
     session.announce("a resume by offset");
-    resume::by_offset(session, sample).await;
+    resume::by_offset(session, &sample).await;
     session.announce("a resume by time");
-    resume::by_time(session, sample).await;
-    session.announce("formats, filters and parts");
-    shape::formats(session, sample).await;
-    findings.note(Name::SameEvents, shape::filter_order(session, sample).await);
-    findings.note(Name::Partitions, shape::partitions(session, sample).await);
-    session.announce("a resume by time on Wikidata");
-    wikidata(session).await;
-    session.announce("old events");
-    findings.note(Name::Retention, pace::retention(session, sample).await);
-    pace::backlog(session, sample).await;
+    resume::by_time(session, &sample).await;
+    Ok(())
 }
 
 /// Its stream has no `offsets`, so every resume is by time.
-async fn wikidata(session: &Session) {
-    let events = match sample::listen(session, WIKIDATA, &WIKIDATA_FIELDS).await {
+async fn wikidata(session: &Session) -> Result<(), Obstacle> {
+    let served = |trial| session.findings.note(Name::Hosts, trial);
+    match sample::listen(session, WIKIDATA, &WIKIDATA_FIELDS, LONG).await {
         // Then no reader of this account depends on it.
-        Err(Closed::Refused(StatusCode::FORBIDDEN)) => return,
-        events => events.map_err(Obstacle::from),
-    };
-    match events.and_then(|events| Sample::of(WIKIDATA, &WIKIDATA_FIELDS, events)) {
-        Ok(sample) => resume::by_time(session, &sample).await,
-        Err(Obstacle(reason)) => {
-            let obstacle = Obstacle(format!("on Wikidata, {reason}"));
-            session.findings.give_up(&[Name::SeekByTime, Name::ResumeParameters], &obstacle);
+        Err(Closed::Refused(StatusCode::FORBIDDEN)) => served(holds("the plan lacks /v2/wikidata")),
+        Err(Closed::Refused(StatusCode::NOT_FOUND)) => {
+            served(fails("the realtime host answered 404 for /v2/wikidata"))
         }
+        heard => resume::by_time(session, &Sample::of(WIKIDATA, &WIKIDATA_FIELDS, &heard?)?).await,
     }
+    Ok(())
+}
+
+async fn shapes(session: &Session) -> Result<(), Obstacle> {
+    let findings = &session.findings;
+    session.announce("formats, filters, parts and the oldest events");
+    let sample = Sample::take(session, ARTICLES, &FIELDS, Duration::ZERO).await?;
+    shape::formats(session, &sample).await;
+    findings.note(Name::SameEvents, shape::filter_order(session, &sample).await);
+    findings.note(Name::Partitions, shape::parts(session, &sample).await);
+    findings.note(Name::Retention, pace::retention(session, &sample).await);
+    Ok(())
+}
+
+async fn backlog(session: &Session) -> Result<(), Obstacle> {
+    session.announce("a stream that catches up");
+    let sample = Sample::take(session, ARTICLES, &FIELDS, LONG).await?;
+    session.findings.note(Name::Backlog, pace::old_events_come_first(session, &sample).await);
+    session.findings.note(Name::Backlog, pace::filters_are_fast(session, &sample).await);
+    Ok(())
 }
 
 fn give_up(session: &Session, closed: Closed) {
@@ -88,8 +105,5 @@ fn give_up(session: &Session, closed: Closed) {
     if let Some(status) = closed.rejection() {
         findings.note(Name::DateField, fails(format!("upstream answered {status} to the fields")));
     }
-    let obstacle = closed.into();
-    findings.give_up(&SAMPLED, &obstacle);
-    let others = [Name::Hosts, Name::DateField, Name::StreamParameters, Name::SilentStart];
-    findings.give_up(&others, &obstacle);
+    findings.give_up(&[&RESUMES[..], &SHAPES, &OTHERS].concat(), &closed.into());
 }

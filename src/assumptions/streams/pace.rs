@@ -5,12 +5,11 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::listen::{Closed, Event, Listener, ndjson, rfc3339};
+use super::listen::{Closed, Listener, ndjson, rfc3339};
 use super::sample::Sample;
-use crate::assumptions::findings::{Obstacle, Trial, fails, holds, obstacle};
-use crate::assumptions::rows::Name;
+use crate::assumptions::findings::{Trial, fails, fails_mildly, holds, obstacle};
 use crate::assumptions::session::Session;
-use crate::clock::{Time, roughly, secs};
+use crate::clock::{roughly, secs};
 use crate::wme::realtime::RETENTION;
 use crate::wme::realtime::pace::{COUNTED_PAUSE, FLOW, FRESH, SCAN_SPEED};
 
@@ -22,80 +21,50 @@ const CONNECTING: Duration = secs(2);
 /// Longer than heartbeats are usually apart.
 const SILENCE: Duration = secs(20);
 
-/// A live event, which tells upstream's time.
-struct Present {
-    event: Event,
-    published: Time,
-    came: Instant,
-}
-
-pub async fn backlog(session: &Session, sample: &Sample) {
-    let findings = &session.findings;
-    let present = match Present::read(session, sample).await {
-        Ok(present) => present,
-        Err(obstacle) => return findings.give_up(&[Name::Backlog], &obstacle),
-    };
-    findings.note(Name::Backlog, old_events_come_first(session, sample, &present).await);
-    findings.note(Name::Backlog, filters_are_fast(session, sample, &present).await);
-}
-
-impl Present {
-    async fn read(session: &Session, sample: &Sample) -> Result<Self, Obstacle> {
-        let request = ndjson(sample.path, &json!({"fields": sample.fields}))?;
-        let mut listener = Listener::open(session, &request, secs(15)).await?;
-        while let Some(event) = listener.next().await? {
-            if let Some(published) = event.published().filter(|_| event.value()["name"].is_string())
-            {
-                return Ok(Self { event, published, came: Instant::now() });
-            }
-        }
-        Err(Closed::Silent.into())
-    }
-
-    fn now(&self) -> Time {
-        self.published + self.came.elapsed()
-    }
-}
-
-/// Starts a little in the past, and judges the backlog as a shared stream does.
-async fn old_events_come_first(session: &Session, sample: &Sample, present: &Present) -> Trial {
-    let since = rfc3339(present.published - secs(5));
-    let request = ndjson(sample.path, &json!({"fields": sample.fields, "since": since}))?;
-    let mut listener = Listener::open(session, &request, secs(35)).await?;
-    let mut has_seen_the_past = false;
+/// Replays a fresh sample among the live events, and judges the backlog as a shared stream does.
+pub async fn old_events_come_first(session: &Session, sample: &Sample) -> Trial {
+    let body = json!({"fields": sample.fields, "since": rfc3339(sample.start)});
+    let mut listener = Listener::open(session, &ndjson(sample.path, &body)?, secs(40)).await?;
+    let mut awaited = sample.places();
     // How long only live events have come, and when the last did.
     let mut flow: Option<(Duration, Instant)> = None;
     while let Some(event) = listener.next().await? {
-        let published = event.published().unwrap_or_default();
         let lasted = flow.map(|(lasted, came)| lasted + came.elapsed().min(COUNTED_PAUSE));
-        if published <= present.published {
-            if lasted >= Some(FLOW) {
-                return fails("an old event came after 3 s of live ones");
-            }
-            has_seen_the_past = true;
+        let is_old = event.place().is_some_and(|place| awaited.remove(&place));
+        if is_old && lasted >= Some(FLOW) {
+            return fails("an old event came after 3 s of live ones");
         }
-        let is_live = published > present.published && present.now() - published <= FRESH;
-        flow = is_live.then(|| (lasted.unwrap_or_default(), Instant::now()));
-        if is_live && lasted >= Some(WATCH) {
-            return match has_seen_the_past {
-                true => holds("old events came before the live ones"),
-                false => fails("8 s of live events came, and none of the old ones that were due"),
-            };
+        if awaited.is_empty() {
+            return holds(format!("all {} old events came in time", sample.events.len()));
+        }
+        if lasted >= Some(WATCH) {
+            return fails(format!(
+                "{} old events had not come after 8 s of live ones",
+                awaited.len()
+            ));
+        }
+        if event.published().is_some() {
+            let is_live = sample.is_live(&event, FRESH);
+            flow = is_live.then(|| (lasted.unwrap_or_default(), Instant::now()));
         }
     }
-    obstacle("the stream did not settle on live events in 35 s")
+    obstacle("the stream did not catch up in 40 s")
 }
 
 /// Asks for one title's events of the last minutes, which upstream must pick from all the others.
-async fn filters_are_fast(session: &Session, sample: &Sample, present: &Present) -> Trial {
-    let filter = json!({"field": "name", "value": present.event.value()["name"]});
-    let since = rfc3339(present.published - SCAN);
+pub async fn filters_are_fast(session: &Session, sample: &Sample) -> Trial {
+    let named = sample.events.values().filter(|event| event.value()["name"].is_string());
+    let Some(target) = named.max_by_key(|event| event.published()) else {
+        return obstacle("no event had a name to filter by");
+    };
+    let filter = json!({"field": "name", "value": target.value()["name"]});
+    let since = rfc3339(sample.latest - SCAN);
     let body = json!({"fields": sample.fields, "filters": [filter], "since": since});
     let allowed = SCAN / SCAN_SPEED + CONNECTING;
     let began = Instant::now();
     let find = async {
         let mut listener = Listener::open(session, &ndjson(sample.path, &body)?, allowed).await?;
-        while listener.next().await?.ok_or(Closed::Silent)?.place() != present.event.place() {}
+        while listener.next().await?.ok_or(Closed::Silent)?.place() != target.place() {}
         Ok(())
     };
     match find.await {
@@ -119,18 +88,19 @@ pub async fn retention(session: &Session, sample: &Sample) -> Trial {
         }
         listener => listener?,
     };
+    let mut ages = Vec::new();
     let mut oldest = None;
     while let Some(event) = listener.next().await? {
-        let age = event.published().map(|published| sample.latest - published);
-        oldest = oldest.max(age);
+        ages.extend(event.published().map(|published| sample.latest - published));
+        // Several in a row, as an odd event may be dated long before it was written.
+        oldest = oldest.max(ages.last_chunk::<4>().and_then(|last| last.iter().copied().min()));
         if oldest >= Some(RETENTION - secs(3600)) {
-            return holds("an event of over 47 hours ago was still there");
+            return holds("events of over 47 hours ago were still there");
         }
     }
-    match oldest {
-        Some(age) => fails(format!("the oldest event was from {} ago", roughly(age))),
-        None => Err(Closed::Silent.into()),
-    }
+    let oldest = oldest.ok_or(Closed::Silent)?;
+    let evidence = format!("the oldest events were from {} ago", roughly(oldest));
+    if oldest >= RETENTION / 2 { fails_mildly(evidence) } else { fails(evidence) }
 }
 
 /// Listens under a filter that nothing matches.

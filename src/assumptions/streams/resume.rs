@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::listen::{Closed, Event, ndjson, rfc3339};
 use super::sample::{Replay, Sample};
-use crate::assumptions::findings::{Obstacle, Trial, fails, holds, obstacle};
+use crate::assumptions::findings::{Obstacle, Trial, fails, fails_mildly, holds, obstacle};
 use crate::assumptions::rows::Name;
 use crate::assumptions::session::Session;
 use crate::clock::secs;
@@ -46,7 +46,7 @@ pub async fn by_time(session: &Session, sample: &Sample) {
     let path = sample.path;
     let all = sample.events.len();
     let seek = async |earlier| {
-        let date = |event: &Event| rfc3339(event.published().unwrap_or(sample.earliest) - earlier);
+        let date = |event: &Event| rfc3339(event.published().unwrap_or(sample.start) - earlier);
         let times = sample.firsts().into_iter().map(|(at, (_, event))| (at, date(event)));
         let times = json!(times.collect::<BTreeMap<_, _>>());
         let replay = resume(session, sample, "since_per_partition", times).await?;
@@ -57,7 +57,12 @@ pub async fn by_time(session: &Session, sample: &Sample) {
     let (honoured, exact) = match seek(Duration::ZERO).await {
         Ok(0) => (again(), again()),
         Ok(missed) => match seek(EARLIER).await {
-            Ok(0) => (again(), fails(format!("it missed {missed} of {all} events of {path}"))),
+            Ok(0) => (
+                again(),
+                fails_mildly(format!(
+                    "it missed {missed} of {all} events of {path}, but none from 10 s earlier"
+                )),
+            ),
             Ok(missed) => (
                 fails(format!("a resume by time missed {missed} of {all} events of {path}")),
                 unusable(),

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde_json::json;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::listen::{Closed, Event, Listener, ndjson};
 use crate::assumptions::findings::{Obstacle, obstacle};
@@ -19,7 +19,9 @@ pub type Place = (u64, u64);
 pub const FIELDS: [&str; 4] =
     ["name", "namespace.identifier", "in_language.identifier", "event.date_published"];
 const ENOUGH: usize = 12;
-const MOST: usize = 200;
+/// A sample this long reaches most partitions, and its start is too old to come again by chance.
+pub const LONG: Duration = secs(6);
+const TRIES: u32 = 3;
 const SAMPLE_TIME: Duration = secs(30);
 const REPLAY_TIME: Duration = secs(30);
 /// An event that is no older than this came live.
@@ -32,10 +34,18 @@ pub struct Sample {
     pub path: &'static str,
     pub fields: &'static [&'static str],
     pub events: BTreeMap<Place, Event>,
-    pub earliest: Time,
+    /// By upstream's dates, a little before the first came.
+    pub start: Time,
+    /// The newest date among them.
     pub latest: Time,
     /// When the latest came.
     taken: Instant,
+}
+
+/// Events as they came live, and how long that took.
+pub struct Heard {
+    pub events: Vec<Event>,
+    lasted: Duration,
 }
 
 /// What a replay brought.
@@ -45,42 +55,77 @@ pub struct Replay {
     pub missing: BTreeSet<Place>,
 }
 
-/// Reads until there is enough for a [`Sample`], or an event has no date or position.
-pub async fn listen(session: &Session, path: &str, fields: &[&str]) -> Result<Vec<Event>, Closed> {
+/// Reads for at least `span`, and until there is enough for a [`Sample`]. Many trials rest on that, so a
+/// passing fault gets another try.
+pub async fn listen(
+    session: &Session,
+    path: &str,
+    fields: &[&str],
+    span: Duration,
+) -> Result<Heard, Closed> {
     let request = ndjson(path, &json!({"fields": fields}))?;
-    let mut listener = Listener::open(session, &request, SAMPLE_TIME).await?;
+    let mut outcome = listen_once(session, &request, span).await;
+    for _ in 1..TRIES {
+        if !outcome.as_ref().is_err_and(Closed::may_pass) {
+            break;
+        }
+        sleep(Duration::from_millis(500)).await;
+        outcome = listen_once(session, &request, span).await;
+    }
+    outcome
+}
+
+async fn listen_once(
+    session: &Session,
+    request: &Outbound,
+    span: Duration,
+) -> Result<Heard, Closed> {
+    let mut listener = Listener::open(session, request, SAMPLE_TIME).await?;
+    let began = Instant::now();
     let mut events = Vec::new();
     while let Some(event) = listener.next().await? {
-        let is_usable = event.published().is_some();
         events.push(event);
-        if !is_usable || events.len() >= MOST || (events.len() >= ENOUGH && has_a_pair(&events)) {
+        let is_hopeless = || events.iter().all(|event| event.published().is_none());
+        let is_enough = || began.elapsed() >= span && has_a_pair(&events);
+        if events.len() >= ENOUGH && (is_hopeless() || is_enough()) {
             break;
         }
     }
-    Ok(events)
+    Ok(Heard { events, lasted: began.elapsed() })
 }
 
+/// Whether two events with a date share a partition.
 fn has_a_pair(events: &[Event]) -> bool {
-    let partitions = events.iter().filter_map(|event| Some(event.place()?.0));
-    partitions.collect::<BTreeSet<_>>().len() < events.len()
+    let dated = events.iter().filter(|event| event.published().is_some());
+    let mut partitions = BTreeSet::new();
+    dated.filter_map(Event::place).any(|(partition, _)| !partitions.insert(partition))
 }
 
 impl Sample {
+    pub async fn take(
+        session: &Session,
+        path: &'static str,
+        fields: &'static [&'static str],
+        span: Duration,
+    ) -> Result<Self, Obstacle> {
+        Self::of(path, fields, &listen(session, path, fields, span).await?)
+    }
+
+    /// An odd event without a date is left out.
     pub fn of(
         path: &'static str,
         fields: &'static [&'static str],
-        events: Vec<Event>,
+        heard: &Heard,
     ) -> Result<Self, Obstacle> {
-        let Some(dates) = events.iter().map(Event::published).collect::<Option<BTreeSet<_>>>()
-        else {
-            return obstacle(format!("the events of {path} have no date or position"));
+        let latest = heard.events.iter().filter_map(Event::published).max();
+        let Some(latest) = latest.filter(|_| has_a_pair(&heard.events)) else {
+            return obstacle(format!("{path} brought too few events with a date and a position"));
         };
-        let span = dates.first().zip(dates.last()).filter(|_| has_a_pair(&events));
-        let Some((&earliest, &latest)) = span else {
-            return obstacle(format!("{path} brought too few events in 30 s"));
-        };
-        let events = events.into_iter().filter_map(|event| Some((event.place()?, event))).collect();
-        Ok(Self { path, fields, events, earliest, latest, taken: Instant::now() })
+        let dated = heard.events.iter().filter(|event| event.published().is_some());
+        let events = dated.filter_map(|event| Some((event.place()?, event.clone()))).collect();
+        // Not from the oldest date, as an odd event may be dated long before it came.
+        let start = latest - heard.lasted - secs(2);
+        Ok(Self { path, fields, events, start, latest, taken: Instant::now() })
     }
 
     /// The first event of each partition.
@@ -116,15 +161,17 @@ impl Sample {
                 missing.remove(&(partition, offset));
                 awaited.retain(|place| place.0 != partition || place.1 > offset);
             }
-            live_since = self.is_live(&event).then(|| live_since.unwrap_or_else(Instant::now));
+            live_since =
+                self.is_live(&event, LIVE).then(|| live_since.unwrap_or_else(Instant::now));
             events.push(event);
         }
         Ok(Replay { headers: listener.headers, events, missing })
     }
 
-    /// By upstream's dates, since this machine's clock may be off.
-    fn is_live(&self, event: &Event) -> bool {
+    /// Whether it is new, and no older than `delay`. That goes by upstream's dates, since this machine's
+    /// clock may be off.
+    pub fn is_live(&self, event: &Event, delay: Duration) -> bool {
         let now = self.latest + self.taken.elapsed();
-        event.published().is_some_and(|date| date > self.latest && now - date <= LIVE)
+        event.published().is_some_and(|date| date > self.latest && now - date <= delay)
     }
 }

@@ -1,6 +1,7 @@
 //! Trials of what a request's spelling does to a stream: its fields, filters, parts and format.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::{HeaderValue, Method, header};
@@ -15,7 +16,7 @@ use crate::clock::secs;
 use crate::net::Outbound;
 use crate::wme::realtime::{Format, PARTITIONS_PER_PART, PARTS};
 
-const ONE_EVENT: Duration = secs(15);
+const A_FEW_EVENTS: Duration = secs(15);
 const ONE_PART: Duration = secs(25);
 const ORIGIN: &str = "https://example.org";
 const FORM: &str = "application/x-www-form-urlencoded";
@@ -36,16 +37,16 @@ const SPELLINGS: [Spelling; 5] = [
         method: Method::GET,
         query: "fields=name",
         content_type: None,
-        body: r#"{"fields":["url"]}"#,
-        selects: &["url"],
+        body: r#"{"fields":["identifier"]}"#,
+        selects: &["identifier"],
     },
     Spelling {
         what: "a POST with a query and an untyped body",
         method: Method::POST,
         query: "fields=name",
         content_type: None,
-        body: r#"{"fields":["url"]}"#,
-        selects: &["url"],
+        body: r#"{"fields":["identifier"]}"#,
+        selects: &["identifier"],
     },
     // The query would be refused if it were read.
     Spelling {
@@ -53,23 +54,23 @@ const SPELLINGS: [Spelling; 5] = [
         method: Method::POST,
         query: "parts=99",
         content_type: Some("application/json"),
-        body: r#"{"FIELDS":["url"]}"#,
-        selects: &["url"],
+        body: r#"{"FIELDS":["identifier"]}"#,
+        selects: &["identifier"],
     },
     Spelling {
         what: "a form with a query",
         method: Method::POST,
         query: "fields=name",
         content_type: Some(FORM),
-        body: "fields=url",
-        selects: &["name", "url"],
+        body: "fields=identifier",
+        selects: &["name", "identifier"],
     },
     Spelling {
         what: "JSON that is sent as a form",
         method: Method::POST,
         query: "fields=name",
         content_type: Some(FORM),
-        body: r#"{"fields":["url"]}"#,
+        body: r#"{"fields":["identifier"]}"#,
         selects: &["name"],
     },
 ];
@@ -80,13 +81,16 @@ pub async fn parameters(session: &Session, path: &str) -> Trial {
         let content_type = content_type.map(HeaderValue::from_static);
         request.headers.extend(content_type.map(|value| (header::CONTENT_TYPE, value)));
         request.body = body.into();
-        let event = match first_event(session, &request).await {
+        let selected = match selected_fields(session, &request, selects.len()).await {
             Err(closed) if closed.rejection().is_some() => {
                 return fails(format!("upstream refused {what}"));
             }
-            event => event?.value(),
+            selected => selected?,
         };
-        if !["name", "url"].iter().all(|key| event.get(key).is_some() == selects.contains(key)) {
+        if !["name", "identifier"]
+            .iter()
+            .all(|key| selected.contains(*key) == selects.contains(key))
+        {
             return fails(format!("{what} selected other fields"));
         }
     }
@@ -96,15 +100,18 @@ pub async fn parameters(session: &Session, path: &str) -> Trial {
 /// `events` were asked for with [`FIELDS`].
 pub async fn date_field(session: &Session, path: &str, events: &[Event]) -> Trial {
     let added = ["date_published", "offset", "partition"].map(str::to_owned).into();
-    if events.iter().any(|event| event.published().is_none()) {
-        return fails("an event had no date or no position");
+    if events.is_empty() {
+        return Err(Closed::Silent.into());
     }
-    if events.iter().any(|event| keys(&event.value()["event"]) != added) {
+    if events.iter().all(|event| event.published().is_none()) {
+        return fails("no event had a date and a position");
+    }
+    if events.iter().any(|event| !keys(&event.value()["event"]).is_subset(&added)) {
         return fails("it brought other members of `event` too");
     }
     let [others @ .., _] = FIELDS;
-    let without = first_event(session, &ndjson(path, &json!({"fields": others}))?).await?;
-    let mut expected = keys(&without.value());
+    let without = ndjson(path, &json!({"fields": others}))?;
+    let mut expected = selected_fields(session, &without, others.len()).await?;
     expected.extend(FIELDS.iter().filter_map(|field| field.split('.').next().map(str::to_owned)));
     if events.iter().any(|event| !keys(&event.value()).is_subset(&expected)) {
         return fails("it brought fields outside `event` too");
@@ -112,12 +119,19 @@ pub async fn date_field(session: &Session, path: &str, events: &[Event]) -> Tria
     holds("it brought the date, the partition and the offset")
 }
 
-pub async fn partitions(session: &Session, sample: &Sample) -> Trial {
+/// It comes last, to judge by the events of all trials.
+pub fn partition_count(session: &Session) -> Trial {
+    match session.highest_partition.load(Relaxed) {
+        highest if highest < u64::from(PARTS * PARTITIONS_PER_PART) => {
+            holds(format!("the highest partition was {highest}"))
+        }
+        highest => fails(format!("an event was in partition {highest}")),
+    }
+}
+
+pub async fn parts(session: &Session, sample: &Sample) -> Trial {
     let per_part = u64::from(PARTITIONS_PER_PART);
     let partitions: Vec<_> = sample.events.keys().map(|(partition, _)| *partition).collect();
-    if let Some(beyond) = partitions.iter().find(|at| **at >= u64::from(PARTS) * per_part) {
-        return fails(format!("an event was in partition {beyond}"));
-    }
     let in_part = |part: &u64| partitions.iter().filter(|at| *at / per_part == *part).count();
     let part = (0..PARTS.into()).max_by_key(in_part).unwrap_or_default();
     let request = ndjson(sample.path, &json!({"fields": sample.fields, "parts": [part]}))?;
@@ -130,7 +144,7 @@ pub async fn partitions(session: &Session, sample: &Sample) -> Trial {
             return fails(format!("part {part} brought partition {partition}"));
         }
     }
-    holds(format!("no partition was above 49, and part {part} brought only its own"))
+    holds(format!("part {part} brought only its own five"))
 }
 
 /// Replays the sample as SSE for a web page, with its fields in the opposite order.
@@ -138,7 +152,8 @@ pub async fn formats(session: &Session, sample: &Sample) {
     let findings = &session.findings;
     let replay = async {
         let fields = Vec::from_iter(sample.fields.iter().rev());
-        let mut request = ndjson(sample.path, &json!({"fields": fields, "since": start(sample)}))?;
+        let mut request =
+            ndjson(sample.path, &json!({"fields": fields, "since": rfc3339(sample.start)}))?;
         request.headers.insert(header::ACCEPT, HeaderValue::from_static("text/event-stream"));
         request.headers.insert(header::ORIGIN, HeaderValue::from_static(ORIGIN));
         Ok::<_, Obstacle>(sample.replay(session, &request, sample.places()).await?)
@@ -191,7 +206,8 @@ pub async fn filter_order(session: &Session, sample: &Sample) -> Trial {
     ];
     let mut results = Vec::new();
     for _ in 0..2 {
-        let body = json!({"fields": sample.fields, "filters": filters, "since": start(sample)});
+        let body =
+            json!({"fields": sample.fields, "filters": filters, "since": rfc3339(sample.start)});
         let replay = sample.replay(session, &ndjson(sample.path, &body)?, selected.clone()).await?;
         let has_strays = replay.events.iter().any(|event| key(event) != wanted);
         results.push((replay.missing, has_strays));
@@ -204,22 +220,23 @@ pub async fn filter_order(session: &Session, sample: &Sample) -> Trial {
     }
 }
 
-/// The first event that has any field.
-async fn first_event(session: &Session, request: &Outbound) -> Result<Event, Closed> {
-    let mut listener = Listener::open(session, request, ONE_EVENT).await?;
-    loop {
-        match listener.next().await? {
-            Some(event) if keys(&event.value()).is_empty() => {}
-            event => return event.ok_or(Closed::Silent),
+/// The keys in a stream's first events. One event may lack a field, so it reads on until it has `expected`.
+async fn selected_fields(
+    session: &Session,
+    request: &Outbound,
+    expected: usize,
+) -> Result<BTreeSet<String>, Closed> {
+    let mut listener = Listener::open(session, request, A_FEW_EVENTS).await?;
+    let mut seen = BTreeSet::new();
+    for _ in 0..20 {
+        seen.extend(keys(&listener.next().await?.ok_or(Closed::Silent)?.value()));
+        if seen.len() >= expected {
+            break;
         }
     }
+    Ok(seen)
 }
 
 fn keys(object: &Value) -> BTreeSet<String> {
     object.as_object().into_iter().flat_map(|members| members.keys().cloned()).collect()
-}
-
-/// A little early, so that these trials do not rest on an exact seek.
-fn start(sample: &Sample) -> String {
-    rfc3339(sample.earliest - secs(1))
 }

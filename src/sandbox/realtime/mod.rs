@@ -70,11 +70,11 @@ pub fn publish(world: &World, feed: Feed, partition: u64, size: usize) -> Bytes 
     }
 }
 
-/// An event for each half hour of the last two days, and one for each second of the last minutes.
+/// An event for each five minutes of the last two days, and one for each second of the last minutes.
 pub fn invent_history(world: &World) {
     let mut state = world.state();
     let now = state.now();
-    let sparse = (1..96).rev().map(|halves| halves * 1800);
+    let sparse = (1..576).rev().map(|steps| steps * 300);
     for (turn, age) in sparse.chain((1..=150).rev()).enumerate() {
         for log in &mut state.logs {
             invent(log, turn as u64 % PARTITIONS, 600, now - Duration::from_secs(age));

@@ -30,8 +30,8 @@ pub struct Subscription {
     remaining: Option<u32>,
     last_sent: SystemTime,
     is_interleaved: bool,
-    /// Offsets at which the partitions start over, and when.
-    backlog: Option<(SystemTime, BTreeMap<u64, u64>)>,
+    /// Until then, partition 1 is not read.
+    held_until: Option<SystemTime>,
 }
 
 impl Subscription {
@@ -74,14 +74,11 @@ impl Subscription {
             };
             offsets.insert(partition, start);
         }
-        let backlog = holds_back.then(|| (now + Duration::from_secs(5), offsets.clone()));
-        if holds_back {
-            offsets.iter_mut().for_each(|(partition, offset)| *offset = log.end(*partition));
-        }
+        let held_until = holds_back.then(|| now + Duration::from_secs(20));
         let repeats = (0..parts.len()).any(|at| parts[..at].contains(&parts[at]));
         let remaining = repeats.then_some(0);
         let last_sent = SystemTime::UNIX_EPOCH;
-        Ok(Self { feed, view, parts, offsets, remaining, last_sent, is_interleaved, backlog })
+        Ok(Self { feed, view, parts, offsets, remaining, last_sent, is_interleaved, held_until })
     }
 
     /// The next event's JSON; `None` when the reader has failed.
@@ -121,12 +118,12 @@ impl Subscription {
 
     fn take(&mut self, state: &mut State) -> Option<Arc<Entry>> {
         let now = state.now();
-        if let Some((_, offsets)) = self.backlog.take_if(|(due, _)| now >= *due) {
-            self.offsets = offsets;
-        }
         let log = &mut state.logs[self.feed as usize];
         log.expire(now);
-        let waiting = self.waiting(log);
+        let mut waiting = self.waiting(log);
+        if self.held_until > Some(now) {
+            waiting.retain(|(partition, _)| *partition != 1);
+        }
         let (partition, entry) = match &mut state.shuffle {
             Some(rng) => rng.choice(waiting),
             None => waiting.into_iter().min_by_key(|(_, entry)| entry.number),
