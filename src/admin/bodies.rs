@@ -18,7 +18,9 @@ use crate::net::read_request;
 use crate::proxy::Failure;
 use crate::token::Flow;
 
-const MAX_BODY: u64 = 64 << 10;
+/// A token may have 8,192 characters, and JSON may take 12 bytes for one. Even one that is far too long is
+/// refused by its field's name.
+const MAX_BODY: u64 = 1 << 20;
 const PASSWORD: RangeInclusive<usize> = 1..=255;
 const NEW_PASSWORD: RangeInclusive<usize> = 6..=255;
 

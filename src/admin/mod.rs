@@ -102,7 +102,7 @@ impl Admin {
 
     fn warn_of(&self, config: &Config) {
         let closed = self.parts.clients.is_closed().then(|| NO_CLIENT.to_owned());
-        let warnings: Vec<_> = config.warnings.iter().cloned().chain(closed).collect();
+        let warnings: Vec<_> = config.warnings().into_iter().chain(closed).collect();
         let old = self.warnings.swap(Arc::new(warnings.clone()));
         for warning in warnings.iter().filter(|warning| !old.contains(warning)) {
             warn!(warning, "the settings need attention");

@@ -62,7 +62,8 @@ impl Reloader {
         let store = self.running.store.clone();
         let lookups = self.running.parts.sharing.cache.clone();
         let load = move || {
-            let new = Config::read(&sources)?;
+            let mut new = Config::read(&sources)?;
+            new.traces = old.traces.clone();
             // It only reads the settings. They must be sound before the first of them is applied.
             CacheRedis::open(&new)?;
             if store.is_remote() {
@@ -113,7 +114,7 @@ impl Reloader {
         let Running { config, store, parts, admin, service_port, admin_port } = &*self.running;
         let old = config.load_full();
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
-        if changed.is_empty() && old.warnings == new.warnings && !always {
+        if changed.is_empty() && old.warnings() == new.warnings() && !always {
             // For its files' stamps.
             config.store(Arc::new(new));
             return false;

@@ -33,10 +33,10 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     for line in upstream.egress.describe(&upstream.origins()) {
         say(format_args!("# {line}"));
     }
-    if let Some(traces) = &config.traces {
+    if let Ok(Some(traces)) = &config.traces {
         say(format_args!("# Traces go to {}.", traces.origin));
     }
-    for warning in &config.warnings {
+    for warning in config.warnings() {
         say(format_args!("# Warning: {warning}"));
     }
     if !online {
@@ -73,7 +73,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     for issuer in &config.issuers {
         results.push((format!("issuers.{}", issuer.name), keys_of(issuer, &config).await));
     }
-    if let Some(traces) = &config.traces {
+    if let Ok(Some(traces)) = &config.traces {
         results.push(("traces".to_owned(), collector_of(traces, &config).await));
     }
     for (what, result) in &results {
@@ -127,7 +127,7 @@ async fn collector_of(traces: &Traces, config: &Config) -> Result<&'static str, 
     let collector = Collector::new(traces, &config.upstream.egress);
     let sent =
         collector.map_err(|error| Miss::Failed(error.to_string()))?.send(&Bytes::new()).await;
-    sent.map(|()| "the collector answers").map_err(|error| Miss::Failed(error.to_string()))
+    sent.map(|_| "the collector answers").map_err(|error| Miss::Failed(error.to_string()))
 }
 
 /// Neither path counts against a quota.

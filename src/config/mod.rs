@@ -61,10 +61,10 @@ pub struct Config {
     pub streams: Streams,
     pub state: State,
     pub log: Log,
-    pub traces: Option<Traces>,
+    /// Only the start uses them, so a reload keeps the first.
+    pub traces: Result<Option<Traces>, traces::Unusable>,
     pub listing: Listing,
-    /// What is allowed, but probably not meant.
-    pub warnings: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl Config {
@@ -96,7 +96,7 @@ impl Config {
             account: Account::read(&mut reader)?,
             admin,
             issuers,
-            traces: None,
+            traces: Traces::read(&sources.env),
             listing: reader.into_listing(),
             warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
@@ -105,11 +105,13 @@ impl Config {
         config.warnings.extend(unread.map(|file| {
             format!("{} was made after the start, so its changes need a restart.", file.display())
         }));
-        match Traces::read(&sources.env) {
-            Ok(traces) => config.traces = traces,
-            Err(unusable) => config.warnings.push(unusable.to_string()),
-        }
         Ok(config)
+    }
+
+    /// What is allowed, but probably not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let tracing = self.traces.as_ref().err().map(ToString::to_string);
+        self.warnings.iter().cloned().chain(tracing).collect()
     }
 
     /// Each account has its own files, keys and objects, so changing the username or the auth URL

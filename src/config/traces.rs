@@ -18,6 +18,7 @@ use super::{Origin, read_text};
 
 pub const OTEL_PREFIX: &str = "OTEL_";
 const GRPC_PATH: &str = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";
+const PAIRS: &str = "must be up to 64 pairs like name=value, with commas between them";
 const MAX_QUEUE: u64 = 1 << 20;
 
 /// Where spans go, and which. It has no `Debug`, as the headers and the path may hold a key.
@@ -30,6 +31,10 @@ pub struct Traces {
     pub roots: Vec<CertificateDer<'static>>,
     pub timeout: Duration,
     pub sampling: Sampling,
+    /// Whether a caller's `traceparent` is read.
+    pub propagates: bool,
+    /// What the spans say of this process. Later ones win.
+    pub resource: Vec<(String, String)>,
     /// The longest that a span waits for others to share its request.
     pub delay: Duration,
     pub queue_size: usize,
@@ -51,7 +56,7 @@ pub struct Sampling {
 }
 
 /// Names the variable and the cure, and never its value.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("Tracing is off, because {variable} {rule}.")]
 pub struct Unusable {
     variable: String,
@@ -88,6 +93,8 @@ impl Traces {
             roots: variables.otlp("CERTIFICATE", certificates)?.unwrap_or_default(),
             timeout: timeout.unwrap_or(Duration::from_secs(10)),
             sampling: variables.sampling()?,
+            propagates: variables.get("OTEL_PROPAGATORS", has_trace_context)?.unwrap_or(true),
+            resource: variables.resource()?,
             delay: variables
                 .get("OTEL_BSP_SCHEDULE_DELAY", millis)?
                 .unwrap_or(Duration::from_secs(5)),
@@ -149,6 +156,13 @@ impl Variables<'_> {
         split().ok_or(Unusable { variable, rule })
     }
 
+    fn resource(&self) -> Result<Vec<(String, String)>, Unusable> {
+        let mut attributes = self.get("OTEL_RESOURCE_ATTRIBUTES", pairs)?.unwrap_or_default();
+        let name = self.text("OTEL_SERVICE_NAME");
+        attributes.extend(name.map(|name| ("service.name".to_owned(), name.to_owned())));
+        Ok(attributes)
+    }
+
     fn sampling(&self) -> Result<Sampling, Unusable> {
         let parse = |text: &str| {
             let text = text.to_lowercase();
@@ -202,18 +216,24 @@ fn ratio(text: &str) -> Parsed<f64> {
     ratio.ok_or("must be a number from 0 to 1")
 }
 
+fn has_trace_context(text: &str) -> Parsed<bool> {
+    Ok(text.split(',').any(|name| name.trim().eq_ignore_ascii_case("tracecontext")))
+}
+
+fn pairs(text: &str) -> Parsed<Vec<(String, String)>> {
+    let decode = |text: &str| percent_decode_str(text.trim()).decode_utf8_lossy().into_owned();
+    let pair = |text: &str| text.split_once('=').map(|(name, value)| (decode(name), decode(value)));
+    let pairs = text.split(',').filter(|text| !text.trim().is_empty()).map(pair);
+    pairs.collect::<Option<Vec<_>>>().filter(|pairs| pairs.len() <= 64).ok_or(PAIRS)
+}
+
 fn headers(text: &str) -> Parsed<HeaderMap> {
-    let header = |pair: &str| {
-        let (name, value) = pair.split_once('=')?;
-        let value: Vec<_> = percent_decode_str(value.trim()).collect();
-        let mut value = HeaderValue::from_bytes(&value).ok()?;
+    let header = |(name, value): (String, String)| {
+        let mut value = HeaderValue::try_from(value).ok()?;
         value.set_sensitive(true);
-        Some((HeaderName::try_from(name.trim()).ok()?, value))
+        Some((HeaderName::try_from(name).ok()?, value))
     };
-    let pairs: Vec<_> = text.split(',').filter(|pair| !pair.trim().is_empty()).collect();
-    let headers = Some(pairs).filter(|pairs| pairs.len() <= 64);
-    let headers = headers.and_then(|pairs| pairs.into_iter().map(header).collect());
-    headers.ok_or("must be up to 64 pairs like name=value, with commas between them")
+    pairs(text)?.into_iter().map(header).collect::<Option<_>>().ok_or(PAIRS)
 }
 
 fn certificates(path: &str) -> Parsed<Vec<CertificateDer<'static>>> {

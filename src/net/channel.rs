@@ -1,8 +1,7 @@
-//! One outgoing HTTP/2 connection, for calls that are made one at a time and answered in headers.
+//! One outgoing HTTP/2 connection, for calls that are made one at a time and have small answers.
 
 use bytes::Bytes;
-use http::Uri;
-use http::response::Parts;
+use http::{Response, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -31,8 +30,8 @@ impl Channel {
         Self { origin, connector, open: None }
     }
 
-    /// The reply's head, with its trailers among the headers.
-    pub async fn call(&mut self, request: &Outbound) -> Result<Parts, SendError> {
+    /// The whole reply, with its trailers among the headers.
+    pub async fn call(&mut self, request: &Outbound) -> Result<Response<Bytes>, SendError> {
         // Taken, so that a call which is given up leaves no dead connection behind.
         let mut open = match self.open.take().filter(|open| !open.sender.is_closed()) {
             Some(open) => open,
@@ -47,7 +46,7 @@ impl Channel {
         let body = body.map_err(|error| SendError::Unread(root_cause(&*error)))?;
         head.headers.extend(body.trailers().cloned().unwrap_or_default());
         self.open = Some(open);
-        Ok(head)
+        Ok(Response::from_parts(head, body.to_bytes()))
     }
 
     async fn connect(&self) -> Result<Open, SendError> {

@@ -34,7 +34,7 @@ impl Connector {
         let exchange = async {
             let (head, body) = driver.exchange(request, None).await?.into_parts();
             let body = Body::Upstream(Reply::new(body, driver, None));
-            Ok(Response::from_parts(head, read(body, allowance.bytes).await?))
+            Ok(Response::from_parts(head, read_reply(body, allowance.bytes).await?))
         };
         tokio::time::timeout(allowance.time, exchange).await.map_err(|_| SendError::Timeout)?
     }
@@ -48,7 +48,7 @@ fn authorization(token: &str) -> Result<HeaderValue, SendError> {
     Ok(value)
 }
 
-async fn read(mut body: Body, limit: usize) -> Result<Vec<u8>, SendError> {
+pub async fn read_reply(mut body: Body, limit: usize) -> Result<Vec<u8>, SendError> {
     let mut bytes = Vec::new();
     while let Some(chunk) = body.chunk().await.map_err(|cut| SendError::Unread(cut.to_string()))? {
         bytes.extend_from_slice(&chunk);

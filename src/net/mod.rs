@@ -34,7 +34,7 @@ pub use body::{Body, Cut, read_request};
 pub use caller::Peer;
 pub use channel::Channel;
 pub use connect::Connector;
-pub use fetch::Allowance;
+pub use fetch::{Allowance, read_reply};
 pub use outbound::{Outbound, SendError, Sent};
 pub use outflow::Outflow;
 pub use pool::{Pool, Timeouts};

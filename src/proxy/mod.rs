@@ -58,6 +58,7 @@ pub struct Proxy {
     streams: Streams,
     /// Counts the requests that have no client or no API.
     unattributed: Series,
+    scheme: &'static str,
     max_requests: u32,
     max_body: AtomicU64,
     drop_headers: ArcSwap<HeaderNames>,
@@ -174,6 +175,7 @@ impl Proxy {
             purged_at: tokio::sync::Mutex::new(*upstream.tokens.purges().borrow()),
             clients,
             upstream,
+            scheme: if config.server.listener.identity.is_some() { "https" } else { "http" },
             max_requests,
             max_body: AtomicU64::default(),
             drop_headers: ArcSwap::default(),

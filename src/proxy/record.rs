@@ -114,11 +114,13 @@ impl Record {
         }
     }
 
-    fn describe_span(&mut self, status: u16) {
+    fn describe_span(&mut self, status: u16, unfinished: bool) {
         let span = &mut self.span;
         let method = spans::method_name(&self.method);
         let api = self.notes.api().map(Api::name);
-        span.rename(api.map_or(method.to_owned(), |api| format!("{method} {api}")));
+        let verb = if method == spans::OTHER_METHOD { "HTTP" } else { method };
+        span.rename(api.map_or(verb.to_owned(), |api| format!("{verb} {api}")));
+        span.set("url.scheme", self.proxy.scheme);
         span.set("http.request.method", method);
         span.set("url.path", loggable(self.uri.path()).to_owned());
         span.set("http.response.body.size", self.sent.cast_signed());
@@ -134,6 +136,12 @@ impl Record {
         }
         if self.aborted {
             span.fail("aborted");
+        } else if unfinished {
+            // A caller may leave at any time, but a shutdown that cuts a reply is our failure.
+            span.set("wme_proxy.unfinished", true);
+            if *self.proxy.draining.borrow() {
+                span.fail("shutdown");
+            }
         }
         let status = StatusCode::from_u16(status).unwrap_or_default();
         spans::set_status(span, status, StatusCode::INTERNAL_SERVER_ERROR);
@@ -154,7 +162,7 @@ impl Drop for Record {
         let (status, latency) =
             self.replied.unwrap_or_else(|| (CALLER_LEFT, self.started.elapsed()));
         if self.span.is_recording() {
-            self.describe_span(status);
+            self.describe_span(status, unfinished);
         }
         let api = self.notes.api();
         let series = match self.notes.account() {

@@ -8,10 +8,12 @@ use crate::config::Origin;
 use crate::net::{Body, SendError};
 use crate::traces::{Span, Trace};
 
+pub const OTHER_METHOD: &str = "_OTHER";
+
 /// A caller can invent methods, and a span's name must be one of a few.
 pub fn method_name(method: &Method) -> &'static str {
     let known = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"];
-    known.into_iter().find(|name| method == *name).unwrap_or("_OTHER")
+    known.into_iter().find(|name| method == *name).unwrap_or(OTHER_METHOD)
 }
 
 /// It lasts until the reply's headers. Its path is the request's, or a presigned link.

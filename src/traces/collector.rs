@@ -2,15 +2,23 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
+use http::response::Parts;
 use http::{HeaderValue, Method, StatusCode, header};
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse;
+use prost::Message;
 use tokio::time::timeout;
 
+use crate::clock::secs;
 use crate::config::{Egress, Origin, Protocol, Traces};
-use crate::net::{Channel, Connector, Outbound, Pool, SendError, Timeouts, tls};
+use crate::net::{Channel, Connector, Outbound, Pool, SendError, Timeouts, read_reply, tls};
 
 const AGENT: &str = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
+const FRAME_HEAD: usize = 5;
+const MAX_REPLY: usize = 64 << 10;
+const MAX_RETRY_AFTER: Duration = secs(60);
 const PORTS: &str = "check the endpoint and OTEL_EXPORTER_OTLP_PROTOCOL: port 4318 is usually for \
     http/protobuf, and 4317 for grpc";
 
@@ -33,10 +41,14 @@ pub enum Error {
     Silent(Origin),
     #[error("{0} answered {1}; check the endpoint and OTEL_EXPORTER_OTLP_HEADERS")]
     Status(Origin, StatusCode),
+    #[error("{0} answered {1}, so it is overloaded or down")]
+    Busy(Origin, StatusCode, Option<Duration>),
+    #[error("{0} answered with a web page; check the endpoint and OTEL_EXPORTER_OTLP_HEADERS")]
+    Page(Origin),
     #[error(
         "{0} answered with the gRPC status {1}; check the endpoint and OTEL_EXPORTER_OTLP_HEADERS"
     )]
-    GrpcStatus(Origin, u8),
+    GrpcStatus(Origin, u64),
 }
 
 impl Collector {
@@ -61,13 +73,14 @@ impl Collector {
         Ok(Self { settings: settings.clone(), transport })
     }
 
-    /// `message` is an `ExportTraceServiceRequest`. No bytes at all are one with no spans.
-    pub async fn send(&mut self, message: &Bytes) -> Result<(), Error> {
+    /// `message` is an `ExportTraceServiceRequest`. No bytes at all are one with no spans. Returns how
+    /// many spans the collector rejected.
+    pub async fn send(&mut self, message: &Bytes) -> Result<u64, Error> {
         let outcome = timeout(self.settings.timeout, self.exchange(message)).await;
         outcome.unwrap_or_else(|_| Err(Error::Silent(self.settings.origin.clone())))
     }
 
-    async fn exchange(&mut self, message: &Bytes) -> Result<(), Error> {
+    async fn exchange(&mut self, message: &Bytes) -> Result<u64, Error> {
         let origin = || self.settings.origin.clone();
         let unreachable = |error| Error::Unreachable(origin(), error);
         let mut request = Outbound::new(Method::POST, self.settings.path.clone());
@@ -78,28 +91,20 @@ impl Collector {
             Transport::Http(pool) => {
                 set(header::CONTENT_TYPE, "application/x-protobuf");
                 request.body = message.clone();
-                let (head, body) =
-                    pool.send(&request, None).await.map_err(unreachable)?.into_parts();
-                body.discard().await;
-                if head.status.is_success() {
-                    Ok(())
-                } else {
-                    Err(Error::Status(origin(), head.status))
-                }
+                let reply = pool.send(&request, None).await.map_err(unreachable)?;
+                let (head, body) = reply.into_parts();
+                let body = read_reply(body, MAX_REPLY).await.unwrap_or_default();
+                judge(&head, origin()).map(|()| rejected(&body))
             }
             Transport::Grpc(channel) => {
                 set(header::CONTENT_TYPE, "application/grpc");
                 set(header::TE, "trailers");
                 request.body = framed(message);
-                let reply = channel.call(&request).await.map_err(unreachable)?;
-                let code = reply
-                    .headers
-                    .get("grpc-status")
-                    .and_then(|code| code.to_str().ok()?.parse().ok());
-                match code {
-                    Some(0) => Ok(()),
+                let (head, body) = channel.call(&request).await.map_err(unreachable)?.into_parts();
+                match number(&head, "grpc-status") {
+                    Some(0) => Ok(rejected(body.get(FRAME_HEAD..).unwrap_or_default())),
                     Some(code) => Err(Error::GrpcStatus(origin(), code)),
-                    None => Err(Error::Status(origin(), reply.status)),
+                    None => judge(&head, origin()).and(Err(Error::Status(origin(), head.status))),
                 }
             }
         }
@@ -111,17 +116,47 @@ impl Error {
     pub fn may_pass(&self) -> bool {
         match self {
             Self::Unreachable(_, error) => !matches!(error, SendError::Misconfigured(_)),
-            Self::Silent(_) => true,
-            Self::Status(_, status) => matches!(status.as_u16(), 429 | 502..=504),
+            Self::Silent(_) | Self::Busy(..) => true,
+            Self::Status(..) | Self::Page(_) => false,
             // Cancelled, deadline exceeded, aborted, out of range, unavailable and data loss.
             Self::GrpcStatus(_, code) => matches!(code, 1 | 4 | 10 | 11 | 14 | 15),
         }
     }
+
+    /// How long the collector has asked to be left alone.
+    pub fn retry_after(&self) -> Option<Duration> {
+        let Self::Busy(_, _, wait) = self else { return None };
+        wait.map(|wait| wait.min(MAX_RETRY_AFTER))
+    }
+}
+
+fn judge(head: &Parts, origin: Origin) -> Result<(), Error> {
+    let content_type = head.headers.get(header::CONTENT_TYPE);
+    let is_a_page = content_type.is_some_and(|text| text.as_bytes().starts_with(b"text/html"));
+    match head.status.as_u16() {
+        200..300 if is_a_page => Err(Error::Page(origin)),
+        200..300 => Ok(()),
+        429 | 502..=504 => {
+            Err(Error::Busy(origin, head.status, number(head, "retry-after").map(secs)))
+        }
+        _ => Err(Error::Status(origin, head.status)),
+    }
+}
+
+fn number(head: &Parts, name: &str) -> Option<u64> {
+    head.headers.get(name)?.to_str().ok()?.parse().ok()
+}
+
+/// Some collectors answer in JSON or with nothing, which counts as none.
+fn rejected(reply: &[u8]) -> u64 {
+    let partial =
+        ExportTraceServiceResponse::decode(reply).ok().and_then(|reply| reply.partial_success);
+    partial.map_or(0, |partial| partial.rejected_spans.max(0).cast_unsigned())
 }
 
 /// As gRPC sends a message: not compressed, and behind its length.
 fn framed(message: &Bytes) -> Bytes {
-    let mut frame = BytesMut::with_capacity(5 + message.len());
+    let mut frame = BytesMut::with_capacity(FRAME_HEAD + message.len());
     frame.put_u8(0);
     frame.put_u32(message.len() as u32);
     frame.put_slice(message);

@@ -16,17 +16,19 @@ use prometheus_client::metrics::counter::Counter;
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::Collector;
+use super::collector::{Collector, Error};
 use crate::clock::secs;
 use crate::config::Traces;
 use crate::telemetry::Metrics;
 
 /// Before a batch is sent again.
 const RETRY_PAUSES: [Duration; 2] = [secs(1), secs(3)];
+const REJECTED: &str = "the collector rejected them; see its log";
+const OVERFLOW: &str = "the queue was full; sample fewer, or raise OTEL_BSP_MAX_QUEUE_SIZE";
 
 /// Takes spans as they end. It never makes a request wait.
 #[derive(Debug)]
@@ -50,6 +52,8 @@ struct Exporter {
     batch_size: usize,
     metrics: Arc<Metrics>,
     is_failing: bool,
+    dropped_before: u64,
+    warned_at: Option<Instant>,
 }
 
 pub fn start(
@@ -68,6 +72,8 @@ pub fn start(
         batch_size: settings.batch_size,
         metrics,
         is_failing: false,
+        dropped_before: 0,
+        warned_at: None,
     };
     let mut export = Export::default();
     export.task.spawn(exporter.run(export.stop.clone()));
@@ -115,20 +121,33 @@ impl Exporter {
         let message = ExportTraceServiceRequest { resource_spans }.encode_to_vec().into();
         let mut outcome = self.collector.send(&message).await;
         for pause in RETRY_PAUSES {
-            if stop.is_cancelled() || !outcome.as_ref().is_err_and(|error| error.may_pass()) {
-                break;
-            }
-            stop.run_until_cancelled(sleep(pause)).await;
+            let error = outcome.as_ref().err().filter(|error| error.may_pass());
+            let Some(error) = error.filter(|_| !stop.is_cancelled()) else { break };
+            stop.run_until_cancelled(sleep(error.retry_after().unwrap_or(pause).max(pause))).await;
             outcome = self.collector.send(&message).await;
         }
+        let lost = outcome.as_ref().map_or(count, |rejected| count.min(*rejected));
+        self.metrics.spans_exported.inc_by(count - lost);
+        self.metrics.spans_dropped.inc_by(lost);
+        self.report(outcome);
+    }
+
+    /// Logs the start and the end of an outage, and other losses at most once a minute.
+    fn report(&mut self, outcome: Result<u64, Error>) {
+        let dropped = self.metrics.spans_dropped.get();
+        let spans = dropped - std::mem::replace(&mut self.dropped_before, dropped);
         let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
+        let is_due = self.warned_at.is_none_or(|at| at.elapsed() >= secs(60));
         match outcome {
-            Ok(()) if was_failing => info!("the trace collector works again"),
             Err(error) if !was_failing => warn!(%error, "cannot send traces; dropping them"),
+            Ok(_) if was_failing => info!("the trace collector works again"),
+            Ok(rejected) if spans > 0 && is_due => {
+                let cause = if rejected > 0 { REJECTED } else { OVERFLOW };
+                warn!(spans, cause, "spans were dropped");
+                self.warned_at = Some(Instant::now());
+            }
             _ => {}
         }
-        let Metrics { spans_dropped, spans_exported, .. } = &*self.metrics;
-        if self.is_failing { spans_dropped } else { spans_exported }.inc_by(count);
     }
 }
 

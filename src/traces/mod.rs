@@ -15,11 +15,11 @@ use opentelemetry::trace::{SpanKind, TracerProvider};
 use opentelemetry::{Context, KeyValue};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use opentelemetry_sdk::resource::{EnvResourceDetector, TelemetryResourceDetector};
+use opentelemetry_sdk::resource::TelemetryResourceDetector;
 use opentelemetry_sdk::trace::{Sampler, SdkTracer, SdkTracerProvider};
 pub use span::{Span, Trace};
 
-use crate::config::{Config, Sampling};
+use crate::config::{Config, Sampling, Traces};
 use crate::telemetry::Metrics;
 
 const NAME: &str = env!("CARGO_PKG_NAME");
@@ -28,14 +28,17 @@ const MAX_HEADER: usize = 512;
 
 /// Begins the spans of requests. The default begins none.
 #[derive(Clone, Default)]
-pub struct Tracer(Option<Arc<SdkTracer>>);
+pub struct Tracer {
+    sdk: Option<Arc<SdkTracer>>,
+    propagates: bool,
+}
 
 struct Headers<'a>(&'a HeaderMap);
 
 impl Tracer {
     pub fn start(config: &Config, metrics: Arc<Metrics>) -> io::Result<(Self, Export)> {
-        let Some(settings) = &config.traces else { return Ok(Default::default()) };
-        let resource = resource();
+        let Ok(Some(settings)) = &config.traces else { return Ok(Default::default()) };
+        let resource = resource(settings);
         let collector = Collector::new(settings, &config.upstream.egress)?;
         let (queue, export) = export::start(settings, collector, &resource, metrics);
         let provider = SdkTracerProvider::builder()
@@ -43,14 +46,17 @@ impl Tracer {
             .with_resource(resource)
             .with_span_processor(queue)
             .build();
-        Ok((Self(Some(Arc::new(provider.tracer(NAME)))), export))
+        let sdk = Some(Arc::new(provider.tracer(NAME)));
+        Ok((Self { sdk, propagates: settings.propagates }, export))
     }
 
     /// A request's span, which continues the caller's `traceparent` if that is valid.
     pub fn request(&self, headers: &HeaderMap) -> Span {
-        let Some(tracer) = &self.0 else { return Span::default() };
-        let caller =
-            TraceContextPropagator::new().extract_with_context(&Context::new(), &Headers(headers));
+        let Some(tracer) = &self.sdk else { return Span::default() };
+        let mut caller = Context::new();
+        if self.propagates {
+            caller = TraceContextPropagator::new().extract_with_context(&caller, &Headers(headers));
+        }
         Span::begin(tracer, "request", SpanKind::Server, &caller)
     }
 }
@@ -60,15 +66,14 @@ fn sampler(sampling: Sampling) -> Sampler {
     if sampling.follows_parent { Sampler::ParentBased(Box::new(own)) } else { own }
 }
 
-/// `OTEL_RESOURCE_ATTRIBUTES` wins over our own name, and `OTEL_SERVICE_NAME` over both.
-fn resource() -> Resource {
-    let name = std::env::var("OTEL_SERVICE_NAME").ok().filter(|name| !name.is_empty());
+fn resource(settings: &Traces) -> Resource {
+    let configured =
+        settings.resource.iter().cloned().map(|(key, value)| KeyValue::new(key, value));
     Resource::builder_empty()
         .with_service_name(NAME)
         .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")))
         .with_detector(Box::new(TelemetryResourceDetector))
-        .with_detector(Box::new(EnvResourceDetector::new()))
-        .with_attributes(name.map(|name| KeyValue::new("service.name", name)))
+        .with_attributes(configured)
         .build()
 }
 

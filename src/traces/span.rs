@@ -1,10 +1,14 @@
 //! A span, and the handle by which a request's parts begin theirs.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use opentelemetry::trace::{Span as _, SpanKind, Status, TraceContextExt, TraceId, Tracer};
 use opentelemetry::{Context, KeyValue, Value};
 use opentelemetry_sdk::trace::SdkTracer;
+
+/// A stream may reconnect for weeks, and its trace must not grow with that.
+const MAX_AGE: Duration = Duration::from_hours(1);
 
 /// It ends when it is dropped. The default records nothing.
 #[derive(Default)]
@@ -20,6 +24,7 @@ struct Open {
 pub struct Trace(Option<Arc<Parent>>);
 
 struct Parent {
+    since: Instant,
     context: Context,
     tracer: Arc<SdkTracer>,
 }
@@ -49,7 +54,7 @@ impl Span {
     pub fn trace(&self) -> Trace {
         let parent = |open: &Open| {
             let context = Context::new().with_remote_span_context(open.span.span_context().clone());
-            Arc::new(Parent { context, tracer: open.tracer.clone() })
+            Arc::new(Parent { since: Instant::now(), context, tracer: open.tracer.clone() })
         };
         Trace(self.0.as_deref().filter(|open| open.span.is_recording()).map(parent))
     }
@@ -76,6 +81,10 @@ impl Span {
 }
 
 impl Trace {
+    pub fn is_recording(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// A span for work within the proxy.
     pub fn step(&self, name: &'static str) -> Span {
         self.begin(name, SpanKind::Internal)
@@ -95,6 +104,10 @@ impl Trace {
 
     fn begin(&self, name: &'static str, kind: SpanKind) -> Span {
         let begin = |parent: &Parent| Span::begin(&parent.tracer, name, kind, &parent.context);
-        self.0.as_deref().map(begin).unwrap_or_default()
+        self.0
+            .as_deref()
+            .filter(|parent| parent.since.elapsed() < MAX_AGE)
+            .map(begin)
+            .unwrap_or_default()
     }
 }

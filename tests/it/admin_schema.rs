@@ -27,7 +27,7 @@ async fn schemathesis_finds_no_fault() {
     command.current_dir(rig.dir.path());
     command.args(["run", &format!("{}/admin/openapi.json", proxy.admin), "--no-color"]);
     command.args(["--header", &format!("Authorization: Bearer {ADMIN_TOKEN}")]);
-    command.args(["--checks", "all", "--seed", "1", "--max-examples", "30"]);
+    command.args(["--checks", "all", "--seed", "42"]);
     let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{text}");

@@ -2,7 +2,9 @@
 
 use std::process::{Child, Command};
 
-use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::collector::trace::v1::{
+    ExportTracePartialSuccess, ExportTraceServiceRequest, ExportTraceServiceResponse,
+};
 use opentelemetry_proto::tonic::common::v1::KeyValue;
 use opentelemetry_proto::tonic::common::v1::any_value::Value as Any;
 use opentelemetry_proto::tonic::trace::v1::Span;
@@ -20,7 +22,7 @@ struct Collector(Sandbox);
 impl Collector {
     async fn after(faults: &[(u32, Fault)]) -> Self {
         let sandbox = Sandbox::start(Options::default()).await.unwrap();
-        for (times, fault) in faults.iter().chain([&(ALWAYS, Fault::Reply(200, vec![], vec![]))]) {
+        for (times, fault) in faults.iter().chain([&(ALWAYS, accepting(0))]) {
             sandbox.inject(Host::Api, "", *times, fault.clone());
         }
         Self(sandbox)
@@ -39,6 +41,13 @@ impl Collector {
         let resources = self.messages().into_iter().flat_map(|message| message.resource_spans);
         resources.flat_map(|resource| resource.scope_spans).flat_map(|scope| scope.spans).collect()
     }
+}
+
+/// A collector's answer that it has taken all but so many spans.
+fn accepting(rejected_spans: i64) -> Fault {
+    let partial = ExportTracePartialSuccess { rejected_spans, ..Default::default() };
+    let body = ExportTraceServiceResponse { partial_success: Some(partial) }.encode_to_vec();
+    Fault::Reply(200, vec![("content-type", "application/x-protobuf".into())], body)
 }
 
 async fn with_variables(variables: &[(&str, &str)]) -> Rig {
@@ -77,7 +86,7 @@ async fn a_request_continues_its_callers_trace_through_the_queue_the_cache_and_u
     let rig = with_variables(&[
         (ENDPOINT, &format!("{}/otlp/", collector.url())),
         ("OTEL_EXPORTER_OTLP_HEADERS", "authorization=Bearer%20collector-key, x-team=data"),
-        ("OTEL_RESOURCE_ATTRIBUTES", "deployment.environment.name=test"),
+        ("OTEL_RESOURCE_ATTRIBUTES", "deployment.environment.name=a%20test"),
     ])
     .await;
     let rig = rig.client("a").set("clients.a.rate", "100").set("downloads.cache_dir", "cache");
@@ -108,12 +117,13 @@ async fn a_request_continues_its_callers_trace_through_the_queue_the_cache_and_u
     assert_eq!(said("cache", "wme_proxy.cache")[1], "hit");
     assert_eq!(said("upstream", "http.response.status_code"), json!([200, 401, 200, 200, 307]));
     assert_eq!(said("GET metadata", "url.path"), json!(["/v2/codes", "/v2/codes"]));
+    assert_eq!(said("GET on_demand", "url.scheme"), json!(["http"]));
     assert_eq!(said("GET on_demand", "wme_proxy.client"), json!(["a"]));
     assert!(proxy.lines("request").iter().all(|line| line["trace_id"] == TRACE));
 
     let resource = collector.messages().remove(0).resource_spans.remove(0).resource.unwrap();
     assert_eq!(attribute(&resource.attributes, "service.name"), "wme-proxy");
-    assert_eq!(attribute(&resource.attributes, "deployment.environment.name"), "test");
+    assert_eq!(attribute(&resource.attributes, "deployment.environment.name"), "a test");
     let seen = collector.0.seen(Host::Api, "").remove(0);
     assert_eq!(seen.target, "/otlp/v1/traces");
     assert_eq!(seen.header("authorization"), Some("Bearer collector-key"));
@@ -141,7 +151,7 @@ async fn failures_mark_their_spans_and_a_callers_text_names_none() {
     let roots = collector.spans().into_iter().filter(|span| span.parent_span_id.is_empty());
     let summary = |span: Span| json!([span.name, attribute(&span.attributes, "error.type")]);
     let mut expected = vec![json!(["GET on_demand", "aborted"]), json!(["GET on_demand", "500"])];
-    expected.extend(vec![json!(["_OTHER metadata", null]); 5]);
+    expected.extend(vec![json!(["HTTP metadata", null]); 5]);
     let mut found: Vec<_> = roots.map(summary).collect();
     found.sort_by_key(Value::to_string);
     expected.sort_by_key(Value::to_string);
@@ -242,6 +252,49 @@ async fn a_collector_that_hangs_costs_spans_and_no_request_or_shutdown() {
     let dropped = async || proxy.metric("wme_proxy_spans_dropped_total").await;
     until("all but a batch and a queue", async || dropped().await == 45.0).await;
     proxy.terminate().await;
+}
+
+#[tokio::test]
+async fn spans_that_are_rejected_or_meet_a_web_page_count_as_lost() {
+    let page = Fault::Reply(200, vec![], b"<p>Sign in".to_vec());
+    for (fault, lost, words) in [(accepting(2), 2.0, "rejected them"), (page, 3.0, "a web page")] {
+        let collector = Collector::after(&[(1, fault)]).await;
+        let one_batch = ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", "3");
+        let rig = with_variables(&[(ENDPOINT, &collector.url()), one_batch]).await;
+        let proxy = rig.spawn().await;
+        proxy.get(EARTH).await.expect(200);
+        proxy.until_logged(words).await;
+        assert_eq!(proxy.metric("wme_proxy_spans_dropped_total").await, lost);
+        assert_eq!(proxy.metric("wme_proxy_spans_exported_total").await, 3.0 - lost);
+    }
+}
+
+#[tokio::test]
+async fn a_fetch_from_storage_is_in_the_trace_of_the_reader_that_needs_it() {
+    let collector = Collector::after(&[]).await;
+    let mut rig = downloads::caching(600 * MIB).await.set("server.drain", "100ms");
+    rig.env.insert(ENDPOINT.into(), collector.url());
+    let mut proxy = rig.spawn().await;
+    proxy.get(SNAPSHOT).range(&(0..10)).await.expect(206);
+    let later = proxy.get(SNAPSHOT).header("traceparent", &parent("01"));
+    let mut unread = later.range(&(400 * MIB..600 * MIB)).open().await;
+    unread.read_at_least(1).await;
+    proxy.terminate().await;
+    let spans = collector.spans();
+    assert_has(tree(&spans, &hex::decode(CALLER).unwrap()), "storage");
+    let cut = spans.iter().find(|span| hex::encode(&span.parent_span_id) == CALLER).unwrap();
+    assert_eq!(attribute(&cut.attributes, "error.type"), "shutdown");
+}
+
+#[tokio::test]
+async fn a_reload_does_not_change_what_the_status_says_of_tracing() {
+    let certificate = ("OTEL_EXPORTER_OTLP_CERTIFICATE", "later.pem");
+    let mut rig = with_variables(&[(ENDPOINT, "https://127.0.0.1:1"), certificate]).await;
+    let proxy = rig.spawn().await;
+    rig.write("later.pem", Pki::new().cert);
+    rig.change("log.access", Some("false"));
+    proxy.until_logged("reloaded the settings").await;
+    assert_has(proxy.status().await["warnings"].to_string(), "Tracing is off");
 }
 
 /// Killed when dropped.

@@ -26,6 +26,7 @@ use super::{Failure, Sharing, Upstream};
 use crate::clients::{Budget, Patience};
 use crate::config::Config;
 use crate::net::Body;
+use crate::sync::lock;
 
 pub struct Downloads {
     follow: bool,
@@ -120,6 +121,9 @@ impl Downloads {
 
     async fn get(&self, call: Call) -> Result<Response<Body>, Failure> {
         let Some(cache) = &self.cache else { return self.pass_through(call, None).await };
+        if call.trace.is_recording() {
+            *lock(&self.source.links.slot(&call).trace) = call.trace.clone();
+        }
         let answered = match cache.get(&call).await? {
             Outcome::Served(response) => return Ok(response),
             Outcome::Bypassed(answered) => answered,

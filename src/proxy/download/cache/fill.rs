@@ -82,7 +82,8 @@ impl Fill {
     async fn connect(&self) -> Result<Body, Error> {
         let source = &self.source;
         let asked = range::request(&self.entry.version, &self.rest);
-        let reply = source.storage.get(&self.link.location, &asked, 1, &self.link.trace).await;
+        let trace = lock(&self.slot.trace).clone();
+        let reply = source.storage.get(&self.link.location, &asked, 1, &trace).await;
         let (head, body) = reply.map_err(Error::Unavailable)?.into_parts();
         if storage::is_refusal(head.status, self.link.has_worked()) {
             return Err(Error::Refused(Some(head.status)));

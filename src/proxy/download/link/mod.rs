@@ -52,12 +52,12 @@ pub struct Slot {
     pub is_checking: watch::Sender<bool>,
     /// Whether the log has said that the file does not fit in the cache.
     pub is_reported: AtomicBool,
+    /// That of the latest reader. A fill serves them all, so its spans go there.
+    pub trace: Mutex<Trace>,
 }
 
 pub struct Link {
     pub location: Location,
-    /// That of the request which bought it. A fill has no one reader, so its spans go there.
-    pub trace: Trace,
     asked: Instant,
     expires_at: Time,
     etag: OnceLock<String>,

@@ -16,7 +16,6 @@ use crate::proxy::send::{Call, Turn};
 use crate::proxy::{Failure, Upstream};
 use crate::store::{Found, Lease, Search, Stored};
 use crate::sync::lock;
-use crate::traces::Trace;
 
 /// What those who waited for a link need not try again.
 #[derive(Default)]
@@ -228,7 +227,7 @@ impl Slot {
         }
         let location = Location::of(response.headers(), &upstream.api.origin)?;
         let expires_at = upstream.clock.now() + location.life();
-        let link = self.keep(location, asked, expires_at, call.trace.clone());
+        let link = self.keep(location, asked, expires_at);
         response.into_body().discard().await;
         Ok(Lead::Link { link, reused: false })
     }
@@ -249,20 +248,13 @@ impl Slot {
         let age = offer.location.life().saturating_sub(offer.life_left);
         let asked = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
         *lock(&self.last_id) = Some(offer.id.clone());
-        let link = self.keep(offer.location, asked, now + offer.life_left, Trace::default());
+        let link = self.keep(offer.location, asked, now + offer.life_left);
         link.id.get_or_init(|| offer.id);
         link
     }
 
-    fn keep(
-        &self,
-        location: Location,
-        asked: Instant,
-        expires_at: Time,
-        trace: Trace,
-    ) -> Arc<Link> {
-        let link =
-            Link { location, trace, asked, expires_at, etag: OnceLock::new(), id: OnceLock::new() };
+    fn keep(&self, location: Location, asked: Instant, expires_at: Time) -> Arc<Link> {
+        let link = Link { location, asked, expires_at, etag: OnceLock::new(), id: OnceLock::new() };
         lock(&self.link).insert(Arc::new(link)).clone()
     }
 }
