@@ -34,7 +34,7 @@ pub enum Deviation {
     FormatsDiffer,
     /// Only the first of a stream's filters applies.
     FirstFilterWins,
-    /// A connection that starts in the past gets the old events of partition 1 only after 20 s.
+    /// A connection that starts in the past gets the old events of partition 1 only after 5 s.
     LateBacklog,
     /// Events that a filter drops are throttled too, at 3 a second.
     SlowFilters,

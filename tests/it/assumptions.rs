@@ -353,7 +353,7 @@ async fn each_deviation_that_harms_sharing_or_heartbeats_is_found() {
     let cases = [
         (Deviation::FormatsDiffer, "same_events", "differed as SSE", no_sharing),
         (Deviation::FirstFilterWins, "same_events", "when swapped", no_sharing),
-        (Deviation::LateBacklog, "backlog", "s of live ones", no_sharing),
+        (Deviation::LateBacklog, "backlog", "an old event came after", no_sharing),
         (Deviation::SlowFilters, "backlog", "a filter took over", no_sharing),
         (Deviation::IgnoresAccept, "stream_formats", "another format", no_heartbeat),
         (Deviation::AllowsNoOrigin, "stream_formats", "not allowed", no_heartbeat),

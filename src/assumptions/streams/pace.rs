@@ -30,8 +30,10 @@ pub async fn old_events_come_first(session: &Session, sample: &Sample) -> Trial 
     let mut flow: Option<(Duration, Instant)> = None;
     while let Some(event) = listener.next().await? {
         let lasted = flow.map(|(lasted, came)| lasted + came.elapsed().min(COUNTED_PAUSE));
-        let is_old = event.place().is_some_and(|place| awaited.remove(&place));
-        if is_old && lasted >= Some(FLOW) {
+        if let Some(place) = event.place() {
+            awaited.remove(&place);
+        }
+        if sample.reaches(&event) && lasted >= Some(FLOW) {
             return fails("an old event came after 3 s of live ones");
         }
         if awaited.is_empty() {

@@ -168,6 +168,14 @@ impl Sample {
         Ok(Replay { headers: listener.headers, events, missing })
     }
 
+    /// Whether it is no newer than the last that the sample has of its partition. Offsets tell that for
+    /// certain, where dates may lag.
+    pub fn reaches(&self, event: &Event) -> bool {
+        let has_later =
+            |place: Place| self.events.range(place..=(place.0, u64::MAX)).next().is_some();
+        event.place().is_some_and(has_later)
+    }
+
     /// Whether it is new, and no older than `delay`. That goes by upstream's dates, since this machine's
     /// clock may be off.
     pub fn is_live(&self, event: &Event, delay: Duration) -> bool {

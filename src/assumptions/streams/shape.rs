@@ -87,6 +87,9 @@ pub async fn parameters(session: &Session, path: &str) -> Trial {
             }
             selected => selected?,
         };
+        if selected.is_empty() {
+            return obstacle("the events had neither a name nor an identifier");
+        }
         if !["name", "identifier"]
             .iter()
             .all(|key| selected.contains(*key) == selects.contains(key))

@@ -74,7 +74,7 @@ impl Subscription {
             };
             offsets.insert(partition, start);
         }
-        let held_until = holds_back.then(|| now + Duration::from_secs(20));
+        let held_until = holds_back.then(|| now + Duration::from_secs(5));
         let repeats = (0..parts.len()).any(|at| parts[..at].contains(&parts[at]));
         let remaining = repeats.then_some(0);
         let last_sent = SystemTime::UNIX_EPOCH;
