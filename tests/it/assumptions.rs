@@ -273,10 +273,11 @@ async fn streams_hold_on_one_connection_at_a_time_despite_odd_events_and_a_passi
         loop {
             append_odd(&rig, json!({"event": {}}));
             pause(700).await;
-            let lagging =
-                jiff::Timestamp::try_from(rig.sandbox.now() - secs(30)).unwrap().to_string();
-            append_odd(&rig, json!({"name": "Late", "event": {"date_published": lagging}}));
-            pause(700).await;
+            for date in [rig.sandbox.now() - secs(30), rig.sandbox.now() + secs(30)] {
+                let date = jiff::Timestamp::try_from(date).unwrap().to_string();
+                append_odd(&rig, json!({"name": "Odd", "event": {"date_published": date}}));
+                pause(700).await;
+            }
         }
     };
     let mut most = 0;

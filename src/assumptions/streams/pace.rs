@@ -101,6 +101,9 @@ pub async fn retention(session: &Session, sample: &Sample) -> Trial {
         }
     }
     let oldest = oldest.ok_or(Closed::Silent)?;
+    if oldest.is_zero() {
+        return fails("`since` brought only live events");
+    }
     let evidence = format!("the oldest events were from {} ago", roughly(oldest));
     if oldest >= RETENTION / 2 { fails_mildly(evidence) } else { fails(evidence) }
 }

@@ -15,6 +15,8 @@ use crate::wme::realtime::PARTS;
 
 /// How far a second seek goes back, to tell a late seek from one that is ignored.
 const EARLIER: Duration = secs(10);
+const LATE: &str =
+    "a partition sent nothing while the others were replayed, so it is lost or only late";
 
 pub async fn by_offset(session: &Session, sample: &Sample) {
     let findings = &session.findings;
@@ -32,6 +34,7 @@ pub async fn by_offset(session: &Session, sample: &Sample) {
             holds("a resume by offset began where it was told to"),
             fails("a resume left out the event at each offset that it named"),
         ),
+        Ok(replay) if replay.is_inconclusive(sample) => (obstacle(LATE), obstacle(LATE)),
         Ok(Replay { missing, .. }) => (
             fails(format!("a resume by offset missed {} of {all} events", missing.len())),
             obstacle("upstream does not honour offsets"),
@@ -50,7 +53,10 @@ pub async fn by_time(session: &Session, sample: &Sample) {
         let times = sample.firsts().into_iter().map(|(at, (_, event))| (at, date(event)));
         let times = json!(times.collect::<BTreeMap<_, _>>());
         let replay = resume(session, sample, "since_per_partition", times).await?;
-        Ok::<_, Closed>(replay.missing.len())
+        if replay.is_inconclusive(sample) {
+            return Err(Closed::Failed(Obstacle(LATE.to_owned())));
+        }
+        Ok(replay.missing.len())
     };
     let again = || holds(format!("a resume by time brought all {all} events of {path} again"));
     let unusable = || obstacle(format!("the resume by time did not work on {path}"));
@@ -67,10 +73,7 @@ pub async fn by_time(session: &Session, sample: &Sample) {
                 fails(format!("a resume by time missed {missed} of {all} events of {path}")),
                 unusable(),
             ),
-            Err(closed) => (
-                refused("since_per_partition", closed),
-                fails(format!("it missed {missed} of {all} events of {path}")),
-            ),
+            Err(closed) => (refused("since_per_partition", closed), unusable()),
         },
         Err(closed) => (refused("since_per_partition", closed), unusable()),
     };

@@ -42,10 +42,11 @@ pub struct Sample {
     taken: Instant,
 }
 
-/// Events as they came live, and how long that took.
+/// Events as they came live.
 pub struct Heard {
     pub events: Vec<Event>,
-    lasted: Duration,
+    /// When each came, counted from the first.
+    arrivals: Vec<Duration>,
 }
 
 /// What a replay brought.
@@ -83,15 +84,17 @@ async fn listen_once(
     let mut listener = Listener::open(session, request, SAMPLE_TIME).await?;
     let began = Instant::now();
     let mut events = Vec::new();
+    let mut arrivals = Vec::new();
     while let Some(event) = listener.next().await? {
         events.push(event);
+        arrivals.push(began.elapsed());
         let is_hopeless = || events.iter().all(|event| event.published().is_none());
         let is_enough = || began.elapsed() >= span && has_a_pair(&events);
         if events.len() >= ENOUGH && (is_hopeless() || is_enough()) {
             break;
         }
     }
-    Ok(Heard { events, lasted: began.elapsed() })
+    Ok(Heard { events, arrivals })
 }
 
 /// Whether two events with a date share a partition.
@@ -99,6 +102,33 @@ fn has_a_pair(events: &[Event]) -> bool {
     let dated = events.iter().filter(|event| event.published().is_some());
     let mut partitions = BTreeSet::new();
     dated.filter_map(Event::place).any(|(partition, _)| !partitions.insert(partition))
+}
+
+impl Heard {
+    /// Leaves out an odd event that has no date, or one far ahead of those around it. Upstream refuses
+    /// to seek into the future.
+    fn usable(&self) -> Vec<Event> {
+        let origin = |(event, came): (&Event, &Duration)| Some(event.published()? - *came);
+        let origins: Vec<_> = self.events.iter().zip(&self.arrivals).map(origin).collect();
+        let mut sorted: Vec<_> = origins.iter().flatten().collect();
+        sorted.sort();
+        let Some(&&usual) = sorted.get(sorted.len() / 2) else { return Vec::new() };
+        let is_usable = |origin: &Option<Time>| origin.is_some_and(|time| time <= usual + secs(1));
+        let pairs = self.events.iter().zip(&origins);
+        pairs.filter(|(_, origin)| is_usable(origin)).map(|(event, _)| event.clone()).collect()
+    }
+}
+
+impl Replay {
+    /// Whether all that is missing is of partitions that sent nothing while others were replayed. Those may
+    /// only be late.
+    pub fn is_inconclusive(&self, sample: &Sample) -> bool {
+        let heard: BTreeSet<_> =
+            self.events.iter().filter_map(|event| Some(event.place()?.0)).collect();
+        !self.missing.is_empty()
+            && self.events.iter().any(|event| sample.reaches(event))
+            && self.missing.iter().all(|(partition, _)| !heard.contains(partition))
+    }
 }
 
 impl Sample {
@@ -111,20 +141,19 @@ impl Sample {
         Self::of(path, fields, &listen(session, path, fields, span).await?)
     }
 
-    /// An odd event without a date is left out.
     pub fn of(
         path: &'static str,
         fields: &'static [&'static str],
         heard: &Heard,
     ) -> Result<Self, Obstacle> {
-        let latest = heard.events.iter().filter_map(Event::published).max();
-        let Some(latest) = latest.filter(|_| has_a_pair(&heard.events)) else {
+        let usable = heard.usable();
+        let latest = usable.iter().filter_map(Event::published).max();
+        let Some(latest) = latest.filter(|_| has_a_pair(&usable)) else {
             return obstacle(format!("{path} brought too few events with a date and a position"));
         };
-        let dated = heard.events.iter().filter(|event| event.published().is_some());
-        let events = dated.filter_map(|event| Some((event.place()?, event.clone()))).collect();
+        let events = usable.into_iter().filter_map(|event| Some((event.place()?, event))).collect();
         // Not from the oldest date, as an odd event may be dated long before it came.
-        let start = latest - heard.lasted - secs(2);
+        let start = latest - heard.arrivals.last().copied().unwrap_or_default() - secs(2);
         Ok(Self { path, fields, events, start, latest, taken: Instant::now() })
     }
 
