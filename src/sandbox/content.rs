@@ -58,7 +58,11 @@ pub fn prose(name: &str) -> String {
 fn page(project: &Project, name: &str) -> Value {
     let identifier = number_of(name);
     let editor = json!({"identifier": 1, "name": "Sandbox"});
-    let entity = json!({"identifier": format!("Q{identifier}")});
+    let entity = json!({
+        "identifier": format!("Q{identifier}"),
+        "url": format!("https://wikidata.example/entity/Q{identifier}"),
+        "aspects": ["S"],
+    });
     let licence = json!({
         "name": "Public domain",
         "identifier": "CC0-1.0",

@@ -93,7 +93,9 @@ impl Collector {
                 request.body = message.clone();
                 let reply = pool.send(&request, None).await.map_err(unreachable)?;
                 let (head, body) = reply.into_parts();
-                let body = read_reply(body, MAX_REPLY).await.unwrap_or_default();
+                // The status has settled whether to send again, whatever becomes of the body.
+                let body = timeout(self.settings.timeout / 4, read_reply(body, MAX_REPLY)).await;
+                let body = body.ok().and_then(Result::ok).unwrap_or_default();
                 judge(&head, origin()).map(|()| rejected(&body))
             }
             Transport::Grpc(channel) => {

@@ -52,6 +52,7 @@ struct Exporter {
     batch_size: usize,
     metrics: Arc<Metrics>,
     is_failing: bool,
+    /// The count when the log last spoke of it.
     dropped_before: u64,
     warned_at: Option<Instant>,
 }
@@ -135,7 +136,7 @@ impl Exporter {
     /// Logs the start and the end of an outage, and other losses at most once a minute.
     fn report(&mut self, outcome: Result<u64, Error>) {
         let dropped = self.metrics.spans_dropped.get();
-        let spans = dropped - std::mem::replace(&mut self.dropped_before, dropped);
+        let spans = dropped - self.dropped_before;
         let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
         let is_due = self.warned_at.is_none_or(|at| at.elapsed() >= secs(60));
         match outcome {
@@ -146,8 +147,9 @@ impl Exporter {
                 warn!(spans, cause, "spans were dropped");
                 self.warned_at = Some(Instant::now());
             }
-            _ => {}
+            _ => return,
         }
+        self.dropped_before = dropped;
     }
 }
 

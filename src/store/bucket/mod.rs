@@ -171,7 +171,7 @@ impl Bucket {
 
     /// The same, but it leaves no new folder. One that root made would lock the proxy's own user out.
     pub async fn probe_as_guest(&self) {
-        let place = self.objects.place_of(PROBE).unwrap_or_default();
+        let Some(place) = self.objects.place_of(PROBE) else { return self.probe().await };
         let find = move || {
             let missing = place.ancestors().take_while(|folder| !folder.exists());
             Ok(Vec::from_iter(missing.map(Path::to_owned)))
