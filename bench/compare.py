@@ -181,6 +181,10 @@ def cases(binary: Path, folder: Path, origin: int, seconds: int, floor: bool) ->
     with_a_key = partial(ours_with, {"clients.bench.key": servers.CLIENT_KEY})
     for work, path in [("token", "/v2/articles/1KB"), ("token, hit", "/v2/codes/1KB")]:
         found.append((work, "wme-proxy", partial(side_by_side, with_a_token, with_a_key, path, seconds)))
+    collector = {"OTEL_EXPORTER_OTLP_ENDPOINT": f"https://127.0.0.1:{origin}", "OTEL_EXPORTER_OTLP_CERTIFICATE": "cert.pem"}
+    settings = hosts | {"upstream.ca_file": "cert.pem"}
+    traced = partial(servers.wme_proxy, binary, folder, settings, variables=collector)
+    found.append(("traces", "wme-proxy", partial(side_by_side, traced, ours, "/v2/articles/1KB", seconds)))
     for size in SIZES:
         add(size, plain | bare, many_callers, f"/v2/articles/{size}")
     for size in ["38KB", "336KB"]:

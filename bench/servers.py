@@ -108,6 +108,7 @@ def origin(folder: Path) -> Iterator[Server]:
         ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3;
         ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
         location = /v1/login {{ return 200 '{tokens}'; }}
+        location = /v1/traces {{ client_max_body_size 0; return 200; }}
         location = /v1/get-user {{ return 200 '{{}}'; }}
         location = /v2/articles {{ default_type application/x-ndjson; alias www/ndjson; }}
         location = /v2/wikidata {{ error_page 405 =200 /sse; return 405; }}
