@@ -49,13 +49,16 @@ fn seeds(usual: u64) -> impl Iterator<Item = u64> {
     1..=std::env::var("WME_PROXY_SEEDS").map_or(usual, |text| text.parse().unwrap())
 }
 
-/// Runs a few cases at a time, and names every one that fails.
+/// Runs a few cases at a time, and names every one that fails, with its reason.
 async fn all(cases: impl Iterator<Item = (String, impl Future<Output = ()>)>) {
     let outcomes = cases.map(async |(name, case)| {
-        std::panic::AssertUnwindSafe(case).catch_unwind().await.err().map(|_| name)
+        let panic = std::panic::AssertUnwindSafe(case).catch_unwind().await.err()?;
+        let reason = panic.downcast_ref::<String>().map_or("see above", String::as_str);
+        Some(format!("{name}: {reason:.2000}"))
     });
     let outcomes: Vec<_> = futures_util::stream::iter(outcomes).buffer_unordered(8).collect().await;
-    assert_eq!(outcomes.into_iter().flatten().collect::<Vec<_>>(), [""; 0]);
+    let failures: Vec<_> = outcomes.into_iter().flatten().collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
 async fn replay(seed: u64, case: &Recording, share: bool) {

@@ -106,8 +106,9 @@ impl Pair<'_> {
             _ if self.known.is_hearsay => Verdict::Apart,
             Stand::After { offset, time } => {
                 let next = i128::from(offset) + 1;
-                if (logged.unwrap_or(next)..=next).contains(&own.into()) {
-                    let had = u64::try_from(own).ok().and_then(|own| own.checked_sub(1));
+                let is_held = (logged.unwrap_or(next)..=next).contains(&own.into());
+                let had = u64::try_from(own).ok().and_then(|own| own.checked_sub(1));
+                if is_held && self.was_there_by(had, origin) {
                     return Verdict::Covered { had };
                 }
                 self.unless_to_come(offset, time, origin)
@@ -116,6 +117,23 @@ impl Pair<'_> {
                 covered_if(self.has_read(start.max(origin)) && self.is_past(origin), None)
             }
             Stand::Offset { .. } => Verdict::Apart,
+        }
+    }
+
+    /// Whether the events up to `had` are known to be from before `origin`. If not, the readers' offset may
+    /// have been beyond the end. Upstream then starts at the live end, so they are owed those events too.
+    fn was_there_by(&self, had: Option<u64>, origin: Time) -> bool {
+        let log = &self.to.log;
+        let is_older = |number| {
+            log.get(number).and_then(|entry| entry.place).is_some_and(|place| place.time <= origin)
+        };
+        match (had.and_then(|had| log.last_up_to(self.partition, had)), self.known.floor) {
+            (Some(last), _) => is_older(last),
+            (None, Stand::After { time, .. }) => time <= origin,
+            (None, _) => {
+                self.to.opened <= origin
+                    || log.first_beyond(self.partition, None).is_some_and(is_older)
+            }
         }
     }
 

@@ -114,6 +114,9 @@ impl World {
             || self.readers.iter().any(|one| one.asleep_until > self.now)
         {
             assert!(self.now < calm, "the lanes never merge");
+            if self.now == calm - secs(200) && self.only_an_event_can_tell() {
+                self.rates = [15; PARTITIONS];
+            }
             self.step();
         }
         self.rates = [0; PARTITIONS];
@@ -124,6 +127,12 @@ impl World {
         self.readers.drain(..).for_each(|reader| self.hub.leave(reader.ticket));
         assert!(self.hub.lanes.is_empty());
         self.tally
+    }
+
+    /// Lanes may stay apart while the whole stream is silent, or each stands at a caller's offset.
+    fn only_an_event_can_tell(&self) -> bool {
+        let is_target = |lane: &Lane| lane.is_running() && lane.is_trusted(self.now);
+        self.rates == [0; PARTITIONS] || !self.hub.lanes.values().any(is_target)
     }
 
     fn step(&mut self) {
@@ -188,8 +197,7 @@ impl World {
 
     fn arrive(&mut self) {
         let since = Seek::Time(self.now - STEP * self.rng.u32(1..600));
-        let mut offset = |at: usize| Seek::Offset(self.rng.usize(..=self.log[at].len()) as i64);
-        let offsets = (0..PARTITIONS).map(|at| (at as u8, offset(at))).collect();
+        let offsets = self.own_offsets();
         let start = match self.rng.u8(..6) {
             0 => Start::Each((0..PARTITIONS as u8).map(|at| (at, since)).collect()),
             1 => Start::Each(offsets),
@@ -211,6 +219,17 @@ impl World {
             ticket: self.join(cursor, Some(start)),
         };
         self.readers.push(reader);
+    }
+
+    /// From anywhere in the past, or from around the end. Some of those are yet to come.
+    fn own_offsets(&mut self) -> BTreeMap<u8, Seek> {
+        let is_near_the_end = self.rng.bool();
+        let seek = |(partition, messages): (u8, &Vec<Message>)| {
+            let end = messages.len();
+            let range = if is_near_the_end { end.saturating_sub(2)..=end + 3 } else { 0..=end };
+            (partition, Seek::Offset(self.rng.usize(range) as i64))
+        };
+        (0..).zip(&self.log).map(seek).collect()
     }
 
     fn join(&mut self, cursor: Cursor, start: Option<Start>) -> Ticket {
