@@ -62,8 +62,7 @@ impl Reloader {
         let store = self.running.store.clone();
         let lookups = self.running.parts.sharing.cache.clone();
         let load = move || {
-            let mut new = Config::read(&sources)?;
-            new.traces = old.traces.clone();
+            let new = old.reload(&sources)?;
             // It only reads the settings. They must be sound before the first of them is applied.
             CacheRedis::open(&new)?;
             if store.is_remote() {

@@ -13,6 +13,7 @@ pub mod keys;
 mod local;
 mod no_proxy;
 mod parse;
+mod pem;
 mod reader;
 mod salvage;
 mod secret;
@@ -61,7 +62,7 @@ pub struct Config {
     pub streams: Streams,
     pub state: State,
     pub log: Log,
-    /// Only the start uses them, so a reload keeps the first.
+    /// They are read only at the start.
     pub traces: Result<Option<Traces>, traces::Unusable>,
     pub listing: Listing,
     warnings: Vec<String>,
@@ -70,13 +71,20 @@ pub struct Config {
 impl Config {
     /// The settings to start with.
     pub fn load(sources: &Sources) -> Result<Self, Error> {
-        let config = Self::read(sources)?;
+        let config = Self::read(sources, Traces::read(&sources.env))?;
         config.check_exposure()?;
         Ok(config)
     }
 
     /// The settings for a running proxy, which lets nobody in where a new one would not start.
-    pub fn read(sources: &Sources) -> Result<Self, Error> {
+    pub fn reload(&self, sources: &Sources) -> Result<Self, Error> {
+        Self::read(sources, self.traces.clone())
+    }
+
+    fn read(
+        sources: &Sources,
+        traces: Result<Option<Traces>, traces::Unusable>,
+    ) -> Result<Self, Error> {
         let mut reader = Reader::new(sources)?;
         let admin = Admin::read(&mut reader)?;
         let egress = Egress::read(&sources.env);
@@ -96,7 +104,7 @@ impl Config {
             account: Account::read(&mut reader)?,
             admin,
             issuers,
-            traces: Traces::read(&sources.env),
+            traces,
             listing: reader.into_listing(),
             warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };

@@ -5,11 +5,12 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
 use super::parse::Parsed;
+use super::pem::{self, Certificates};
 use super::sources::{DEFAULT, Entry};
 use super::{Error, Secret, Sources, Stamp, keys, read_text, sha256};
 
@@ -131,22 +132,22 @@ impl Reader {
         })
     }
 
-    pub fn certificates(&mut self, key: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
-        let Some(pem) = self.text(key)? else { return Ok(Vec::new()) };
-        let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-        chain
-            .ok()
-            .filter(|chain| !chain.is_empty())
-            .ok_or_else(|| self.error(key, "must name a file of PEM certificates"))
+    pub fn certificates(&mut self, key: &str) -> Result<Certificates, Error> {
+        self.pem(key, pem::chain)
     }
 
     /// Certificates to trust.
-    pub fn authorities(&mut self, key: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
-        let roots = self.certificates(key)?;
-        if rustls::RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()).1 > 0 {
-            return Err(self.error(key, "holds a damaged certificate; export it again as PEM"));
-        }
-        Ok(roots)
+    pub fn authorities(&mut self, key: &str) -> Result<Certificates, Error> {
+        self.pem(key, pem::authorities)
+    }
+
+    fn pem(
+        &mut self,
+        key: &str,
+        parse: fn(&str) -> Parsed<Certificates>,
+    ) -> Result<Certificates, Error> {
+        let Some(text) = self.text(key)? else { return Ok(Vec::new()) };
+        parse(&text).map_err(|rule| self.error(key, rule))
     }
 
     /// The certificate and key under `section.tls`.

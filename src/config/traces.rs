@@ -10,10 +10,9 @@ use std::time::Duration;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 
 use super::parse::Parsed;
+use super::pem::{self, Certificates};
 use super::{Origin, read_text};
 
 pub const OTEL_PREFIX: &str = "OTEL_";
@@ -28,7 +27,7 @@ pub struct Traces {
     pub origin: Origin,
     pub path: PathAndQuery,
     pub headers: HeaderMap,
-    pub roots: Vec<CertificateDer<'static>>,
+    pub roots: Certificates,
     pub timeout: Duration,
     pub sampling: Sampling,
     /// Whether a caller's `traceparent` is read.
@@ -90,7 +89,7 @@ impl Traces {
             origin,
             path,
             headers: variables.otlp("HEADERS", headers)?.unwrap_or_default(),
-            roots: variables.otlp("CERTIFICATE", certificates)?.unwrap_or_default(),
+            roots: variables.otlp("CERTIFICATE", authorities)?.unwrap_or_default(),
             timeout: timeout.unwrap_or(Duration::from_secs(10)),
             sampling: variables.sampling()?,
             propagates: variables.get("OTEL_PROPAGATORS", has_trace_context)?.unwrap_or(true),
@@ -236,11 +235,8 @@ fn headers(text: &str) -> Parsed<HeaderMap> {
     pairs(text)?.into_iter().map(header).collect::<Option<_>>().ok_or(PAIRS)
 }
 
-fn certificates(path: &str) -> Parsed<Vec<CertificateDer<'static>>> {
-    let pem = read_text(Path::new(path)).unwrap_or_default();
-    let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-    chain
-        .ok()
-        .filter(|chain| !chain.is_empty())
-        .ok_or("must name a readable file of PEM certificates")
+fn authorities(path: &str) -> Parsed<Certificates> {
+    let text =
+        read_text(Path::new(path)).or(Err("must name a readable file of PEM certificates"))?;
+    pem::authorities(&text)
 }
