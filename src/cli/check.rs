@@ -73,14 +73,18 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     for issuer in &config.issuers {
         results.push((format!("issuers.{}", issuer.name), keys_of(issuer, &config).await));
     }
-    if let Ok(Some(traces)) = &config.traces {
-        results.push(("traces".to_owned(), collector_of(traces, &config).await));
-    }
     for (what, result) in &results {
         match result {
             Ok(note) => say(format_args!("# ok      {what}: {note}")),
             Err(Miss::Silent) => say(format_args!("# FAILED  {what}: {}", SendError::Timeout)),
             Err(Miss::Failed(why)) => say(format_args!("# FAILED  {what}: {why}")),
+        }
+    }
+    // Only a warning, as the variables may be set for every program and the proxy serves without traces.
+    if let Ok(Some(traces)) = &config.traces {
+        match try_collector(traces, &config).await {
+            Ok(()) => say("# ok      traces: the collector answers"),
+            Err(why) => say(format_args!("# warning traces: {why}")),
         }
     }
     for warning in tokens.status().warnings {
@@ -123,11 +127,9 @@ async fn keys_of(issuer: &Issuer, config: &Config) -> Result<&'static str, Miss>
     keys.map(|_| "publishes its keys").map_err(|error| Miss::Failed(error.to_string()))
 }
 
-async fn collector_of(traces: &Traces, config: &Config) -> Result<&'static str, Miss> {
-    let collector = Collector::new(traces, &config.upstream.egress);
-    let sent =
-        collector.map_err(|error| Miss::Failed(error.to_string()))?.send(&Bytes::new()).await;
-    sent.map(|_| "the collector answers").map_err(|error| Miss::Failed(error.to_string()))
+async fn try_collector(traces: &Traces, config: &Config) -> Result<(), Box<dyn std::error::Error>> {
+    Collector::new(traces, &config.upstream.egress)?.send(&Bytes::new()).await?;
+    Ok(())
 }
 
 /// Neither path counts against a quota.

@@ -204,9 +204,11 @@ async fn without_usable_variables_nothing_is_traced_and_the_proxy_still_serves()
         ("OTEL_EXPORTER_OTLP_HEADERS", "private", Some("must be up to 64 pairs")),
         ("OTEL_EXPORTER_OTLP_TRACES_TIMEOUT", "10s", Some("must be a whole number")),
         ("OTEL_EXPORTER_OTLP_CERTIFICATE", "absent.pem", Some("must name a readable file")),
+        ("OTEL_EXPORTER_OTLP_CERTIFICATE", "damaged.pem", Some("holds a damaged certificate")),
         ("OTEL_TRACES_SAMPLER", "xray", Some("must be always_on")),
     ] {
         let rig = with_variables(&[(ENDPOINT, &url), (variable, value)]).await;
+        rig.write("damaged.pem", "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n");
         let mut proxy = rig.spawn().await;
         proxy.get(EARTH).header("traceparent", &parent("01")).await.expect(200);
         let warnings = proxy.status().await["warnings"].clone();
@@ -233,6 +235,47 @@ async fn a_batch_is_sent_again_only_if_that_can_help() {
     until("the count", async || proxy.metric("wme_proxy_spans_exported_total").await == 3.0).await;
     assert_eq!(proxy.metric("wme_proxy_spans_dropped_total").await, 3.0);
     assert_eq!(collector.messages().len(), 3);
+}
+
+#[tokio::test]
+async fn a_collector_that_asks_for_a_pause_gets_it_until_the_shutdown() {
+    let busy = Fault::Reply(429, vec![("retry-after", "60".into())], Vec::new());
+    let collector = Collector::after(&[(1, busy)]).await;
+    let one_batch = ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", "3");
+    let rig = with_variables(&[(ENDPOINT, &collector.url()), one_batch]).await;
+    let mut proxy = rig.spawn().await;
+    proxy.get(EARTH).await.expect(200);
+    until("the batch", async || collector.messages().len() == 1).await;
+    // Twice the pause that it would make unasked.
+    pause(2000).await;
+    assert_eq!(collector.messages().len(), 1);
+    proxy.terminate().await;
+    assert_eq!(collector.messages().len(), 2);
+}
+
+#[tokio::test]
+async fn a_traceparent_is_read_only_if_the_propagators_include_it() {
+    for (propagators, is_read) in [("baggage, TraceContext", true), ("b3", false), ("none", false)]
+    {
+        let collector = Collector::after(&[]).await;
+        let variables = [(ENDPOINT, &*collector.url()), ("OTEL_PROPAGATORS", propagators)];
+        let rig = with_variables(&variables).await;
+        let mut proxy = rig.spawn().await;
+        proxy.get(EARTH).header("traceparent", &parent("01")).await.expect(200);
+        proxy.terminate().await;
+        let continues = |span: &Span| hex::encode(&span.trace_id) == TRACE;
+        assert_eq!(Vec::from_iter(collector.spans().iter().map(continues)), [is_read; 3]);
+    }
+}
+
+/// The variables may be set for every program on a machine, and the proxy serves without a collector.
+#[tokio::test]
+async fn a_failing_collector_is_only_a_warning_of_the_online_check() {
+    let collector = Collector::after(&[(ALWAYS, Fault::Status(401))]).await;
+    let rig = with_variables(&[(ENDPOINT, &collector.url())]).await;
+    rig.sandbox.set_plan(Plan::Free);
+    let output = rig.run(&["check", "--online"], "").await;
+    output.says("# warning traces: ").says("401 Unauthorized; check the endpoint");
 }
 
 #[tokio::test]
@@ -347,5 +390,5 @@ async fn a_real_collector_takes_the_spans_over_http_and_grpc() {
         until("rotel's log", async || expected.iter().all(|text| printed().contains(text))).await;
     }
     let mixed_up = settings("http/protobuf", &grpc).await.run(&["check", "--online"], "").await;
-    assert_has(mixed_up.fails(1, "FAILED").out, "4317 for grpc");
+    mixed_up.says("# warning traces: ").says("4317 for grpc");
 }
