@@ -42,6 +42,8 @@ pub enum Deviation {
     WholeEvent,
     /// A seek by time starts 5 ms late.
     LateSeek,
+    /// A seek in `since_per_partition` starts 30 s late.
+    VeryLateSeek,
     /// A part is every tenth partition.
     InterleavedParts,
     /// A stream's query wins over its JSON body.

@@ -304,6 +304,7 @@ async fn each_way_in_which_a_resume_could_silently_lose_events_is_found() {
         (Deviation::ExclusiveOffsets, "inclusive_offsets", "left out the event at each offset"),
         (Deviation::IgnoresOffsets, "resume_parameters", "by offset missed"),
         (Deviation::IgnoresTimes, "resume_parameters", "by time missed"),
+        (Deviation::VeryLateSeek, "seek_by_time", "even from 10 s earlier"),
         (Deviation::InterleavedParts, "partitions", "brought"),
         (Deviation::QueryWins, "stream_parameters", "a GET with a query and a body"),
         (Deviation::WholeEvent, "date_field", "other members"),

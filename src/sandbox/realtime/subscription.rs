@@ -39,9 +39,10 @@ impl Subscription {
         let now = state.now();
         let view = View::of(&params)?;
         let since = params.since.as_deref().map(|text| time(text, now)).transpose()?.flatten();
+        let lag = Duration::from_secs(if state.deviates(Deviation::VeryLateSeek) { 30 } else { 0 });
         let mut times = BTreeMap::new();
         for (partition, text) in &params.since_per_partition {
-            times.extend(time(text, now)?.map(|time| (*partition, time)));
+            times.extend(time(text, now)?.map(|time| (*partition, time + lag)));
         }
         let parts = params.parts;
         if parts.len() > PARTS as usize || parts.iter().any(|part| *part >= PARTS) {
