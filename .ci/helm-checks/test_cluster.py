@@ -199,6 +199,15 @@ class Cluster(unittest.TestCase):
         self.assertIn("rate = 5\n", self.get("configmap/wme-proxy")["data"]["proxy.toml"])
         self.assertEqual(self.get("deployment/wme-proxy")["spec"]["template"], template)
 
+        self.apply(load("downloadCache: {enabled: true}"))
+        adopting = "downloadCache: {enabled: true, existingClaim: wme-proxy-downloads}"
+        self.refuse((adopting, "would delete the claim.*helm.sh/resource-policy=keep"))
+        self.kubectl("annotate", "pvc/wme-proxy-downloads", "helm.sh/resource-policy=keep")
+        self.apply(load(adopting))
+        self.assertIn("wme-proxy-downloads", self.kubectl("get", "pvc"))
+        self.apply(load("settings: {clients: {first: {rate: 5}}}"))
+        self.kubectl("delete", "pvc/wme-proxy-downloads")
+
         self.roll_out()
         self.follow("Replicas")
         # Any other would be the only one, and so cut off upstream, if the chart's were turned off.

@@ -25,6 +25,7 @@ CASES = [
     ("replicas: 2", "need Redis", "redis.enabled=true"),
     ("replicas: 2, redis: {enabled: true}", "cannot share the state volume", "carries its state over"),
     (MANY + ", downloadCache: {enabled: true, existingClaim: a}", "cannot share downloadCache", "bucket.url"),
+    ("downloadCache: {enabled: true, existingClaim: wme-proxy-state}", "holds the state", "another claim"),
     (MANY + ', secret: {keys: {adminToken: ""}}', "own admin token", "secret.keys.adminToken"),
     (MANY + ', secret: {keys: {stateKey: ""}}', "seals", "secret.keys.stateKey"),
     (MANY + ", settings: {cache: {max_size: 0}}", "max_size=0", "redis.shareCaches=false"),

@@ -4,6 +4,7 @@
 {{- include "wme-proxy.checkCallers" . -}}
 {{- include "wme-proxy.checkReplicas" . -}}
 {{- include "wme-proxy.checkCaches" . -}}
+{{- if .root.Values.downloadCache.enabled }}{{ include "wme-proxy.checkDownloadClaim" .root }}{{ end -}}
 {{- include "wme-proxy.checkEnv" . -}}
 {{- include "wme-proxy.checkAddresses" . -}}
 {{- include "wme-proxy.checkResources" . -}}
@@ -100,6 +101,19 @@
   {{- end -}}
   {{- if not $isMounted -}}
     {{- fail (printf "%s is not on a writable volume; add one to extraVolumes and extraVolumeMounts, or use downloadCache.enabled in its place" $name) -}}
+  {{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "wme-proxy.checkDownloadClaim" -}}
+{{- with $name := .Values.downloadCache.existingClaim -}}
+  {{- if and $.Values.persistence.enabled (eq $name (include "wme-proxy.stateClaim" $)) -}}
+    {{- fail (printf "the claim %s holds the state, which a full download cache must not crowd out; name another claim in downloadCache.existingClaim, or remove that" $name) -}}
+  {{- end -}}
+  {{- /* Helm deletes what a release has made once it is no longer rendered. */ -}}
+  {{- $notes := dig "metadata" "annotations" dict (lookup "v1" "PersistentVolumeClaim" $.Release.Namespace $name) -}}
+  {{- if and (eq (get $notes "meta.helm.sh/release-name") $.Release.Name) (ne (get $notes "helm.sh/resource-policy") "keep") -}}
+    {{- fail (printf "Helm would delete the claim %s, which this release has made; remove downloadCache.existingClaim, or first run `kubectl -n %s annotate pvc %s helm.sh/resource-policy=keep`" $name $.Release.Namespace $name) -}}
   {{- end -}}
 {{- end -}}
 {{- end -}}
