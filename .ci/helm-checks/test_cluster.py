@@ -173,6 +173,28 @@ class Cluster(unittest.TestCase):
         pod = merged(pod, {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "pod"}})
         self.kubectl("create", "--dry-run=server", "-f", str(save(pod)))
 
+    def adopt_the_download_claim(self) -> None:
+        self.apply(load("downloadCache: {enabled: true}"))
+        adopting = "downloadCache: {enabled: true, existingClaim: wme-proxy-downloads}"
+        self.refuse(
+            (adopting, "would delete the claim.*helm.sh/resource-policy=keep"),
+            ("persistence: {existingClaim: wme-proxy-downloads, abandonState: true}", "would delete the claim"),
+        )
+        self.kubectl("annotate", "pvc/wme-proxy-downloads", "helm.sh/resource-policy=keep")
+        self.apply(load(adopting))
+        self.assertIn("wme-proxy-downloads", self.kubectl("get", "pvc"))
+        self.apply({})
+        self.kubectl("delete", "pvc/wme-proxy-downloads")
+
+    def fail_to_turn_redis_on(self) -> None:
+        """Helm changes the ConfigMap, but not the Deployment, so no pod has ever had Redis."""
+        self.roll_out()
+        with self.assertRaisesRegex(Failed, "not a label"):
+            self.apply(load("{redis: {enabled: true}, secret: {verify: false}, podLabels: {a: not a label}}"))
+        self.assertIn("redis_url_file", self.get("configmap/wme-proxy")["data"]["proxy.toml"])
+        self.refuse((MANY + ", secret: {verify: false}", "first carry it over"))
+        self.apply({})
+
     def test_the_manual_works_as_typed(self) -> None:
         self.assertIn("http://wme-proxy.wme-proxy:8080", self.follow(INSTALL))
         self.admit()
@@ -187,6 +209,7 @@ class Cluster(unittest.TestCase):
             ("tls: {serviceSecretName: wme-proxy}", "nothing under the key tls.crt"),
             ('bucket: {url: "s3://a", secretName: absent}', "there is no Secret absent"),
             ("extraEnv: [{name: A, valueFrom: {secretKeyRef: {name: wme-proxy, key: a}}}]", "under the key a,"),
+            ("extraVolumes: [{name: a, projected: {sources: [{secret: {name: absent}}]}}]", "no Secret absent"),
             (MANY + ", secret: {verify: false}", "leave the state behind.*redis.enabled=true.*abandonState=true"),
             ("persistence: {enabled: false}", "leave the state behind"),
             ("persistence: {existingClaim: other}", "leave the state behind"),
@@ -199,14 +222,10 @@ class Cluster(unittest.TestCase):
         self.assertIn("rate = 5\n", self.get("configmap/wme-proxy")["data"]["proxy.toml"])
         self.assertEqual(self.get("deployment/wme-proxy")["spec"]["template"], template)
 
-        self.apply(load("downloadCache: {enabled: true}"))
-        adopting = "downloadCache: {enabled: true, existingClaim: wme-proxy-downloads}"
-        self.refuse((adopting, "would delete the claim.*helm.sh/resource-policy=keep"))
-        self.kubectl("annotate", "pvc/wme-proxy-downloads", "helm.sh/resource-policy=keep")
-        self.apply(load(adopting))
-        self.assertIn("wme-proxy-downloads", self.kubectl("get", "pvc"))
-        self.apply(load("settings: {clients: {first: {rate: 5}}}"))
-        self.kubectl("delete", "pvc/wme-proxy-downloads")
+        self.apply(load("persistence: {abandonState: true}"))
+        self.assertIn("abandonState=false", self.shell("helm get notes wme-proxy -n wme-proxy"))
+        self.adopt_the_download_claim()
+        self.fail_to_turn_redis_on()
 
         self.roll_out()
         self.follow("Replicas")
@@ -232,7 +251,7 @@ class Cluster(unittest.TestCase):
         )
         left = self.kubectl("get", kinds, "-l", "app.kubernetes.io/instance=wme-proxy", "-o", "name")
         self.assertEqual(left.split(), ["persistentvolumeclaim/wme-proxy-state"])
-        self.refuse((MANY, "leave the state behind"))
+        self.refuse((MANY, "leave the state behind.*already.*delete the claim"))
         self.apply({})
         self.assertEqual(self.get("pvc/wme-proxy-state")["metadata"]["uid"], claim)
         self.follow("Uninstall")

@@ -6,7 +6,9 @@ from chart import Failed, Release, in_parallel, load
 
 MANY = "replicas: 2, redis: {enabled: true}, persistence: {enabled: false}"
 SECRET = "hunter2"
-FORWARDED = 'identity: {enabled: true}, extraEnv: [{name: HTTPS_PROXY, value: "https://a"}'
+PROXY = '{name: HTTPS_PROXY, value: "https://a"}'
+FORWARDED = "identity: {enabled: true}, extraEnv: [" + PROXY
+ISSUER = 'settings: {issuers: {a: {url: "https://b:8443", audience: c}}}'
 
 # The values, and then words of the cause and of the cure.
 CASES = [
@@ -26,6 +28,7 @@ CASES = [
     ("replicas: 2, redis: {enabled: true}", "cannot share the state volume", "carries its state over"),
     (MANY + ", downloadCache: {enabled: true, existingClaim: a}", "cannot share downloadCache", "bucket.url"),
     ("downloadCache: {enabled: true, existingClaim: wme-proxy-state}", "holds the state", "another claim"),
+    ("downloadCache: {enabled: true}, persistence: {existingClaim: wme-proxy-downloads}", "holds the state"),
     (MANY + ', secret: {keys: {adminToken: ""}}', "own admin token", "secret.keys.adminToken"),
     (MANY + ', secret: {keys: {stateKey: ""}}', "seals", "secret.keys.stateKey"),
     (MANY + ", settings: {cache: {max_size: 0}}", "max_size=0", "redis.shareCaches=false"),
@@ -35,13 +38,15 @@ CASES = [
     ("settings: {downloads: {cache_dir: /a}}", "not on a writable volume", "downloadCache.enabled"),
     ('bucket: {url: "s3://a", endpoint: "http://b:8333"}', "block bucket.endpoint", "extraEgress"),
     ('extraEnv: [{name: HTTPS_PROXY, value: "a:3128"}]', "block HTTPS_PROXY", "extraEgress"),
+    ('extraEnv: [{name: OTEL_EXPORTER_OTLP_ENDPOINT, value: "http://$(HOST_IP):4318"}]', "block OTEL_EXPORTER"),
+    (ISSUER + ", extraEnv: [" + PROXY + ", {name: NO_PROXY, value: b}]", "block settings.issuers.a.url"),
     ('bucket: {url: "s3://a", region: a}, extraEnv: [{name: AWS_REGION, value: b}]', "set twice", "remove"),
     ("prometheusRule: {enabled: true, without: [Down]}", "Down in prometheusRule.without", "WmeProxyDown"),
     ("resources: {requests: {memory: 2Gi}}", "requests.memory is above its limit of 1536Mi", "limits.memory"),
     ("resources: {requests: {cpu: 1001m}}", "requests.cpu is above its limit of 1", "limits.cpu"),
     ("resources: {limits: {memory: 268435455}}", "requests.memory is above"),
     ("resources: {limits: {memory: 2GB}}", "limits.memory must be a quantity"),
-    ('settings: {issuers: {a: {url: "https://b:8443", audience: c}}}', "block settings.issuers.a.url", "extraEgress"),
+    (ISSUER, "block settings.issuers.a.url", "extraEgress"),
     ('settings: {upstream: {api_url: "http://a"}}', "block settings.upstream.api_url", "extraEgress"),
     ('identity: {enabled: true, public: true, issuerUrl: "https://a:8443"}', "block identity.issuerUrl"),
     ("identity: {enabled: true, public: true}", "the API server's own", "identity.issuerUrl"),
@@ -80,6 +85,12 @@ ALLOWED = [
     "resources: {requests: {memory: 2e9, cpu: 2}, limits: {memory: 2G, cpu: null}}",
     'identity: {enabled: true, issuerUrl: "https://a:6443"}',
     'settings: {issuers: {a: {url: "https://b:8443", audience: c, jwks_file: /d}}}',
+    ISSUER + ", identity: {enabled: true}",
+    ISSUER + ", extraEnv: [" + PROXY + "]",
+    "extraEnv: [" + PROXY + ', {name: OTEL_EXPORTER_OTLP_ENDPOINT, value: "https://c:4318"}]',
+    'extraEnv: [{name: OTEL_EXPORTER_OTLP_METRICS_ENDPOINT, value: "http://c:4318"}]',
+    'extraEnv: [{name: OTEL_EXPORTER_OTLP_ENDPOINT, value: "https://$(COLLECTOR)"}]',
+    'settings: {upstream: {api_url: "https://[fd00::1]"}}',
     FORWARDED + ', {name: NO_PROXY, value: "a, *.cluster.local:443"}]',
     'settings: {log: {level: "WARNING,hyper,wme_proxy::audit=info"}}',
 ]

@@ -4,10 +4,10 @@
 {{- include "wme-proxy.checkCallers" . -}}
 {{- include "wme-proxy.checkReplicas" . -}}
 {{- include "wme-proxy.checkCaches" . -}}
-{{- if .root.Values.downloadCache.enabled }}{{ include "wme-proxy.checkDownloadClaim" .root }}{{ end -}}
 {{- include "wme-proxy.checkEnv" . -}}
 {{- include "wme-proxy.checkAddresses" . -}}
 {{- include "wme-proxy.checkResources" . -}}
+{{- include "wme-proxy.checkClaims" .root -}}
 {{- if not .root.Values.persistence.abandonState }}{{ include "wme-proxy.checkState" . }}{{ end -}}
 {{- if .root.Values.secret.verify }}{{ include "wme-proxy.checkSecrets" . }}{{ end -}}
 {{- end -}}
@@ -91,6 +91,10 @@
 {{- if and (hasKey .settings "cache.redis_url_file") (regexMatch `^0[^1-9]*$` (get .settings "cache.max_size" | toString)) -}}
   {{- fail "settings.cache.max_size=0 turns off the cache that Redis would share; remove it, or set redis.shareCaches=false" -}}
 {{- end -}}
+{{- $claim := $values.downloadCache.existingClaim | default (print (include "wme-proxy.fullname" .root) "-downloads") -}}
+{{- if and $values.downloadCache.enabled $values.persistence.enabled (eq $claim (include "wme-proxy.stateClaim" .root)) -}}
+  {{- fail (printf "the claim %s holds the state, which a full download cache must not crowd out; name another claim in downloadCache.existingClaim" $claim) -}}
+{{- end -}}
 {{- $folders := dict -}}
 {{- if hasPrefix "file://" $bucket.url }}{{ $_ := set $folders "bucket.url" (trimPrefix "file://" $bucket.url) }}{{ end -}}
 {{- if and $folder (not $values.downloadCache.enabled) }}{{ $_ := set $folders "settings.downloads.cache_dir" $folder }}{{ end -}}
@@ -101,19 +105,6 @@
   {{- end -}}
   {{- if not $isMounted -}}
     {{- fail (printf "%s is not on a writable volume; add one to extraVolumes and extraVolumeMounts, or use downloadCache.enabled in its place" $name) -}}
-  {{- end -}}
-{{- end -}}
-{{- end -}}
-
-{{- define "wme-proxy.checkDownloadClaim" -}}
-{{- with $name := .Values.downloadCache.existingClaim -}}
-  {{- if and $.Values.persistence.enabled (eq $name (include "wme-proxy.stateClaim" $)) -}}
-    {{- fail (printf "the claim %s holds the state, which a full download cache must not crowd out; name another claim in downloadCache.existingClaim, or remove that" $name) -}}
-  {{- end -}}
-  {{- /* Helm deletes what a release has made once it is no longer rendered. */ -}}
-  {{- $notes := dig "metadata" "annotations" dict (lookup "v1" "PersistentVolumeClaim" $.Release.Namespace $name) -}}
-  {{- if and (eq (get $notes "meta.helm.sh/release-name") $.Release.Name) (ne (get $notes "helm.sh/resource-policy") "keep") -}}
-    {{- fail (printf "Helm would delete the claim %s, which this release has made; remove downloadCache.existingClaim, or first run `kubectl -n %s annotate pvc %s helm.sh/resource-policy=keep`" $name $.Release.Namespace $name) -}}
   {{- end -}}
 {{- end -}}
 {{- end -}}
@@ -135,64 +126,6 @@
   {{- if and $value (not (contains "$(" $value)) -}}
     {{- if or $isSecret (and $isAddress (contains "@" $value)) -}}
       {{- fail (printf "%s would put a secret into the Deployment; put it in a Secret, and name that with valueFrom.secretKeyRef in extraEnv" .name) -}}
-    {{- end -}}
-    {{- if $isAddress -}}
-      {{- include "wme-proxy.checkPort" (dict "root" $.root "url" $value "name" (ternary "bucket.endpoint" .name (eq $value $.root.Values.bucket.endpoint))) -}}
-    {{- end -}}
-  {{- end -}}
-{{- end -}}
-{{- end -}}
-
-{{/*
-It takes root, name and url. A policy sees a pod's port and not its Service's, so any rule in extraEgress may be
-the one that is needed.
-*/}}
-{{- define "wme-proxy.checkPort" -}}
-{{- $policy := .root.Values.networkPolicy -}}
-{{- $isAllowed := regexMatch `^https://[^:/]+(/|$)|:443(/|$)|^(https?://)?(localhost|127\.0\.0\.1|\[::1\])([:/]|$)` .url -}}
-{{- if and $policy.enabled (not $policy.extraEgress) (not $isAllowed) -}}
-  {{- fail (printf "the network policy would block %s, which is not on port 443; add a rule for it to networkPolicy.extraEgress, like {ports: [{port: 3128}]}" .name) -}}
-{{- end -}}
-{{- end -}}
-
-{{- define "wme-proxy.checkAddresses" -}}
-{{- $root := .root -}}
-{{- $identity := $root.Values.identity -}}
-{{- $asksApiServer := include "wme-proxy.asksApiServer" $root -}}
-{{- $issuer := urlParse $identity.issuerUrl -}}
-{{- if and $identity.enabled $identity.public (regexMatch `^kubernetes(\.default(\.svc(\..*)?)?)?$` $issuer.hostname) -}}
-  {{- fail "identity.public is set, but identity.issuerUrl is the API server's own; set it to your cluster's public issuer, or remove identity.public" -}}
-{{- end -}}
-
-{{- $isForwarded := false -}}
-{{- /* What comes from a Secret or a ConfigMap is not known here. */ -}}
-{{- $isExempt := not (empty $root.Values.extraEnvFrom) -}}
-{{- range $root.Values.extraEnv -}}
-  {{- if regexMatch `^(?i:https_proxy|all_proxy)$` .name -}}
-    {{- if or .value .valueFrom }}{{ $isForwarded = true }}{{ end -}}
-  {{- else if eq (lower .name) "no_proxy" -}}
-    {{- if .valueFrom }}{{ $isExempt = true }}{{ end -}}
-    {{- range regexSplit `[, ]+` (.value | default "" | lower) -1 -}}
-      {{- $domain := regexReplaceAll `^\*?\.|:[0-9]+$` . "" -}}
-      {{- $isByAddress := and (regexMatch `[/:]` .) (regexMatch `^[0-9.]+$|:` $issuer.hostname) -}}
-      {{- if or (eq . "*") (contains "$(" .) $isByAddress (hasSuffix (print "." $domain) (print "." $issuer.hostname)) -}}
-        {{- $isExempt = true -}}
-      {{- end -}}
-    {{- end -}}
-  {{- end -}}
-{{- end -}}
-{{- if and $asksApiServer $isForwarded (not $isExempt) -}}
-  {{- fail (printf "the forward proxy would get the calls to the API server; add NO_PROXY to extraEnv, with %s and the API server's address" $issuer.hostname) -}}
-{{- end -}}
-
-{{- range $setting, $url := .settings -}}
-  {{- if regexMatch `^(issuers\.[^.]+\.|upstream\.\w+_)url$` $setting -}}
-    {{- $isCluster := and $identity.enabled (eq $setting "issuers.cluster.url") -}}
-    {{- $port := regexFind `[0-9]*$` (urlParse $url).host -}}
-    {{- $isApiServer := and $isCluster $asksApiServer (has $port (toStrings $identity.apiServerPorts)) -}}
-    {{- $hasKeys := hasKey $.settings (print (trimSuffix "url" $setting) "jwks_file") -}}
-    {{- if not (or $isApiServer $hasKeys (and $isForwarded (hasPrefix "https:" $url))) -}}
-      {{- include "wme-proxy.checkPort" (dict "root" $root "url" $url "name" (ternary "identity.issuerUrl" (print "settings." $setting) $isCluster)) -}}
     {{- end -}}
   {{- end -}}
 {{- end -}}
@@ -216,91 +149,6 @@ the one that is needed.
 {{- range $name, $request := $amounts.requests -}}
   {{- if and (hasKey $amounts.limits $name) (gt $request (get $amounts.limits $name | float64)) -}}
     {{- fail (printf "resources.requests.%s is above its limit of %v; lower it, or raise resources.limits.%s" $name (get $resources.limits $name) $name) -}}
-  {{- end -}}
-{{- end -}}
-{{- end -}}
-
-{{- define "wme-proxy.checkSecrets" -}}
-{{- $root := .root -}}
-{{- $values := $root.Values -}}
-{{- $keys := dict -}}
-{{- range $setting, $path := .settings -}}
-  {{- if and (hasSuffix "_file" $setting) (eq (dir $path) "/run/secrets/wme-proxy") }}{{ $_ := set $keys (base $path) $setting }}{{ end -}}
-{{- end -}}
-{{- $needs := list (dict "name" $values.secret.name "by" "secret.name" "keys" $keys) -}}
-{{- range $field, $name := $values.tls -}}
-  {{- $by := print "tls." $field -}}
-  {{- $needs = append $needs (dict "name" $name "by" $by "keys" (dict "tls.crt" $by "tls.key" $by)) -}}
-{{- end -}}
-{{- $needs = append $needs (dict "name" $values.bucket.secretName "by" "bucket.secretName") -}}
-{{- range $values.extraEnv -}}
-  {{- with (.valueFrom).secretKeyRef }}{{ $needs = append $needs (merge (dict "by" "extraEnv" "keys" (dict (toString .key) "extraEnv")) .) }}{{ end -}}
-{{- end -}}
-{{- range $values.extraEnvFrom -}}
-  {{- with .secretRef }}{{ $needs = append $needs (merge (dict "by" "extraEnvFrom") .) }}{{ end -}}
-{{- end -}}
-{{- range $values.extraVolumes -}}
-  {{- with .secret }}{{ $needs = append $needs (dict "name" .secretName "by" "extraVolumes" "optional" .optional) }}{{ end -}}
-{{- end -}}
-{{- range $needs -}}
-  {{- if and .name (not .optional) }}{{ include "wme-proxy.checkSecret" (set . "namespace" $root.Release.Namespace) }}{{ end -}}
-{{- end -}}
-{{- end -}}
-
-{{/* Without a cluster, as in `helm template`, every lookup is empty. With one, even an empty list is not. */}}
-{{- define "wme-proxy.checkSecret" -}}
-{{- $secret := lookup "v1" "Secret" .namespace .name -}}
-{{- if $secret -}}
-  {{- range $key, $by := .keys -}}
-    {{- if not (get ($secret.data | default dict) $key) -}}
-      {{- fail (printf "the Secret %s has nothing under the key %s, which %s needs; add it, or correct the name in your values" $.name $key $by) -}}
-    {{- end -}}
-  {{- end -}}
-{{- else if lookup "v1" "Secret" .namespace "" -}}
-  {{- fail (printf "there is no Secret %s in the namespace %s, which %s names; make it first, or set secret.verify=false if something else will" .name .namespace .by) -}}
-{{- end -}}
-{{- end -}}
-
-{{/* Compares where the cluster has the state with where the new pods would look for it. */}}
-{{- define "wme-proxy.checkState" -}}
-{{- $root := .root -}}
-{{- $values := $root.Values -}}
-{{- $namespace := $root.Release.Namespace -}}
-{{- $live := dict -}}
-{{- /* By label, as fullnameOverride may have changed. */ -}}
-{{- range (lookup "apps/v1" "Deployment" $namespace "").items -}}
-  {{- if deepEqual .spec.selector.matchLabels (include "wme-proxy.selector" $root | fromYaml) }}{{ $live = . }}{{ end -}}
-{{- end -}}
-{{- $claim := "" -}}
-{{- $hasRedis := false -}}
-{{- if $live -}}
-  {{- range $live.spec.template.spec.volumes -}}
-    {{- if and (eq .name "state") .persistentVolumeClaim }}{{ $claim = .persistentVolumeClaim.claimName }}{{ end -}}
-  {{- end -}}
-  {{- $toml := dig "data" "proxy.toml" "" (lookup "v1" "ConfigMap" $namespace $live.metadata.name) -}}
-  {{- $hasRedis = regexMatch `(?m)^\[state\]\n(.+\n)*redis_url_file = ` $toml -}}
-{{- else if not $values.persistence.existingClaim -}}
-  {{- /* The one that `helm uninstall` has left. */ -}}
-  {{- $claim = print (include "wme-proxy.fullname" $root) "-state" -}}
-{{- end -}}
-{{- $isKept := and $values.persistence.enabled (eq $claim (include "wme-proxy.stateClaim" $root)) -}}
-{{- $otherwise := "To go on without it, add --set persistence.abandonState=true" -}}
-{{- if and $hasRedis (not $values.redis.enabled) -}}
-  {{- fail (printf "this would leave the state behind in Redis, with any suspension or changed password; keep redis.enabled=true. %s" $otherwise) -}}
-{{- else if and $claim (not $isKept) -}}
-  {{- if not (lookup "v1" "PersistentVolumeClaim" $namespace $claim) -}}
-  {{- else if not $hasRedis -}}
-    {{- $cure := printf "set persistence.enabled=true and persistence.existingClaim=%s" $claim -}}
-    {{- if $values.redis.enabled -}}
-      {{- $cure = "first carry it over: upgrade with replicas=1, redis.enabled=true and the volume as it was, and wait for the rollout" -}}
-    {{- end -}}
-    {{- fail (printf "this would leave the state behind on the claim %s, with any suspension or changed password; %s. %s" $claim $cure $otherwise) -}}
-  {{- else -}}
-    {{- $status := $live.status | default dict -}}
-    {{- $isCurrent := and (eq (int $status.observedGeneration) (int $live.metadata.generation)) (eq (int $status.updatedReplicas) (int $status.replicas)) -}}
-    {{- if not (and $isCurrent $status.readyReplicas) -}}
-      {{- fail (printf "no ready pod shows that the state on the claim %s has reached Redis; wait for the rollout. A suspended pod stays unready: once its log says `carried the state folder over to Redis`, add --set persistence.abandonState=true" $claim) -}}
-    {{- end -}}
   {{- end -}}
 {{- end -}}
 {{- end -}}

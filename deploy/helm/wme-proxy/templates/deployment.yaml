@@ -11,7 +11,10 @@
 {{- if not .Values.serviceMonitor.enabled -}}
   {{- $annotations = dict "prometheus.io/scrape" "true" "prometheus.io/port" "9090" "prometheus.io/scheme" (lower $scheme) -}}
 {{- end -}}
-{{- $annotations = mergeOverwrite $annotations .Values.podAnnotations (dict "checksum/restart-settings" (toJson $restart | sha256sum)) -}}
+{{- $own := dict "checksum/restart-settings" (toJson $restart | sha256sum) -}}
+{{- /* The next upgrade reads it, to know whether it would leave the state behind. */ -}}
+{{- $_ := set $own "wme-proxy/state" (ternary "redis" "folder" .Values.redis.enabled) -}}
+{{- $annotations = mergeOverwrite $annotations .Values.podAnnotations $own -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "wme-proxy.metadata" (dict "root" .) | nindent 2 }}
