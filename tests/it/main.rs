@@ -65,6 +65,7 @@ mod stream_fleet;
 mod stream_heartbeats;
 mod stream_ids;
 mod stream_joining;
+mod stream_own_offsets;
 mod stream_retention;
 mod stream_rollouts;
 mod stream_sharing;

@@ -89,33 +89,6 @@ async fn a_readers_wrong_position_costs_the_others_nothing() {
     live.await.unwrap().expect_numbers(0..1).await;
 }
 
-/// Upstream starts such a reader at the live end, so it is owed the events before its offset too.
-#[tokio::test]
-async fn a_reader_at_an_offset_that_is_yet_to_come_gets_the_events_up_to_it() {
-    let rig = Rig::new().await;
-    let proxy = rig.start().await;
-    let live = seated(&proxy, proxy.get("/v2/articles?parts=0")).await;
-    rig.until_count("subscriptions", 1).await;
-    (0..5).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
-    let mut live = live.await.unwrap();
-    live.read_events(5).await;
-    rig.advance(secs(1));
-
-    rig.sandbox.inject(Host::Realtime, "", 1, Fault::StallAfter(0));
-    let body = json!({"parts": [0], "offsets": {"0": 3, "1": 1, "2": 1, "3": 1, "4": 1}});
-    let early = seated(&proxy, proxy.call("POST", STREAM).json(&body)).await;
-    rig.until_count("subscriptions", 2).await;
-    rig.advance(secs(1));
-    (0..4).for_each(|_| drop(rig.sandbox.publish(0, 100)));
-    live.read_events(9).await;
-    // Time to merge the two, if that seems possible.
-    pause(300).await;
-    rig.sandbox.hang_up();
-    let mut early = early.await.unwrap();
-    early.read_until(|bytes| events::numbers(bytes).contains(&8)).await;
-    assert_eq!(events::numbers(&early.bytes), [5, 6, 7, 8]);
-}
-
 #[tokio::test]
 async fn events_that_are_dated_seconds_before_they_come_are_shared_all_the_same() {
     let rig = Rig::new().await;

@@ -29,6 +29,11 @@ impl Cursor {
         !self.is_lost && !self.has_expired(now)
     }
 
+    /// False while the current connection may have skipped events of this partition.
+    pub fn is_proven(&self, partition: u8) -> bool {
+        !self.unproven.contains(&partition)
+    }
+
     /// Notes an event that another cursor has judged.
     pub fn advance(&mut self, partition: u8, offset: u64, time: Time, now: Time) {
         self.places.insert(partition, Place::After { offset, time });

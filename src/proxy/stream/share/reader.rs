@@ -170,7 +170,7 @@ fn seat(
     cursor: Cursor,
     start: Option<Start>,
 ) -> Ticket {
-    let ticket = state.hub.join(cursor, start == Some(Start::Live), group.now());
+    let ticket = state.hub.join(cursor, start.as_ref(), group.now());
     group.wire(state, ticket.lane, subscription, start);
     ticket
 }

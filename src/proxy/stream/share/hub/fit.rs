@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::backlog::{FRESH, SETTLE};
+use super::delay::MAX_DELAY;
 use super::lane::{Lane, Partition};
 use crate::clock::Time;
 use crate::proxy::stream::cursor::Stand;
@@ -95,7 +96,10 @@ impl Pair<'_> {
         }
     }
 
+    /// If the offset was beyond the end, upstream began at the live end, and began there again after a
+    /// break. The readers are then owed all since their origin, whatever its offset.
     fn at_offset(&self, own: i64, origin: Time, theirs: Stand) -> Verdict {
+        let is_proven = self.from.cursor.is_proven(self.partition);
         let logged = self.to.log.first_offset(self.partition).map(i128::from);
         let is_same_start = matches!(self.known.floor,
             Stand::Offset { first, origin: earlier } if first == own && earlier <= origin);
@@ -107,34 +111,34 @@ impl Pair<'_> {
             Stand::After { offset, time } => {
                 let next = i128::from(offset) + 1;
                 let is_held = (logged.unwrap_or(next)..=next).contains(&own.into());
-                let had = u64::try_from(own).ok().and_then(|own| own.checked_sub(1));
-                if is_held && self.was_there_by(had, origin) {
-                    return Verdict::Covered { had };
+                let is_older = self.came_before(time, origin);
+                if is_held && (is_older || self.from.has_yet_to_ask()) {
+                    let had = u64::try_from(own).ok().and_then(|own| own.checked_sub(1));
+                    Verdict::Covered { had }
+                } else if is_older || is_proven {
+                    self.unless_to_come(offset, time, origin)
+                } else {
+                    Verdict::Apart
                 }
-                self.unless_to_come(offset, time, origin)
             }
             Stand::Since(start) => {
-                covered_if(self.has_read(start.max(origin)) && self.is_past(origin), None)
+                let has_no_hole = is_proven || start + FRESH <= self.earliest_reading(origin);
+                let is_past = self.has_read(start.max(origin)) && self.is_past(origin);
+                covered_if(has_no_hole && is_past, None)
             }
             Stand::Offset { .. } => Verdict::Apart,
         }
     }
 
-    /// Whether the events up to `had` are known to be from before `origin`. If not, the readers' offset may
-    /// have been beyond the end. Upstream then starts at the live end, so they are owed those events too.
-    fn was_there_by(&self, had: Option<u64>, origin: Time) -> bool {
-        let log = &self.to.log;
-        let is_older = |number| {
-            log.get(number).and_then(|entry| entry.place).is_some_and(|place| place.time <= origin)
-        };
-        match (had.and_then(|had| log.last_up_to(self.partition, had)), self.known.floor) {
-            (Some(last), _) => is_older(last),
-            (None, Stand::After { time, .. }) => time <= origin,
-            (None, _) => {
-                self.to.opened <= origin
-                    || log.first_beyond(self.partition, None).is_some_and(is_older)
-            }
-        }
+    /// Whether the other's last event, which is dated `time`, was in upstream's log before `origin`.
+    fn came_before(&self, time: Time, origin: Time) -> bool {
+        let origin = self.earliest_reading(origin);
+        self.known.arrived + FRESH <= origin || time + MAX_DELAY <= origin
+    }
+
+    /// An origin is by our clock until upstream has answered, and then by upstream's.
+    fn earliest_reading(&self, origin: Time) -> Time {
+        origin.min(self.to.backlog.upstream_time(origin))
     }
 
     /// The other's last event may be from just before the readers' start, or still on its way to them.

@@ -31,6 +31,8 @@ pub struct Lane {
     pub is_inherited: bool,
     /// It was opened for the live end.
     pub began_live: bool,
+    /// It was opened for a request that has had no connection before, here or elsewhere.
+    pub is_new_request: bool,
     /// It has been told to read, or is a mirror.
     pub is_connected: bool,
     /// Upstream has answered 200.
@@ -96,6 +98,7 @@ impl Lane {
             opened: now,
             is_inherited: is_mirror,
             began_live: false,
+            is_new_request: false,
             is_connected: is_mirror,
             is_open: false,
             held_until: Time(0),
@@ -106,6 +109,11 @@ impl Lane {
 
     pub fn is_running(&self) -> bool {
         matches!(self.state, State::Upstream | State::Mirror)
+    }
+
+    /// Whether its readers are owed only what their request would bring if it were sent now.
+    pub fn has_yet_to_ask(&self) -> bool {
+        self.is_new_request && !self.is_connected
     }
 
     pub fn is_live(&self, now: Time) -> bool {

@@ -5,6 +5,7 @@ use super::log::Entry;
 use super::{Hub, LaneId, ReaderId};
 use crate::clock::Time;
 use crate::proxy::stream::cursor::Cursor;
+use crate::wme::realtime::Start;
 
 /// A reader's place. The hub changes it as the reader moves on.
 #[derive(Clone, Copy, Debug)]
@@ -25,10 +26,12 @@ pub enum Take {
 
 impl Hub {
     /// Seats a reader in a lane that is made for it. That needs no connection if it merges at once.
-    pub fn join(&mut self, cursor: Cursor, is_live: bool, now: Time) -> Ticket {
-        let id = self.open(State::Upstream, cursor, is_live, now);
+    /// A reader that goes on from an earlier stream has no `start`.
+    pub fn join(&mut self, cursor: Cursor, start: Option<&Start>, now: Time) -> Ticket {
+        let id = self.open(State::Upstream, cursor, start == Some(&Start::Live), now);
         let reader = ReaderId(self.issue());
         if let Some(lane) = self.lanes.get_mut(&id) {
+            lane.is_new_request = start.is_some();
             lane.seats.insert(Seat::Reader(reader), 0);
         }
         let targets = self.ranking(now);

@@ -129,10 +129,15 @@ impl World {
         self.tally
     }
 
-    /// Lanes may stay apart while the whole stream is silent, or each stands at a caller's offset.
+    /// Lanes may stay apart while the whole stream is silent, while each stands at a caller's offset, or
+    /// while one has resumed at such an offset. No probe would hear from a silent partition.
     fn only_an_event_can_tell(&self) -> bool {
         let is_target = |lane: &Lane| lane.is_running() && lane.is_trusted(self.now);
-        self.rates == [0; PARTITIONS] || !self.hub.lanes.values().any(is_target)
+        let may_have_skipped =
+            |lane: &Lane| lane.partitions.keys().any(|at| !lane.cursor.is_proven(*at));
+        self.rates == [0; PARTITIONS]
+            || !self.hub.lanes.values().any(is_target)
+            || self.hub.lanes.values().any(may_have_skipped)
     }
 
     fn step(&mut self) {
@@ -233,7 +238,7 @@ impl World {
     }
 
     fn join(&mut self, cursor: Cursor, start: Option<Start>) -> Ticket {
-        let ticket = self.hub.join(cursor, start == Some(Start::Live), self.now);
+        let ticket = self.hub.join(cursor, start.as_ref(), self.now);
         if self.hub.order(ticket.lane) == Order::Close {
             self.tally.seated_at_once += 1;
         } else {
