@@ -76,12 +76,9 @@ impl Collector {
     /// `message` is an `ExportTraceServiceRequest`. No bytes at all are one with no spans. Returns how
     /// many spans the collector rejected.
     pub async fn send(&mut self, message: &Bytes) -> Result<u64, Error> {
-        let outcome = timeout(self.settings.timeout, self.exchange(message)).await;
-        outcome.unwrap_or_else(|_| Err(Error::Silent(self.settings.origin.clone())))
-    }
-
-    async fn exchange(&mut self, message: &Bytes) -> Result<u64, Error> {
+        let limit = self.settings.timeout;
         let origin = || self.settings.origin.clone();
+        let silent = |_| Error::Silent(origin());
         let unreachable = |error| Error::Unreachable(origin(), error);
         let mut request = Outbound::new(Method::POST, self.settings.path.clone());
         request.headers.insert(header::USER_AGENT, HeaderValue::from_static(AGENT));
@@ -91,10 +88,10 @@ impl Collector {
             Transport::Http(pool) => {
                 set(header::CONTENT_TYPE, "application/x-protobuf");
                 request.body = message.clone();
-                let reply = pool.send(&request, None).await.map_err(unreachable)?;
-                let (head, body) = reply.into_parts();
+                let reply = timeout(limit, pool.send(&request, None)).await.map_err(silent)?;
+                let (head, body) = reply.map_err(unreachable)?.into_parts();
                 // The status has settled whether to send again, whatever becomes of the body.
-                let body = timeout(self.settings.timeout / 4, read_reply(body, MAX_REPLY)).await;
+                let body = timeout(limit / 4, read_reply(body, MAX_REPLY)).await;
                 let body = body.ok().and_then(Result::ok).unwrap_or_default();
                 judge(&head, origin()).map(|()| rejected(&body))
             }
@@ -102,7 +99,8 @@ impl Collector {
                 set(header::CONTENT_TYPE, "application/grpc");
                 set(header::TE, "trailers");
                 request.body = framed(message);
-                let (head, body) = channel.call(&request).await.map_err(unreachable)?.into_parts();
+                let reply = timeout(limit, channel.call(&request)).await.map_err(silent)?;
+                let (head, body) = reply.map_err(unreachable)?.into_parts();
                 match number(&head, "grpc-status") {
                     Some(0) => Ok(rejected(body.get(FRAME_HEAD..).unwrap_or_default())),
                     Some(code) => Err(Error::GrpcStatus(origin(), code)),

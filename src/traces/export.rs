@@ -16,19 +16,18 @@ use prometheus_client::metrics::counter::Counter;
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::collector::{Collector, Error};
+use super::losses::Losses;
 use crate::clock::secs;
 use crate::config::Traces;
 use crate::telemetry::Metrics;
 
 /// Before a batch is sent again.
 const RETRY_PAUSES: [Duration; 2] = [secs(1), secs(3)];
-const REJECTED: &str = "the collector rejected them; see its log";
-const OVERFLOW: &str = "the queue was full; sample fewer, or raise OTEL_BSP_MAX_QUEUE_SIZE";
 
 /// Takes spans as they end. It never makes a request wait.
 #[derive(Debug)]
@@ -52,9 +51,7 @@ struct Exporter {
     batch_size: usize,
     metrics: Arc<Metrics>,
     is_failing: bool,
-    /// The count when the log last spoke of it.
-    dropped_before: u64,
-    warned_at: Option<Instant>,
+    losses: Losses,
 }
 
 pub fn start(
@@ -71,10 +68,9 @@ pub fn start(
         resource: resource.into(),
         delay: settings.delay,
         batch_size: settings.batch_size,
+        losses: Losses::new(metrics.spans_dropped.clone()),
         metrics,
         is_failing: false,
-        dropped_before: 0,
-        warned_at: None,
     };
     let mut export = Export::default();
     export.task.spawn(exporter.run(export.stop.clone()));
@@ -99,7 +95,7 @@ impl Exporter {
                 self.spans.recv_many(&mut batch, room).await;
             }
             if batch.is_empty() {
-                return;
+                return self.losses.log();
             }
             self.export(batch, &stop).await;
         }
@@ -127,29 +123,29 @@ impl Exporter {
             stop.run_until_cancelled(sleep(error.retry_after().unwrap_or(pause).max(pause))).await;
             outcome = self.collector.send(&message).await;
         }
-        let lost = outcome.as_ref().map_or(count, |rejected| count.min(*rejected));
-        self.metrics.spans_exported.inc_by(count - lost);
-        self.metrics.spans_dropped.inc_by(lost);
-        self.report(outcome);
+        self.account_for(count, outcome);
     }
 
-    /// Logs the start and the end of an outage, and other losses at most once a minute.
-    fn report(&mut self, outcome: Result<u64, Error>) {
-        let dropped = self.metrics.spans_dropped.get();
-        let spans = dropped - self.dropped_before;
+    /// Counts a batch's spans, and logs the start and the end of an outage.
+    fn account_for(&mut self, spans: u64, outcome: Result<u64, Error>) {
         let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
-        let is_due = self.warned_at.is_none_or(|at| at.elapsed() >= secs(60));
         match outcome {
-            Err(error) if !was_failing => warn!(%error, "cannot send traces; dropping them"),
-            Ok(_) if was_failing => info!("the trace collector works again"),
-            Ok(rejected) if spans > 0 && is_due => {
-                let cause = if rejected > 0 { REJECTED } else { OVERFLOW };
-                warn!(spans, cause, "spans were dropped");
-                self.warned_at = Some(Instant::now());
+            Ok(rejected) => {
+                let rejected = rejected.min(spans);
+                self.metrics.spans_exported.inc_by(spans - rejected);
+                self.losses.add_rejected(rejected);
+                if was_failing {
+                    info!("the trace collector works again");
+                }
             }
-            _ => return,
+            Err(error) => {
+                self.losses.add_unsent(spans);
+                if !was_failing {
+                    warn!(%error, "cannot send traces; dropping them");
+                }
+            }
         }
-        self.dropped_before = dropped;
+        self.losses.log_if_due();
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod collector;
 mod export;
+mod losses;
 mod span;
 
 use std::io;

@@ -9,6 +9,7 @@ use opentelemetry_proto::tonic::common::v1::KeyValue;
 use opentelemetry_proto::tonic::common::v1::any_value::Value as Any;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use prost::Message;
+use tokio::io::AsyncWriteExt;
 
 use crate::support::*;
 
@@ -310,6 +311,43 @@ async fn spans_that_are_rejected_or_meet_a_web_page_count_as_lost() {
         assert_eq!(proxy.metric("wme_proxy_spans_dropped_total").await, lost);
         assert_eq!(proxy.metric("wme_proxy_spans_exported_total").await, 3.0 - lost);
     }
+}
+
+#[tokio::test]
+async fn every_lost_span_is_logged_with_its_own_cause_by_the_shutdown() {
+    let collector = Collector::after(&[(2, accepting(1)), (2, Fault::Status(500))]).await;
+    let one_batch = ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", "3");
+    let rig = with_variables(&[(ENDPOINT, &collector.url()), one_batch]).await;
+    let mut proxy = rig.spawn().await;
+    for _ in 0..5 {
+        proxy.get(EARTH).await.expect(200);
+    }
+    proxy.until_logged("the trace collector works again").await;
+    proxy.terminate().await;
+    let lost_because = |words| -> u64 {
+        let lines = proxy.lines("spans were dropped").into_iter();
+        let lines = lines.filter(|line| line["cause"].as_str().unwrap().contains(words));
+        lines.map(|line| line["spans"].as_u64().unwrap()).sum()
+    };
+    assert_eq!(["rejected", "could not be sent", "queue was full"].map(lost_because), [2, 6, 0]);
+}
+
+#[tokio::test]
+async fn a_batch_that_is_accepted_late_is_not_sent_again_though_the_reply_stalls() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let rig = with_variables(&[
+        (ENDPOINT, &format!("http://{}", listener.local_addr().unwrap())),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "12000"),
+        ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", "3"),
+    ])
+    .await;
+    let proxy = rig.spawn().await;
+    proxy.get(EARTH).await.expect(200);
+    let (mut connection, _) = listener.accept().await.unwrap();
+    // In the last quarter of the timeout.
+    pause(9200).await;
+    connection.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\n").await.unwrap();
+    until("the count", async || proxy.metric("wme_proxy_spans_exported_total").await == 3.0).await;
 }
 
 #[tokio::test]
