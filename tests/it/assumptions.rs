@@ -272,6 +272,11 @@ async fn streams_hold_on_one_connection_at_a_time_despite_odd_events_and_a_passi
     let odd_events = async {
         loop {
             append_odd(&rig, json!({"event": {}}));
+            // A seek goes by this one's date too, so no replay from a later time brings it.
+            let long_ago = rig.sandbox.now() - hours(1);
+            let date = jiff::Timestamp::try_from(long_ago).unwrap().to_string();
+            let stray = Message::Event(json!({"name": "Odd", "event": {"date_published": date}}));
+            rig.sandbox.append(Feed::Articles, 3, stray, long_ago);
             pause(700).await;
             for date in [rig.sandbox.now() - secs(30), rig.sandbox.now() + secs(30)] {
                 let date = jiff::Timestamp::try_from(date).unwrap().to_string();
@@ -346,6 +351,19 @@ async fn each_way_in_which_a_resume_could_silently_lose_events_is_found() {
         one_more_partition,
         join_all([(12, json!(["streams.resume = false"])), (40, json!([]))].map(retention)),
     );
+}
+
+#[tokio::test]
+async fn events_that_a_seek_has_missed_count_though_the_next_seek_is_refused() {
+    let rig = with_streams().await;
+    rig.sandbox.deviate(Deviation::VeryLateSeek);
+    rig.sandbox.deny("/v2/wikidata");
+    // The sample, the resume by offset and the first seek go through.
+    rig.sandbox.inject(Host::Realtime, "", 3, Fault::Delay(Duration::ZERO));
+    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Status(429));
+    let report = check_streams(&rig, [1, 2, 30]).await;
+    report.blames_only("seek_by_time", "missed");
+    assert_has(report.detail("resume_parameters"), "429");
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::listen::{Closed, Event, Listener, ndjson, rfc3339};
-use super::sample::{Replay, Sample};
+use super::sample::{Place, Replay, Sample};
 use crate::assumptions::findings::{Obstacle, Trial, fails, fails_mildly, holds, obstacle};
 use crate::assumptions::rows::Name;
 use crate::assumptions::session::Session;
@@ -23,12 +23,11 @@ const GLANCE: Duration = secs(10);
 const LATE: &str =
     "a partition sent nothing while the others were replayed, so it is lost or only late";
 
-/// Where a seek by time starts, and how many of the sample's events that has cost.
-enum Seek {
-    Exact,
-    SlightlyLate { missed: usize },
-    Late { missed: usize },
-    Ignored { missed: usize },
+/// Why a seek by time has missed events.
+enum Cause {
+    SlightlyLate,
+    Late,
+    Ignored,
 }
 
 pub async fn by_offset(session: &Session, sample: &Sample) {
@@ -63,69 +62,55 @@ pub async fn by_time(session: &Session, sample: &Sample) {
     let all = sample.events.len();
     let again = || holds(format!("a resume by time brought all {all} events of {path} again"));
     let unusable = || obstacle(format!("the resume by time did not work on {path}"));
-    let (honoured, exact) = match measure_seek(session, sample).await {
-        Ok(Seek::Exact) => (again(), again()),
-        Ok(Seek::SlightlyLate { missed }) => (
-            again(),
-            fails_mildly(format!(
-                "it missed {missed} of {all} events of {path}, but none from 10 s earlier"
-            )),
-        ),
-        Ok(Seek::Late { missed }) => (
-            holds(format!("a resume from 5 minutes earlier went back on {path}")),
-            fails(format!("it missed {missed} of {all} events of {path}, even from 10 s earlier")),
-        ),
-        Ok(Seek::Ignored { missed }) => (
-            fails(format!("a resume by time missed {missed} of {all} events of {path}")),
-            unusable(),
-        ),
+    let (honoured, exact) = match missed_by_a_seek(session, sample, Duration::ZERO).await {
+        Ok(missing) if missing.is_empty() => (again(), again()),
+        Ok(missing) => {
+            let loss = format!("missed {} of {all} events of {path}", missing.len());
+            match cause_of_the_loss(session, sample).await {
+                Ok(Cause::SlightlyLate) => {
+                    (again(), fails_mildly(format!("it {loss}, but none from 10 s earlier")))
+                }
+                Ok(Cause::Late) => (
+                    holds(format!("a resume from 5 minutes earlier went back on {path}")),
+                    fails(format!("it {loss}, and some even from 10 s earlier")),
+                ),
+                Ok(Cause::Ignored) => (fails(format!("a resume by time {loss}")), unusable()),
+                Err(closed) => (refused(TIMES, closed), fails(format!("it {loss}"))),
+            }
+        }
         Err(closed) => (refused(TIMES, closed), unusable()),
     };
     session.findings.note(Name::ResumeParameters, honoured);
     session.findings.note(Name::SeekByTime, exact);
 }
 
-/// Seeks ever further back, until the sample's events come again.
-async fn measure_seek(session: &Session, sample: &Sample) -> Result<Seek, Closed> {
-    let miss = async |earlier| {
-        let replay = resume(session, sample, TIMES, times(sample, earlier)).await?;
-        if replay.is_inconclusive(sample) {
-            return Err(Closed::Failed(Obstacle(LATE.to_owned())));
-        }
-        Ok(replay.missing)
-    };
-    let missed = miss(Duration::ZERO).await?.len();
-    if missed == 0 {
-        return Ok(Seek::Exact);
-    }
-    let missing = miss(EARLIER).await?;
-    if missing.is_empty() {
-        return Ok(Seek::SlightlyLate { missed });
-    }
-    let missed = missing.len();
-    let partitions = missing.into_iter().map(|(partition, _)| partition).collect();
-    Ok(match goes_back(session, sample, partitions).await {
-        Ok(true) => Seek::Late { missed },
-        // Events were missed in any case, and both rows call for the same setting.
-        Ok(false) | Err(_) => Seek::Ignored { missed },
-    })
-}
-
-/// Whether a seek from far earlier brings an old event in each of these partitions.
-async fn goes_back(
+async fn missed_by_a_seek(
     session: &Session,
     sample: &Sample,
-    mut partitions: BTreeSet<u64>,
-) -> Result<bool, Closed> {
+    earlier: Duration,
+) -> Result<BTreeSet<Place>, Closed> {
+    let replay = resume(session, sample, TIMES, times(sample, earlier)).await?;
+    if replay.is_inconclusive(sample) {
+        return Err(Closed::Failed(Obstacle(LATE.to_owned())));
+    }
+    Ok(replay.missing)
+}
+
+/// Seeks further back, until old events come again.
+async fn cause_of_the_loss(session: &Session, sample: &Sample) -> Result<Cause, Closed> {
+    let missing = missed_by_a_seek(session, sample, EARLIER).await?;
+    if missing.is_empty() {
+        return Ok(Cause::SlightlyLate);
+    }
+    let has_lost = |(partition, _): Place| missing.iter().any(|place| place.0 == partition);
     let request = request(sample, TIMES, times(sample, FAR_EARLIER))?;
     let mut listener = Listener::open(session, &request, GLANCE).await?;
-    while !partitions.is_empty() {
-        let Some(event) = listener.next().await? else { return Ok(false) };
-        if let Some((partition, _)) = event.place().filter(|_| sample.reaches(&event)) {
-            partitions.remove(&partition);
+    while let Some(event) = listener.next().await? {
+        if sample.reaches(&event) && event.place().is_some_and(has_lost) {
+            return Ok(Cause::Late);
         }
     }
-    Ok(true)
+    Ok(Cause::Ignored)
 }
 
 /// For each partition, so much before its first event in the sample.

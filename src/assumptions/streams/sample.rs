@@ -1,6 +1,7 @@
 //! A few live events, and what a replay brings of them. The live ones are the truth to compare with.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde_json::json;
@@ -83,31 +84,40 @@ async fn listen_once(
 ) -> Result<Heard, Closed> {
     let mut listener = Listener::open(session, request, SAMPLE_TIME).await?;
     let began = Instant::now();
-    let mut events = Vec::new();
-    let mut arrivals = Vec::new();
+    let mut heard = Heard { events: Vec::new(), arrivals: Vec::new() };
     while let Some(event) = listener.next().await? {
-        events.push(event);
-        arrivals.push(began.elapsed());
-        let is_hopeless = || events.iter().all(|event| event.published().is_none());
-        let is_enough = || began.elapsed() >= span && has_a_pair(&events);
-        if events.len() >= ENOUGH && (is_hopeless() || is_enough()) {
+        heard.events.push(event);
+        heard.arrivals.push(began.elapsed());
+        let is_hopeless = || heard.events.iter().all(|event| event.published().is_none());
+        let is_enough = || began.elapsed() >= span && heard.usable().is_some();
+        if heard.events.len() >= ENOUGH && (is_hopeless() || is_enough()) {
             break;
         }
     }
-    Ok(Heard { events, arrivals })
+    Ok(heard)
 }
 
-/// Whether two events with a date share a partition.
-fn has_a_pair(events: &[Event]) -> bool {
-    let dated = events.iter().filter(|event| event.published().is_some());
+/// Whether two events share a partition.
+fn has_a_pair(events: &[&Event]) -> bool {
+    let mut places = events.iter().filter_map(|event| event.place());
     let mut partitions = BTreeSet::new();
-    dated.filter_map(Event::place).any(|(partition, _)| !partitions.insert(partition))
+    places.any(|(partition, _)| !partitions.insert(partition))
 }
 
 impl Heard {
+    /// The events that a replay must bring again, and the span of their dates. `None` if they are too few.
+    fn usable(&self) -> Option<(Vec<&Event>, RangeInclusive<Time>)> {
+        let mut events = self.not_dated_ahead();
+        let latest = events.iter().filter_map(|event| event.published()).max()?;
+        // An odd event may be dated long before it came. A seek would rightly pass it by.
+        let start = latest - *self.arrivals.last()? - secs(2);
+        events.retain(|event| event.published() >= Some(start));
+        has_a_pair(&events).then_some((events, start..=latest))
+    }
+
     /// Leaves out an odd event that has no date, or one far ahead of those around it. Upstream refuses
     /// to seek into the future.
-    fn usable(&self) -> Vec<Event> {
+    fn not_dated_ahead(&self) -> Vec<&Event> {
         let origin = |(event, came): (&Event, &Duration)| Some(event.published()? - *came);
         let origins: Vec<_> = self.events.iter().zip(&self.arrivals).map(origin).collect();
         let mut sorted: Vec<_> = origins.iter().flatten().collect();
@@ -115,7 +125,7 @@ impl Heard {
         let Some(&&usual) = sorted.get(sorted.len() / 2) else { return Vec::new() };
         let is_usable = |origin: &Option<Time>| origin.is_some_and(|time| time <= usual + secs(1));
         let pairs = self.events.iter().zip(&origins);
-        pairs.filter(|(_, origin)| is_usable(origin)).map(|(event, _)| event.clone()).collect()
+        pairs.filter(|(_, origin)| is_usable(origin)).map(|(event, _)| event).collect()
     }
 }
 
@@ -146,14 +156,12 @@ impl Sample {
         fields: &'static [&'static str],
         heard: &Heard,
     ) -> Result<Self, Obstacle> {
-        let usable = heard.usable();
-        let latest = usable.iter().filter_map(Event::published).max();
-        let Some(latest) = latest.filter(|_| has_a_pair(&usable)) else {
+        let Some((usable, dates)) = heard.usable() else {
             return obstacle(format!("{path} brought too few events with a date and a position"));
         };
-        let events = usable.into_iter().filter_map(|event| Some((event.place()?, event))).collect();
-        // Not from the oldest date, as an odd event may be dated long before it came.
-        let start = latest - heard.arrivals.last().copied().unwrap_or_default() - secs(2);
+        let placed = |event: &Event| Some((event.place()?, event.clone()));
+        let events = usable.into_iter().filter_map(placed).collect();
+        let (start, latest) = dates.into_inner();
         Ok(Self { path, fields, events, start, latest, taken: Instant::now() })
     }
 

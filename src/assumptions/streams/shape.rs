@@ -126,7 +126,7 @@ pub async fn date_field(session: &Session, path: &str, events: &[Event]) -> Tria
 pub fn partition_count(session: &Session) -> Trial {
     match session.highest_partition.load(Relaxed) {
         highest if highest < u64::from(PARTS * PARTITIONS_PER_PART) => {
-            holds(format!("the highest partition was {highest}"))
+            holds(format!("no event was in a partition above {highest}"))
         }
         highest => fails(format!("an event was in partition {highest}")),
     }
