@@ -91,7 +91,7 @@
 {{- if and (hasKey .settings "cache.redis_url_file") (regexMatch `^0[^1-9]*$` (get .settings "cache.max_size" | toString)) -}}
   {{- fail "settings.cache.max_size=0 turns off the cache that Redis would share; remove it, or set redis.shareCaches=false" -}}
 {{- end -}}
-{{- $claim := $values.downloadCache.existingClaim | default (print (include "wme-proxy.fullname" .root) "-downloads") -}}
+{{- $claim := include "wme-proxy.downloadClaim" .root -}}
 {{- if and $values.downloadCache.enabled $values.persistence.enabled (eq $claim (include "wme-proxy.stateClaim" .root)) -}}
   {{- fail (printf "the claim %s holds the state, which a full download cache must not crowd out; name another claim in downloadCache.existingClaim" $claim) -}}
 {{- end -}}

@@ -61,6 +61,10 @@ labels: {{- merge $labels (.labels | default dict) | toYaml | nindent 2 }}
 {{- .Values.persistence.existingClaim | default (print (include "wme-proxy.fullname" .) "-state") -}}
 {{- end -}}
 
+{{- define "wme-proxy.downloadClaim" -}}
+{{- .Values.downloadCache.existingClaim | default (print (include "wme-proxy.fullname" .) "-downloads") -}}
+{{- end -}}
+
 {{/* It takes persistence or downloadCache. */}}
 {{- define "wme-proxy.claimSpec" -}}
 accessModes: [ReadWriteOnce]

@@ -131,7 +131,7 @@ spec:
         - name: downloads
           {{- if $alone }}
           persistentVolumeClaim:
-            claimName: {{ .Values.downloadCache.existingClaim | default (print $name "-downloads") | quote }}
+            claimName: {{ include "wme-proxy.downloadClaim" . | quote }}
           {{- else }}
           ephemeral:
             volumeClaimTemplate:
