@@ -5,23 +5,24 @@
 
 mod admin;
 mod app;
-mod assumptions;
+mod base;
 mod cli;
 mod clients;
-mod clock;
 mod config;
+mod download;
 mod identity;
+mod lookup;
 mod net;
 mod proxy;
+mod redis;
 #[cfg(feature = "sandbox")]
 mod sandbox;
-#[cfg(test)]
-mod simulation;
+mod shared;
 mod store;
-mod sync;
+mod stream;
 mod telemetry;
 mod token;
-mod traces;
+mod upstream;
 mod wme;
 
 pub use cli::run;
@@ -31,18 +32,20 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::app::App;
-    pub use crate::assumptions::{Download, Step};
+    pub use crate::base::clock::Clock;
+    pub use crate::cli::assumptions::Download;
+    pub use crate::cli::assumptions::Step;
     pub use crate::cli::try_assumptions;
     pub use crate::clients::next_month;
-    pub use crate::clock::Clock;
     pub use crate::config::keys::KEYS;
     pub use crate::config::{Config, Sources};
-    pub use crate::proxy::{framing, position};
     pub use crate::sandbox::{
         Deviation, Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox, Seen,
         file_bytes,
     };
     pub use crate::wme::classify;
+    pub use crate::wme::realtime::framing;
+    pub use crate::wme::realtime::position;
     pub use crate::wme::realtime::{Added, Format};
 }
 

@@ -13,10 +13,10 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::Admin;
-use crate::config::Secret;
+use crate::base::Secret;
 use crate::net::read_request;
-use crate::proxy::Failure;
 use crate::token::Flow;
+use crate::upstream::Failure;
 
 /// A token may have 8,192 characters, and JSON may take 12 bytes for one. Even one that is far too long is
 /// refused by its field's name.

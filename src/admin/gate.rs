@@ -12,12 +12,12 @@ use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use super::Admin;
-use crate::clock::{Time, secs};
-use crate::config::{Config, Credential, Role, Secret};
+use crate::base::clock::{Time, secs};
+use crate::base::{Secret, lock};
+use crate::config::{Config, Credential, Role};
 use crate::identity::{self, Directory, Issuers, Reason, Refusal};
 use crate::net::Peer;
-use crate::proxy::Failure;
-use crate::sync::lock;
+use crate::upstream::Failure;
 
 /// Each wrong guess within a minute of the last waits this much longer, up to `MAX_DELAY`.
 const DELAY_STEP: Duration = Duration::from_millis(250);

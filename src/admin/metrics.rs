@@ -10,9 +10,9 @@ use prometheus_client::registry::Registry;
 
 use super::{Admin, Parts};
 use crate::clients::Budget;
-use crate::config::Quota;
 use crate::telemetry::{Host, SharedCache, StreamStatus, gauge};
 use crate::token::{State, Status};
+use crate::wme::Quota;
 
 pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoResponse {
     let text = admin.parts.metrics.render(|registry| readings(&admin, registry));

@@ -18,13 +18,16 @@ use http::{HeaderValue, StatusCode, header};
 use tower_http::set_header::SetResponseHeaderLayer;
 use tracing::warn;
 
+use crate::base::Secret;
+use crate::base::clock::Clock;
 use crate::clients::{AccountQuota, Clients, Ledger};
-use crate::clock::Clock;
-use crate::config::{Config, Secret};
+use crate::config::Config;
 use crate::identity::Issuers;
-use crate::proxy::{Failure, Proxy, Sharing};
+use crate::proxy::Proxy;
+use crate::shared::Sharing;
 use crate::telemetry::Metrics;
 use crate::token::{Status, Tokens};
+use crate::upstream::Failure;
 
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 const NO_CLIENT: &str = "No client is left, so every request gets 401. Define one, or set \

@@ -10,10 +10,10 @@ use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword
 use super::gate::Audit;
 use super::openapi::{Outcomes, UsageOutcomes};
 use super::{Admin, Parts};
+use crate::base::clock::secs;
 use crate::clients::{Flush, Month, Usage};
-use crate::clock::secs;
-use crate::proxy::Failure;
 use crate::token::{Flow, FlowError, Status};
+use crate::upstream::Failure;
 
 type State = axum::extract::State<Arc<Admin>>;
 

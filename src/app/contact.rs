@@ -9,7 +9,8 @@ use std::sync::Arc;
 use rustls::pki_types::CertificateDer;
 use tracing::warn;
 
-use crate::config::{self, Config, Origin, Secret, Sources, read_text};
+use crate::base::{ADMIN_KEY_PREFIX, Origin, Secret};
+use crate::config::{Config, Sources, read_text};
 use crate::net::Server;
 use crate::store::disk;
 
@@ -28,7 +29,7 @@ pub fn admin_token(config: &Config) -> io::Result<Secret> {
     if let Ok(token) = stored_token(dir) {
         return Ok(token);
     }
-    let token = Secret::generate(config::ADMIN_KEY_PREFIX)?;
+    let token = Secret::generate(ADMIN_KEY_PREFIX)?;
     if let Err(error) = write(&dir.join(TOKEN_FILE), token.expose()) {
         warn!(%error, dir = %dir.display(), "cannot store the admin token; set admin.token to use the admin routes");
     }
@@ -42,7 +43,7 @@ pub fn stored_token(dir: &Path) -> Result<Secret, String> {
 }
 
 pub fn stored_url(dir: &Path) -> Option<Origin> {
-    config::origin(read_text(&dir.join(URL_FILE)).ok()?.trim()).ok()
+    Origin::parse(read_text(&dir.join(URL_FILE)).ok()?.trim()).ok()
 }
 
 /// An admin port's URL, and the certificate that it shows.
@@ -61,7 +62,7 @@ pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
     }
     let text = read_text(&path).ok()?;
     let mut lines = text.lines();
-    let origin = config::origin(lines.next()?).ok()?;
+    let origin = Origin::parse(lines.next()?).ok()?;
     let certificate = lines.next().map(hex::decode).transpose().ok()?;
     Some(Port { origin, certificate: certificate.map(CertificateDer::from) })
 }

@@ -16,16 +16,18 @@ use tokio::time::timeout;
 use tracing::info;
 
 use crate::admin::{Admin, Parts};
+use crate::base::clock::{Clock, secs};
 use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
-use crate::clock::{Clock, secs};
 use crate::config::{self, Config, Sources};
 use crate::identity::Issuers;
 use crate::net::{Connector, Pool, Server, Timeouts};
-use crate::proxy::{Canary, Proxy, Sharing, Upstream};
+use crate::proxy::Proxy;
+use crate::shared::Sharing;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
+use crate::telemetry::traces::{Export, Tracer};
 use crate::token;
-use crate::traces::{Export, Tracer};
+use crate::upstream::{Canary, Upstream};
 use crate::wme::AuthClient;
 
 #[derive(Debug, thiserror::Error)]

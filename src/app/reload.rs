@@ -10,10 +10,10 @@ use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
 use super::{Running, contact};
+use crate::base::blocking;
 use crate::config::{self, Config, Listener, Sources, Stamp, keys};
 use crate::net::Server;
-use crate::store::CacheRedis;
-use crate::sync::blocking;
+use crate::shared::CacheRedis;
 use crate::telemetry::log;
 
 const POLL: Duration = Duration::from_millis(400);

@@ -10,15 +10,17 @@ use http::uri::PathAndQuery;
 use super::guest::{self, Guest};
 use super::say;
 use crate::app::Error;
-use crate::clock::{Clock, secs};
-use crate::config::{Config, Issuer, KeySource, Origin, Sources, Traces};
+use crate::base::Origin;
+use crate::base::clock::{Clock, secs};
+use crate::config::{Config, Issuer, KeySource, Sources, Traces};
 use crate::identity::Fetcher;
 use crate::net::{Outbound, Pool, SendError, Timeouts};
-use crate::proxy::{Failure, Sharing};
+use crate::shared::Sharing;
 use crate::store::{Role, Store};
 use crate::telemetry::SharedCache;
+use crate::telemetry::traces::Collector;
 use crate::token::{Token, Tokens, Unavailable};
-use crate::traces::Collector;
+use crate::upstream::Failure;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);

@@ -6,7 +6,7 @@ use super::args::SandboxArgs;
 use super::serve::{self, Signals};
 use super::{say, showcase};
 use crate::app::{Error, contact};
-use crate::clock::secs;
+use crate::base::clock::secs;
 use crate::config::{Config, Sources};
 use crate::sandbox::{Host, Options, Sandbox};
 use crate::telemetry::log;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustix::process::geteuid;
 
 use crate::app::Error;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::config::Config;
 use crate::net::Connector;
 use crate::store::{Envelope, Role, Store};

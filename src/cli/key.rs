@@ -8,7 +8,9 @@ use serde_json::json;
 
 use super::args::KeyArgs;
 use crate::app::Error;
-use crate::config::{self, ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Role, Secret};
+use crate::base::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret};
+use crate::config;
+use crate::config::Role;
 
 /// `settings` is the file that the proxy would read.
 pub fn key(args: &KeyArgs, settings: Option<&Path>) -> Result<(), Error> {

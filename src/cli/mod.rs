@@ -2,7 +2,7 @@
 
 mod admin;
 mod args;
-mod assumptions;
+pub mod assumptions;
 mod check;
 #[cfg(feature = "sandbox")]
 mod demo;
@@ -23,7 +23,7 @@ use std::process::ExitCode;
 
 use args::{Args, Command};
 #[cfg(feature = "internals")]
-pub use assumptions::try_assumptions;
+pub use assumptions::command::try_assumptions;
 use clap::{CommandFactory, Parser};
 
 use crate::app::Error;
@@ -56,7 +56,7 @@ async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
         #[cfg(feature = "sandbox")]
         Command::Sandbox(args) => demo::sandbox(args).await,
         Command::Check { assumptions: true, json, .. } => {
-            assumptions::check(&sources()?, json).await
+            assumptions::command::check(&sources()?, json).await
         }
         Command::Check { online, .. } => check::check(&sources()?, online).await,
         Command::Health => port::AdminPort::find_any(sources()?).await?.health().await,

@@ -12,8 +12,10 @@ use super::pinned::Pinned;
 use super::say;
 use crate::app::Error;
 use crate::app::contact::{self, Port};
-use crate::clock::secs;
-use crate::config::{self, Local, Origin, Secret, Sources};
+use crate::base::clock::secs;
+use crate::base::{Origin, Secret};
+use crate::config;
+use crate::config::{Local, Sources};
 use crate::net::{Allowance, Connector, Outbound, SendError, tls};
 use crate::telemetry::log;
 
@@ -50,7 +52,7 @@ impl AdminPort {
         }
         let port = match url {
             Some(url) => {
-                let origin = config::origin(url.trim_end_matches('/').trim_end_matches("/admin"));
+                let origin = Origin::parse(url.trim_end_matches('/').trim_end_matches("/admin"));
                 let origin = origin.map_err(|rule| config::Error(format!("--url {rule}")))?;
                 Port { origin, certificate: None }
             }

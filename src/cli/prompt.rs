@@ -3,9 +3,9 @@
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 
 use crate::app::Error;
-use crate::clock::secs;
+use crate::base::blocking;
+use crate::base::clock::secs;
 use crate::config;
-use crate::sync::blocking;
 
 pub fn secret(what: &str) -> Result<String, Error> {
     let answer = if io::stdin().is_terminal() {

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::clock::roughly;
+use crate::base::clock::roughly;
 use crate::telemetry::log::printable;
 use crate::telemetry::{Recent, SharedSelection};
 use crate::token::Status;

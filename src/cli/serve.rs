@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::systemd;
 use crate::app::{App, Error};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::config::{Config, Sources};
 use crate::telemetry::log;
 

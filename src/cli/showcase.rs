@@ -4,9 +4,11 @@ use std::error::Error;
 
 use http::{HeaderValue, Method, header};
 
-use crate::clock::secs;
-use crate::config::{self, Api, Client, Credential, sha256};
+use crate::base::clock::secs;
+use crate::base::{Origin, sha256};
+use crate::config::{Client, Credential};
 use crate::net::{Connector, Outbound, Pool, tls};
+use crate::wme::Api;
 
 const SNAPSHOT: &str = "snapshots/enwiki_namespace_0/download";
 const CHUNK: &str = "snapshots/enwiki_namespace_0/chunks/0/download";
@@ -61,7 +63,7 @@ pub fn introduction() -> String {
 
 pub async fn make_traffic(url: &str) -> Result<(), Box<dyn Error>> {
     let connector = Connector::direct(tls::client(&[])?, secs(3));
-    let proxy = Pool::new(config::origin(url)?, connector.into(), None);
+    let proxy = Pool::new(Origin::parse(url)?, connector.into(), None);
     for (service, path, range) in TRAFFIC {
         let mut request = Outbound::new(Method::GET, format!("/v2/{path}").parse()?);
         request.headers.extend(range.map(|range| (header::RANGE, HeaderValue::from_static(range))));

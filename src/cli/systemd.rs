@@ -8,8 +8,8 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use crate::app::App;
-use crate::clock::secs;
-use crate::sync::blocking;
+use crate::base::blocking;
+use crate::base::clock::secs;
 use crate::token::{State, Status};
 
 /// How long units that come after this one wait for the first login.

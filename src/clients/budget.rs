@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::book::Book;
 use super::meter::name;
 use super::{Client, Ledger};
-use crate::config::Quota;
+use crate::wme::Quota;
 
 /// How many requests of one quota, or how many bytes, a client may have upstream count in a month.
 #[derive(Clone)]

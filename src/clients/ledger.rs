@@ -9,10 +9,11 @@ use tokio::time::Instant;
 use super::book::{Book, Scope};
 use super::meter::name;
 use super::{Booking, Budget, Client, Clients, Month};
-use crate::clock::{Clock, secs};
-use crate::config::{Api, Quota, section_name};
+use crate::base::clock::{Clock, secs};
+use crate::base::lock;
+use crate::config::section_name;
 use crate::store::{self, Counts, Spend, Store};
-use crate::sync::lock;
+use crate::wme::{Api, Quota};
 
 const FLUSH: Duration = secs(2);
 /// The whole month is read at every 30th flush.

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::rate::Schedule;
-use crate::config::{Api, Quota};
 use crate::telemetry::{Metrics, Series};
+use crate::wme::{Api, Quota};
 
 const NO_BUDGET: u64 = u64::MAX;
 

@@ -26,13 +26,15 @@ pub use quota::AccountQuota;
 pub use rate::{Pacer, Patience};
 pub use usage::{Allowance, Figures, Usage};
 
-use crate::clock::Clock;
-use crate::config::{self, Config, MAX_CLIENTS, Quota};
+use crate::base::clock::Clock;
+use crate::base::lock;
+use crate::config;
+use crate::config::{Config, MAX_CLIENTS};
 use crate::identity::{Directory, Issuers, Proof, Refusal};
 use crate::store::Store;
 use crate::store::rate::Rate;
-use crate::sync::lock;
 use crate::telemetry::Metrics;
+use crate::wme::Quota;
 
 const MAX_QUEUEING: Duration = Duration::from_secs(60);
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use jiff::civil::Date;
 use jiff::tz::Offset;
 
-use crate::clock::{Time, days};
+use crate::base::clock::{Time, days};
 
 /// One month. It is written like `2026-12`, also in the names of stored counts.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]

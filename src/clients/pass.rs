@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::Client;
-use crate::config::{Api, Credential};
+use crate::config::Credential;
+use crate::wme::Api;
 
 /// A client, as proved by one of its credentials.
 pub struct Pass {

@@ -8,10 +8,9 @@ use tracing::debug;
 
 use super::usage::Allowance;
 use super::{Ledger, Month};
-use crate::clock::{Clock, Time, secs};
-use crate::config::{Quota, Secret};
-use crate::sync::lock;
-use crate::wme::{AuthClient, Quotas};
+use crate::base::clock::{Clock, Time, secs};
+use crate::base::{Secret, lock};
+use crate::wme::{AuthClient, Quota, Quotas};
 
 const POLL: Duration = secs(15 * 60);
 /// A 429 or an admin may ask for a reading, but not more often than this.

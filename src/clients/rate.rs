@@ -8,11 +8,11 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Meter;
-use crate::clock::{Clock, Time, secs};
+use crate::base::clock::{Clock, Time, secs};
+use crate::base::lock;
 use crate::config;
 use crate::store::Store;
 use crate::store::rate::Rate;
-use crate::sync::lock;
 
 /// Timers fire a little late, and without this slack each lateness would lower the rate.
 const SLACK: Duration = Duration::from_millis(5);

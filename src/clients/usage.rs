@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{AccountQuota, Clients, Ledger, Month};
-use crate::clock::Time;
-use crate::config::Quota;
+use crate::base::clock::Time;
 use crate::store::{self, Counts};
+use crate::wme::Quota;
 
 /// A calendar month, in UTC. An earlier one has no quota and no budgets.
 #[derive(Default, Serialize, Deserialize, ToSchema)]

@@ -8,9 +8,10 @@ use std::path::{Component, PathBuf};
 use http::Uri;
 use percent_encoding::percent_decode_str;
 
+use super::Error;
 use super::parse::Parsed;
 use super::reader::Reader;
-use super::{Error, Origin, Secret};
+use crate::base::{Origin, Secret};
 
 pub const AWS_PREFIX: &str = "AWS_";
 const KEY: &str = "downloads.cache_url";

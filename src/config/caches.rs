@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::reader::Reader;
-use super::{Bucket, Error, Secret, parse};
+use super::{Bucket, Error, parse};
+use crate::base::Secret;
 
 #[derive(Clone)]
 pub struct Cache {

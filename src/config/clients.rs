@@ -4,6 +4,7 @@ use super::Error;
 use super::credentials::{Credential, Register};
 use super::parse::{self, Parsed};
 use super::reader::Reader;
+use crate::wme::{Api, Quota};
 
 /// Also the bound on client labels in metrics and usage.
 pub const MAX_CLIENTS: usize = 1000;
@@ -20,26 +21,6 @@ pub struct Client {
     pub byte_budget: Option<u64>,
 }
 
-/// What a permission names.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Api {
-    Metadata,
-    OnDemand,
-    Snapshots,
-    Batches,
-    Realtime,
-    #[default]
-    Other,
-}
-
-/// What the upstream counts against the month's quota.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Quota {
-    OnDemand,
-    Snapshots,
-    Chunks,
-}
-
 impl Client {
     /// Every caller of a proxy that is open to all.
     pub fn anonymous() -> Self {
@@ -51,29 +32,6 @@ impl Client {
             budget: [None; 3],
             byte_budget: None,
         }
-    }
-}
-
-impl Api {
-    pub const ALL: [Self; 6] = [
-        Self::Metadata,
-        Self::OnDemand,
-        Self::Snapshots,
-        Self::Batches,
-        Self::Realtime,
-        Self::Other,
-    ];
-
-    pub fn name(self) -> &'static str {
-        ["metadata", "on_demand", "snapshots", "batches", "realtime", "other"][self as usize]
-    }
-}
-
-impl Quota {
-    pub const ALL: [Self; 3] = [Self::OnDemand, Self::Snapshots, Self::Chunks];
-
-    pub fn name(self) -> &'static str {
-        ["on_demand", "snapshots", "chunks"][self as usize]
     }
 }
 

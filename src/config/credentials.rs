@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use super::parse::{self, Parsed};
 use super::reader::Reader;
-use super::{Error, Issuer, Secret};
+use super::{Error, Issuer};
+use crate::base::Secret;
 
 /// Of keys, and of subjects, in one section.
 const MOST: usize = 256;

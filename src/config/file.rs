@@ -5,7 +5,8 @@ use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 
-use super::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Error, keys, read_text, text};
+use super::{Error, keys, read_text, text};
+use crate::base::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX};
 
 /// Each setting's text, by its full name.
 pub(super) fn settings(path: &Path, text: &str) -> Result<BTreeMap<String, String>, Error> {

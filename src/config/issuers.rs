@@ -9,7 +9,9 @@ use rustls::pki_types::CertificateDer;
 
 use super::parse::Parsed;
 use super::reader::Reader;
-use super::{Egress, Error, Origin, SigningKeys};
+use super::{Error, SigningKeys};
+use crate::base::Origin;
+use crate::net::Egress;
 
 /// Also the bound on issuer labels in metrics.
 const MAX_ISSUERS: usize = 32;

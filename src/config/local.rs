@@ -9,7 +9,8 @@ use std::path::PathBuf;
 use rustls::pki_types::CertificateDer;
 
 use super::reader::Reader;
-use super::{Error, Origin, Secret, Sources, State, keys, origin, parse};
+use super::{Error, Sources, State, keys, parse};
+use crate::base::{Origin, Secret};
 
 /// The settings that lead to the admin port. They do not include the account's secrets.
 pub struct Local {
@@ -38,7 +39,7 @@ impl Local {
         let address =
             reader.get("admin.listen", parse::address).map_err(|fault| faults.push(fault));
         let url = |address| {
-            origin(&local_url(address, certificate.is_some()))
+            Origin::parse(&local_url(address, certificate.is_some()))
                 .map_err(|rule| reader.error("admin.listen", rule))
         };
         let configured = address

@@ -5,18 +5,14 @@ mod bucket;
 mod caches;
 mod clients;
 mod credentials;
-mod egress;
 pub mod file;
 mod header_names;
 mod issuers;
 pub mod keys;
 mod local;
-mod no_proxy;
 mod parse;
-mod pem;
 mod reader;
 mod salvage;
-mod secret;
 mod sections;
 mod signing_keys;
 mod sources;
@@ -26,21 +22,23 @@ mod traces;
 pub use admins::{NamedAdmin, Role};
 pub use bucket::Bucket;
 pub use caches::{Cache, Downloads};
-pub use clients::{Api, Client, MAX_CLIENTS, Quota, apis};
+pub use clients::{Client, MAX_CLIENTS, apis};
 pub use credentials::Credential;
 use credentials::Register;
-pub use egress::{Egress, ForwardProxy};
 pub use header_names::HeaderNames;
 pub use issuers::{Discovery, Issuer, KeySource};
 pub use local::{Local, local_url};
-pub use parse::{Origin, origin, section_name};
+pub use parse::section_name;
 use reader::{Listing, Reader};
-pub use secret::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret, random, sha256};
 pub use sections::{Account, Admin, Listener, Log, Server, State, Streams, Upstream};
 pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
 pub use traces::{Protocol, Sampling, Traces};
+
+use crate::base::sha256;
+use crate::net::Egress;
+use crate::wme::Api;
 
 /// One line that names the setting, its source and the cure. It ends the process with status 2.
 #[derive(Debug, thiserror::Error)]

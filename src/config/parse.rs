@@ -1,67 +1,12 @@
 //! Turns text into values. An error says what is expected and never repeats the text, in case a
 //! secret was pasted into the wrong setting.
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use http::Uri;
-use http::uri::Authority;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
 pub type Parsed<T> = Result<T, &'static str>;
-
-/// A scheme, host and port.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Origin {
-    pub https: bool,
-    pub authority: Authority,
-}
-
-impl Origin {
-    /// `None` unless the URL is http or https, with a valid port and no credentials.
-    pub fn of(uri: &Uri) -> Option<Self> {
-        let https = match uri.scheme_str()? {
-            "https" => true,
-            "http" => false,
-            _ => return None,
-        };
-        let authority = uri.authority()?.clone();
-        let plain = authority.port_u16().is_some() || authority.as_str() == authority.host();
-        let named = !authority.host().is_empty() && !authority.as_str().contains('@');
-        (plain && named).then_some(Self { https, authority })
-    }
-
-    /// The name, or the address without brackets.
-    pub fn host(&self) -> &str {
-        self.authority.host().trim_matches(['[', ']'])
-    }
-
-    pub fn is_loopback(&self) -> bool {
-        let address = self.host().parse::<IpAddr>();
-        address.is_ok_and(|address| address.to_canonical().is_loopback())
-            || self.host().eq_ignore_ascii_case("localhost")
-    }
-
-    pub fn port(&self) -> u16 {
-        self.authority.port_u16().unwrap_or(if self.https { 443 } else { 80 })
-    }
-}
-
-impl fmt::Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", if self.https { "https" } else { "http" }, self.authority)
-    }
-}
-
-pub fn origin(text: &str) -> Parsed<Origin> {
-    let expected =
-        "must be a URL like https://host or http://host:port, with no path, query or credentials";
-    let uri: Uri = text.to_lowercase().parse().map_err(|_| expected)?;
-    let bare =
-        matches!(uri.path().trim_end_matches('/'), "" | "/v1" | "/v2") && uri.query().is_none();
-    Origin::of(&uri).filter(|_| bare).ok_or(expected)
-}
 
 pub fn address(text: &str) -> Parsed<SocketAddr> {
     let text = match text.split_once(':') {

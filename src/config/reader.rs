@@ -10,9 +10,11 @@ use rustls::pki_types::pem::PemObject;
 use rustls::sign::CertifiedKey;
 
 use super::parse::Parsed;
-use super::pem::{self, Certificates};
 use super::sources::{DEFAULT, Entry};
-use super::{Error, Secret, Sources, Stamp, keys, read_text, sha256};
+use super::{Error, Sources, Stamp, keys, read_text};
+use crate::base::{Secret, sha256};
+use crate::net::pem;
+use crate::net::pem::Certificates;
 
 pub(super) struct Reader {
     entries: BTreeMap<String, Entry>,

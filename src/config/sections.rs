@@ -11,7 +11,9 @@ use rustls::sign::CertifiedKey;
 use tracing_subscriber::filter::Targets;
 
 use super::reader::Reader;
-use super::{Egress, Error, HeaderNames, Origin, Secret, parse};
+use super::{Error, HeaderNames, parse};
+use crate::base::{Origin, Secret};
+use crate::net::Egress;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Account {
@@ -144,9 +146,9 @@ impl Upstream {
         let roots = reader.authorities("upstream.ca_file")?;
         let drop_headers = reader.optional("upstream.drop_headers", HeaderNames::parse)?;
         let upstream = Self {
-            auth: reader.get("upstream.auth_url", parse::origin)?,
-            api: reader.get("upstream.api_url", parse::origin)?,
-            realtime: reader.get("upstream.realtime_url", parse::origin)?,
+            auth: reader.get("upstream.auth_url", Origin::parse)?,
+            api: reader.get("upstream.api_url", Origin::parse)?,
+            realtime: reader.get("upstream.realtime_url", Origin::parse)?,
             roots,
             egress,
             drop_headers: drop_headers.unwrap_or_default(),

@@ -7,11 +7,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::bucket::AWS_PREFIX;
-use super::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 use super::keys::{self, KEYS, Named};
 use super::text::read_lossy;
 use super::traces::OTEL_PREFIX;
-use super::{Client, Error, file, parse, read_text, salvage, section_name, sha256};
+use super::{Client, Error, file, parse, read_text, salvage, section_name};
+use crate::base::sha256;
+use crate::net::egress;
+use crate::net::egress::{EXEMPTION_VARIABLES, PROXY_VARIABLES};
 
 const USUAL_FILE: &str = "proxy.toml";
 const PREFIX: &str = "WME_PROXY__";

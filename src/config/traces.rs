@@ -12,8 +12,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
 use super::parse::Parsed;
-use super::pem::{self, Certificates};
-use super::{Origin, read_text};
+use super::read_text;
+use crate::base::Origin;
+use crate::net::pem;
+use crate::net::pem::Certificates;
 
 pub const OTEL_PREFIX: &str = "OTEL_";
 const GRPC_PATH: &str = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";

@@ -10,8 +10,9 @@ use super::issuer::{Issuer, Validity};
 use super::remembered::Remembered;
 use super::verify::Token;
 use super::{Issuers, Reason, Refusal};
-use crate::clock::Time;
-use crate::config::{Credential, sha256};
+use crate::base::clock::Time;
+use crate::base::sha256;
+use crate::config::Credential;
 
 /// The holders of credentials, as of one reading of the settings.
 pub struct Directory<T> {

@@ -9,10 +9,11 @@ use http::{HeaderValue, Method, Response, Uri, header};
 use serde::Deserialize;
 
 use super::refusal::clip;
-use crate::clock::secs;
-use crate::config::{self, Discovery, Origin, Secret, SigningKeys, UnusableKeys, read_text};
-use crate::net::{Allowance, Connector, Outbound, SendError, tls};
-use crate::sync::blocking;
+use crate::base::clock::secs;
+use crate::base::{Origin, Secret, blocking};
+use crate::config;
+use crate::config::{Discovery, SigningKeys, UnusableKeys, read_text};
+use crate::net::{Allowance, Connector, Egress, Outbound, SendError, tls};
 
 const ALLOWANCE: Allowance = Allowance { time: secs(10), bytes: 1 << 20 };
 const CONNECT_TIMEOUT: Duration = secs(10);
@@ -64,7 +65,7 @@ impl Fetcher {
     pub fn new(
         issuer: &config::Issuer,
         discovery: &Discovery,
-        egress: &config::Egress,
+        egress: &Egress,
     ) -> io::Result<Self> {
         let connect =
             |tls| Connector::new(tls, "the issuer's ca_file", egress.clone(), CONNECT_TIMEOUT);

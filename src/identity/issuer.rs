@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::verify::Token;
 use super::{Fetcher, Reason, discovery};
-use crate::clock::{Clock, Time, secs};
+use crate::base::clock::{Clock, Time, secs};
 use crate::config::{self, KeySource, SigningKeys, UnusableKeys};
 
 /// So a key that the issuer has withdrawn is accepted for no longer than this.

@@ -7,9 +7,10 @@ use tokio::task::JoinSet;
 
 use super::issuer::Issuer;
 use super::{Fetcher, Reason, refusal, verify};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::lock;
 use crate::config::{self, Config, KeySource};
-use crate::sync::lock;
+use crate::net::Egress;
 use crate::telemetry::Metrics;
 
 /// All issuers, and the account of the tokens that were judged.
@@ -71,7 +72,7 @@ impl Issuers {
         &self,
         settings: &config::Issuer,
         earlier: Option<&Issuer>,
-        egress: &config::Egress,
+        egress: &Egress,
     ) -> io::Result<Arc<Running>> {
         let issuer = Issuer::new(settings.clone(), earlier, self.clock.clone());
         let mut task = JoinSet::new();

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 use tracing::warn;
 
 use super::verify::Claims;
-use crate::clock::Time;
-use crate::sync::lock;
+use crate::base::clock::Time;
+use crate::base::lock;
 
 /// Anyone can send tokens, so no more refusals than this are logged in a second.
 const LINES_A_SECOND: u32 = 20;

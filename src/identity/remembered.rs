@@ -7,8 +7,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use crate::config::sha256;
-use crate::sync::lock;
+use crate::base::{lock, sha256};
 
 /// About 13,000 of Kubernetes' tokens. One that is forgotten is only verified again.
 const MAX_BYTES: usize = 16 << 20;

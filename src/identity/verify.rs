@@ -10,7 +10,7 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::Reason;
-use crate::clock::{Time, secs};
+use crate::base::clock::{Time, secs};
 use crate::config::SigningKeys;
 
 /// How far the issuer's clock may be from ours.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use tokio_util::sync::CancellationToken;
 
 use super::watchdog::Phase;
-use crate::sync::lock;
+use crate::base::lock;
 
 /// Shared by the parts of one connection.
 #[derive(Default)]

@@ -31,7 +31,7 @@ mod tests {
     use futures_util::FutureExt;
 
     use super::*;
-    use crate::clock::secs;
+    use crate::base::clock::secs;
 
     #[tokio::test(start_paused = true)]
     async fn it_rings_at_the_last_deadline_given() {

@@ -11,7 +11,7 @@ use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 
 use super::reply::{Proof, Reply, Tally};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::telemetry::Trial;
 
 /// The whole of a request's body must arrive in this time.

@@ -20,7 +20,7 @@ use super::server::Shutdown;
 use super::socket::Socket;
 use super::watchdog::{Verdict, Watchdog};
 use super::{Outflow, Server};
-use crate::clock::secs;
+use crate::base::clock::secs;
 
 /// The caller's connection, in the extensions of every request.
 #[derive(Clone)]

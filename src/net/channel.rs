@@ -8,7 +8,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::task::JoinSet;
 
 use super::{Connector, Outbound, SendError, root_cause};
-use crate::config::Origin;
+use crate::base::Origin;
 
 const MAX_BODY: usize = 64 << 10;
 

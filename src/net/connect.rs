@@ -11,8 +11,9 @@ use tokio_rustls::TlsConnector;
 use super::dial::dial;
 use super::socket::Socket;
 use super::wire::{ReadAhead, Wire};
-use super::{SendError, tls, tls_failure, tunnel};
-use crate::config::{self, Egress, ForwardProxy, Origin};
+use super::{Egress, ForwardProxy, SendError, tls, tls_failure, tunnel};
+use crate::base::Origin;
+use crate::config;
 
 /// The one way out, for every HTTP request that the process makes.
 pub struct Connector {

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::SendError;
 use super::socket::Socket;
-use crate::config::Origin;
+use crate::base::Origin;
 
 /// An address has this long to accept a connection before the next is tried as well.
 const TO_ACCEPT: Duration = Duration::from_millis(250);

@@ -25,7 +25,7 @@ use super::low_water::LowWater;
 use super::socket::Socket;
 use super::wire::Wire;
 use super::{Connector, SendError, root_cause, tls_failure};
-use crate::config::Origin;
+use crate::base::Origin;
 
 /// How often a request that awaits its acknowledgement is looked at, within the time allowed for that.
 const LOOKS: u32 = 4;

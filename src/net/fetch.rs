@@ -7,7 +7,7 @@ use http::{HeaderValue, Response};
 use super::driver::Driver;
 use super::reply::Reply;
 use super::{Body, Connector, Outbound, SendError};
-use crate::config::Origin;
+use crate::base::Origin;
 
 const BUFFER: usize = 64 << 10;
 

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::activity::Activity;
 use super::http2;
 use super::socket::Socket;
-use crate::sync::lock;
+use crate::base::lock;
 
 /// The outgoing side of a caller's connection.
 #[derive(Clone)]

@@ -14,7 +14,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use tokio::time::Sleep;
 
 use super::activity::Activity;
-use crate::sync::lock;
+use crate::base::lock;
 
 /// An HTTP/2 reset discards what is still queued, so the queue gets this long to empty.
 const RESET_DELAY: Duration = Duration::from_millis(200);

@@ -11,8 +11,7 @@ use super::driver::Driver;
 use super::reply::Reply;
 use super::spares::Spares;
 use super::{Body, Connector, Outbound, SendError, Sent};
-use crate::config::Origin;
-use crate::sync::lock;
+use crate::base::{Origin, lock};
 
 const SWEEP: Duration = Duration::from_secs(10);
 const BUFFER: usize = 256 << 10;

@@ -20,9 +20,9 @@ use super::socket::Socket;
 use super::tls::Identity;
 use super::wire::Wire;
 use super::{caller, tls_failure};
-use crate::clock::{Clock, Time, secs};
+use crate::base::clock::{Clock, Time, secs};
+use crate::base::lock;
 use crate::config;
-use crate::sync::lock;
 
 /// A request head that does not fit gets 431, and more of a reply is read only while less than this
 /// waits for the caller.

@@ -11,8 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::kernel::{self, Delivery};
-use crate::clock::secs;
-use crate::sync::lock;
+use crate::base::clock::secs;
+use crate::base::lock;
 
 /// A handle to a connection, which closes with its last handle.
 #[derive(Clone)]

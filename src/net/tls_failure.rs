@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustls::pki_types::UnixTime;
 use rustls::{AlertDescription as Alert, CertificateError, Error};
 
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::telemetry::log::printable;
 
 const WANTS_CERTIFICATE: &str = "it wants a client certificate, and wme-proxy has none; \

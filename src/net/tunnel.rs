@@ -7,8 +7,8 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 
 use super::wire::Wire;
-use super::{SendError, root_cause};
-use crate::config::{ForwardProxy, Origin};
+use super::{ForwardProxy, SendError, root_cause};
+use crate::base::Origin;
 
 /// Turns a connection to `proxy` into one to `origin`.
 pub async fn open(

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::kernel::Delivery;
-use crate::clock::{Time, secs};
+use crate::base::clock::{Time, secs};
 
 const HEAD_LIMIT: Duration = secs(5);
 const STALL_LIMIT: Duration = secs(300);

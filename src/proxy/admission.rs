@@ -8,9 +8,10 @@ use axum::extract::Request;
 use futures_util::future::Either;
 use tower::{Layer, Service};
 
+use super::Proxy;
 use super::notes::Notes;
-use super::{Failure, Proxy};
 use crate::telemetry::Open;
+use crate::upstream::Failure;
 
 /// Gives a request one of `server.max_requests` places, or refuses it at once.
 ///

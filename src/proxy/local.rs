@@ -9,11 +9,12 @@ use axum::routing::any;
 use http::{Method, Response, StatusCode};
 use serde_json::{Value, json};
 
-use super::failure::json;
+use super::Proxy;
 use super::notes::Notes;
-use super::{Failure, Proxy};
-use crate::clock::secs;
+use crate::base::clock::secs;
 use crate::net::{self, Body};
+use crate::upstream::Failure;
+use crate::upstream::failure::json;
 
 const MAX_LOGIN: u64 = 64 << 10;
 const TOKEN_LIFE: Duration = secs(86_400);

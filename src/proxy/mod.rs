@@ -2,51 +2,33 @@
 //! [`Proxy::forward`] with [`Proxy::answer`] the rest of its life, top to bottom.
 
 mod admission;
-mod cache;
-mod canary;
-mod charge;
-mod download;
-mod failure;
-mod headers;
 mod local;
 mod notes;
-mod observe;
-mod once;
 mod record;
 mod recorder;
 mod routes;
-mod send;
-mod sharing;
-mod spans;
-mod stamp;
-mod stream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use axum::extract::Request;
-use cache::Lookups;
-pub use canary::Canary;
-use download::Downloads;
-pub use download::location::{Location, is_redirect};
-pub use failure::Failure;
 use http::{Method, Response};
 use notes::Notes;
-use send::Call;
-pub use send::Upstream;
-pub use sharing::Sharing;
-use stream::Streams;
-pub use stream::{framing, position};
 use tokio::sync::watch;
 
+use crate::base::clock::Time;
 use crate::clients::{Client, Clients, Flush, Patience};
-use crate::clock::Time;
 use crate::config::{Config, HeaderNames};
+use crate::download::Downloads;
 use crate::identity;
+use crate::lookup::Lookups;
 use crate::net::{self, Body, Outbound, Peer};
+use crate::shared::Sharing;
+use crate::stream::Streams;
+use crate::telemetry::traces::{Span, Trace};
 use crate::telemetry::{Open, Series, StreamStatus};
-use crate::traces::{Span, Trace};
+use crate::upstream::{Call, Failure, Upstream, headers, spans};
 use crate::wme::{self, Class, Kind};
 
 /// What answers on the service port.

@@ -5,9 +5,9 @@ use std::sync::{Arc, OnceLock};
 use axum::extract::Request;
 
 use crate::clients::{Client, Pass};
-use crate::config::Api;
 use crate::telemetry::Open;
-use crate::traces::Trace;
+use crate::telemetry::traces::Trace;
+use crate::wme::Api;
 
 /// What the layers below learn of a request, and what it holds until its reply has ended.
 #[derive(Default)]

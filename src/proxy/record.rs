@@ -15,16 +15,17 @@ use pin_project_lite::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tracing::{field, info, warn};
 
+use super::Proxy;
 use super::notes::Notes;
-use super::{Failure, Proxy, headers, spans};
 use crate::clients::Figure;
-use crate::config::Api;
 use crate::net::{Body, Cut, Peer};
-use crate::traces::Span;
+use crate::telemetry::log::loggable;
+use crate::telemetry::traces::Span;
+use crate::upstream::{Failure, headers, spans};
+use crate::wme::Api;
 
 /// nginx's status for a caller that left before the reply.
 const CALLER_LEFT: u16 = 499;
-const MAX_LOGGED_PATH: usize = 1024;
 
 /// What the log and the metrics will say of a request.
 pub struct Record {
@@ -207,10 +208,6 @@ impl Drop for Record {
         }
         if self.aborted { log!(warn, "request aborted") } else { log!(info, "request") }
     }
-}
-
-pub fn loggable(path: &str) -> &str {
-    &path[..path.floor_char_boundary(MAX_LOGGED_PATH)]
 }
 
 pin_project! {

@@ -10,9 +10,10 @@ use http::Response;
 use pin_project_lite::pin_project;
 use tower::{Layer, Service};
 
+use super::Proxy;
 use super::record::{Logged, Record};
-use super::{Failure, Proxy};
 use crate::net::Body;
+use crate::upstream::Failure;
 
 /// Gives each request a record, and turns a failure into its reply.
 pub struct RecordLayer(pub Arc<Proxy>);

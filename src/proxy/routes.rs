@@ -9,9 +9,9 @@ use tower_http::propagate_header::PropagateHeaderLayer;
 use tower_http::set_header::SetRequestHeaderLayer;
 
 use super::admission::AdmissionLayer;
-use super::headers::{REQUEST_ID, request_id};
 use super::recorder::RecordLayer;
 use super::{Proxy, local};
+use crate::upstream::headers::{REQUEST_ID, request_id};
 
 impl Proxy {
     /// The routes are services rather than handlers, since axum gives a handler's reply a

@@ -15,8 +15,7 @@ use tracing::{info, warn};
 use super::folder::{Files, parse};
 use super::redis::Redis;
 use super::{Change, Counts, Error, Result, Role, Tally, disk};
-use crate::config::sha256;
-use crate::sync::blocking;
+use crate::base::{blocking, sha256};
 
 const FORMAT: u64 = 1;
 /// As many as Redis keeps.

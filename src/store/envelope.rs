@@ -8,7 +8,8 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Config, Secret, random};
+use crate::base::{Secret, random};
+use crate::config::Config;
 
 const FORMAT: u64 = 1;
 

@@ -4,13 +4,11 @@
 //! Everything goes through [`Store`], so that every read and write feeds the one account of its health.
 
 mod backend;
-mod bucket;
 mod carry_over;
 mod counts;
 pub mod disk;
 mod envelope;
 mod folder;
-mod health;
 pub mod rate;
 mod redis;
 mod upkeep;
@@ -21,39 +19,22 @@ use std::time::Duration;
 pub use backend::Backend;
 #[cfg(test)]
 pub use backend::LEASE;
-pub use bucket::Bucket;
 use carry_over::CarryOver;
 pub use carry_over::Legacy;
 #[cfg(test)]
 pub use counts::Sheet;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
-use health::{Health, Messages, Operation};
 use tokio::sync::watch;
 
 use self::folder::Folder;
 use self::redis::Redis;
-pub use self::redis::{
-    Arrival, Board, BoardRole, CacheRedis, Claim, Ending, Found, Journal, Lease, Page, Post,
-    Search, Shared, Stored, Tenure,
-};
-use crate::config::{self, Config, Secret};
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-/// Why the store failed, with the cure.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Error {
-    /// No answer came, so a write may or may not have happened.
-    #[error("{0}")]
-    Unreachable(String),
-    /// It said no, and may still do other things: a full disk can be read.
-    #[error("{0}")]
-    Refused(String),
-    /// A disk or a lock hangs. Other files may still answer, and this one may yet.
-    #[error("{0}")]
-    Overdue(String),
-}
+use crate::base::Secret;
+pub use crate::base::health::{Error, Result};
+use crate::base::health::{Health, Messages, Operation};
+use crate::config;
+use crate::config::Config;
+use crate::redis::Shared;
 
 /// What a process may do to the stored state.
 #[derive(Clone, Copy, PartialEq)]

@@ -6,8 +6,8 @@ use std::time::Duration;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 
-use crate::clock::{Time, secs};
-use crate::sync::lock;
+use crate::base::clock::{Time, secs};
+use crate::base::lock;
 
 const REMEMBERED: u32 = 10;
 /// Fewer failures than this among successes are stray ones.

@@ -17,7 +17,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use super::sink;
 pub use super::sink::flush;
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::config;
 
 static FILTER: LazyLock<ArcSwap<Targets>> = LazyLock::new(ArcSwap::default);
@@ -126,6 +126,11 @@ impl Visit for Line {
         self.record_str(field, &text);
         self.scratch = text;
     }
+}
+
+/// The start of a path, as much as a log line takes.
+pub fn loggable(path: &str) -> &str {
+    &path[..path.floor_char_boundary(1024)]
 }
 
 /// Text that is safe on a terminal.

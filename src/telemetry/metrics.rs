@@ -14,8 +14,8 @@ use prometheus_client::registry::Registry;
 use super::hosts::Hosts;
 use super::recent::Window;
 use super::{process, sink};
-use crate::clock::Time;
-use crate::sync::lock;
+use crate::base::clock::Time;
+use crate::base::lock;
 
 const BUCKETS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 

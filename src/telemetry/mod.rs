@@ -7,6 +7,7 @@ mod process;
 mod recent;
 mod sink;
 mod streams;
+pub mod traces;
 mod trial;
 
 pub use hosts::Host;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::clock::Time;
-use crate::sync::lock;
+use crate::base::clock::Time;
+use crate::base::lock;
 
 const SLOT_MS: u64 = 10_000;
 const SLOTS: u64 = 30;

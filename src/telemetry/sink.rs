@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::sync::lock;
+use crate::base::lock;
 
 /// Lines beyond this backlog are dropped and counted.
 const MAX_BACKLOG: usize = 4 << 20;

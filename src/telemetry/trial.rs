@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Host, Metrics};
-use crate::clock::{Clock, Time, secs};
+use crate::base::clock::{Clock, Time, secs};
 
 /// Callers often give up before our own timeouts do. After this much silence, that is the host's doing.
 const TOO_SLOW: Duration = secs(5);

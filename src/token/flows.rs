@@ -7,7 +7,7 @@ use http::StatusCode;
 use super::keeper::Keeper;
 use super::renew::{self, Cause};
 use super::{password_flows, revoke};
-use crate::config::Secret;
+use crate::base::Secret;
 use crate::wme::{AuthError, Login};
 
 /// An admin's request.

@@ -12,8 +12,9 @@ use super::flows::{Flow, FlowError};
 use super::policy::Rejection;
 use super::record::Access;
 use super::status::{Status, View};
-use crate::clock::{Clock, Time, secs};
-use crate::config::{Account, Secret};
+use crate::base::Secret;
+use crate::base::clock::{Clock, Time, secs};
+use crate::config::Account;
 use crate::store::Store;
 
 /// How long a request waits for a renewal.

@@ -12,6 +12,8 @@ mod record;
 mod renew;
 mod replica;
 mod revoke;
+#[cfg(test)]
+mod simulation;
 mod status;
 mod task;
 

@@ -7,8 +7,8 @@ use std::num::NonZeroU32;
 use aws_lc_rs::pbkdf2::{self, PBKDF2_HMAC_SHA256};
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Time;
-use crate::config::{Secret, random};
+use crate::base::clock::Time;
+use crate::base::{Secret, random};
 
 /// OWASP's figure for PBKDF2-HMAC-SHA256. Argon2 would double the process's memory. The simulation
 /// makes thousands of hashes.
@@ -120,7 +120,7 @@ impl SlowHash {
             Ok(Self { salt, pbkdf2_sha256 })
         };
         // Another thread would make the simulation's order of events a matter of chance.
-        if cfg!(test) { derive() } else { crate::sync::blocking(derive).await }
+        if cfg!(test) { derive() } else { crate::base::blocking(derive).await }
     }
 
     pub fn is_comparable_to(&self, other: &Self) -> bool {

@@ -7,8 +7,8 @@ use super::keeper::Keeper;
 use super::policy::{Action, Event};
 use super::proven::{Proof, keep_password};
 use super::renew::{self, Cause};
-use crate::clock::secs;
-use crate::config::Secret;
+use crate::base::Secret;
+use crate::base::clock::secs;
 use crate::wme::{AuthError, Login};
 
 /// Longer than any call, for when its process dies and cannot say that it has ended.

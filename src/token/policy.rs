@@ -7,7 +7,7 @@ use std::time::Duration;
 pub use events::{Event, Rejection, apply, postpone_revoke};
 
 use super::record::{Access, Record};
-use crate::clock::{Time, days, secs};
+use crate::base::clock::{Time, days, secs};
 use crate::wme::{REFRESH_LIFE, REFRESH_USES};
 
 const MARGIN: Duration = secs(2 * 3600);

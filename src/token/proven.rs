@@ -3,7 +3,7 @@
 use super::credentials::{Baseline, Standing};
 use super::keeper::Keeper;
 use super::password::Saved;
-use crate::config::Secret;
+use crate::base::Secret;
 use crate::store::Role;
 
 /// How a password is known to be right.

@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::password::{Proposals, Saved, SlowHash};
-use crate::clock::Time;
-use crate::config::Secret;
+use crate::base::Secret;
+use crate::base::clock::Time;
 
 const MAX_REVOCATIONS: usize = 32;
 

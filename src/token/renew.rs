@@ -6,7 +6,7 @@ use super::credentials::Baseline;
 use super::keeper::Keeper;
 use super::policy::{self, Action, Event, Password};
 use super::proven::{Proof, keep_password};
-use crate::config::Secret;
+use crate::base::Secret;
 use crate::wme::{AuthError, Login};
 
 /// Why the keeper logs in, which decides the passwords to try and what a success ends.

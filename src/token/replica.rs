@@ -7,8 +7,8 @@ use tokio::time::Instant;
 use tracing::warn;
 
 use super::record::Record;
-use crate::clock::Time;
-use crate::config::Secret;
+use crate::base::Secret;
+use crate::base::clock::Time;
 use crate::store::{self, Envelope, Role, Store, Unreadable};
 
 /// Each lost round means that another replica wrote, so the store as a whole makes progress.

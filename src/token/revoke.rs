@@ -6,8 +6,8 @@ use super::flows::{self, FlowError, Outcome};
 use super::keeper::Keeper;
 use super::policy;
 use super::record::{Backoff, Record};
-use crate::clock::Time;
-use crate::config::Secret;
+use crate::base::Secret;
+use crate::base::clock::Time;
 use crate::wme::{AuthError, REFRESH_LIFE};
 
 const KEPT: &str = "The token is not revoked yet; the proxy keeps it and retries";

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 use super::credentials::Standing;
 use super::policy::{self, Password};
 use super::record::Record;
-use crate::clock::{Time, days, roughly, secs};
+use crate::base::clock::{Time, days, roughly, secs};
 use crate::telemetry::{Recent, StreamStatus};
 use crate::wme::REFRESH_LIFE;
 

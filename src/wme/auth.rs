@@ -11,8 +11,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Quotas;
-use crate::clock::{days, secs};
-use crate::config::{self, Origin, Secret};
+use crate::base::clock::{days, secs};
+use crate::base::{Origin, Secret};
+use crate::config;
 use crate::net::{Allowance, Connector, Outbound, SendError};
 use crate::telemetry::log::printable;
 

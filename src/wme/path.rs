@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-use crate::config::{Api, Quota};
+use super::{Api, Quota};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Class {

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::config::Quota;
+use super::Quota;
 
 const FREE_GROUP: &str = "group_1";
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::Files;
+use crate::base::{blocking, lock};
 use crate::store::{Error, Result};
-use crate::sync::{blocking, lock};
 
 /// A queue of jobs that share the state `S`. However long one hangs, it takes only one thread.
 pub struct Lane<S> {

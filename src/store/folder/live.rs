@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::{Files, month_in, parse};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::store::Counts;
 use crate::store::backend::LEASE;
 use crate::store::disk::{self, Lock};

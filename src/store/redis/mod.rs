@@ -1,40 +1,24 @@
 //! The store that replicas share. All of an account's keys have one hash tag, so a Cluster keeps
 //! them on one node.
 
-mod address;
-mod board;
-mod cache;
-mod connection;
-mod dial;
-mod flight;
-mod journal;
-mod link;
-mod scan;
 mod scripts;
-mod sentinel;
-mod shared;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use address::{Address, Section};
 use async_trait::async_trait;
-pub use board::{Board, Post, Role as BoardRole};
-pub use cache::CacheRedis;
-pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
-pub use journal::{Claim, Journal, Page, Tenure};
-use link::Link;
 use redis::{Cmd, cmd};
-pub use shared::Shared;
 
 use super::backend::LEASE;
-use super::health::Health;
 use super::rate::Rate;
 use super::{Backend, Change, Counts, Result, Spend, Tallies, Tally};
-use crate::clock::days;
-use crate::config::{self, Secret};
+use crate::base::Secret;
+use crate::base::clock::days;
+use crate::base::health::Health;
+use crate::config;
+use crate::redis::{Address, Link, Section, Shared};
 
 /// A month's counts stay this long after their last change.
 const KEEP_COUNTS: Duration = days(366);

@@ -19,9 +19,6 @@ return redis.call('EXISTS', KEYS[1]) > redis.call('EXISTS', KEYS[2]) and 1 or 0"
 pub const SET_ASIDE: &str = "
 if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('RENAME', KEYS[1], KEYS[2]) end";
 
-/// A script, so that an account that may not run them fails the probe.
-pub const PROBE: &str = "redis.call('SET', KEYS[1], 1, 'PX', 10000)";
-
 pub const LEASE: &str = "
 if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
@@ -77,13 +74,6 @@ if written then
   redis.call('EXPIRE', KEYS[2], ARGV[2])
 end
 return {granted and 1 or 0, tallies}";
-
-/// ARGV: a counter, what to add, how many counters there may be, and their life in milliseconds.
-pub const COUNT: &str = "
-if redis.call('HLEN', KEYS[1]) < tonumber(ARGV[3]) or redis.call('HEXISTS', KEYS[1], ARGV[1]) == 1 then
-  redis.call('HINCRBY', KEYS[1], ARGV[1], ARGV[2])
-end
-redis.call('PEXPIRE', KEYS[1], ARGV[4])";
 
 /// The rule of `rate::Rate`, in microseconds of Redis's clock.
 pub const PACE: &str = "

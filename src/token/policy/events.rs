@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Action;
-use crate::clock::{Time, days, secs};
-use crate::config::Secret;
+use crate::base::Secret;
+use crate::base::clock::{Time, days, secs};
 use crate::token::password::SlowHash;
 use crate::token::record::{Access, Attempts, Backoff, Record, Refresh, Session, hash_of};
 use crate::wme::{AuthError, Grant};

@@ -12,7 +12,7 @@ use parameters::Parameters;
 use percent_encoding::percent_decode_str;
 
 use super::{Feed, PARTITIONS, PARTITIONS_PER_PART, PARTS, Seek, Selection, Start};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::net::Outbound;
 
 /// Upstream's framework decodes bodies of these types too.

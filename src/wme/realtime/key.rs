@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::bind::Members;
 use super::{Feed, PARTITIONS_PER_PART, Selection};
-use crate::config::sha256;
+use crate::base::sha256;
 
 const MAX_DESCRIPTION: usize = 300;
 

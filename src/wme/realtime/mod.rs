@@ -2,8 +2,11 @@
 
 mod bind;
 mod format;
+pub mod framing;
+pub mod json;
 mod key;
 pub mod pace;
+pub mod position;
 mod request;
 
 use std::collections::BTreeMap;
@@ -14,7 +17,7 @@ pub use format::Format;
 use http::uri::PathAndQuery;
 use serde_json::value::RawValue;
 
-use crate::clock::{Time, days};
+use crate::base::clock::{Time, days};
 
 /// How long upstream keeps an event.
 pub const RETENTION: Duration = days(2);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::clock::secs;
+use crate::base::clock::secs;
 
 /// An event that is no later than this came live. It is also how far two clocks may differ unnoticed.
 pub const FRESH: Duration = Duration::from_millis(1250);

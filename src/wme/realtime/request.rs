@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::{Value, json};
 
 use super::{Added, DATE_FIELD, PARTITIONS_PER_PART, PARTS, Seek, Selection, Start};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::net::Outbound;
 
 impl Selection {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::Unreadable;
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::wme::realtime::Feed;
 
 /// Go's zero time, the start of the year 1, which means unset.

@@ -1,0 +1,260 @@
+//! Gets a file's link: the one in hand, another replica's, or a new one for all who wait.
+
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use tokio::sync::{OwnedMutexGuard, oneshot};
+
+use super::shared::{Answer, Offer, share_failure};
+use super::{Lead, Link, Slot, unfollowable};
+use crate::base::clock::{Clock, Time};
+use crate::base::lock;
+use crate::net::Sent;
+use crate::shared::{Found, Lease, Search, Stored};
+use crate::upstream::once::{LOOK_EVERY, Part};
+use crate::upstream::{Call, Failure, Turn, Upstream};
+use crate::wme::{Location, is_redirect};
+
+/// What those who waited for a link need not try again.
+#[derive(Default)]
+pub struct Attempts {
+    failure: Option<(Instant, Failure)>,
+    /// When Redis last turned out to have none.
+    searched_at: Option<Instant>,
+}
+
+impl Slot {
+    /// The link in hand, or else a new one.
+    pub async fn lead(
+        self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
+        call: &Call,
+    ) -> Result<Lead, Failure> {
+        let mut retries = 0;
+        loop {
+            let response = match self.lead_once(upstream, call).await? {
+                Lead::Reply(response) => response,
+                link => return Ok(link),
+            };
+            // Between its tries it holds up no other, and can leave at no cost.
+            let Some(pause) = call.pause_after(&response, retries) else {
+                return Ok(Lead::Reply(response));
+            };
+            response.into_body().discard().await;
+            upstream.pause(pause).await;
+            retries += 1;
+        }
+    }
+
+    /// For a link that another replica needs and has not seen. It is let go if one has found it no good,
+    /// and offered if it was bought while Redis failed.
+    pub async fn share_again(&self, clock: &Clock) {
+        let Some((shared, link)) = self.shared.as_ref().zip(self.live(clock.now())) else { return };
+        if let Some(id) = link.id.get() {
+            if shared.is_withdrawn(&self.file, id).await {
+                lock(&self.link).take_if(|current| Arc::ptr_eq(current, &link));
+            }
+        } else if let Some(mut search) = self.search(clock.now())
+            && let Ok(Found::Lease(lease)) = search.claim().await
+        {
+            self.offer(link, lease, clock).await;
+        }
+    }
+
+    /// Takes up another replica's link, if there is one and none is in hand.
+    pub async fn look_for_a_link(&self, clock: &Clock) {
+        if self.live(clock.now()).is_none()
+            && let Some(Ok(offer)) = self.ask_the_others(clock.now()).await
+            && self.live(clock.now()).is_none()
+        {
+            self.adopt(offer, clock.now());
+        }
+    }
+
+    async fn lead_once(
+        self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
+        call: &Call,
+    ) -> Result<Lead, Failure> {
+        let arrived = Instant::now();
+        let mut own_turn = None;
+        loop {
+            let mut attempts = self.fetching.clone().lock_owned().await;
+            if let Some(link) = self.live(upstream.clock.now()) {
+                return Ok(Lead::Link { link, reused: true });
+            }
+            // Those who waited for a fetch that failed share its failure, instead of timing out in turn.
+            if let Some((at, failure)) = &attempts.failure
+                && *at > arrived
+                && !failure.is_personal()
+            {
+                return Err(failure.clone());
+            }
+            if let Some(turn) = own_turn {
+                self.fetch_began.notify_waiters();
+                return self.fetch_in_task(upstream, call, turn, attempts).await;
+            }
+            // Another replica's link takes neither a turn nor budget.
+            if self.shared.is_some() && attempts.searched_at.is_none_or(|at| at < arrived) {
+                match self.ask_the_others(upstream.clock.now()).await {
+                    Some(Ok(offer)) => {
+                        let link = self.adopt(offer, upstream.clock.now());
+                        return Ok(Lead::Link { link, reused: true });
+                    }
+                    Some(Err(failure)) => {
+                        attempts.failure = Some((Instant::now(), failure.clone()));
+                        return Err(failure);
+                    }
+                    None => attempts.searched_at = Some(Instant::now()),
+                }
+            }
+            // Each waits in its own client's queue, so that a busy client holds up no other.
+            let began = self.fetch_began.notified();
+            drop(attempts);
+            tokio::select! {
+                biased;
+                () = began => {}
+                turn = self.turn(upstream, call) => own_turn = turn?,
+            }
+        }
+    }
+
+    /// `None` if another replica's turn came first, and its link is now in hand.
+    async fn turn(&self, upstream: &Upstream, call: &Call) -> Result<Option<Turn>, Failure> {
+        let has_a_link = async || {
+            self.look_for_a_link(&upstream.clock).await;
+            self.live(upstream.clock.now()).is_some()
+        };
+        let watch = async {
+            tokio::time::sleep(LOOK_EVERY).await;
+            while !has_a_link().await {
+                tokio::time::sleep(LOOK_EVERY).await;
+            }
+        };
+        let turn = tokio::select! {
+            biased;
+            turn = upstream.turn(call) => turn,
+            () = watch, if self.shared.is_some() => return Ok(None),
+        };
+        match turn {
+            Err(no_turn) if no_turn.is_passing() && has_a_link().await => Ok(None),
+            turn => turn.map(Some),
+        }
+    }
+
+    /// In a task, so that a link that is paid for is kept even if this caller hangs up.
+    async fn fetch_in_task(
+        self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
+        call: &Call,
+        turn: Turn,
+        mut attempts: OwnedMutexGuard<Attempts>,
+    ) -> Result<Lead, Failure> {
+        let slot = self.clone();
+        let upstream = upstream.clone();
+        let call = call.clone();
+        let (mut reply, outcome) = oneshot::channel();
+        tokio::spawn(async move {
+            let sent = Sent::default();
+            let mut fetch = pin!(slot.fetch(&upstream, &call, turn, &sent));
+            let outcome = tokio::select! {
+                outcome = &mut fetch => outcome,
+                () = reply.closed() => if sent.get() { fetch.await } else { return },
+            };
+            let failure = outcome.as_ref().err();
+            attempts.failure = failure.map(|failure| (Instant::now(), failure.clone()));
+            let _ = reply.send(outcome);
+        });
+        outcome.await.unwrap_or_else(|_| Err(Failure::draining()))
+    }
+
+    async fn fetch(
+        &self,
+        upstream: &Upstream,
+        call: &Call,
+        turn: Turn,
+        sent: &Sent,
+    ) -> Result<Lead, Failure> {
+        let part = match self.search(upstream.clock.now()) {
+            Some(search) => Box::pin(upstream.take_part(call, turn, search)).await?,
+            None => Part::Send(turn, None),
+        };
+        let (turn, lease) = match part {
+            Part::Done(offer) => {
+                let link = self.adopt(offer?, upstream.clock.now());
+                return Ok(Lead::Link { link, reused: true });
+            }
+            Part::Send(turn, lease) => (turn, lease),
+        };
+        let link = match (self.buy(upstream, call, turn, sent).await, lease) {
+            (Ok(Lead::Link { link, .. }), Some(lease)) => {
+                self.offer(link, lease, &upstream.clock).await
+            }
+            (Err(failure), Some(lease)) => {
+                share_failure(lease, &failure).await;
+                return Err(failure);
+            }
+            (outcome, _) => return outcome,
+        };
+        Ok(Lead::Link { link, reused: false })
+    }
+
+    async fn offer(&self, link: Arc<Link>, lease: Lease, clock: &Clock) -> Arc<Link> {
+        let id = lease.holder.clone();
+        *lock(&self.last_id) = Some(id.clone());
+        let life = link.life_left(clock.now());
+        if let Some(shared) = &self.shared
+            && shared.offer(lease, &self.file, &link.location, life).await
+        {
+            link.id.get_or_init(|| id);
+        }
+        link
+    }
+
+    async fn buy(
+        &self,
+        upstream: &Upstream,
+        call: &Call,
+        turn: Turn,
+        sent: &Sent,
+    ) -> Result<Lead, Failure> {
+        let asked = Instant::now();
+        let response = upstream.send_now(call, turn, sent).await?;
+        if !is_redirect(response.status()) {
+            return Ok(Lead::Reply(response));
+        }
+        let location =
+            Location::of(response.headers(), &upstream.api.origin).map_err(unfollowable)?;
+        let expires_at = upstream.clock.now() + location.life();
+        let link = self.keep(location, asked, expires_at);
+        response.into_body().discard().await;
+        Ok(Lead::Link { link, reused: false })
+    }
+
+    async fn ask_the_others(&self, now: Time) -> Option<Answer> {
+        match Box::pin(self.search(now)?.wait()).await {
+            Ok(Found::Value(answer)) => Some(answer),
+            _ => None,
+        }
+    }
+
+    fn search(&self, now: Time) -> Option<Search<impl FnMut(Stored) -> Option<Answer>>> {
+        let spent = lock(&self.last_id).clone().filter(|_| self.live(now).is_none());
+        self.shared.as_ref()?.search(self.file, spent)
+    }
+
+    fn adopt(&self, offer: Offer, now: Time) -> Arc<Link> {
+        let age = offer.location.life().saturating_sub(offer.life_left);
+        let asked = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
+        *lock(&self.last_id) = Some(offer.id.clone());
+        let link = self.keep(offer.location, asked, now + offer.life_left);
+        link.id.get_or_init(|| offer.id);
+        link
+    }
+
+    fn keep(&self, location: Location, asked: Instant, expires_at: Time) -> Arc<Link> {
+        let link = Link { location, asked, expires_at, etag: OnceLock::new(), id: OnceLock::new() };
+        lock(&self.link).insert(Arc::new(link)).clone()
+    }
+}

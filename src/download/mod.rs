@@ -1,0 +1,181 @@
+//! Downloads: from the cache if there is one, else by following upstream's link.
+
+mod backoff;
+mod cache;
+mod link;
+mod range;
+mod source;
+mod storage;
+mod transfer;
+mod unfinished;
+mod versions;
+
+use std::sync::Arc;
+
+use cache::{Cache, Outcome};
+use http::{HeaderValue, Method, Response, StatusCode, header};
+use link::SharedLinks;
+use source::Source;
+use transfer::Transfer;
+use unfinished::Unfinished;
+
+use crate::base::lock;
+use crate::clients::{Budget, Patience};
+use crate::config::Config;
+use crate::net::Body;
+use crate::shared::Sharing;
+use crate::upstream::headers::CACHE_STATUS;
+use crate::upstream::{Call, Failure, Upstream};
+
+pub struct Downloads {
+    follow: bool,
+    source: Arc<Source>,
+    cache: Option<Arc<Cache>>,
+    unfinished: Unfinished,
+}
+
+impl Downloads {
+    pub fn new(
+        config: &Config,
+        upstream: Arc<Upstream>,
+        sharing: &Sharing,
+        max_requests: u32,
+    ) -> Self {
+        let share = |redis| SharedLinks::new(redis, config, upstream.tokens.clone());
+        let links = sharing.state.clone().map(share);
+        let unfinished = Unfinished::new(sharing.state.clone(), upstream.clock.clone());
+        let source = Source::new(upstream, links);
+        let cache = Cache::open(config, source.clone(), sharing, max_requests);
+        Self { follow: config.downloads.follow, source, cache, unfinished }
+    }
+
+    pub fn configure(&self, config: &Config) {
+        if let Some(shared) = &self.source.links.shared {
+            shared.configure(config);
+        }
+    }
+
+    pub async fn answer(&self, mut call: Call) -> Result<Response<Body>, Failure> {
+        let upstream = &self.source.upstream;
+        if !self.follow {
+            let mut response = upstream.send(&call).await?;
+            source::correct_date(&mut response);
+            return Ok(response);
+        }
+        // The cache's HEADs use up turns that these requests would have had without it.
+        if self.cache.is_some() {
+            call.patience = Patience::Long;
+        }
+        match (&call.request.method, &self.cache) {
+            (&Method::HEAD, Some(cache)) => cache.head(&call).await,
+            (&Method::HEAD, None) => {
+                let turn = upstream.turn(&call).await?;
+                self.source.head(&call, &self.source.links.slot(&call), turn).await
+            }
+            (&Method::GET, _) if Budget::of_bytes(&call.client).is_some() => {
+                Box::pin(self.get_within_a_budget(call)).await
+            }
+            (&Method::GET, _) => self.get(call).await,
+            _ => self.pass_through(call, None).await,
+        }
+    }
+
+    pub fn has_a_cache(&self) -> bool {
+        self.cache.is_some()
+    }
+
+    pub async fn purge(&self) {
+        self.source.links.purge();
+        if let Some(cache) = &self.cache {
+            cache.purge().await;
+        }
+    }
+
+    pub async fn purge_bucket(&self) {
+        if let Some(cache) = &self.cache {
+            cache.purge_bucket().await;
+        }
+    }
+
+    /// Stops fetching, and makes what is cached survive.
+    pub async fn close(&self) {
+        if let Some(cache) = &self.cache {
+            cache.close().await;
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.cache.as_ref().map_or(0, |cache| cache.size())
+    }
+
+    pub fn bucket_size(&self) -> u64 {
+        self.cache.as_ref().map_or(0, |cache| cache.bucket_size())
+    }
+
+    async fn get_within_a_budget(&self, mut call: Call) -> Result<Response<Body>, Failure> {
+        let Some(part) = self.unfinished.admit(&call).await else { return self.get(call).await };
+        call.spent_bytes = None;
+        Ok(part.follow(self.get(call).await?))
+    }
+
+    async fn get(&self, call: Call) -> Result<Response<Body>, Failure> {
+        let Some(cache) = &self.cache else { return self.pass_through(call, None).await };
+        if call.trace.is_recording() {
+            *lock(&self.source.links.slot(&call).trace) = call.trace.clone();
+        }
+        let answered = match cache.get(&call).await? {
+            Outcome::Served(response) => return Ok(response),
+            Outcome::Bypassed(answered) => answered,
+        };
+        self.source.upstream.metrics.cache("download", "bypass");
+        let mut response = self.pass_through(call, answered).await?;
+        let status = HeaderValue::from_static("wme-proxy; fwd=bypass");
+        response.headers_mut().append(CACHE_STATUS, status);
+        Ok(response)
+    }
+
+    /// `answered` is upstream's reply to `call`, if it has given one already.
+    async fn pass_through(
+        &self,
+        mut call: Call,
+        answered: Option<Response<Body>>,
+    ) -> Result<Response<Body>, Failure> {
+        let mut outcome = match answered {
+            Some(response) => Ok(response),
+            None => self.source.fetch(&call, true).await,
+        };
+        // Storage ignores `If-Range`. The caller would splice two versions, or take a shorter one
+        // for complete.
+        let is_stale = outcome.as_ref().is_ok_and(|reply| is_part_of_another_version(&call, reply));
+        let outside = StatusCode::RANGE_NOT_SATISFIABLE;
+        let is_outside = outcome.as_ref().is_err_and(|failure| failure.status == outside);
+        if is_stale || (is_outside && self.has_changed(&call).await) {
+            call.request.headers.remove(header::RANGE);
+            outcome = self.source.fetch(&call, false).await;
+        }
+        let response = outcome?;
+        // Without a strong ETag and a length there is no safe way to resume; a cut then aborts.
+        Ok(match range::extent(response.status(), response.headers()) {
+            Some((version, range)) => response.map(|body| {
+                Transfer::new(self.source.clone(), call, version, range, body).into_body()
+            }),
+            None => response,
+        })
+    }
+
+    /// Whether `If-Range` names another version. A 416 does not say, but a first byte does.
+    async fn has_changed(&self, call: &Call) -> bool {
+        if !call.request.headers.contains_key(header::IF_RANGE) {
+            return false;
+        }
+        let mut probe = call.clone();
+        probe.request.headers.insert(header::RANGE, HeaderValue::from_static("bytes=0-0"));
+        let reply = self.source.fetch(&probe, false).await;
+        reply.map_or(true, |reply| is_part_of_another_version(call, &reply))
+    }
+}
+
+fn is_part_of_another_version(call: &Call, reply: &Response<Body>) -> bool {
+    reply.status() == StatusCode::PARTIAL_CONTENT
+        && !range::if_range_holds(&call.request.headers, reply.headers())
+}

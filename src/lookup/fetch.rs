@@ -1,0 +1,123 @@
+//! The task that fetches one reply for everyone who waits for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::{Response, StatusCode};
+use tokio::sync::oneshot;
+
+use super::Lookups;
+use super::entry::{CacheControl, Entry, Key};
+use super::flight::{Flight, Level, Outcome};
+use super::memory::Buffer;
+use super::redis::Claim;
+use crate::net::{Body, Sent};
+use crate::upstream::{Call, Failure, Turn};
+
+/// A request that is paid for runs on this long with nobody waiting: the caller may retry.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Brings the caller who sent the request a reply that is too large to share.
+pub type Handover = oneshot::Receiver<Response<Body>>;
+
+pub struct Fetch {
+    pub lookups: Arc<Lookups>,
+    pub key: Key,
+    pub call: Call,
+    pub flight: Flight,
+    pub store: bool,
+}
+
+impl Fetch {
+    pub fn spawn(self, turn: Turn) -> Handover {
+        let (handover, receiver) = oneshot::channel();
+        tokio::spawn(async move {
+            let sent = Sent::default();
+            let mut claim = None;
+            let outcome = tokio::select! {
+                outcome = self.get(turn, &sent, handover, &mut claim) => outcome,
+                () = self.abandoned(&sent) => Outcome::Abandoned,
+            };
+            let Self { lookups, key, call, flight, store } = self;
+            let keep = |outcome: &Outcome| lookups.store(&key, outcome, store);
+            lookups.flights.finish(&key, &flight, outcome.clone(), keep);
+            // Afterwards, so that this replica's callers do not wait for Redis.
+            if let Some(claim) = claim {
+                let life = lookups.ttl(&call) + lookups.settings.stale_if_error;
+                claim.finish(&outcome, &CacheControl::of(&call.request.headers), life).await;
+            }
+        });
+        receiver
+    }
+
+    async fn abandoned(&self, sent: &Sent) {
+        loop {
+            self.flight.closed().await;
+            if sent.get() {
+                tokio::time::sleep(LINGER).await;
+                if self.lookups.is_wanted_elsewhere(&self.key).await {
+                    continue;
+                }
+            }
+            if self.flight.is_closed() {
+                return;
+            }
+        }
+    }
+
+    /// From another replica if one has it or is fetching it, and else from upstream.
+    async fn get(
+        &self,
+        mut turn: Turn,
+        sent: &Sent,
+        handover: oneshot::Sender<Response<Body>>,
+        claim: &mut Option<Claim>,
+    ) -> Outcome {
+        if self.lookups.redis.is_some() {
+            (turn, *claim) = match Box::pin(self.lookups.claim(self.key, &self.call, turn)).await {
+                Ok(way) => way,
+                Err(outcome) => return outcome,
+            };
+        }
+        self.read(turn, sent, handover).await.unwrap_or_else(Outcome::Failed)
+    }
+
+    async fn read(
+        &self,
+        turn: Turn,
+        sent: &Sent,
+        handover: oneshot::Sender<Response<Body>>,
+    ) -> Result<Outcome, Failure> {
+        let upstream = &self.lookups.upstream;
+        let (head, mut body) = upstream.send_now(&self.call, turn, sent).await?.into_parts();
+        // A deleted article must not come back as a stale copy, whatever becomes of this body.
+        if head.status == StatusCode::NOT_FOUND {
+            self.lookups.entries.invalidate(&self.key);
+        }
+        let may_evict = self.store && head.status == StatusCode::OK;
+        let mut buffer = Buffer::default();
+        let mut overflow = Bytes::new();
+        let declared = usize::try_from(body.remaining().unwrap_or(0)).unwrap_or(usize::MAX);
+        if self.lookups.reserve(&mut buffer, declared, may_evict) {
+            overflow = loop {
+                let Some(chunk) = body.chunk().await? else {
+                    let now = upstream.clock.now();
+                    let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
+                    return Ok(Outcome::Whole(Arc::new(entry), Level::Upstream));
+                };
+                if !self.lookups.reserve(&mut buffer, chunk.len(), may_evict) {
+                    break chunk;
+                }
+                buffer.push(&chunk);
+            };
+        }
+        let read = [buffer.freeze(), overflow].into_iter().filter(|bytes| !bytes.is_empty());
+        let rest = stream::poll_fn(move |cx| body.poll_chunk(cx));
+        let whole = Body::Made(Box::pin(stream::iter(read.map(Ok)).chain(rest)));
+        let status = head.status;
+        let _ = handover.send(Response::from_parts(head, whole));
+        Ok(Outcome::TooLarge(status))
+    }
+}

@@ -1,0 +1,222 @@
+//! A lookup that memory cannot answer: from Redis, from another caller's request, or from its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderValue, Response, StatusCode};
+
+use super::Lookups;
+use super::entry::{CacheControl, Entry, Key};
+use super::fetch::{Fetch, Handover};
+use super::flight::{Level, Outcome, Seat};
+use crate::net::Body;
+use crate::telemetry::SharedCache;
+use crate::upstream::headers::CACHE_STATUS;
+use crate::upstream::once::LOOK_EVERY;
+use crate::upstream::{Call, Failure};
+
+/// A reply and where it came from, or why there is none.
+type Fetched = Result<(Arc<Entry>, Level), Failure>;
+
+impl Lookups {
+    pub(super) async fn miss(
+        self: &Arc<Self>,
+        key: Key,
+        call: Call,
+        directives: CacheControl,
+    ) -> Result<Response<Body>, Failure> {
+        let elsewhere = self.ask_redis(key, &call, &directives).await;
+        let old = self.entries.get(&key);
+        let stand_in = |status| self.stand_in(&key, old.as_ref()?, &call, &directives, status);
+        let (outcome, led) = loop {
+            if let Some(fetched) = elsewhere {
+                break (fetched, false);
+            }
+            let mut seat = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
+                Ok(seat) => seat,
+                Err(entry) => return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
+            };
+            let boarded = tokio::select! {
+                biased;
+                boarded = self.board(&mut seat, key, &call, &directives) => boarded,
+                fetched = self.watch_redis(key, &call, &directives), if self.redis.is_some() => {
+                    break (fetched, false);
+                }
+            };
+            let own = match boarded {
+                Ok(own) => own,
+                Err(no_turn) if no_turn.is_passing() => {
+                    let last_try = self.ask_redis(key, &call, &directives).await;
+                    break (last_try.unwrap_or(Err(no_turn)), false);
+                }
+                Err(failure) => break (Err(failure), false),
+            };
+            let led = own.is_some();
+            match seat.outcome().await {
+                // It was good enough only for the caller who led.
+                Outcome::Whole(entry, Level::Redis)
+                    if !led && !self.suits(&entry, &call, &directives) => {}
+                Outcome::Whole(entry, level) => break (Ok((entry, level)), led),
+                Outcome::Failed(failure) if led || !failure.is_personal() => {
+                    break (Err(failure), led);
+                }
+                // The leader's budget is not ours.
+                Outcome::Failed(_) | Outcome::Abandoned => {}
+                Outcome::TooLarge(status) => match stand_in(status) {
+                    Some(stale) => return Ok(stale),
+                    None => return self.too_large(&call, own).await,
+                },
+            }
+        };
+
+        let status =
+            outcome.as_ref().map_or_else(|failure| failure.status, |(entry, _)| entry.status);
+        if let Some(stale) = stand_in(status) {
+            return Ok(stale);
+        }
+        let (entry, level) = outcome?;
+        Ok(self.respond(&entry, level, led, &call, &directives))
+    }
+
+    /// What Redis has that this caller accepts. A request of this replica's own is simply joined.
+    async fn ask_redis(
+        self: &Arc<Self>,
+        key: Key,
+        call: &Call,
+        directives: &CacheControl,
+    ) -> Option<Fetched> {
+        self.redis.as_ref()?;
+        if directives.max_age == Some(Duration::ZERO) || self.flights.is_running(&key) {
+            return None;
+        }
+        match Box::pin(self.consult(key, call)).await? {
+            Outcome::Whole(entry, level) if self.suits(&entry, call, directives) => {
+                Some(Ok((entry, level)))
+            }
+            Outcome::Failed(failure) => Some(Err(failure)),
+            _ => None,
+        }
+    }
+
+    /// For a caller in the account's queue: another replica's turn may come first.
+    async fn watch_redis(
+        self: &Arc<Self>,
+        key: Key,
+        call: &Call,
+        directives: &CacheControl,
+    ) -> Fetched {
+        loop {
+            tokio::time::sleep(LOOK_EVERY).await;
+            if let Some(fetched) = self.ask_redis(key, call, directives).await {
+                return fetched;
+            }
+        }
+    }
+
+    /// `led` if this caller's own request brought the entry.
+    fn respond(
+        &self,
+        entry: &Entry,
+        level: Level,
+        led: bool,
+        call: &Call,
+        directives: &CacheControl,
+    ) -> Response<Body> {
+        let reused = match level {
+            Level::Upstream if led => None,
+            Level::Upstream => Some(("collapsed", "wme-proxy; fwd=miss; collapsed")),
+            Level::Redis => Some(("hit", "wme-proxy; hit; detail=redis")),
+            Level::Replica | Level::Transient => {
+                Some(("collapsed", "wme-proxy; fwd=miss; collapsed; detail=redis"))
+            }
+        };
+        if let Some((outcome, cache_status)) = reused {
+            if level != Level::Upstream {
+                self.upstream.metrics.shared_hit(SharedCache::Redis);
+            }
+            return self.reuse(entry, call, outcome, cache_status);
+        }
+        self.upstream.metrics.cache("lookup", "miss");
+        let status = match (
+            entry.status == StatusCode::OK && !directives.no_store,
+            directives.max_age.is_some(),
+        ) {
+            (true, false) => "wme-proxy; fwd=miss; stored",
+            (true, true) => "wme-proxy; fwd=request; stored",
+            (false, _) => "wme-proxy; fwd=miss",
+        };
+        entry.response(self.age(entry), status)
+    }
+
+    /// The `old` entry in place of a reply with this status, if that is a failure and it may be used.
+    fn stand_in(
+        &self,
+        key: &Key,
+        old: &Entry,
+        call: &Call,
+        directives: &CacheControl,
+        status: StatusCode,
+    ) -> Option<Response<Body>> {
+        let failed = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+        let limit = self.ttl(call) + self.settings.stale_if_error;
+        if !failed || !directives.accepts(self.age(old), limit) || !self.entries.contains_key(key) {
+            return None;
+        }
+        let mut response = self.reuse(old, call, "stale", "wme-proxy; hit");
+        let detail =
+            format!("wme-proxy; fwd=stale; fwd-status={}; detail=stale-if-error", status.as_u16());
+        if let Ok(detail) = HeaderValue::try_from(detail) {
+            response.headers_mut().insert(CACHE_STATUS, detail);
+        }
+        Some(response)
+    }
+
+    /// Waits until the flight has started. Returns the handover if this caller started it.
+    async fn board(
+        self: &Arc<Self>,
+        seat: &mut Seat<'_>,
+        key: Key,
+        call: &Call,
+        directives: &CacheControl,
+    ) -> Result<Option<Handover>, Failure> {
+        let turn = tokio::select! {
+            biased;
+            () = seat.started() => return Ok(None),
+            turn = self.upstream.turn(call) => turn,
+        };
+        let turn = match turn {
+            Ok(turn) => turn,
+            // Sharing another client's request costs no budget.
+            Err(_) if self.upstream.spent_budget(call).is_some() && seat.ride_along().await => {
+                return Ok(None);
+            }
+            Err(failure) => return Err(failure),
+        };
+        let Some(flight) = seat.start() else { return Ok(None) };
+        let store = !directives.no_store;
+        let fetch = Fetch { lookups: self.clone(), key, call: call.clone(), flight, store };
+        Ok(Some(fetch.spawn(turn)))
+    }
+
+    /// The leader gets the reply as a stream, and the others ask for their own.
+    async fn too_large(
+        &self,
+        call: &Call,
+        own: Option<Handover>,
+    ) -> Result<Response<Body>, Failure> {
+        let handed = match own {
+            Some(handover) => handover.await.ok(),
+            None => None,
+        };
+        let mut response = match handed {
+            Some(response) => response,
+            None => self.upstream.send(call).await?,
+        };
+        self.upstream.metrics.cache("lookup", "bypass");
+        response.headers_mut().append(
+            CACHE_STATUS,
+            HeaderValue::from_static("wme-proxy; fwd=miss; detail=too-large"),
+        );
+        Ok(response)
+    }
+}

@@ -1,0 +1,125 @@
+//! The lookup cache. Identical lookups share one upstream request, which runs in a task of its own
+//! so that no caller can slow or cancel it for the others.
+
+mod entry;
+mod fetch;
+mod flight;
+mod memory;
+mod miss;
+mod redis;
+mod room;
+mod stored;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use entry::{CacheControl, Entry, Key};
+use flight::Flights;
+use http::{Method, Response};
+use memory::Memory;
+use moka::policy::EvictionPolicy;
+
+use crate::config;
+use crate::net::Body;
+use crate::shared::CacheRedis;
+use crate::upstream::headers::CONDITIONS;
+use crate::upstream::{Call, Failure, Upstream};
+use crate::wme::Api;
+
+pub struct Lookups {
+    settings: config::Cache,
+    entries: moka::sync::Cache<Key, Arc<Entry>>,
+    flights: Flights,
+    redis: Option<Arc<CacheRedis>>,
+    /// The callers that wait for one answer from Redis.
+    consultations: Flights,
+    memory: Memory,
+    upstream: Arc<Upstream>,
+}
+
+impl Lookups {
+    pub fn new(
+        settings: config::Cache,
+        upstream: Arc<Upstream>,
+        redis: Option<Arc<CacheRedis>>,
+    ) -> Arc<Self> {
+        let entries = moka::sync::Cache::builder()
+            .max_capacity(settings.max_size)
+            .weigher(|_, entry: &Arc<Entry>| entry.weight())
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(
+                settings.metadata_ttl.max(settings.on_demand_ttl) + settings.stale_if_error,
+            )
+            .build();
+        let memory = Memory::new(settings.max_size);
+        Arc::new(Self {
+            settings,
+            entries,
+            flights: Flights::default(),
+            redis,
+            consultations: Flights::default(),
+            memory,
+            upstream,
+        })
+    }
+
+    pub fn covers(&self, call: &Call) -> bool {
+        !self.ttl(call).is_zero()
+            && self.settings.max_size > 0
+            && call.request.method != Method::HEAD
+            && !CONDITIONS.iter().any(|name| call.request.headers.contains_key(name))
+    }
+
+    pub async fn answer(self: &Arc<Self>, call: Call) -> Result<Response<Body>, Failure> {
+        let key = Key::of(&call.request);
+        let directives = CacheControl::of(&call.request.headers);
+        match self.fresh(&key, &call, &directives) {
+            Some(entry) => Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
+            None => Box::pin(self.miss(key, call, directives)).await,
+        }
+    }
+
+    pub fn purge(&self) {
+        self.flights.disown();
+        self.consultations.disown();
+        self.entries.invalidate_all();
+        self.entries.run_pending_tasks();
+    }
+
+    pub fn size(&self) -> u64 {
+        self.entries.run_pending_tasks();
+        self.entries.weighted_size()
+    }
+
+    fn fresh(&self, key: &Key, call: &Call, directives: &CacheControl) -> Option<Arc<Entry>> {
+        self.entries.get(key).filter(|entry| self.suits(entry, call, directives))
+    }
+
+    fn suits(&self, entry: &Entry, call: &Call, directives: &CacheControl) -> bool {
+        directives.accepts(self.age(entry), self.ttl(call))
+    }
+
+    fn reuse(
+        &self,
+        entry: &Entry,
+        call: &Call,
+        outcome: &'static str,
+        cache_status: &'static str,
+    ) -> Response<Body> {
+        self.upstream.metrics.cache("lookup", outcome);
+        call.saved(1, entry.body.len() as u64);
+        entry.response(self.age(entry), cache_status)
+    }
+
+    fn age(&self, entry: &Entry) -> Duration {
+        self.upstream.clock.now() - entry.fetched_at
+    }
+
+    fn ttl(&self, call: &Call) -> Duration {
+        match call.class.api {
+            Api::Metadata => self.settings.metadata_ttl,
+            Api::OnDemand => self.settings.on_demand_ttl,
+            _ => Duration::ZERO,
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The second level: replies in `cache.redis_url`, which one replica fetches for all.
+//!
+//! A replica that cannot read the state does not use it, as it knows neither of a purge nor of a suspension.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use tracing::warn;
+
+use super::entry::{Entry, Key};
+use super::flight::{Level, Outcome};
+use super::memory::Buffer;
+use super::stored::{self, Reply, Stored};
+use super::{CacheControl, Lookups};
+use crate::base::clock::{Time, secs};
+use crate::shared;
+use crate::shared::{Arrival, Ending, Found, Lease, Search, Stamp};
+use crate::upstream::once::Part;
+use crate::upstream::{Call, Turn};
+
+/// The version is that of the stored format.
+const PREFIX: &str = "lookup:1";
+/// Besides the body, for the headers.
+const MAX_HEAD: usize = 512 << 10;
+/// An entry in Redis that is hardly younger than the one in memory is the same.
+const SAME_AGE: Duration = Duration::from_millis(50);
+/// An admin waits this long for the entries to be deleted. That then goes on unattended.
+const PURGE_WAIT: Duration = secs(5);
+
+/// The right to fetch a reply for all replicas.
+pub struct Claim {
+    lease: Lease,
+    stamp: Stamp,
+}
+
+impl Lookups {
+    /// Brings into memory what Redis has, or will have once another replica's request has ended.
+    /// Callers that miss together ask once.
+    pub(super) async fn consult(self: &Arc<Self>, key: Key, call: &Call) -> Option<Outcome> {
+        self.redis.as_ref()?;
+        let seat = self.consultations.join(key, || None).ok()?;
+        if let Some(flight) = seat.start() {
+            let longest = self.ttl(call) + self.settings.stale_if_error;
+            let held = self.entries.get(&key).map(|old| self.age(&old).saturating_sub(SAME_AGE));
+            let max_age = held.map_or(longest, |age| age.min(longest));
+            let lookups = self.clone();
+            tokio::spawn(async move {
+                let outcome = tokio::select! {
+                    outcome = lookups.look(key, max_age) => outcome,
+                    () = flight.closed() => None,
+                };
+                let store = |outcome: &Outcome| lookups.store(&key, outcome, true);
+                lookups.consultations.finish(
+                    &key,
+                    &flight,
+                    outcome.unwrap_or(Outcome::Abandoned),
+                    store,
+                );
+            });
+        }
+        Some(seat.outcome().await)
+    }
+
+    /// The way upstream for a request whose turn has come, unless another replica spares it that.
+    pub(super) async fn claim(
+        &self,
+        key: Key,
+        call: &Call,
+        turn: Turn,
+    ) -> Result<(Turn, Option<Claim>), Outcome> {
+        let ttl = self.ttl(call);
+        let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
+        let Some(purged_at) = self.upstream.tokens.purged_at() else { return Ok((turn, None)) };
+        let Some(search) = self.search(key, max_age, purged_at) else { return Ok((turn, None)) };
+        match self.upstream.take_part(call, turn, search).await.map_err(Outcome::Failed)? {
+            Part::Done(outcome) => Err(outcome),
+            Part::Send(turn, lease) => {
+                let stamp = Stamp { made_at: self.upstream.clock.now(), purged_at };
+                Ok((turn, lease.map(|lease| Claim { lease, stamp })))
+            }
+        }
+    }
+
+    /// Whether another replica is waiting for the reply that this one fetches.
+    pub(super) async fn is_wanted_elsewhere(&self, key: &Key) -> bool {
+        match &self.redis {
+            Some(redis) => redis.shared.is_wanted(&name_of(key)).await,
+            None => false,
+        }
+    }
+
+    /// Deletes the entries. If that fails, their stamps keep them from being used.
+    pub async fn purge_redis(&self) {
+        let Some(redis) = self.redis.clone() else { return };
+        let delete = tokio::spawn(async move {
+            if let Err(error) = redis.delete_all(&format!("{PREFIX}:*}}")).await {
+                warn!(%error, "the cleared lookups stay in Redis, unused, until they expire");
+            }
+        });
+        let _ = tokio::time::timeout(PURGE_WAIT, delete).await;
+    }
+
+    async fn look(&self, key: Key, max_age: Duration) -> Option<Outcome> {
+        match self.search(key, max_age, self.upstream.tokens.purged_at()?)?.wait().await {
+            Ok(Found::Value(outcome)) => Some(outcome),
+            _ => None,
+        }
+    }
+
+    fn search(
+        &self,
+        key: Key,
+        max_age: Duration,
+        purged_at: Time,
+    ) -> Option<Search<impl FnMut(shared::Stored) -> Option<Outcome>>> {
+        let max_length = self.memory.max_entry() + MAX_HEAD;
+        let accept = move |found| self.accept(&key, &found, purged_at);
+        Some(self.redis.as_ref()?.shared.search(name_of(&key), max_age, max_length, accept))
+    }
+
+    fn accept(&self, key: &Key, found: &shared::Stored, purged_at: Time) -> Option<Outcome> {
+        let level = match found.arrival {
+            Arrival::Before => Level::Redis,
+            Arrival::DuringTheWait => Level::Replica,
+            Arrival::Transient => Level::Transient,
+        };
+        let is_older = |held: Arc<Entry>| self.age(&held) >= found.age;
+        let is_obsolete = found.bytes.is_empty() && level != Level::Transient;
+        if is_obsolete && self.entries.get(key).is_some_and(is_older) {
+            self.entries.invalidate(key);
+        }
+        match stored::parse(&found.bytes)? {
+            Stored::Reply(reply) if reply.stamp.is_cleared_by(purged_at) => None,
+            Stored::Reply(reply) => Some(Outcome::Whole(self.admit(&reply, found.age)?, level)),
+            Stored::Failed(failure) => Some(Outcome::Failed(failure.into())),
+        }
+    }
+
+    /// `None` if there is no memory for it.
+    fn admit(&self, reply: &Reply<'_>, age: Duration) -> Option<Arc<Entry>> {
+        let mut buffer = Buffer::default();
+        self.reserve(&mut buffer, reply.body.len(), true).then(|| buffer.push(reply.body))?;
+        let status = StatusCode::from_u16(reply.status).ok()?;
+        let fetched_at = self.upstream.clock.now() - age;
+        Some(Arc::new(Entry::new(status, &reply.headers()?, buffer.freeze(), fetched_at)))
+    }
+}
+
+impl Claim {
+    /// Leaves the outcome for the others. A 200 is kept for `life`, unless the caller forbids it.
+    pub async fn finish(self, outcome: &Outcome, directives: &CacheControl, life: Duration) {
+        let Self { lease, stamp } = self;
+        match outcome {
+            Outcome::Whole(entry, _) => {
+                let ending = match entry.status {
+                    StatusCode::OK if !directives.no_store => Ending::Value(life),
+                    StatusCode::NOT_FOUND => Ending::Obsolete,
+                    _ => Ending::Outcome,
+                };
+                let render = || stored::render(&Stored::Reply(Reply::of(entry, stamp)));
+                lease.finish(ending, entry.body.len(), render).await;
+            }
+            Outcome::Failed(failure) => {
+                let Some(failure) = failure.for_replicas() else { return };
+                lease.finish(Ending::Outcome, 0, || stored::render(&Stored::Failed(failure))).await;
+            }
+            Outcome::TooLarge(status) => {
+                // Otherwise the entry may be good, and only too large for this replica's memory.
+                let was_turned_down = *status == StatusCode::OK && directives.max_age.is_some();
+                let is_obsolete = was_turned_down || *status == StatusCode::NOT_FOUND;
+                let ending = if is_obsolete { Ending::Obsolete } else { Ending::Outcome };
+                lease.finish(ending, 0, Vec::new).await;
+            }
+            Outcome::Abandoned => {}
+        }
+    }
+}
+
+/// The braces make a Cluster keep all of an entry's keys on one node.
+fn name_of(key: &Key) -> String {
+    format!("{PREFIX}:{{{key}}}")
+}

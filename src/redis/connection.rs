@@ -1,0 +1,163 @@
+//! One connection to a server or to a Cluster, and its timeouts.
+
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::RoutingInfo;
+use redis::io::tcp::TcpSettings;
+use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Address;
+use super::address::is_slot_moving;
+use crate::base::health::{Error, Result};
+use crate::net;
+
+/// Long enough for a DNS query that is lost once. No request waits for it.
+const CONNECT: Duration = Duration::from_secs(10);
+/// Requests wait for this.
+pub const RESPONSE: Duration = Duration::from_secs(1);
+/// While a Cluster moves a slot, it asks for any script on several keys to be sent again. That is
+/// done for this long, which leaves time to report the refusal itself.
+const SLOT_MOVE: Duration = Duration::from_millis(700);
+const SLOT_MOVE_PAUSE: Duration = Duration::from_millis(20);
+
+/// Why a command failed.
+pub struct Miss {
+    pub error: Error,
+    /// The connection is broken, as opposed to silent or refusing. Redis itself may be well.
+    pub is_broken: bool,
+}
+
+#[derive(Clone)]
+pub enum Connection {
+    Server(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Connection {
+    pub async fn to_server(
+        address: &Address,
+        server: std::result::Result<ConnectionInfo, RedisError>,
+    ) -> Result<Self> {
+        let config =
+            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+        let connect = async {
+            let client = address.client(server?.set_tcp_settings(tcp_settings()))?;
+            client.get_multiplexed_async_connection_with_config(&config).await
+        };
+        in_time(address, connect).await.map(Self::Server)
+    }
+
+    /// Through one of its nodes, which names the others.
+    pub async fn to_cluster(address: &Address, node: &str) -> Result<Self> {
+        let connect = async {
+            // Enough to follow a slot that has moved. Anything worse is met by connecting anew.
+            let mut builder = ClusterClient::builder([address.server(node, 0)?])
+                .tcp_settings(tcp_settings())
+                .retries(3)
+                .min_retry_wait(10)
+                .max_retry_wait(100)
+                .connection_timeout(CONNECT / 3)
+                .response_timeout(CONNECT / 3);
+            if let Some(certificates) = address.certificates() {
+                builder = builder.certs(certificates);
+            }
+            builder.build()?.get_async_connection().await
+        };
+        match in_time(address, connect).await {
+            Ok(connection) => Ok(Self::Cluster(connection)),
+            // The Cluster client keeps only the text of an error, so the node is asked for the cause.
+            Err(error) => {
+                let alone = timeout(RESPONSE, Self::to_server(address, address.server(node, 0)));
+                Err(alone.await.ok().and_then(Result::err).unwrap_or(error))
+            }
+        }
+    }
+
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        address: &Address,
+        command: &Cmd,
+    ) -> std::result::Result<T, Miss> {
+        let query = async {
+            match self.clone() {
+                Self::Server(mut connection) => command.query_async(&mut connection).await,
+                Self::Cluster(connection) => query_cluster(connection, command).await,
+            }
+        };
+        answer(address, query).await
+    }
+
+    /// In a Cluster, on these nodes rather than on the one that has the command's key.
+    pub async fn run_on<T: FromRedisValue>(
+        &self,
+        address: &Address,
+        command: Cmd,
+        nodes: RoutingInfo,
+    ) -> std::result::Result<T, Miss> {
+        let Self::Cluster(mut connection) = self.clone() else {
+            return self.run(address, &command).await;
+        };
+        let query =
+            async { Ok(T::from_redis_value(connection.route_command(command, nodes).await?)?) };
+        answer(address, query).await
+    }
+}
+
+async fn answer<T>(
+    address: &Address,
+    query: impl Future<Output = std::result::Result<T, RedisError>>,
+) -> std::result::Result<T, Miss> {
+    Err(match timeout(RESPONSE, query).await {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(error)) if is_refusal(&error) => {
+            Miss { error: address.refused(&error), is_broken: false }
+        }
+        Ok(Err(error)) => Miss { error: address.failed(&error), is_broken: true },
+        Err(_) => Miss { error: address.unreachable("no answer within 1 s"), is_broken: false },
+    })
+}
+
+impl From<Miss> for Error {
+    fn from(miss: Miss) -> Self {
+        miss.error
+    }
+}
+
+/// The same as for every other connection. The crate tries all of a host's addresses itself.
+fn tcp_settings() -> TcpSettings {
+    TcpSettings::default().set_nodelay(true).set_keepalive(net::keepalive())
+}
+
+async fn query_cluster<T: FromRedisValue>(
+    mut connection: ClusterConnection,
+    command: &Cmd,
+) -> std::result::Result<T, RedisError> {
+    let deadline = Instant::now() + SLOT_MOVE;
+    loop {
+        match command.query_async(&mut connection).await {
+            Err(error) if is_slot_moving(&error) && Instant::now() < deadline => {}
+            outcome => return outcome,
+        }
+        sleep(SLOT_MOVE_PAUSE).await;
+    }
+}
+
+/// An answer that makes no sense counts too: connecting anew would not change it.
+fn is_refusal(error: &RedisError) -> bool {
+    use redis::ErrorKind::{Parse, UnexpectedReturnType};
+    error.code().is_some() || matches!(error.kind(), Parse | UnexpectedReturnType)
+}
+
+async fn in_time<T>(
+    address: &Address,
+    connect: impl Future<Output = std::result::Result<T, RedisError>>,
+) -> Result<T> {
+    match timeout(CONNECT, connect).await {
+        Ok(outcome) => outcome.map_err(|error| address.failed(&error)),
+        Err(_) => Err(address.unreachable("no connection within 10 s")),
+    }
+}

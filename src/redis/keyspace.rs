@@ -1,0 +1,151 @@
+//! Keys that replicas share and that expire by themselves, in the state's Redis or the cache's.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redis::{Cmd, FromRedisValue, cmd};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::Link;
+use crate::base::health::{Error, Health, Operation, Result};
+use crate::shared::flight::Shortfall;
+
+/// A miss waits no longer than this for an answer of the cache's Redis, and after that not at all.
+pub const CACHE_TIMEOUT: Duration = Duration::from_millis(500);
+/// So many commands, and so many large values, are on their way to or from it at once. That bounds its
+/// buffers, and how long an answer waits behind others.
+const COMMANDS: usize = 32;
+const LARGE_VALUES: usize = 4;
+/// How long a command may wait for its turn, and a large value take in all.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
+const BULK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// ARGV: a counter, what to add, how many counters there may be, and their life in milliseconds.
+const COUNT: &str = "
+if redis.call('HLEN', KEYS[1]) < tonumber(ARGV[3]) or redis.call('HEXISTS', KEYS[1], ARGV[1]) == 1 then
+  redis.call('HINCRBY', KEYS[1], ARGV[1], ARGV[2])
+end
+redis.call('PEXPIRE', KEYS[1], ARGV[4])";
+
+/// A way to one account's expiring keys.
+#[derive(Clone)]
+pub struct Shared {
+    link: Arc<Link>,
+    prefix: Arc<str>,
+    pub health: Arc<Health>,
+    /// Only for the cache's Redis.
+    commands: Option<Arc<Semaphore>>,
+    large_values: Arc<Semaphore>,
+    pub holds_the_state: bool,
+    pub shortfall: Arc<Mutex<Option<Shortfall>>>,
+}
+
+impl Shared {
+    pub fn of_the_state(link: Arc<Link>, prefix: String, health: Arc<Health>) -> Self {
+        Self {
+            link,
+            prefix: prefix.into(),
+            health,
+            commands: None,
+            large_values: Arc::new(Semaphore::new(LARGE_VALUES)),
+            holds_the_state: true,
+            shortfall: Arc::default(),
+        }
+    }
+
+    pub fn of_the_cache(
+        link: Arc<Link>,
+        prefix: String,
+        health: Health,
+        holds_the_state: bool,
+    ) -> Self {
+        let commands = Some(Arc::new(Semaphore::new(COMMANDS)));
+        Self { commands, holds_the_state, ..Self::of_the_state(link, prefix, Arc::new(health)) }
+    }
+
+    /// Leaves a short text for the other replicas.
+    pub async fn note(&self, name: &str, text: &str, life: Duration) -> Result<()> {
+        let mut command = cmd("SET");
+        command.arg(self.key(name)).arg(text).arg("PX").arg(millis(life));
+        self.run(Operation::Publish, &command).await
+    }
+
+    pub async fn noted(&self, name: &str) -> Result<Option<String>> {
+        self.run(Operation::Find, cmd("GET").arg(self.key(name))).await
+    }
+
+    /// Adds to one of the counters under `name`, unless it is new and there are `most` already. All are kept
+    /// for `life` from now.
+    pub async fn count(
+        &self,
+        name: &str,
+        counter: &str,
+        amount: u64,
+        most: usize,
+        life: Duration,
+    ) -> Result<()> {
+        let mut command = cmd("EVAL");
+        command.arg(COUNT).arg(1).arg(self.key(name));
+        command.arg(counter).arg(amount).arg(most).arg(millis(life));
+        self.run(Operation::Publish, &command).await
+    }
+
+    pub async fn counters(&self, name: &str, counters: &[String]) -> Result<Vec<Option<u64>>> {
+        self.run(Operation::Find, cmd("HMGET").arg(self.key(name)).arg(counters)).await
+    }
+
+    pub fn key(&self, name: &str) -> String {
+        format!("{}:{name}", self.prefix)
+    }
+
+    pub fn is_of_the_cache(&self) -> bool {
+        self.commands.is_some()
+    }
+
+    /// A script on the keys that are `name` with each of these endings.
+    pub fn script(&self, source: &str, name: &str, endings: &[&str]) -> Cmd {
+        let mut command = cmd("EVAL");
+        command.arg(source).arg(endings.len());
+        for ending in endings {
+            command.arg(self.key(name) + ending);
+        }
+        command
+    }
+
+    pub async fn run<T: FromRedisValue>(&self, operation: Operation, command: &Cmd) -> Result<T> {
+        let Some(commands) = &self.commands else {
+            return self.health.note(operation, self.link.run(command).await);
+        };
+        let Ok(_place) = timeout(QUEUE_TIMEOUT, commands.acquire()).await else {
+            return self.falls_behind();
+        };
+        if let Some(silence) = self.health.silence() {
+            return Err(silence);
+        }
+        let outcome = timeout(CACHE_TIMEOUT, self.link.run(command)).await;
+        self.health
+            .note(operation, outcome.unwrap_or_else(|_| Err(self.link.too_slow(CACHE_TIMEOUT))))
+    }
+
+    /// Moves the parts of a large value, when it is its turn.
+    pub async fn in_bulk<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let work = async {
+            let _place = self.large_values.acquire().await;
+            work.await
+        };
+        timeout(BULK_TIMEOUT, work).await.unwrap_or_else(|_| self.falls_behind())
+    }
+
+    /// Redis answers, so the others go on using it.
+    fn falls_behind<T>(&self) -> Result<T> {
+        let message = "Redis does not keep up with the lookups, so some pass it by; give \
+            cache.redis_url a faster one, or a Cluster";
+        self.health.note(Operation::Pace, Err(Error::Overdue(message.to_owned())))
+    }
+}
+
+/// Redis refuses a life of no time, and Lua counts exactly only so far.
+pub fn millis(time: Duration) -> u64 {
+    time.as_millis().clamp(1, 1 << 45) as u64
+}

@@ -1,0 +1,65 @@
+//! What the request path shares with other replicas. All but the store is optional.
+
+mod board;
+mod bucket;
+mod cache_redis;
+pub mod flight;
+mod journal;
+mod stamp;
+
+use std::sync::Arc;
+
+pub use board::{Board, Post, Role as BoardRole};
+pub use bucket::Bucket;
+pub use cache_redis::CacheRedis;
+pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
+pub use journal::{Claim, Journal, Page, Tenure};
+pub use stamp::Stamp;
+
+use crate::config::{self, Config};
+use crate::redis::Shared;
+use crate::store::Store;
+use crate::telemetry::SharedCache;
+
+#[derive(Clone)]
+pub struct Sharing {
+    /// For the positions of streams at a shutdown.
+    pub store: Arc<Store>,
+    /// The state's Redis, for links and for agreeing on who fetches a file.
+    pub state: Option<Shared>,
+    /// For lookups and stream events.
+    pub cache: Option<Arc<CacheRedis>>,
+    pub downloads: Option<Arc<Bucket>>,
+}
+
+impl Sharing {
+    /// It reaches nothing yet, and fails only for bad settings.
+    pub fn open(config: &Config, store: &Arc<Store>) -> Result<Self, config::Error> {
+        Ok(Self {
+            state: store.shared(),
+            store: store.clone(),
+            cache: CacheRedis::open(config)?,
+            downloads: Bucket::open(config)?,
+        })
+    }
+
+    /// So that the first lookups find Redis.
+    pub async fn connect(&self) {
+        if let Some(redis) = &self.cache {
+            let _ = redis.probe().await;
+        }
+    }
+
+    /// What is wrong with the shared caches, if anything is.
+    pub fn error(&self) -> Option<String> {
+        let errors = SharedCache::ALL.into_iter().filter_map(|cache| self.error_of(cache));
+        errors.reduce(|first, second| format!("{first}. Also: {second}"))
+    }
+
+    pub fn error_of(&self, cache: SharedCache) -> Option<String> {
+        match cache {
+            SharedCache::Redis => self.cache.as_ref()?.error(),
+            SharedCache::Bucket => self.downloads.as_ref()?.error(),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Why a stream cannot go on.
+
+use http::StatusCode;
+
+use crate::net::Cut;
+use crate::upstream::Failure;
+
+/// A reason to abort rather than go on as if no event were missing. Each names its cure.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Gap {
+    #[error("its parameters are in a form that cannot be resumed; send a query, a form or JSON")]
+    Unreadable,
+    #[error(
+        "an event did not say where it stands, or stood outside the known layout; \
+         set streams.resume = false and report it"
+    )]
+    Lost,
+    #[error(
+        "its position is older than the 48 hours for which upstream keeps events; \
+         fill in from the batches, and start anew"
+    )]
+    Expired,
+    #[error("upstream did not go back to where partition {0} stood; start anew with since")]
+    Overshot(u8),
+    #[error("upstream has been down for 5 minutes; reconnect later")]
+    Down,
+    #[error(
+        "upstream keeps ending it, as it does at a message that it cannot decode, and nothing came \
+         from {}. Skip that message with a later since_per_partition",
+        name_partitions(.0)
+    )]
+    Stalled(Vec<u8>),
+    #[error("an event is over 64 MiB; ask for fewer fields")]
+    TooLarge,
+    #[error("upstream refused it with {}", .0.as_u16())]
+    Refused(StatusCode),
+    #[error("upstream sent it in another format or encoding; set streams.resume = false")]
+    Format,
+}
+
+impl Gap {
+    /// With the break that led to it.
+    pub fn after(self, cause: &str) -> Cut {
+        Cut::GivenUp(format!("{} (the last break: {cause})", Cut::from(self)))
+    }
+}
+
+impl From<Gap> for Cut {
+    fn from(gap: Gap) -> Self {
+        Self::GivenUp(format!("the stream cannot go on without a gap: {gap}"))
+    }
+}
+
+/// For a reader whose position is found to lead into a gap before its reply has begun.
+impl From<Gap> for Failure {
+    fn from(gap: Gap) -> Self {
+        Self::request(StatusCode::GONE, Cut::from(gap).to_string())
+    }
+}
+
+fn name_partitions(partitions: &[u8]) -> String {
+    let numbers: Vec<_> = partitions.iter().map(u8::to_string).collect();
+    let plural = if numbers.len() == 1 { "" } else { "s" };
+    format!("partition{plural} {}", numbers.join(", "))
+}

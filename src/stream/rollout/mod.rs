@@ -1,0 +1,134 @@
+//! Keeps readers' positions over a shutdown, for those that come back without one.
+
+mod bookmark;
+mod places;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+pub use bookmark::Bookmark;
+use futures_util::StreamExt;
+use places::{Departure, LIFE, Places};
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tracing::{info, warn};
+
+use super::Begin;
+use super::subscription::Subscription;
+use crate::base::clock::Clock;
+use crate::base::{lock, sha256};
+use crate::net::Outflow;
+use crate::store::{self, Store};
+use crate::wme::realtime::Start;
+
+/// The streams of an HTTP/2 connection end a moment after it.
+const LAST_STREAMS: Duration = Duration::from_millis(500);
+const WRITES_AT_ONCE: usize = 16;
+/// Replicas that shut down together may write the same document.
+const ATTEMPTS: usize = 20;
+
+/// The stored positions, and those on their way to the store.
+pub struct Rollouts {
+    store: Arc<Store>,
+    clock: Clock,
+    draining: watch::Receiver<bool>,
+    /// Each bookmark has a receiver.
+    bookmarks: watch::Sender<()>,
+    pending: Mutex<HashMap<String, Pending>>,
+    /// Whoever holds it writes for all who wait.
+    writing: tokio::sync::Mutex<()>,
+}
+
+/// The streams of one client and selection that are being closed.
+struct Pending {
+    subscription: Arc<Subscription>,
+    streams: Vec<Departure>,
+}
+
+impl Rollouts {
+    pub fn new(store: Arc<Store>, clock: Clock, draining: watch::Receiver<bool>) -> Arc<Self> {
+        Arc::new(Self {
+            store,
+            clock,
+            draining,
+            bookmarks: watch::Sender::default(),
+            pending: Mutex::default(),
+            writing: tokio::sync::Mutex::default(),
+        })
+    }
+
+    /// Where a stream with no start of its own begins, and the closings that say so.
+    pub(super) async fn find(&self, subscription: &Subscription) -> (Begin, Vec<u64>) {
+        // The store reports its own failure, and a stream from the live end is better than none.
+        let stored = self.store.positions(&name_of(subscription)).await.ok().flatten();
+        let now = self.clock.now();
+        if let Some(places) = Places::parse(stored.as_deref(), now)
+            && let Some(cursor) = places.position(&subscription.selection, now)
+        {
+            let id = subscription.request_id.to_str().unwrap_or_default();
+            info!(id, "a stream goes on from where a shutdown closed it");
+            return (Begin::After(Box::new(cursor)), places.tokens());
+        }
+        (Begin::At(Start::Live), Vec::new())
+    }
+
+    pub fn bookmark(
+        self: &Arc<Self>,
+        subscription: &Arc<Subscription>,
+        outflow: Outflow,
+        resumed: Vec<u64>,
+    ) -> Bookmark {
+        Bookmark::new(self.clone(), subscription.clone(), outflow, resumed)
+    }
+
+    /// Stores what is left, and removes what earlier shutdowns have left.
+    pub async fn close(&self) {
+        let _ = timeout(LAST_STREAMS, self.bookmarks.closed()).await;
+        self.flush().await;
+        self.store.sweep_positions(LIFE).await;
+    }
+
+    fn is_draining(&self) -> bool {
+        *self.draining.borrow()
+    }
+
+    fn add(&self, subscription: &Arc<Subscription>, stream: Departure) {
+        let new = || Pending { subscription: subscription.clone(), streams: Vec::new() };
+        lock(&self.pending).entry(name_of(subscription)).or_insert_with(new).streams.push(stream);
+    }
+
+    async fn flush(&self) {
+        let _writing = self.writing.lock().await;
+        let pending = std::mem::take(&mut *lock(&self.pending));
+        let write = |(name, pending): (String, Pending)| async move {
+            if let Err(error) = self.write(&name, &pending).await {
+                let client = pending.subscription.call.client.settings.name.as_str();
+                warn!(client, %error, "cannot store where a stream stood; its reader may miss events");
+            }
+        };
+        futures_util::stream::iter(pending).for_each_concurrent(WRITES_AT_ONCE, write).await;
+    }
+
+    async fn write(&self, name: &str, pending: &Pending) -> store::Result<()> {
+        let refused = |why: &str| store::Error::Refused(why.to_owned());
+        let token = fastrand::u64(..);
+        for _ in 0..ATTEMPTS {
+            let old = self.store.positions(name).await?;
+            let now = self.clock.now();
+            let mut places = Places::parse(old.as_deref(), now).ok_or_else(|| {
+                refused("a newer wme-proxy has stored its own, which is left as it is")
+            })?;
+            places.close(token, &pending.streams, &pending.subscription.selection, now);
+            if self.store.swap_positions(name, old.as_deref(), &places.encode(), LIFE).await? {
+                return Ok(());
+            }
+        }
+        Err(refused("other replicas keep changing it"))
+    }
+}
+
+fn name_of(subscription: &Subscription) -> String {
+    let client = &subscription.call.client.settings.name;
+    hex::encode(&sha256(format!("{} {client}", subscription.key).as_bytes())[..16])
+}

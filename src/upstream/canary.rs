@@ -1,0 +1,161 @@
+//! Tells a token that has died from a path that refuses every token.
+//!
+//! Both answer 401. While renewals are held back, a request that every account may make, and that
+//! costs no quota, shows which it is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Method, StatusCode};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout};
+
+use crate::base::clock::{Clock, Time, secs};
+use crate::net::{Outbound, Pool};
+use crate::token::{Token, Tokens};
+
+const PATH: &str = "/v2/codes";
+/// For when the first is the one that was refused.
+const OTHER_PATH: &str = "/v2/namespaces";
+const TIMEOUT: Duration = secs(5);
+/// How long a verdict stands, unless another path is refused.
+const LIFE: Duration = secs(10);
+/// Between the tests that no request asks for.
+const FIRST_PAUSE: Duration = secs(1);
+const LAST_PAUSE: Duration = secs(60);
+
+/// Tests the token with the API.
+pub struct Canary {
+    api: Arc<Pool>,
+    tokens: Arc<Tokens>,
+    clock: Clock,
+    /// Held during a test, so that all who wait share it.
+    last: Arc<Mutex<Option<Test>>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verdict {
+    Accepted,
+    Refused,
+    /// The API host failed or is too busy to say.
+    Unknown,
+}
+
+/// A verdict, and whether the API had to be asked for it.
+pub struct Judgement {
+    pub verdict: Verdict,
+    pub took_a_request: bool,
+}
+
+struct Test {
+    token: u32,
+    /// The path whose 401 led to it.
+    cause: String,
+    began: Instant,
+    stands_until: Time,
+    verdict: Verdict,
+}
+
+/// Held by a request that got 401. If that ends with the doubt unsettled, as it does when its caller
+/// leaves, the token is tested at once.
+pub struct Doubt<'a>(pub &'a Arc<Canary>);
+
+impl Doubt<'_> {
+    pub fn dismiss(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if let Some(token) = self.0.doubted_token() {
+            self.0.reassess(&token);
+        }
+    }
+}
+
+impl Canary {
+    pub fn new(api: Arc<Pool>, tokens: Arc<Tokens>, clock: Clock) -> Arc<Self> {
+        Arc::new(Self { api, tokens, clock, last: Arc::default() })
+    }
+
+    /// Whether the API refuses the token everywhere, and not only at `refused`.
+    pub async fn judge(&self, token: &Token, refused: &str) -> Judgement {
+        let arrived = Instant::now();
+        let mut last = self.last.lock().await;
+        let applies = |test: &&Test| {
+            let says_enough = test.verdict != Verdict::Accepted || test.cause == refused;
+            test.token == token.id && (test.began > arrived || (self.stands(test) && says_enough))
+        };
+        match last.as_ref().filter(applies) {
+            Some(test) => Judgement { verdict: test.verdict, took_a_request: false },
+            None => {
+                let test = last.insert(self.test(token, refused).await);
+                Judgement { verdict: test.verdict, took_a_request: true }
+            }
+        }
+    }
+
+    /// Goes on testing while the token is doubted, as a test may get no answer or lose its caller.
+    pub async fn run(self: Arc<Self>) {
+        let mut pause = FIRST_PAUSE;
+        let mut was_doubted = false;
+        loop {
+            tokio::time::sleep(pause).await;
+            let doubted = self.doubted_token();
+            match &doubted {
+                Some(token) if was_doubted => {
+                    self.reassess(token);
+                    pause = (pause * 2).min(LAST_PAUSE);
+                }
+                _ => pause = FIRST_PAUSE,
+            }
+            was_doubted = doubted.is_some();
+        }
+    }
+
+    /// Finds out in the background whether an outage of 401s is over.
+    pub fn reassess(self: &Arc<Self>, token: &Arc<Token>) {
+        let Ok(mut last) = self.last.clone().try_lock_owned() else { return };
+        if last.as_ref().is_none_or(|test| !self.stands(test)) {
+            let canary = self.clone();
+            let token = token.clone();
+            tokio::spawn(async move { *last = Some(canary.test(&token, "").await) });
+        }
+    }
+
+    fn doubted_token(&self) -> Option<Arc<Token>> {
+        self.tokens.current().filter(|_| self.tokens.is_doubted())
+    }
+
+    fn stands(&self, test: &Test) -> bool {
+        self.clock.now() < test.stands_until
+    }
+
+    async fn test(&self, token: &Token, cause: &str) -> Test {
+        let began = Instant::now();
+        let request = Outbound {
+            method: Method::GET,
+            target: PathAndQuery::from_static(if cause.starts_with(PATH) {
+                OTHER_PATH
+            } else {
+                PATH
+            }),
+            headers: HeaderMap::new(),
+            body: Default::default(),
+        };
+        let answer = timeout(TIMEOUT, self.api.send(&request, Some(&token.header))).await;
+        let verdict = match answer.ok().and_then(Result::ok).map(|response| response.status()) {
+            Some(StatusCode::UNAUTHORIZED) => Verdict::Refused,
+            Some(StatusCode::OK | StatusCode::FORBIDDEN) => Verdict::Accepted,
+            _ => Verdict::Unknown,
+        };
+        if verdict == Verdict::Accepted {
+            self.tokens.accepted(token).await;
+        }
+        let stands_until =
+            self.clock.now() + if verdict == Verdict::Unknown { secs(1) } else { LIFE };
+        Test { token: token.id, cause: cause.to_owned(), began, stands_until, verdict }
+    }
+}

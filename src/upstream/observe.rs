@@ -1,0 +1,100 @@
+//! What a request's outcome says about its host.
+
+use std::pin::Pin;
+
+use http::Response;
+
+use super::{Upstream, spans};
+use crate::base::clock::secs;
+use crate::net::{Body, Proof, SendError, Sent};
+use crate::telemetry::traces::Span;
+use crate::telemetry::{Host, Trial};
+use crate::wme::Kind;
+
+type Outcome = Result<Response<Body>, SendError>;
+
+/// Judges the host if it is dropped before the reply, which is how a caller leaves.
+struct Waiting<'a> {
+    trial: Option<Trial>,
+    kind: Kind,
+    sent: &'a Sent,
+}
+
+/// Upstream sends nothing, not even headers, until it has an event. So a connection that lasts this
+/// long counts as working.
+pub const HEALTHY: std::time::Duration = secs(30);
+
+impl Upstream {
+    /// Awaits a reply, and notes how the host did for the status, the metrics and the call's span.
+    pub async fn observe(
+        &self,
+        host: Host,
+        kind: Kind,
+        sent: &Sent,
+        span: Span,
+        mut reply: Pin<&mut impl Future<Output = Outcome>>,
+    ) -> Outcome {
+        let trial = Trial::begin(host, self.metrics.clone(), self.clock.clone());
+        let mut waiting = Waiting { trial: Some(trial), kind, sent };
+        let mut outcome = tokio::select! {
+            biased;
+            outcome = &mut reply => outcome,
+            () = self.until_idle(&mut waiting), if kind == Kind::Stream => reply.await,
+        };
+        spans::end_call(span, &outcome);
+        let Some(trial) = waiting.trial.take() else { return outcome };
+        match &mut outcome {
+            _ if waiting.awaits_an_event() && trial.silence() >= HEALTHY => trial.succeed(),
+            Err(error) => trial.fail(error),
+            Ok(response) => judge(trial, host, kind, response),
+        }
+        outcome
+    }
+
+    /// A stream that has long waited for its first event works, even if a balancer then ends it.
+    async fn until_idle(&self, waiting: &mut Waiting<'_>) {
+        Box::pin(self.clock.sleep_until(self.clock.now() + HEALTHY)).await;
+        if waiting.awaits_an_event()
+            && let Some(trial) = waiting.trial.take()
+        {
+            trial.succeed();
+        }
+    }
+
+    /// Notes a failure that no single reply shows.
+    pub fn blame(&self, host: Host, cause: String) {
+        self.metrics.hosts.failed(host, cause, self.clock.now());
+    }
+}
+
+fn judge(trial: Trial, host: Host, kind: Kind, response: &mut Response<Body>) {
+    let has_body = response.body().remaining() != Some(0);
+    match (response.status().as_u16(), kind) {
+        (status @ 500.., _) => trial.fail(format_args!("it answered {status}")),
+        // The link may be old. The download blames storage if a new one fares no better.
+        (400 | 401 | 403, _) if matches!(host, Host::Storage) => {}
+        // It may be the request's fault, which only the stream's follower can tell.
+        (200, Kind::Stream) if !has_body => {}
+        (200..300, Kind::Lookup) if has_body => response.body_mut().try_by(trial, Proof::WholeBody),
+        // It is resumed if it is cut, so any progress will do.
+        (200..300, Kind::Download) if has_body => {
+            response.body_mut().try_by(trial, Proof::FirstByte)
+        }
+        _ => trial.succeed(),
+    }
+}
+
+impl Waiting<'_> {
+    /// A stream has no headers until its first event.
+    fn awaits_an_event(&self) -> bool {
+        self.kind == Kind::Stream && self.sent.get()
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        if let Some(trial) = self.trial.take().filter(|_| !self.awaits_an_event()) {
+            trial.abandon();
+        }
+    }
+}

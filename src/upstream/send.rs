@@ -1,0 +1,215 @@
+//! The way to upstream: limits, the token, and the replay after a 401.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Method, Response, StatusCode};
+
+use super::canary::{Canary, Doubt, Verdict};
+use super::charge::Charge;
+use super::{Failure, failure, headers, spans};
+use crate::base::clock::Clock;
+use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer, Patience};
+use crate::net::{Body, Connector, Outbound, Pool, Sent, Tally};
+use crate::telemetry::traces::{Trace, Tracer};
+use crate::telemetry::{Host, Metrics};
+use crate::token::{Token, Tokens, Unavailable};
+use crate::wme::{Class, Kind, Quota};
+
+/// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
+const MAX_REPLAYS: usize = 3;
+/// The longest pauses before a patient call that got 429 is sent again, in milliseconds.
+const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
+
+/// What every request to upstream passes through.
+pub struct Upstream {
+    pub tokens: Arc<Tokens>,
+    pub api: Arc<Pool>,
+    pub realtime: Arc<Pool>,
+    pub connector: Arc<Connector>,
+    pub canary: Arc<Canary>,
+    pub pacer: Pacer,
+    pub ledger: Arc<Ledger>,
+    pub quota: Arc<AccountQuota>,
+    pub metrics: Arc<Metrics>,
+    pub tracer: Tracer,
+    pub clock: Clock,
+}
+
+/// A request that may go upstream, and whose it is.
+#[derive(Clone)]
+pub struct Call {
+    pub client: Arc<Client>,
+    pub class: Class,
+    pub request: Outbound,
+    pub patience: Patience,
+    /// The client's budget of bytes, if that was spent when the request came. So what runs can finish.
+    pub spent_bytes: Option<Budget>,
+    /// Who pays for upstream's bytes, if not the client.
+    pub tally: Option<Tally>,
+    pub trace: Trace,
+}
+
+/// A request's place at the head of the account's queue.
+pub struct Turn(());
+
+impl Call {
+    pub fn saved(&self, requests: u64, bytes: u64) {
+        self.client.meter.add(self.class.api, Figure::SavedRequests, requests);
+        self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);
+    }
+
+    /// The client's name, unless it may have nothing fetched.
+    pub fn payer(&self) -> Option<&str> {
+        self.spent_bytes.is_none().then_some(&self.client.settings.name)
+    }
+
+    /// Has the bytes of upstream's or storage's reply charged as they arrive.
+    pub fn pay_for(&self, reply: &mut Response<Body>) {
+        let own = || -> Tally {
+            let meter = self.client.meter.clone();
+            let api = self.class.api;
+            Arc::new(move |bytes| meter.charge(api, bytes))
+        };
+        reply.body_mut().count_with(self.tally.clone().unwrap_or_else(own));
+    }
+
+    /// The pause before it is sent again, if upstream says that it is too fast and it has patience
+    /// left after so many retries.
+    pub fn pause_after(&self, response: &Response<Body>, retries: usize) -> Option<Duration> {
+        let is_worth_it = self.patience == Patience::Long && failure::is_too_fast(response);
+        let longest = *PAUSES.get(retries).filter(|_| is_worth_it)?;
+        Some(Duration::from_millis(fastrand::u64(longest / 2..=longest)))
+    }
+
+    fn quota(&self) -> Option<Quota> {
+        self.class.quota.filter(|_| self.request.method != Method::HEAD)
+    }
+
+    fn budget(&self) -> Option<Budget> {
+        Budget::of(&self.client, self.quota()?)
+    }
+}
+
+impl Upstream {
+    pub async fn send(&self, call: &Call) -> Result<Response<Body>, Failure> {
+        let turn = self.turn(call).await?;
+        self.send_now(call, turn, &Sent::default()).await
+    }
+
+    /// Waits in the client's and the account's queue. Leaving it costs nothing.
+    pub async fn turn(&self, call: &Call) -> Result<Turn, Failure> {
+        // A client with nothing left takes no turn from the others.
+        if let Some(budget) = self.spent_budget(call) {
+            return Err(Failure::over_budget(&budget, self.clock.now()));
+        }
+        let _span = call.trace.step("queue");
+        self.pacer.turn(&call.client.meter, call.patience).await.ok_or_else(Failure::queue_full)?;
+        Ok(Turn(()))
+    }
+
+    pub fn give_back(&self, _: Turn) {
+        self.pacer.give_back();
+    }
+
+    pub fn spent_budget(&self, call: &Call) -> Option<Budget> {
+        let bytes = call.spent_bytes.clone().filter(|_| call.request.method != Method::HEAD);
+        bytes.or_else(|| call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit))
+    }
+
+    /// For the ways to upstream's bytes that take no turn.
+    pub fn check_bytes(&self, call: &Call) -> Result<(), Failure> {
+        let spent = call.spent_bytes.as_ref();
+        spent.map_or(Ok(()), |budget| Err(Failure::over_budget(budget, self.clock.now())))
+    }
+
+    /// `sent` tells at each moment whether giving up would waste a request that upstream counts.
+    pub async fn send_now(
+        &self,
+        call: &Call,
+        _: Turn,
+        sent: &Sent,
+    ) -> Result<Response<Body>, Failure> {
+        let token = self.tokens.get().await?;
+        let booking = match call.budget() {
+            Some(budget) => Some(Box::pin(self.book(budget)).await?),
+            None => None,
+        };
+        let charge = Charge { call, quota: call.quota(), booking, sent, account: &self.quota };
+        let outcome = self.authorized(call, token, sent).await;
+        charge.settle(outcome.as_ref().ok().map(Response::status)).await;
+
+        let mut response = outcome?;
+        call.pay_for(&mut response);
+        headers::from_upstream(response.headers_mut());
+        if response.status() == StatusCode::TOO_MANY_REQUESTS
+            && let Some(quota) = call.quota()
+            && let Some(limit) = Box::pin(self.quota.ask_whether_spent(quota)).await
+        {
+            return Ok(failure::quota_spent(quota, limit, self.clock.now()));
+        }
+        Ok(response)
+    }
+
+    pub async fn pause(&self, time: Duration) {
+        self.clock.sleep_until(self.clock.now() + time).await;
+    }
+
+    async fn book(&self, budget: Budget) -> Result<Booking, Failure> {
+        let booking = self.ledger.spend(&budget).await;
+        booking.ok_or_else(|| Failure::over_budget(&budget, self.clock.now()))
+    }
+
+    async fn authorized(
+        &self,
+        call: &Call,
+        mut token: Arc<Token>,
+        sent: &Sent,
+    ) -> Result<Response<Body>, Failure> {
+        let (host, pool) = match call.class.kind {
+            Kind::Stream => (Host::Realtime, &self.realtime),
+            Kind::Lookup | Kind::Download => (Host::Api, &self.api),
+        };
+        let mut doubt = None;
+        for _ in 0..=MAX_REPLAYS {
+            let response = {
+                let span =
+                    spans::begin_call(&call.trace, "upstream", &call.request.method, &pool.origin);
+                let reply = pin!(pool.send_noting(&call.request, Some(&token.header), sent));
+                self.observe(host, call.class.kind, sent, span, reply).await?
+            };
+            if response.status() != StatusCode::UNAUTHORIZED {
+                if let Some(doubt) = doubt {
+                    Doubt::dismiss(doubt);
+                    self.tokens.cured();
+                } else if self.tokens.is_doubted() {
+                    self.canary.reassess(&token);
+                }
+                return Ok(response);
+            }
+            sent.set(false);
+            doubt.get_or_insert_with(|| Doubt(&self.canary));
+            Box::pin(response.into_body().discard()).await;
+            token = Box::pin(self.replace(&token, call)).await?;
+        }
+        Err(Unavailable::StillRefused.into())
+    }
+
+    async fn replace(&self, token: &Token, call: &Call) -> Result<Arc<Token>, Unavailable> {
+        let _span = call.trace.step("token renewal");
+        let outcome = self.tokens.replace(token).await;
+        if !matches!(outcome, Err(Unavailable::StillRefused)) {
+            return outcome;
+        }
+        let judgement = self.canary.judge(token, call.request.target.path()).await;
+        if judgement.verdict == Verdict::Refused {
+            return self.tokens.replace_dead(token).await;
+        }
+        // Afterwards, as others may be waiting for the verdict and this caller has lost anyway.
+        if judgement.took_a_request {
+            self.pacer.turn(&call.client.meter, Patience::Usual).await;
+        }
+        outcome
+    }
+}
