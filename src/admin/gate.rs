@@ -124,7 +124,7 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
     };
     let credential = identity::credential(request.headers());
     let holder = match Directory::identify(&port.gate.admins, &credential).await {
-        Ok(proof) => proof.holder,
+        Ok(principal) => principal.holder,
         Err(refusal) => {
             let is_a_guess = refusal != Refusal::Token(Reason::NoKeys);
             let failure = Failure::unidentified(refusal, UNKNOWN);

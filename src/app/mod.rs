@@ -17,7 +17,7 @@ use tracing::info;
 
 use crate::admin::{Admin, Parts};
 use crate::base::clock::{Clock, secs};
-use crate::clients::{AccountQuota, Clients, Ledger, Pacer};
+use crate::clients::{AccountQuota, Clients, Ledger, RateLimiter};
 use crate::config::{self, Config, Sources};
 use crate::identity::Issuers;
 use crate::net::{Connector, Pool, Server, Timeouts};
@@ -201,7 +201,7 @@ async fn assemble(
         canary,
         api,
         realtime: Pool::new(settings.realtime.clone(), connector.clone(), None),
-        pacer: Pacer::new(settings, store, clock.clone()),
+        rate_limiter: RateLimiter::new(settings, store, clock.clone()),
         ledger: ledger.clone(),
         tokens: tokens.clone(),
         quota: quota.clone(),

@@ -14,7 +14,7 @@ use crate::base::Origin;
 use crate::base::clock::{Clock, secs};
 use crate::config::{Config, Issuer, KeySource, Sources, Traces};
 use crate::identity::Fetcher;
-use crate::net::{Outbound, Pool, SendError, Timeouts};
+use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::shared::Sharing;
 use crate::store::{Role, Store};
 use crate::telemetry::SharedCache;
@@ -140,7 +140,7 @@ async fn reach(
     pool: &Arc<Pool>,
     path: &'static str,
 ) -> Result<&'static str, Miss> {
-    let request = Outbound::new(Method::GET, PathAndQuery::from_static(path));
+    let request = UpstreamRequest::new(Method::GET, PathAndQuery::from_static(path));
     let ask = async |token: &Token| match pool.send(&request, Some(&token.header)).await {
         Ok(response) => Ok(response.status().as_u16()),
         Err(SendError::Timeout) => Err(Miss::Silent),

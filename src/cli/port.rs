@@ -16,7 +16,7 @@ use crate::base::clock::secs;
 use crate::base::{Origin, Secret};
 use crate::config;
 use crate::config::{Local, Sources};
-use crate::net::{Allowance, Connector, Outbound, SendError, tls};
+use crate::net::{Connector, Limits, SendError, UpstreamRequest, tls};
 use crate::telemetry::log;
 
 const CONNECT_TIMEOUT: Duration = secs(5);
@@ -62,7 +62,7 @@ impl AdminPort {
     }
 
     pub async fn health(&self) -> Result<(), Error> {
-        let request = Outbound::new(Method::GET, PathAndQuery::from_static("/readyz"));
+        let request = UpstreamRequest::new(Method::GET, PathAndQuery::from_static("/readyz"));
         let reply = self.send(&request, None, secs(5)).await?;
         reply.map_err(|refusal| refusal_to_error(&refusal))?;
         say("ready");
@@ -88,7 +88,7 @@ impl AdminPort {
     ) -> Result<Result<Value, Value>, Error> {
         let target = format!("/admin/{route}").parse();
         let target = target.map_err(|_| Error::Other(format!("{route} is not a route")))?;
-        let mut request = Outbound::new(method, target);
+        let mut request = UpstreamRequest::new(method, target);
         if !body.is_null() {
             request.body = body.to_string().into();
         }
@@ -98,12 +98,12 @@ impl AdminPort {
 
     async fn send(
         &self,
-        request: &Outbound,
+        request: &UpstreamRequest,
         token: Option<&str>,
         time: Duration,
     ) -> Result<Result<Value, Value>, Error> {
         let origin = &self.origin;
-        let allowance = Allowance { time, bytes: MAX_REPLY };
+        let allowance = Limits { time, bytes: MAX_REPLY };
         let response = self.connector.fetch(origin, request, token, allowance).await;
         let response = response.map_err(|error| explain(origin, error))?;
         let succeeded = response.status().is_success();
@@ -135,8 +135,8 @@ async fn running_port(local: &Local, sources: &Sources) -> Port {
 
 async fn answers(port: &Port) -> bool {
     let Ok(connector) = connector(port, secs(2)) else { return false };
-    let request = Outbound::new(Method::GET, PathAndQuery::from_static("/healthz"));
-    let allowance = Allowance { time: secs(2), bytes: MAX_REPLY };
+    let request = UpstreamRequest::new(Method::GET, PathAndQuery::from_static("/healthz"));
+    let allowance = Limits { time: secs(2), bytes: MAX_REPLY };
     let reply = connector.fetch(&port.origin, &request, None, allowance).await;
     reply.is_ok_and(|reply| reply.status().is_success())
 }

@@ -7,7 +7,7 @@ use http::{HeaderValue, Method, header};
 use crate::base::clock::secs;
 use crate::base::{Origin, sha256};
 use crate::config::{Client, Credential};
-use crate::net::{Connector, Outbound, Pool, tls};
+use crate::net::{Connector, Pool, UpstreamRequest, tls};
 use crate::wme::Api;
 
 const SNAPSHOT: &str = "snapshots/enwiki_namespace_0/download";
@@ -65,7 +65,7 @@ pub async fn make_traffic(url: &str) -> Result<(), Box<dyn Error>> {
     let connector = Connector::direct(tls::client(&[])?, secs(3));
     let proxy = Pool::new(Origin::parse(url)?, connector.into(), None);
     for (service, path, range) in TRAFFIC {
-        let mut request = Outbound::new(Method::GET, format!("/v2/{path}").parse()?);
+        let mut request = UpstreamRequest::new(Method::GET, format!("/v2/{path}").parse()?);
         request.headers.extend(range.map(|range| (header::RANGE, HeaderValue::from_static(range))));
         let bearer = HeaderValue::try_from(format!("Bearer {}", key_of(service)))?;
         let mut body = proxy.send(&request, Some(&bearer)).await?.into_body();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::book::Book;
+use super::counters::Counters;
 use super::meter::name;
 use super::{Client, Ledger};
 use crate::wme::Quota;
@@ -17,7 +17,7 @@ pub struct Budget {
 }
 
 /// A request taken from a budget. Dropping it gives the request back, unless it was kept.
-pub struct Booking {
+pub struct Reservation {
     ledger: Arc<Ledger>,
     month: String,
     /// The counter of refunds, while one is owed.
@@ -56,15 +56,17 @@ impl Budget {
         name::refunded(self.client_name(), self.name())
     }
 
-    pub(super) fn used(&self, book: &Book) -> u64 {
+    pub(super) fn used(&self, counters: &Counters) -> u64 {
         if self.is_of_bytes() {
-            return book.value(&self.spent()).saturating_add(self.client.meter.uncollected_bytes());
+            return counters
+                .value(&self.spent())
+                .saturating_add(self.client.meter.uncollected_bytes());
         }
-        book.value(&self.spent()).saturating_sub(book.value(&self.refunded()))
+        counters.value(&self.spent()).saturating_sub(counters.value(&self.refunded()))
     }
 }
 
-impl Booking {
+impl Reservation {
     pub(super) fn new(ledger: Arc<Ledger>, month: String, budget: &Budget) -> Self {
         Self { ledger, month, refund: Some(budget.refunded()) }
     }
@@ -83,7 +85,7 @@ impl Booking {
     }
 }
 
-impl Drop for Booking {
+impl Drop for Reservation {
     fn drop(&mut self) {
         if let Some(counter) = &self.refund {
             self.ledger.add(&self.month, counter);

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::book::{Book, Scope};
+use super::counters::{Counters, Scope};
 use super::meter::name;
-use super::{Booking, Budget, Client, Clients, Month};
+use super::{Budget, Client, Clients, Month, Reservation};
 use crate::base::clock::{Clock, secs};
 use crate::base::lock;
 use crate::config::section_name;
@@ -28,7 +28,7 @@ const MAX_MONTHS: usize = 3;
 pub struct Ledger {
     clients: Arc<Clients>,
     clock: Clock,
-    books: Mutex<BTreeMap<String, Book>>,
+    months: Mutex<BTreeMap<String, Counters>>,
     /// Held during a flush.
     last_flush: tokio::sync::Mutex<LastFlush>,
     store: Arc<Store>,
@@ -57,7 +57,7 @@ pub enum Flush {
 impl Ledger {
     pub async fn open(clients: Arc<Clients>, store: Arc<Store>, clock: Clock) -> Arc<Self> {
         let last_flush = tokio::sync::Mutex::default();
-        let ledger = Self { clients, clock, books: Mutex::default(), last_flush, store };
+        let ledger = Self { clients, clock, months: Mutex::default(), last_flush, store };
         ledger.flush(Flush::Full).await;
         Arc::new(ledger)
     }
@@ -71,7 +71,7 @@ impl Ledger {
 
     /// What is used of a budget, as far as this replica knows.
     pub fn used(&self, budget: &Budget) -> u64 {
-        self.book(&self.month(), |book| budget.used(book))
+        self.counters(&self.month(), |counters| budget.used(counters))
     }
 
     /// The client's budget of bytes, if it has one and that is spent.
@@ -100,66 +100,70 @@ impl Ledger {
     /// This month's counted requests through the proxy.
     pub fn counted(&self, quota: Quota) -> u64 {
         self.collect();
-        let sum = |book: &mut Book| {
-            (1..=31).map(|day| book.value(&name::quota(day, quota))).fold(0, u64::saturating_add)
+        let sum = |counters: &mut Counters| {
+            (1..=31)
+                .map(|day| counters.value(&name::quota(day, quota)))
+                .fold(0, u64::saturating_add)
         };
-        self.book(&self.month(), sum)
+        self.counters(&self.month(), sum)
     }
 
     /// Every counter of this month, as far as this replica knows.
     pub(super) fn counts(&self) -> Counts {
         self.collect();
-        self.book(&self.month(), |book| book.values())
+        self.counters(&self.month(), |counters| counters.values())
     }
 
     /// Every counter of a month that is over.
     pub(super) async fn earlier_counts(&self, month: Month) -> store::Result<Counts> {
         let month = month.to_string();
         let stored = self.store.earlier_counts(&month).await?;
-        let mut book = lock(&self.books).get(&month).cloned().unwrap_or_default();
-        book.learn(stored);
-        Ok(book.values())
+        let mut counters = lock(&self.months).get(&month).cloned().unwrap_or_default();
+        counters.learn(stored);
+        Ok(counters.values())
     }
 
     /// Takes one request from a budget; `None` if it is spent.
-    pub async fn spend(self: &Arc<Self>, budget: &Budget) -> Option<Booking> {
+    pub async fn spend(self: &Arc<Self>, budget: &Budget) -> Option<Reservation> {
         // In a task, so that what the store grants to a caller that has left is given back.
         tokio::spawn(self.clone().book_one(budget.clone())).await.ok()?
     }
 
-    async fn book_one(self: Arc<Self>, budget: Budget) -> Option<Booking> {
+    async fn book_one(self: Arc<Self>, budget: Budget) -> Option<Reservation> {
         let month = self.month();
-        let spend = self.book(&month, |book| Spend {
-            spent: book.change(&budget.spent()),
-            refunded: book.change(&budget.refunded()),
+        let spend = self.counters(&month, |counters| Spend {
+            spent: counters.change(&budget.spent()),
+            refunded: counters.change(&budget.refunded()),
             limit: budget.limit,
         });
         let answer = self.store.spend(&month, &spend).await;
-        let granted = self.book(&month, |book| {
+        let granted = self.counters(&month, |counters| {
             let granted = match answer {
                 Ok((granted, tallies)) => {
-                    book.learn(tallies);
+                    counters.learn(tallies);
                     granted
                 }
-                Err(_) => budget.used(book) < budget.limit,
+                Err(_) => budget.used(counters) < budget.limit,
             };
-            book.add(&spend.spent.name, granted.into());
+            counters.add(&spend.spent.name, granted.into());
             granted
         });
-        let booking = granted.then(|| Booking::new(self.clone(), month.clone(), &budget))?;
+        let reservation =
+            granted.then(|| Reservation::new(self.clone(), month.clone(), &budget))?;
         // A store that forgot while this request was on its way knows less than we do.
-        self.book(&month, |book| budget.used(book) <= budget.limit).then_some(booking)
+        self.counters(&month, |counters| budget.used(counters) <= budget.limit)
+            .then_some(reservation)
     }
 
     pub(super) fn add(&self, month: &str, counter: &str) {
-        self.book(month, |book| book.add(counter, 1));
+        self.counters(month, |counters| counters.add(counter, 1));
     }
 
     /// If this fails, a flush stores them.
     pub(super) async fn store_refunds(&self, month: &str, counter: &str) {
-        let change = self.book(month, |book| book.change(counter));
+        let change = self.counters(month, |counters| counters.change(counter));
         if let Ok(tallies) = self.store.refund(month, change).await {
-            self.book(month, |book| book.learn(tallies));
+            self.counters(month, |counters| counters.learn(tallies));
         }
     }
 
@@ -179,7 +183,7 @@ impl Ledger {
         self.end_spent_streams();
 
         last.failed = read.is_err();
-        let months: Vec<_> = lock(&self.books).keys().cloned().collect();
+        let months: Vec<_> = lock(&self.months).keys().cloned().collect();
         for month in months {
             last.failed |= self.write(&month, scope).await.is_err();
         }
@@ -215,16 +219,16 @@ impl Ledger {
 
     async fn compare(&self, names: Option<&[String]>) -> store::Result<bool> {
         let month = self.month();
-        let known = self.book(&month, |book| book.known(names));
+        let known = self.counters(&month, |counters| counters.known(names));
         let read = self.store.counts(&month, names).await?;
-        Ok(self.book(&month, |book| book.compare(&known, read)))
+        Ok(self.counters(&month, |counters| counters.compare(&known, read)))
     }
 
     async fn write(&self, month: &str, scope: Scope) -> store::Result<()> {
-        let changes = self.book(month, |book| book.changes(scope));
+        let changes = self.counters(month, |counters| counters.changes(scope));
         if !changes.is_empty() {
             let tallies = self.store.add(month, &changes).await?;
-            self.book(month, |book| book.confirm(tallies));
+            self.counters(month, |counters| counters.confirm(tallies));
         }
         Ok(())
     }
@@ -232,9 +236,9 @@ impl Ledger {
     fn collect(&self) {
         let now = self.clock.now();
         let meters = self.clients.meters();
-        self.book(&Month::of(now).to_string(), |book| {
+        self.counters(&Month::of(now).to_string(), |counters| {
             for meter in meters {
-                meter.collect(now.date().day(), |name, amount| book.add(&name, amount));
+                meter.collect(now.date().day(), |name, amount| counters.add(&name, amount));
             }
         });
     }
@@ -243,11 +247,11 @@ impl Ledger {
         Month::of(self.clock.now()).to_string()
     }
 
-    fn book<T>(&self, month: &str, work: impl FnOnce(&mut Book) -> T) -> T {
-        let mut books = lock(&self.books);
-        if books.len() >= MAX_MONTHS && !books.contains_key(month) {
-            books.pop_first();
+    fn counters<T>(&self, month: &str, work: impl FnOnce(&mut Counters) -> T) -> T {
+        let mut months = lock(&self.months);
+        if months.len() >= MAX_MONTHS && !months.contains_key(month) {
+            months.pop_first();
         }
-        work(books.entry(month.to_owned()).or_default())
+        work(months.entry(month.to_owned()).or_default())
     }
 }

@@ -1,11 +1,11 @@
 //! The services behind the proxy: their credentials, permissions, rates, budgets and usage.
 
-mod book;
 mod budget;
+mod counters;
+mod grant;
 mod ledger;
 mod meter;
 mod month;
-mod pass;
 mod quota;
 mod rate;
 mod usage;
@@ -16,21 +16,21 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-pub use budget::{Booking, Budget};
+pub use budget::{Budget, Reservation};
+pub use grant::Grant;
+use grant::Grants;
 pub use ledger::{Flush, Ledger};
 pub use meter::{Figure, Meter};
 pub use month::{Month, next_month};
-pub use pass::Pass;
-use pass::Passes;
 pub use quota::AccountQuota;
-pub use rate::{Pacer, Patience};
+pub use rate::{QueuePolicy, RateLimiter};
 pub use usage::{Allowance, Figures, Usage};
 
 use crate::base::clock::Clock;
 use crate::base::lock;
 use crate::config;
 use crate::config::{Config, MAX_CLIENTS};
-use crate::identity::{Directory, Issuers, Proof, Refusal};
+use crate::identity::{Directory, Issuers, Principal, Refusal};
 use crate::store::Store;
 use crate::store::rate::Rate;
 use crate::telemetry::Metrics;
@@ -41,8 +41,8 @@ const MAX_QUEUEING: Duration = Duration::from_secs(60);
 /// All clients, as the settings have them now.
 pub struct Clients {
     all: ArcSwap<Vec<Arc<Client>>>,
-    directory: ArcSwap<Directory<Arc<Pass>>>,
-    passes: Mutex<Passes>,
+    directory: ArcSwap<Directory<Arc<Grant>>>,
+    grants: Mutex<Grants>,
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
     /// It began on loopback with no clients, and has had none since.
@@ -70,7 +70,7 @@ impl Clients {
         let clients = Self {
             all: ArcSwap::default(),
             directory: ArcSwap::from_pointee(Directory::new(&issuers, [])),
-            passes: Mutex::default(),
+            grants: Mutex::default(),
             meters: Mutex::default(),
             was_always_open: config.server.listener.is_on_loopback().into(),
             issuers,
@@ -93,21 +93,21 @@ impl Clients {
         };
         let clients: Vec<_> = settings.into_iter().map(|settings| self.client(settings)).collect();
 
-        let mut passes = lock(&self.passes);
-        let mut new = Passes::default();
+        let mut grants = lock(&self.grants);
+        let mut new = Grants::default();
         let mut holders = Vec::new();
         for client in &clients {
             for credential in &client.settings.credentials {
-                holders.push((credential.clone(), new.issue(client, Some(credential), &passes)));
+                holders.push((credential.clone(), new.issue(client, Some(credential), &grants)));
             }
         }
-        let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, &passes));
+        let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, &grants));
         self.directory.store(Arc::new(Directory::new(&self.issuers, holders).open_to(anonymous)));
         self.all.store(Arc::new(clients));
-        passes.give_way_to(new);
+        grants.replace_with(new);
     }
 
-    pub async fn identify(&self, credential: &[u8]) -> Result<Proof<Arc<Pass>>, Refusal> {
+    pub async fn identify(&self, credential: &[u8]) -> Result<Principal<Arc<Grant>>, Refusal> {
         Directory::identify(&self.directory, credential).await
     }
 

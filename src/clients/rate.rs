@@ -22,7 +22,7 @@ const SPARE_FOR: Duration = Duration::from_millis(100);
 
 /// How a request takes the account's rate.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
+pub enum QueuePolicy {
     /// It fails after `upstream.max_wait`.
     Usual,
     /// It queues for a minute, and is sent again if upstream says that it is too fast.
@@ -50,7 +50,7 @@ impl Schedule {
 /// Its locks are first come, first served, and a client queues for the account's only once it holds
 /// its own. So clients take turns, however many requests each has waiting. In the same way, a
 /// client's patient requests take turns with its others, which they would otherwise outwait.
-pub struct Pacer {
+pub struct RateLimiter {
     limit: ArcSwapOption<Limit>,
     queue: tokio::sync::Mutex<()>,
     schedule: Schedule,
@@ -66,9 +66,9 @@ struct Limit {
     max_wait: Duration,
 }
 
-impl Pacer {
+impl RateLimiter {
     pub fn new(settings: &config::Upstream, store: Arc<Store>, clock: Clock) -> Self {
-        let pacer = Self {
+        let rate_limiter = Self {
             limit: ArcSwapOption::empty(),
             queue: Default::default(),
             schedule: Schedule::default(),
@@ -77,8 +77,8 @@ impl Pacer {
             store,
             clock,
         };
-        pacer.configure(settings);
-        pacer
+        rate_limiter.configure(settings);
+        rate_limiter
     }
 
     pub fn configure(&self, settings: &config::Upstream) {
@@ -90,10 +90,10 @@ impl Pacer {
     }
 
     /// Waits for a turn. `None` if none came in time.
-    pub async fn turn(&self, meter: &Meter, patience: Patience) -> Option<()> {
+    pub async fn permit(&self, meter: &Meter, queue_policy: QueuePolicy) -> Option<()> {
         match self.limit.load_full() {
             None => Some(()),
-            Some(limit) => Box::pin(self.queue_up(meter, &limit, patience)).await,
+            Some(limit) => Box::pin(self.queue_up(meter, &limit, queue_policy)).await,
         }
     }
 
@@ -103,10 +103,15 @@ impl Pacer {
         self.given_back.notify_one();
     }
 
-    async fn queue_up(&self, meter: &Meter, limit: &Limit, patience: Patience) -> Option<()> {
-        let (line, max_wait) = match patience {
-            Patience::Usual => (&meter.usual_line, limit.max_wait),
-            Patience::Long => (&meter.patient_line, limit.max_wait.max(LONG_WAIT)),
+    async fn queue_up(
+        &self,
+        meter: &Meter,
+        limit: &Limit,
+        queue_policy: QueuePolicy,
+    ) -> Option<()> {
+        let (line, max_wait) = match queue_policy {
+            QueuePolicy::Usual => (&meter.usual_line, limit.max_wait),
+            QueuePolicy::Long => (&meter.patient_line, limit.max_wait.max(LONG_WAIT)),
         };
         let deadline = Instant::now() + max_wait;
         let _next = timeout_at(deadline, line.lock()).await.ok()?;

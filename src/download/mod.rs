@@ -20,7 +20,7 @@ use transfer::Transfer;
 use unfinished::Unfinished;
 
 use crate::base::lock;
-use crate::clients::{Budget, Patience};
+use crate::clients::{Budget, QueuePolicy};
 use crate::config::Config;
 use crate::net::Body;
 use crate::shared::Sharing;
@@ -64,12 +64,12 @@ impl Downloads {
         }
         // The cache's HEADs use up turns that these requests would have had without it.
         if self.cache.is_some() {
-            call.patience = Patience::Long;
+            call.queue_policy = QueuePolicy::Long;
         }
         match (&call.request.method, &self.cache) {
             (&Method::HEAD, Some(cache)) => cache.head(&call).await,
             (&Method::HEAD, None) => {
-                let turn = upstream.turn(&call).await?;
+                let turn = upstream.permit(&call).await?;
                 self.source.head(&call, &self.source.links.slot(&call), turn).await
             }
             (&Method::GET, _) if Budget::of_bytes(&call.client).is_some() => {

@@ -9,9 +9,9 @@ use super::link::{Lead, Links, SharedLinks, Slot, unfollowable};
 use super::range;
 use super::storage::{self, Storage};
 use crate::base::lock;
-use crate::net::{Body, Cut, Sent};
+use crate::net::{Body, BodyError, Sent};
 use crate::telemetry::Host;
-use crate::upstream::{Call, Failure, Turn, Upstream, headers};
+use crate::upstream::{Call, Failure, Permit, Upstream, headers};
 use crate::wme::is_redirect;
 
 pub struct Source {
@@ -31,13 +31,13 @@ impl Source {
         &self,
         call: &Call,
         slot: &Slot,
-        turn: Turn,
+        permit: Permit,
     ) -> Result<Response<Body>, Failure> {
-        let mut response = self.head_once(call, slot, turn).await?;
+        let mut response = self.head_once(call, slot, permit).await?;
         let mut retries = 0;
         while let Some(pause) = call.pause_after(&response, retries) {
             self.upstream.pause(pause).await;
-            response = self.head_once(call, slot, self.upstream.turn(call).await?).await?;
+            response = self.head_once(call, slot, self.upstream.permit(call).await?).await?;
             retries += 1;
         }
         Ok(response)
@@ -47,10 +47,10 @@ impl Source {
         &self,
         call: &Call,
         slot: &Slot,
-        turn: Turn,
+        permit: Permit,
     ) -> Result<Response<Body>, Failure> {
         let asked = Instant::now();
-        let mut response = self.upstream.send_now(call, turn, &Sent::default()).await?;
+        let mut response = self.upstream.send_now(call, permit, &Sent::default()).await?;
         if is_redirect(response.status()) {
             return Err(unfollowable("answers a HEAD"));
         }
@@ -104,9 +104,9 @@ impl Source {
     }
 
     /// Ends a reply whose headers have gone out.
-    pub fn give_up(&self, why: &str) -> Cut {
+    pub fn give_up(&self, why: &str) -> BodyError {
         self.upstream.metrics.resume("download", "aborted");
-        Cut::GivenUp(format!("the download cannot go on: {why}"))
+        BodyError::GivenUp(format!("the download cannot go on: {why}"))
     }
 }
 

@@ -9,7 +9,7 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 
 use super::link::unfollowable;
 use crate::base::Origin;
-use crate::net::{Body, Outbound, Pool, SendError, Sent};
+use crate::net::{Body, Pool, SendError, Sent, UpstreamRequest};
 use crate::telemetry::Host;
 use crate::telemetry::traces::Trace;
 use crate::upstream::headers::CONDITIONS;
@@ -56,7 +56,7 @@ impl Storage {
                 let Upstream { connector, api, .. } = &*self.upstream;
                 Pool::new(location.origin.clone(), connector.clone(), api.timeouts)
             });
-            let request = Outbound {
+            let request = UpstreamRequest {
                 method: Method::GET,
                 target: location.target.clone(),
                 headers: headers.clone(),
@@ -81,7 +81,7 @@ impl Storage {
 
 async fn persist(
     pool: &Arc<Pool>,
-    request: &Outbound,
+    request: &UpstreamRequest,
     tries: u32,
 ) -> Result<Response<Body>, SendError> {
     let mut outcome = pool.send(request, None).await;

@@ -11,8 +11,8 @@ use tracing::info;
 use super::Source;
 use super::backoff::PAUSES;
 use super::range::{self, Version};
-use crate::clients::Patience;
-use crate::net::{Body, Cut};
+use crate::clients::QueuePolicy;
+use crate::net::{Body, BodyError};
 use crate::upstream::headers::{CONDITIONS, REQUEST_ID};
 use crate::upstream::{Call, headers};
 
@@ -48,7 +48,7 @@ impl Transfer {
         call.request.method = Method::GET;
         call.request.body = Bytes::new();
         // It has retries of its own.
-        call.patience = Patience::Usual;
+        call.queue_policy = QueuePolicy::Usual;
         // A download that began as a hit finishes too.
         call.spent_bytes = None;
         Self { source, call, version, rest: range, body, tries: 0 }
@@ -59,7 +59,7 @@ impl Transfer {
         Self::new(source, call, version, range, Body::empty())
     }
 
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Cut> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         while !self.rest.is_empty() {
             let cause = match self.body.chunk().await {
                 Ok(Some(chunk)) if chunk.len() as u64 > self.rest.end - self.rest.start => {
@@ -85,7 +85,7 @@ impl Transfer {
         })
     }
 
-    async fn resume(&mut self, mut cause: String) -> Result<(), Cut> {
+    async fn resume(&mut self, mut cause: String) -> Result<(), BodyError> {
         let upstream = self.source.upstream.clone();
         while let Some(pause) = PAUSES.get(self.tries) {
             self.tries += 1;

@@ -39,7 +39,7 @@ struct Verified<T> {
 }
 
 /// Whom a credential stands for.
-pub struct Proof<T> {
+pub struct Principal<T> {
     pub holder: T,
     /// A key does not end.
     pub ends_at: Option<Time>,
@@ -68,18 +68,18 @@ impl<T: Clone> Directory<T> {
     }
 
     /// A key, or a token that was verified before. The look-up is by hash, so its timing tells nothing.
-    fn recall(&self, credential: &[u8]) -> Option<Proof<T>> {
+    fn recall(&self, credential: &[u8]) -> Option<Principal<T>> {
         if let Some(anyone) = &self.anyone {
             let holder = self.holder_of_key(credential).unwrap_or(anyone);
-            return Some(Proof { holder: holder.clone(), ends_at: None });
+            return Some(Principal { holder: holder.clone(), ends_at: None });
         }
         // First, as it spares hashing all of a token.
         if !self.realms.is_empty()
             && let Some(verified) = self.remembered.get(credential)
         {
-            return self.is_valid(&verified).then(|| verified.proof());
+            return self.is_valid(&verified).then(|| verified.principal());
         }
-        Some(Proof { holder: self.holder_of_key(credential)?.clone(), ends_at: None })
+        Some(Principal { holder: self.holder_of_key(credential)?.clone(), ends_at: None })
     }
 
     fn holder_of_key(&self, key: &[u8]) -> Option<&T> {
@@ -96,9 +96,12 @@ impl<T: Clone> Directory<T> {
     }
 
     /// It may wait a few seconds for an issuer's keys. If the directory is replaced meanwhile, the new one decides.
-    pub async fn identify(current: &ArcSwap<Self>, credential: &[u8]) -> Result<Proof<T>, Refusal> {
-        if let Some(proof) = current.load().recall(credential) {
-            return Ok(proof);
+    pub async fn identify(
+        current: &ArcSwap<Self>,
+        credential: &[u8],
+    ) -> Result<Principal<T>, Refusal> {
+        if let Some(principal) = current.load().recall(credential) {
+            return Ok(principal);
         }
         loop {
             let directory = current.load_full();
@@ -110,9 +113,9 @@ impl<T: Clone> Directory<T> {
         }
     }
 
-    async fn find(&self, credential: &[u8]) -> Result<Proof<T>, Refusal> {
-        if let Some(proof) = self.recall(credential) {
-            return Ok(proof);
+    async fn find(&self, credential: &[u8]) -> Result<Principal<T>, Refusal> {
+        if let Some(principal) = self.recall(credential) {
+            return Ok(principal);
         }
         if self.realms.is_empty() || !Token::looks_like_one(credential) {
             return Err(Refusal::Unknown);
@@ -125,7 +128,7 @@ impl<T: Clone> Directory<T> {
         self.issuers.note(outcome.as_ref().err().copied(), token.as_ref().map(|it| &it.claims));
         let verified = outcome.map_err(Refusal::Token)?;
         self.remembered.insert(credential, verified.clone(), |other| self.is_valid(other));
-        Ok(verified.proof())
+        Ok(verified.principal())
     }
 
     async fn verify(&self, token: &Token<'_>) -> Result<Verified<T>, Reason> {
@@ -175,7 +178,7 @@ impl<T: Clone> Directory<T> {
 }
 
 impl<T> Verified<T> {
-    fn proof(self) -> Proof<T> {
-        Proof { holder: self.holder, ends_at: Some(self.validity.ends_at) }
+    fn principal(self) -> Principal<T> {
+        Principal { holder: self.holder, ends_at: Some(self.validity.ends_at) }
     }
 }

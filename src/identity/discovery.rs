@@ -13,9 +13,9 @@ use crate::base::clock::secs;
 use crate::base::{Origin, Secret, blocking};
 use crate::config;
 use crate::config::{Discovery, SigningKeys, UnusableKeys, read_text};
-use crate::net::{Allowance, Connector, Egress, Outbound, SendError, tls};
+use crate::net::{Connector, Egress, Limits, SendError, UpstreamRequest, tls};
 
-const ALLOWANCE: Allowance = Allowance { time: secs(10), bytes: 1 << 20 };
+const ALLOWANCE: Limits = Limits { time: secs(10), bytes: 1 << 20 };
 const CONNECT_TIMEOUT: Duration = secs(10);
 /// Kubernetes answers 406 if only JSON is accepted of its keys.
 const ACCEPTED: &str = "application/json, application/jwk-set+json, */*;q=0.1";
@@ -109,7 +109,7 @@ impl Fetcher {
         target: &PathAndQuery,
         token: Option<&Secret>,
     ) -> Result<Vec<u8>, Error> {
-        let mut request = Outbound::new(Method::GET, target.clone());
+        let mut request = UpstreamRequest::new(Method::GET, target.clone());
         request.headers.insert(header::ACCEPT, HeaderValue::from_static(ACCEPTED));
         request.headers.insert(header::USER_AGENT, HeaderValue::from_static("wme-proxy"));
         let origin = origin.clone();
@@ -131,7 +131,7 @@ impl Fetcher {
     async fn send(
         &self,
         origin: &Origin,
-        request: &Outbound,
+        request: &UpstreamRequest,
         token: Option<&Secret>,
     ) -> Result<Response<Vec<u8>>, SendError> {
         let token = token.map(Secret::expose);

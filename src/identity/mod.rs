@@ -10,7 +10,7 @@ mod remembered;
 mod verify;
 
 pub use authorization::credential;
-pub use directory::{Directory, Proof};
+pub use directory::{Directory, Principal};
 pub use discovery::Fetcher;
 pub use issuers::Issuers;
 pub use refusal::{Reason, Refusal};

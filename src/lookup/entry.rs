@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
 use crate::base::clock::{Time, secs};
-use crate::net::{Body, Outbound};
+use crate::net::{Body, UpstreamRequest};
 use crate::upstream::headers::CACHE_STATUS;
 
 /// Upstream varies its replies by these without saying so. `Content-Type` decides whether it reads
@@ -20,7 +20,7 @@ const VARY: [HeaderName; 4] =
 pub struct Key([u8; 32]);
 
 impl Key {
-    pub fn of(request: &Outbound) -> Self {
+    pub fn of(request: &UpstreamRequest) -> Self {
         let mut hash = Context::new(&SHA256);
         // No part before the body can hold a line break.
         for part in [request.method.as_str(), " ", request.target.as_str()] {

@@ -10,11 +10,11 @@ use tokio::sync::oneshot;
 
 use super::Lookups;
 use super::entry::{CacheControl, Entry, Key};
-use super::flight::{Flight, Level, Outcome};
+use super::flight::{FetchResult, Flight, Level};
 use super::memory::Buffer;
 use super::redis::Claim;
 use crate::net::{Body, Sent};
-use crate::upstream::{Call, Failure, Turn};
+use crate::upstream::{Call, Failure, Permit};
 
 /// A request that is paid for runs on this long with nobody waiting: the caller may retry.
 const LINGER: Duration = Duration::from_secs(2);
@@ -31,17 +31,17 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    pub fn spawn(self, turn: Turn) -> Handover {
+    pub fn spawn(self, permit: Permit) -> Handover {
         let (handover, receiver) = oneshot::channel();
         tokio::spawn(async move {
             let sent = Sent::default();
             let mut claim = None;
             let outcome = tokio::select! {
-                outcome = self.get(turn, &sent, handover, &mut claim) => outcome,
-                () = self.abandoned(&sent) => Outcome::Abandoned,
+                outcome = self.get(permit, &sent, handover, &mut claim) => outcome,
+                () = self.abandoned(&sent) => FetchResult::Abandoned,
             };
             let Self { lookups, key, call, flight, store } = self;
-            let keep = |outcome: &Outcome| lookups.store(&key, outcome, store);
+            let keep = |outcome: &FetchResult| lookups.store(&key, outcome, store);
             lookups.flights.finish(&key, &flight, outcome.clone(), keep);
             // Afterwards, so that this replica's callers do not wait for Redis.
             if let Some(claim) = claim {
@@ -70,28 +70,29 @@ impl Fetch {
     /// From another replica if one has it or is fetching it, and else from upstream.
     async fn get(
         &self,
-        mut turn: Turn,
+        mut permit: Permit,
         sent: &Sent,
         handover: oneshot::Sender<Response<Body>>,
         claim: &mut Option<Claim>,
-    ) -> Outcome {
+    ) -> FetchResult {
         if self.lookups.redis.is_some() {
-            (turn, *claim) = match Box::pin(self.lookups.claim(self.key, &self.call, turn)).await {
-                Ok(way) => way,
-                Err(outcome) => return outcome,
-            };
+            (permit, *claim) =
+                match Box::pin(self.lookups.claim(self.key, &self.call, permit)).await {
+                    Ok(way) => way,
+                    Err(outcome) => return outcome,
+                };
         }
-        self.read(turn, sent, handover).await.unwrap_or_else(Outcome::Failed)
+        self.read(permit, sent, handover).await.unwrap_or_else(FetchResult::Failed)
     }
 
     async fn read(
         &self,
-        turn: Turn,
+        permit: Permit,
         sent: &Sent,
         handover: oneshot::Sender<Response<Body>>,
-    ) -> Result<Outcome, Failure> {
+    ) -> Result<FetchResult, Failure> {
         let upstream = &self.lookups.upstream;
-        let (head, mut body) = upstream.send_now(&self.call, turn, sent).await?.into_parts();
+        let (head, mut body) = upstream.send_now(&self.call, permit, sent).await?.into_parts();
         // A deleted article must not come back as a stale copy, whatever becomes of this body.
         if head.status == StatusCode::NOT_FOUND {
             self.lookups.entries.invalidate(&self.key);
@@ -105,7 +106,7 @@ impl Fetch {
                 let Some(chunk) = body.chunk().await? else {
                     let now = upstream.clock.now();
                     let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
-                    return Ok(Outcome::Whole(Arc::new(entry), Level::Upstream));
+                    return Ok(FetchResult::Whole(Arc::new(entry), Level::Upstream));
                 };
                 if !self.lookups.reserve(&mut buffer, chunk.len(), may_evict) {
                     break chunk;
@@ -118,6 +119,6 @@ impl Fetch {
         let whole = Body::Made(Box::pin(stream::iter(read.map(Ok)).chain(rest)));
         let status = head.status;
         let _ = handover.send(Response::from_parts(head, whole));
-        Ok(Outcome::TooLarge(status))
+        Ok(FetchResult::TooLarge(status))
     }
 }

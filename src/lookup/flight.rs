@@ -24,11 +24,11 @@ pub enum Stage {
     /// With the number of callers that wait for a turn to send it.
     Queued(usize),
     Running,
-    Done(Outcome),
+    Done(FetchResult),
 }
 
 #[derive(Clone)]
-pub enum Outcome {
+pub enum FetchResult {
     Whole(Arc<Entry>, Level),
     Failed(Failure),
     /// It does not fit in memory, so only the caller who sent it gets it.
@@ -50,7 +50,7 @@ pub enum Level {
 }
 
 /// One caller's part in a flight.
-pub struct Seat<'a> {
+pub struct Waiter<'a> {
     flights: &'a Flights,
     key: Key,
     flight: Flight,
@@ -65,7 +65,7 @@ impl Flights {
         &self,
         key: Key,
         stored: impl FnOnce() -> Option<Arc<Entry>>,
-    ) -> Result<Seat<'_>, Arc<Entry>> {
+    ) -> Result<Waiter<'_>, Arc<Entry>> {
         let mut flights = lock(&self.0);
         // A flight stores its entry before it leaves the map, so one of the two is seen.
         if let Some(entry) = stored() {
@@ -78,7 +78,7 @@ impl Flights {
             }
             false
         });
-        Ok(Seat { flights: self, key, stage: Some(flight.subscribe()), flight, may_send: true })
+        Ok(Waiter { flights: self, key, stage: Some(flight.subscribe()), flight, may_send: true })
     }
 
     pub fn is_running(&self, key: &Key) -> bool {
@@ -90,8 +90,8 @@ impl Flights {
         &self,
         key: &Key,
         flight: &Flight,
-        outcome: Outcome,
-        store: impl FnOnce(&Outcome),
+        outcome: FetchResult,
+        store: impl FnOnce(&FetchResult),
     ) {
         let mut flights = lock(&self.0);
         if flights.get(key).is_some_and(|current| current.same_channel(flight)) {
@@ -107,13 +107,13 @@ impl Flights {
     }
 }
 
-impl Seat<'_> {
+impl Waiter<'_> {
     pub async fn started(&mut self) {
         self.wait_for(|stage| !matches!(stage, Stage::Queued(_))).await;
     }
 
     /// For a caller that may not send the request. Says whether another one has.
-    pub async fn ride_along(&mut self) -> bool {
+    pub async fn follow(&mut self) -> bool {
         self.withdraw();
         let stage = self.wait_for(|stage| !matches!(stage, Stage::Queued(1..))).await;
         matches!(stage, Some(Stage::Running | Stage::Done(_)))
@@ -131,10 +131,10 @@ impl Seat<'_> {
         self.flight.send_if_modified(start).then(|| self.flight.clone())
     }
 
-    pub async fn outcome(mut self) -> Outcome {
+    pub async fn outcome(mut self) -> FetchResult {
         match self.wait_for(|stage| matches!(stage, Stage::Done(_))).await {
             Some(Stage::Done(outcome)) => outcome,
-            _ => Outcome::Abandoned,
+            _ => FetchResult::Abandoned,
         }
     }
 
@@ -154,7 +154,7 @@ impl Seat<'_> {
 }
 
 /// The last to leave a flight that never started removes it.
-impl Drop for Seat<'_> {
+impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         let mut flights = lock(&self.flights.0);
         self.stage = None;

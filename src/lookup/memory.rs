@@ -40,7 +40,7 @@ struct Arrival {
 pub enum Shortage {
     TooLarge,
     /// Many replies arrive at once. That passes, and is not worth any entry.
-    Rush,
+    Burst,
     /// Slow readers hold the memory. This many more bytes would have to be free.
     Lacks(u64),
 }
@@ -76,7 +76,7 @@ impl Memory {
         let wanted = margin.saturating_sub(held) + margin;
         let Ok(mut permit) = self.free.clone().try_acquire_many_owned(wanted as u32) else {
             if self.arriving.load(Relaxed) + capacity - buffer.bytes.capacity() > self.max_calm {
-                return Err(Shortage::Rush);
+                return Err(Shortage::Burst);
             }
             let lacking = wanted.saturating_sub(self.free.available_permits());
             return Err(Shortage::Lacks((lacking as u64) << 10));
@@ -141,7 +141,7 @@ mod tests {
             buffer.push(&body);
         }
         let one_more = || memory.reserve(&mut Buffer::default(), body.len());
-        assert_eq!(one_more(), Err(Shortage::Rush));
+        assert_eq!(one_more(), Err(Shortage::Burst));
         let mut arrived: Vec<_> = buffers.into_iter().map(Buffer::freeze).collect();
         assert_eq!(one_more(), Err(Shortage::Lacks(1 << 20)));
         arrived.pop();

@@ -8,7 +8,7 @@ use http::{HeaderValue, Response, StatusCode};
 use super::Lookups;
 use super::entry::{CacheControl, Entry, Key};
 use super::fetch::{Fetch, Handover};
-use super::flight::{Level, Outcome, Seat};
+use super::flight::{FetchResult, Level, Waiter};
 use crate::net::Body;
 use crate::telemetry::SharedCache;
 use crate::upstream::headers::CACHE_STATUS;
@@ -32,13 +32,13 @@ impl Lookups {
             if let Some(fetched) = elsewhere {
                 break (fetched, false);
             }
-            let mut seat = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
-                Ok(seat) => seat,
+            let mut waiter = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
+                Ok(waiter) => waiter,
                 Err(entry) => return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
             };
             let boarded = tokio::select! {
                 biased;
-                boarded = self.board(&mut seat, key, &call, &directives) => boarded,
+                boarded = self.join_flight(&mut waiter, key, &call, &directives) => boarded,
                 fetched = self.watch_redis(key, &call, &directives), if self.redis.is_some() => {
                     break (fetched, false);
                 }
@@ -52,17 +52,17 @@ impl Lookups {
                 Err(failure) => break (Err(failure), false),
             };
             let led = own.is_some();
-            match seat.outcome().await {
+            match waiter.outcome().await {
                 // It was good enough only for the caller who led.
-                Outcome::Whole(entry, Level::Redis)
+                FetchResult::Whole(entry, Level::Redis)
                     if !led && !self.suits(&entry, &call, &directives) => {}
-                Outcome::Whole(entry, level) => break (Ok((entry, level)), led),
-                Outcome::Failed(failure) if led || !failure.is_personal() => {
+                FetchResult::Whole(entry, level) => break (Ok((entry, level)), led),
+                FetchResult::Failed(failure) if led || !failure.is_personal() => {
                     break (Err(failure), led);
                 }
                 // The leader's budget is not ours.
-                Outcome::Failed(_) | Outcome::Abandoned => {}
-                Outcome::TooLarge(status) => match stand_in(status) {
+                FetchResult::Failed(_) | FetchResult::Abandoned => {}
+                FetchResult::TooLarge(status) => match stand_in(status) {
                     Some(stale) => return Ok(stale),
                     None => return self.too_large(&call, own).await,
                 },
@@ -90,10 +90,10 @@ impl Lookups {
             return None;
         }
         match Box::pin(self.consult(key, call)).await? {
-            Outcome::Whole(entry, level) if self.suits(&entry, call, directives) => {
+            FetchResult::Whole(entry, level) if self.suits(&entry, call, directives) => {
                 Some(Ok((entry, level)))
             }
-            Outcome::Failed(failure) => Some(Err(failure)),
+            FetchResult::Failed(failure) => Some(Err(failure)),
             _ => None,
         }
     }
@@ -172,30 +172,30 @@ impl Lookups {
     }
 
     /// Waits until the flight has started. Returns the handover if this caller started it.
-    async fn board(
+    async fn join_flight(
         self: &Arc<Self>,
-        seat: &mut Seat<'_>,
+        waiter: &mut Waiter<'_>,
         key: Key,
         call: &Call,
         directives: &CacheControl,
     ) -> Result<Option<Handover>, Failure> {
-        let turn = tokio::select! {
+        let permit = tokio::select! {
             biased;
-            () = seat.started() => return Ok(None),
-            turn = self.upstream.turn(call) => turn,
+            () = waiter.started() => return Ok(None),
+            permit = self.upstream.permit(call) => permit,
         };
-        let turn = match turn {
-            Ok(turn) => turn,
+        let permit = match permit {
+            Ok(permit) => permit,
             // Sharing another client's request costs no budget.
-            Err(_) if self.upstream.spent_budget(call).is_some() && seat.ride_along().await => {
+            Err(_) if self.upstream.spent_budget(call).is_some() && waiter.follow().await => {
                 return Ok(None);
             }
             Err(failure) => return Err(failure),
         };
-        let Some(flight) = seat.start() else { return Ok(None) };
+        let Some(flight) = waiter.start() else { return Ok(None) };
         let store = !directives.no_store;
         let fetch = Fetch { lookups: self.clone(), key, call: call.clone(), flight, store };
-        Ok(Some(fetch.spawn(turn)))
+        Ok(Some(fetch.spawn(permit)))
     }
 
     /// The leader gets the reply as a stream, and the others ask for their own.

@@ -9,15 +9,15 @@ use http::StatusCode;
 use tracing::warn;
 
 use super::entry::{Entry, Key};
-use super::flight::{Level, Outcome};
+use super::flight::{FetchResult, Level};
 use super::memory::Buffer;
 use super::stored::{self, Reply, Stored};
 use super::{CacheControl, Lookups};
 use crate::base::clock::{Time, secs};
 use crate::shared;
 use crate::shared::{Arrival, Ending, Found, Lease, Search, Stamp};
-use crate::upstream::once::Part;
-use crate::upstream::{Call, Turn};
+use crate::upstream::once::Claimed;
+use crate::upstream::{Call, Permit};
 
 /// The version is that of the stored format.
 const PREFIX: &str = "lookup:1";
@@ -37,10 +37,10 @@ pub struct Claim {
 impl Lookups {
     /// Brings into memory what Redis has, or will have once another replica's request has ended.
     /// Callers that miss together ask once.
-    pub(super) async fn consult(self: &Arc<Self>, key: Key, call: &Call) -> Option<Outcome> {
+    pub(super) async fn consult(self: &Arc<Self>, key: Key, call: &Call) -> Option<FetchResult> {
         self.redis.as_ref()?;
-        let seat = self.consultations.join(key, || None).ok()?;
-        if let Some(flight) = seat.start() {
+        let waiter = self.consultations.join(key, || None).ok()?;
+        if let Some(flight) = waiter.start() {
             let longest = self.ttl(call) + self.settings.stale_if_error;
             let held = self.entries.get(&key).map(|old| self.age(&old).saturating_sub(SAME_AGE));
             let max_age = held.map_or(longest, |age| age.min(longest));
@@ -50,16 +50,16 @@ impl Lookups {
                     outcome = lookups.look(key, max_age) => outcome,
                     () = flight.closed() => None,
                 };
-                let store = |outcome: &Outcome| lookups.store(&key, outcome, true);
+                let store = |outcome: &FetchResult| lookups.store(&key, outcome, true);
                 lookups.consultations.finish(
                     &key,
                     &flight,
-                    outcome.unwrap_or(Outcome::Abandoned),
+                    outcome.unwrap_or(FetchResult::Abandoned),
                     store,
                 );
             });
         }
-        Some(seat.outcome().await)
+        Some(waiter.outcome().await)
     }
 
     /// The way upstream for a request whose turn has come, unless another replica spares it that.
@@ -67,17 +67,22 @@ impl Lookups {
         &self,
         key: Key,
         call: &Call,
-        turn: Turn,
-    ) -> Result<(Turn, Option<Claim>), Outcome> {
+        permit: Permit,
+    ) -> Result<(Permit, Option<Claim>), FetchResult> {
         let ttl = self.ttl(call);
         let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
-        let Some(purged_at) = self.upstream.tokens.purged_at() else { return Ok((turn, None)) };
-        let Some(search) = self.search(key, max_age, purged_at) else { return Ok((turn, None)) };
-        match self.upstream.take_part(call, turn, search).await.map_err(Outcome::Failed)? {
-            Part::Done(outcome) => Err(outcome),
-            Part::Send(turn, lease) => {
+        let Some(purged_at) = self.upstream.tokens.purged_at() else { return Ok((permit, None)) };
+        let Some(search) = self.search(key, max_age, purged_at) else { return Ok((permit, None)) };
+        match self
+            .upstream
+            .claim_or_wait(call, permit, search)
+            .await
+            .map_err(FetchResult::Failed)?
+        {
+            Claimed::Done(outcome) => Err(outcome),
+            Claimed::Send(permit, lease) => {
                 let stamp = Stamp { made_at: self.upstream.clock.now(), purged_at };
-                Ok((turn, lease.map(|lease| Claim { lease, stamp })))
+                Ok((permit, lease.map(|lease| Claim { lease, stamp })))
             }
         }
     }
@@ -101,7 +106,7 @@ impl Lookups {
         let _ = tokio::time::timeout(PURGE_WAIT, delete).await;
     }
 
-    async fn look(&self, key: Key, max_age: Duration) -> Option<Outcome> {
+    async fn look(&self, key: Key, max_age: Duration) -> Option<FetchResult> {
         match self.search(key, max_age, self.upstream.tokens.purged_at()?)?.wait().await {
             Ok(Found::Value(outcome)) => Some(outcome),
             _ => None,
@@ -113,13 +118,13 @@ impl Lookups {
         key: Key,
         max_age: Duration,
         purged_at: Time,
-    ) -> Option<Search<impl FnMut(shared::Stored) -> Option<Outcome>>> {
+    ) -> Option<Search<impl FnMut(shared::Stored) -> Option<FetchResult>>> {
         let max_length = self.memory.max_entry() + MAX_HEAD;
         let accept = move |found| self.accept(&key, &found, purged_at);
         Some(self.redis.as_ref()?.shared.search(name_of(&key), max_age, max_length, accept))
     }
 
-    fn accept(&self, key: &Key, found: &shared::Stored, purged_at: Time) -> Option<Outcome> {
+    fn accept(&self, key: &Key, found: &shared::Stored, purged_at: Time) -> Option<FetchResult> {
         let level = match found.arrival {
             Arrival::Before => Level::Redis,
             Arrival::DuringTheWait => Level::Replica,
@@ -132,8 +137,8 @@ impl Lookups {
         }
         match stored::parse(&found.bytes)? {
             Stored::Reply(reply) if reply.stamp.is_cleared_by(purged_at) => None,
-            Stored::Reply(reply) => Some(Outcome::Whole(self.admit(&reply, found.age)?, level)),
-            Stored::Failed(failure) => Some(Outcome::Failed(failure.into())),
+            Stored::Reply(reply) => Some(FetchResult::Whole(self.admit(&reply, found.age)?, level)),
+            Stored::Failed(failure) => Some(FetchResult::Failed(failure.into())),
         }
     }
 
@@ -149,10 +154,10 @@ impl Lookups {
 
 impl Claim {
     /// Leaves the outcome for the others. A 200 is kept for `life`, unless the caller forbids it.
-    pub async fn finish(self, outcome: &Outcome, directives: &CacheControl, life: Duration) {
+    pub async fn finish(self, outcome: &FetchResult, directives: &CacheControl, life: Duration) {
         let Self { lease, stamp } = self;
         match outcome {
-            Outcome::Whole(entry, _) => {
+            FetchResult::Whole(entry, _) => {
                 let ending = match entry.status {
                     StatusCode::OK if !directives.no_store => Ending::Value(life),
                     StatusCode::NOT_FOUND => Ending::Obsolete,
@@ -161,18 +166,18 @@ impl Claim {
                 let render = || stored::render(&Stored::Reply(Reply::of(entry, stamp)));
                 lease.finish(ending, entry.body.len(), render).await;
             }
-            Outcome::Failed(failure) => {
+            FetchResult::Failed(failure) => {
                 let Some(failure) = failure.for_replicas() else { return };
                 lease.finish(Ending::Outcome, 0, || stored::render(&Stored::Failed(failure))).await;
             }
-            Outcome::TooLarge(status) => {
+            FetchResult::TooLarge(status) => {
                 // Otherwise the entry may be good, and only too large for this replica's memory.
                 let was_turned_down = *status == StatusCode::OK && directives.max_age.is_some();
                 let is_obsolete = was_turned_down || *status == StatusCode::NOT_FOUND;
                 let ending = if is_obsolete { Ending::Obsolete } else { Ending::Outcome };
                 lease.finish(ending, 0, Vec::new).await;
             }
-            Outcome::Abandoned => {}
+            FetchResult::Abandoned => {}
         }
     }
 }

@@ -4,25 +4,25 @@ use http::StatusCode;
 
 use super::Lookups;
 use super::entry::Key;
-use super::flight::{Level, Outcome};
+use super::flight::{FetchResult, Level};
 use super::memory::{Buffer, Shortage};
 
 impl Lookups {
     /// Keeps a 200 if it `may_store`, and drops an entry that the outcome shows to be obsolete.
-    pub(super) fn store(&self, key: &Key, outcome: &Outcome, may_store: bool) {
+    pub(super) fn store(&self, key: &Key, outcome: &FetchResult, may_store: bool) {
         match outcome {
-            Outcome::Whole(entry, _) if entry.status == StatusCode::NOT_FOUND => {
+            FetchResult::Whole(entry, _) if entry.status == StatusCode::NOT_FOUND => {
                 self.entries.invalidate(key);
             }
-            Outcome::Whole(_, Level::Transient) => {}
-            Outcome::Whole(entry, level) if entry.status == StatusCode::OK && may_store => {
+            FetchResult::Whole(_, Level::Transient) => {}
+            FetchResult::Whole(entry, level) if entry.status == StatusCode::OK && may_store => {
                 let held = self.entries.get(key).filter(|_| *level != Level::Upstream);
                 if held.is_none_or(|held| held.fetched_at <= entry.fetched_at) {
                     self.entries.insert(*key, entry.clone());
                 }
             }
             // The entry is older than what a caller has now seen.
-            Outcome::TooLarge(StatusCode::OK) => self.entries.invalidate(key),
+            FetchResult::TooLarge(StatusCode::OK) => self.entries.invalidate(key),
             _ => {}
         }
     }
@@ -32,7 +32,7 @@ impl Lookups {
         let mut attempt = || self.memory.reserve(buffer, more);
         let mut outcome = attempt();
         // Entries that are evicted already may still hold the memory.
-        if matches!(outcome, Err(Shortage::Rush | Shortage::Lacks(_))) {
+        if matches!(outcome, Err(Shortage::Burst | Shortage::Lacks(_))) {
             self.free_evicted();
             outcome = attempt();
         }

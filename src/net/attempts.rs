@@ -5,13 +5,13 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::SendError;
-use super::driver::Driver;
+use super::http1::Http1Connection;
 
 /// An opening that another request left has this long, before a new one is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(250);
 
 /// A connection that is being opened.
-pub type Opening = BoxFuture<'static, Result<Box<Driver>, SendError>>;
+pub type Opening = BoxFuture<'static, Result<Box<Http1Connection>, SendError>>;
 
 /// Going on with an opening that was left keeps a busy server's queue from growing with every
 /// request. But it may hang or be out of date, so only a request's own opening can fail it.
@@ -28,7 +28,7 @@ impl Attempts {
     pub async fn first(
         &mut self,
         open: impl FnOnce() -> Opening,
-    ) -> Result<Box<Driver>, SendError> {
+    ) -> Result<Box<Http1Connection>, SendError> {
         let early = tokio::time::timeout(HEAD_START, finish(&mut self.adopted)).await;
         if let Ok(Some(connection)) = early {
             return Ok(connection);
@@ -45,7 +45,7 @@ impl Attempts {
     }
 }
 
-async fn finish(slot: &mut Option<Opening>) -> Option<Box<Driver>> {
+async fn finish(slot: &mut Option<Opening>) -> Option<Box<Http1Connection>> {
     let opened = slot.as_mut()?.await;
     *slot = None;
     let mut connection = opened.ok()?;

@@ -10,9 +10,9 @@ use http::StatusCode;
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 
-use super::reply::{Proof, Reply, Tally};
+use super::reply::{ByteCounter, Evidence, Reply};
 use crate::base::clock::Clock;
-use crate::telemetry::Trial;
+use crate::telemetry::HealthSample;
 
 /// The whole of a request's body must arrive in this time.
 const BODY_LIMIT: Duration = Duration::from_secs(10);
@@ -21,12 +21,12 @@ const BODY_LIMIT: Duration = Duration::from_secs(10);
 pub enum Body {
     Full(Bytes),
     Upstream(Reply),
-    Made(Pin<Box<dyn Stream<Item = Result<Bytes, Cut>> + Send>>),
+    Made(Pin<Box<dyn Stream<Item = Result<Bytes, BodyError>> + Send>>),
 }
 
 /// Why a body ended early. The caller's connection is then aborted, so it cannot look complete.
 #[derive(Debug, thiserror::Error)]
-pub enum Cut {
+pub enum BodyError {
     #[error("the upstream connection broke: {0}")]
     Broken(String),
     #[error("upstream sent nothing for upstream.idle_timeout")]
@@ -44,30 +44,30 @@ impl Body {
     pub fn unfold<S, F>(state: S, next: impl Fn(S) -> F + Send + 'static) -> Self
     where
         S: Send + 'static,
-        F: Future<Output = Result<Option<(Bytes, S)>, Cut>> + Send + 'static,
+        F: Future<Output = Result<Option<(Bytes, S)>, BodyError>> + Send + 'static,
     {
         Self::Made(Box::pin(futures_util::stream::try_unfold(state, next)))
     }
 
     /// Leaves the verdict on the host to how this body arrives.
-    pub fn try_by(&mut self, trial: Trial, proof: Proof) {
+    pub fn judge_by(&mut self, sample: HealthSample, evidence: Evidence) {
         if let Self::Upstream(reply) = self {
-            reply.trial = Some((Box::new(trial), proof));
+            reply.sample = Some((Box::new(sample), evidence));
         }
     }
 
     /// Has the bytes counted that come from the network.
-    pub fn count_with(&mut self, tally: Tally) {
+    pub fn count_with(&mut self, byte_counter: ByteCounter) {
         if let Self::Upstream(reply) = self {
-            reply.tally = Some(tally);
+            reply.byte_counter = Some(byte_counter);
         }
     }
 
-    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Cut> {
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, BodyError> {
         std::future::poll_fn(|cx| self.poll_chunk(cx)).await.transpose()
     }
 
-    pub fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
+    pub fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BodyError>>> {
         match self {
             Self::Full(bytes) => {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes))))
@@ -96,12 +96,12 @@ impl Body {
 
 impl http_body::Body for Body {
     type Data = Bytes;
-    type Error = Cut;
+    type Error = BodyError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Cut>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         self.get_mut().poll_chunk(cx).map_ok(Frame::data)
     }
 

@@ -15,29 +15,29 @@ use tower::Service;
 
 use super::activity::Activity;
 use super::inbound::Inbound;
-use super::outgoing::Running;
+use super::response_body::Running;
 use super::server::Shutdown;
 use super::socket::Socket;
-use super::watchdog::{Verdict, Watchdog};
-use super::{Outflow, Server};
+use super::watchdog::{Watchdog, WatchdogAction};
+use super::{DownstreamHandle, Server};
 use crate::base::clock::secs;
 
 /// The caller's connection, in the extensions of every request.
 #[derive(Clone)]
 pub struct Peer {
     pub address: SocketAddr,
-    pub outflow: Outflow,
+    pub downstream: DownstreamHandle,
 }
 
 pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes: Router) {
-    let Some(wire) = server.greet(socket.clone(), peer).await else { return };
+    let Some(wire) = server.handshake(socket.clone(), peer).await else { return };
     let activity = Arc::new(Activity::default());
     let inbound = Inbound { wire, socket: socket.clone(), activity: activity.clone() };
     let service = service_fn(|mut request: Request<Incoming>| {
         let running = Running::begin(activity.clone(), &request);
         let is_last = request.version() != Version::HTTP_2 && server.is_crowded();
-        let outflow = Outflow { socket: socket.clone(), activity: activity.clone() };
-        request.extensions_mut().insert(Peer { address: peer, outflow });
+        let downstream = DownstreamHandle { socket: socket.clone(), activity: activity.clone() };
+        request.extensions_mut().insert(Peer { address: peer, downstream });
         // A router is always ready.
         routes.clone().call(request).map_ok(move |mut response| {
             if is_last {
@@ -73,19 +73,19 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
             }
         };
         match verdict {
-            Verdict::Keep => {}
-            Verdict::Retire => connection.as_mut().graceful_shutdown(),
-            Verdict::Drop => return,
+            WatchdogAction::Keep => {}
+            WatchdogAction::Retire => connection.as_mut().graceful_shutdown(),
+            WatchdogAction::Drop => return,
         }
     }
 }
 
-fn obey(signal: Shutdown, is_cut: bool) -> Verdict {
+fn obey(signal: Shutdown, is_cut: bool) -> WatchdogAction {
     if is_cut || signal.stopped {
-        Verdict::Drop
+        WatchdogAction::Drop
     } else if signal.draining {
-        Verdict::Retire
+        WatchdogAction::Retire
     } else {
-        Verdict::Keep
+        WatchdogAction::Keep
     }
 }

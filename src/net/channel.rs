@@ -7,7 +7,7 @@ use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::task::JoinSet;
 
-use super::{Connector, Outbound, SendError, root_cause};
+use super::{Connector, SendError, UpstreamRequest, root_cause};
 use crate::base::Origin;
 
 const MAX_BODY: usize = 64 << 10;
@@ -31,7 +31,7 @@ impl Channel {
     }
 
     /// The whole reply, with its trailers among the headers.
-    pub async fn call(&mut self, request: &Outbound) -> Result<Response<Bytes>, SendError> {
+    pub async fn call(&mut self, request: &UpstreamRequest) -> Result<Response<Bytes>, SendError> {
         // Taken, so that a call which is given up leaves no dead connection behind.
         let mut open = match self.open.take().filter(|open| !open.sender.is_closed()) {
             Some(open) => open,

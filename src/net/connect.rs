@@ -54,7 +54,7 @@ impl Connector {
 
     pub(super) async fn connect(&self, origin: &Origin) -> Result<Connection, SendError> {
         match self.egress.proxy_for(origin) {
-            Ok(None) => dial(origin, self.timeout, |socket| self.greet(origin, socket)).await,
+            Ok(None) => dial(origin, self.timeout, |socket| self.handshake(origin, socket)).await,
             Ok(Some(proxy)) => self.connect_through(proxy, origin).await,
             Err(unusable) => Err(SendError::Misconfigured(unusable.to_string())),
         }
@@ -65,20 +65,20 @@ impl Connector {
         proxy: &ForwardProxy,
         origin: &Origin,
     ) -> Result<Connection, SendError> {
-        let greet = async |socket| {
-            let Connection { wire, socket } = self.greet(&proxy.origin, socket).await?;
+        let handshake = async |socket| {
+            let Connection { wire, socket } = self.handshake(&proxy.origin, socket).await?;
             let tunnel = tunnel::open(wire, proxy, origin).await?;
             Ok(Connection { wire: self.secure(origin, tunnel).await?, socket })
         };
         let route = format!("by way of the proxy in {}", proxy.variable);
-        dial(&proxy.origin, self.timeout, greet).await.map_err(|error| match error {
+        dial(&proxy.origin, self.timeout, handshake).await.map_err(|error| match error {
             SendError::Connect(cause) => SendError::Connect(format!("{route}: {cause}")),
             SendError::ConnectTimeout => SendError::ProxyTimeout(proxy.variable),
             error => error,
         })
     }
 
-    async fn greet(&self, origin: &Origin, socket: Socket) -> Result<Connection, SendError> {
+    async fn handshake(&self, origin: &Origin, socket: Socket) -> Result<Connection, SendError> {
         let wire = match origin.https {
             true => self.secure(origin, ReadAhead::new(socket.clone())).await?,
             false => Box::new(socket.clone()),

@@ -22,7 +22,7 @@ const TO_GREET: Duration = Duration::from_secs(2);
 pub async fn dial<T, F>(
     origin: &Origin,
     timeout: Duration,
-    greet: impl Fn(Socket) -> F,
+    handshake: impl Fn(Socket) -> F,
 ) -> Result<T, SendError>
 where
     F: Future<Output = Result<T, SendError>>,
@@ -33,13 +33,13 @@ where
         .await
         .map_err(|_| SendError::ConnectTimeout)?
         .map_err(|error| SendError::Connect(format!("{host}: {error}")))?;
-    race(alternate_families(addresses.collect()), deadline, greet).await
+    race(alternate_families(addresses.collect()), deadline, handshake).await
 }
 
 async fn race<T, F>(
     mut untried: VecDeque<SocketAddr>,
     deadline: Instant,
-    greet: impl Fn(Socket) -> F,
+    handshake: impl Fn(Socket) -> F,
 ) -> Result<T, SendError>
 where
     F: Future<Output = Result<T, SendError>>,
@@ -61,7 +61,7 @@ where
             },
             Some(connected) = connecting.next() => match connected {
                 Ok(stream) => {
-                    greeting.push(greet(Socket::new(stream)));
+                    greeting.push(handshake(Socket::new(stream)));
                     next_at = Instant::now() + TO_GREET.min(share);
                     continue;
                 }
@@ -108,12 +108,12 @@ mod tests {
     use super::*;
 
     async fn first_byte(addresses: &[SocketAddr]) -> Result<u8, SendError> {
-        let greet = async |mut socket: Socket| match socket.read_u8().await.unwrap() {
+        let handshake = async |mut socket: Socket| match socket.read_u8().await.unwrap() {
             0 => Err(SendError::Misconfigured("zero".to_owned())),
             byte => Ok(byte),
         };
         let deadline = Instant::now() + Duration::from_secs(3);
-        race(addresses.iter().copied().collect(), deadline, greet).await
+        race(addresses.iter().copied().collect(), deadline, handshake).await
     }
 
     async fn saying(byte: u8) -> SocketAddr {

@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use http::{HeaderValue, Response};
 
-use super::driver::Driver;
+use super::http1::Http1Connection;
 use super::reply::Reply;
-use super::{Body, Connector, Outbound, SendError};
+use super::{Body, Connector, SendError, UpstreamRequest};
 use crate::base::Origin;
 
 const BUFFER: usize = 64 << 10;
 
 /// What a call may take once it is connected.
 #[derive(Clone, Copy)]
-pub struct Allowance {
+pub struct Limits {
     pub time: Duration,
     pub bytes: usize,
 }
@@ -23,14 +23,14 @@ impl Connector {
     pub async fn fetch(
         &self,
         origin: &Origin,
-        request: &Outbound,
+        request: &UpstreamRequest,
         bearer: Option<&str>,
-        allowance: Allowance,
+        allowance: Limits,
     ) -> Result<Response<Vec<u8>>, SendError> {
         let bearer = bearer.map(authorization).transpose()?;
         let host = HeaderValue::from_str(origin.authority.as_str()).ok();
         let request = request.to_request(host.as_ref(), bearer.as_ref());
-        let mut driver = Driver::open(self, origin, BUFFER).await?;
+        let mut driver = Http1Connection::open(self, origin, BUFFER).await?;
         let exchange = async {
             let (head, body) = driver.exchange(request, None).await?.into_parts();
             let body = Body::Upstream(Reply::new(body, driver, None));

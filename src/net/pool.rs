@@ -7,10 +7,10 @@ use http::{HeaderValue, Response};
 use hyper::body::Incoming;
 
 use super::attempts::{Attempts, Opening};
-use super::driver::Driver;
+use super::http1::Http1Connection;
+use super::idle::IdleConnections;
 use super::reply::Reply;
-use super::spares::Spares;
-use super::{Body, Connector, Outbound, SendError, Sent};
+use super::{Body, Connector, SendError, Sent, UpstreamRequest};
 use crate::base::{Origin, lock};
 
 const SWEEP: Duration = Duration::from_secs(10);
@@ -26,7 +26,7 @@ pub struct Pool {
     pub timeouts: Option<Timeouts>,
     connector: Arc<Connector>,
     host: Option<HeaderValue>,
-    spares: Mutex<Spares>,
+    idle: Mutex<IdleConnections>,
 }
 
 /// How long upstream may be silent.
@@ -40,22 +40,22 @@ pub struct Timeouts {
 
 /// A connection for one request.
 enum Lease {
-    New(Box<Driver>),
+    New(Box<Http1Connection>),
     /// It has been open for a while, and may be stale.
-    Used(Box<Driver>),
+    Used(Box<Http1Connection>),
 }
 
 impl Pool {
     pub fn new(origin: Origin, connector: Arc<Connector>, timeouts: Option<Timeouts>) -> Arc<Self> {
         let host = HeaderValue::from_str(origin.authority.as_str()).ok();
-        let pool = Arc::new(Self { origin, connector, timeouts, host, spares: Mutex::default() });
+        let pool = Arc::new(Self { origin, connector, timeouts, host, idle: Mutex::default() });
         tokio::spawn(sweep(Arc::downgrade(&pool)));
         pool
     }
 
     pub async fn send(
         self: &Arc<Self>,
-        request: &Outbound,
+        request: &UpstreamRequest,
         bearer: Option<&HeaderValue>,
     ) -> Result<Response<Body>, SendError> {
         self.send_noting(request, bearer, &Sent::default()).await
@@ -64,7 +64,7 @@ impl Pool {
     /// A request that meets a stale connection is sent once more, on a new one.
     pub async fn send_noting(
         self: &Arc<Self>,
-        request: &Outbound,
+        request: &UpstreamRequest,
         bearer: Option<&HeaderValue>,
         sent: &Sent,
     ) -> Result<Response<Body>, SendError> {
@@ -83,7 +83,7 @@ impl Pool {
                 Ok(response) => return Ok(response.map(|body| self.body(body, connection))),
                 Err(SendError::Broken(_)) if may_be_stale => {}
                 // Whatever lost this connection has probably lost the others, and each costs a wait.
-                Err(SendError::Unacknowledged) if may_be_stale => lock(&self.spares).close_all(),
+                Err(SendError::Unacknowledged) if may_be_stale => lock(&self.idle).close_all(),
                 Err(error) => return Err(error),
             }
             drop(connection);
@@ -92,8 +92,8 @@ impl Pool {
         }
     }
 
-    fn take_idle(&self) -> Option<Box<Driver>> {
-        std::iter::from_fn(|| lock(&self.spares).take_idle())
+    fn take_idle(&self) -> Option<Box<Http1Connection>> {
+        std::iter::from_fn(|| lock(&self.idle).take_idle())
             .find_map(|mut connection| connection.is_usable().then_some(connection))
     }
 
@@ -103,42 +103,42 @@ impl Pool {
         if self.timeouts.is_none() {
             return self.open().await.map(Lease::New);
         }
-        let freed = lock(&self.spares).wait();
+        let freed = lock(&self.idle).wait();
         let mut attempts = self.attempts();
         tokio::select! {
             biased;
             Ok(connection) = freed => {
-                let mut spares = lock(&self.spares);
-                attempts.unfinished().for_each(|opening| spares.leave_unfinished(opening));
+                let mut idle = lock(&self.idle);
+                attempts.unfinished().for_each(|opening| idle.leave_unfinished(opening));
                 Ok(Lease::Used(connection))
             }
             opened = attempts.first(|| self.open()) => opened.map(Lease::New),
         }
     }
 
-    async fn open_or_finish(&self) -> Result<Box<Driver>, SendError> {
+    async fn open_or_finish(&self) -> Result<Box<Http1Connection>, SendError> {
         self.attempts().first(|| self.open()).await
     }
 
     fn attempts(&self) -> Attempts {
-        Attempts::new(lock(&self.spares).take_unfinished())
+        Attempts::new(lock(&self.idle).take_unfinished())
     }
 
     fn open(&self) -> Opening {
         let buffer = if self.timeouts.is_some() { BUFFER } else { QUIET_BUFFER };
         let connector = self.connector.clone();
         let origin = self.origin.clone();
-        Box::pin(async move { Driver::open(&connector, &origin, buffer).await })
+        Box::pin(async move { Http1Connection::open(&connector, &origin, buffer).await })
     }
 
-    fn body(self: &Arc<Self>, body: Incoming, connection: Box<Driver>) -> Body {
+    fn body(self: &Arc<Self>, body: Incoming, connection: Box<Http1Connection>) -> Body {
         let pool = self.timeouts.is_some().then(|| self.clone());
         Body::Upstream(Reply::new(body, connection, pool))
     }
 
     /// Takes back a connection whose reply has ended.
-    pub(super) fn check_in(&self, connection: Box<Driver>) {
-        lock(&self.spares).free(connection);
+    pub(super) fn check_in(&self, connection: Box<Http1Connection>) {
+        lock(&self.idle).free(connection);
     }
 }
 
@@ -146,6 +146,6 @@ async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP).await;
         let Some(pool) = pool.upgrade() else { return };
-        lock(&pool.spares).sweep();
+        lock(&pool.idle).sweep();
     }
 }

@@ -9,36 +9,40 @@ use http_body::Body as _;
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::driver::Driver;
+use super::http1::Http1Connection;
 use super::low_water::MAX_HOLD;
-use super::{Cut, Pool, root_cause};
-use crate::telemetry::Trial;
+use super::{BodyError, Pool, root_cause};
+use crate::telemetry::HealthSample;
 
 /// A reply's body, with the connection that it arrives on.
 pub struct Reply {
     body: Incoming,
-    connection: Option<Box<Driver>>,
+    connection: Option<Box<Http1Connection>>,
     /// Where the connection returns to. Without one, the body may also be silent for any time.
     pool: Option<Arc<Pool>>,
     length: Option<u64>,
     waiting_since: Option<Instant>,
     ended: bool,
-    pub(super) trial: Option<(Box<Trial>, Proof)>,
-    pub(super) tally: Option<Tally>,
+    pub(super) sample: Option<(Box<HealthSample>, Evidence)>,
+    pub(super) byte_counter: Option<ByteCounter>,
 }
 
 /// Is told the length of each piece of a body as it arrives.
-pub type Tally = Arc<dyn Fn(u64) + Send + Sync>;
+pub type ByteCounter = Arc<dyn Fn(u64) + Send + Sync>;
 
 /// What shows that the host works.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Proof {
+pub enum Evidence {
     FirstByte,
     WholeBody,
 }
 
 impl Reply {
-    pub(super) fn new(body: Incoming, connection: Box<Driver>, pool: Option<Arc<Pool>>) -> Self {
+    pub(super) fn new(
+        body: Incoming,
+        connection: Box<Http1Connection>,
+        pool: Option<Arc<Pool>>,
+    ) -> Self {
         let connection = Some(connection);
         let length = body.size_hint().exact();
         Self {
@@ -48,23 +52,26 @@ impl Reply {
             length,
             waiting_since: None,
             ended: false,
-            trial: None,
-            tally: None,
+            sample: None,
+            byte_counter: None,
         }
     }
 
-    pub(super) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
+    pub(super) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, BodyError>>> {
         let chunk = ready!(self.poll_next(cx));
-        if let (Some(tally), Some(Ok(bytes))) = (&self.tally, &chunk) {
-            tally(bytes.len() as u64);
+        if let (Some(byte_counter), Some(Ok(bytes))) = (&self.byte_counter, &chunk) {
+            byte_counter(bytes.len() as u64);
         }
         let is_whole = self.is_whole();
-        let is_decided = |(_, proof): &mut (Box<Trial>, Proof)| {
-            is_whole || *proof == Proof::FirstByte || matches!(chunk, Some(Err(_)))
+        let is_decided = |(_, evidence): &mut (Box<HealthSample>, Evidence)| {
+            is_whole || *evidence == Evidence::FirstByte || matches!(chunk, Some(Err(_)))
         };
-        match (self.trial.take_if(is_decided), &chunk) {
-            (Some((trial, _)), Some(Err(cut))) => trial.fail(cut),
-            (Some((trial, _)), _) => trial.succeed(),
+        match (self.sample.take_if(is_decided), &chunk) {
+            (Some((sample, _)), Some(Err(cut))) => sample.fail(cut),
+            (Some((sample, _)), _) => sample.succeed(),
             (None, _) => {}
         }
         Poll::Ready(chunk)
@@ -78,7 +85,7 @@ impl Reply {
         self.ended || self.body.is_end_stream()
     }
 
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Cut>>> {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BodyError>>> {
         let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
         let frame = connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx));
         let Poll::Ready(frame) = frame else {
@@ -88,16 +95,16 @@ impl Reply {
         // Trailers, like the end, come after the last byte.
         let chunk = frame.and_then(|frame| frame.map(|frame| frame.into_data().ok()).transpose());
         self.ended = chunk.is_none();
-        Poll::Ready(chunk.map(|chunk| chunk.map_err(|error| Cut::Broken(root_cause(&error)))))
+        Poll::Ready(chunk.map(|chunk| chunk.map_err(|error| BodyError::Broken(root_cause(&error)))))
     }
 
     /// Only time spent waiting for upstream counts, never time spent waiting for a slow caller.
-    fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Cut> {
+    fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<BodyError> {
         let Some(connection) = &mut self.connection else { return Poll::Pending };
         let timeouts = self.pool.as_ref().and_then(|pool| pool.timeouts);
         let since = *self.waiting_since.get_or_insert_with(|| {
-            if let Some((trial, _)) = &mut self.trial {
-                trial.restart();
+            if let Some((sample, _)) = &mut self.sample {
+                sample.restart();
             }
             if let Some(length) = self.length.filter(|_| timeouts.is_some()) {
                 connection.low_water.raise(length);
@@ -109,14 +116,14 @@ impl Reply {
             ready!(connection.alarm.poll_until(cx, since + MAX_HOLD));
             connection.low_water.lower();
         }
-        connection.alarm.poll_until(cx, since + timeouts.idle).map(|()| Cut::Stalled)
+        connection.alarm.poll_until(cx, since + timeouts.idle).map(|()| BodyError::Stalled)
     }
 }
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some((trial, _)) = self.trial.take().filter(|_| self.waiting_since.is_some()) {
-            trial.abandon();
+        if let Some((sample, _)) = self.sample.take().filter(|_| self.waiting_since.is_some()) {
+            sample.abandon();
         }
         if let Some(mut connection) = self.connection.take()
             && let Some(pool) = &self.pool

@@ -147,7 +147,11 @@ impl Server {
     }
 
     /// Shakes hands, if the port has TLS.
-    pub(super) async fn greet(&self, socket: Socket, peer: SocketAddr) -> Option<Box<dyn Wire>> {
+    pub(super) async fn handshake(
+        &self,
+        socket: Socket,
+        peer: SocketAddr,
+    ) -> Option<Box<dyn Wire>> {
         let Some(tls) = &self.tls else { return Some(Box::new(socket)) };
         // Boxed, or every connection would keep room for a handshake.
         let handshake = Box::pin(tls.accept(socket));

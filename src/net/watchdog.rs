@@ -27,7 +27,7 @@ pub enum Phase {
 
 /// What to do with a connection.
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum WatchdogAction {
     Keep,
     /// Finish writing, then close.
     Retire,
@@ -55,23 +55,23 @@ impl Watchdog {
         delivery: Delivery,
         now: Time,
         idle_limit: Duration,
-    ) -> Verdict {
+    ) -> WatchdogAction {
         let silence = self.packets.age(delivery.packets_received, now).unwrap_or_default();
         if delivery.unanswered >= UNANSWERED_LIMIT && silence >= SILENCE_LIMIT {
-            return Verdict::Drop;
+            return WatchdogAction::Drop;
         }
         // The kernel holds megabytes, so a slow reader may take minutes to make room for a write.
         let taken = match phase {
             Phase::WaitingForCaller(_) => delivery.bytes_acknowledged,
             _ => 0,
         };
-        let Some(lasted) = self.phase.age((phase, taken), now) else { return Verdict::Keep };
+        let Some(lasted) = self.phase.age((phase, taken), now) else { return WatchdogAction::Keep };
         match phase {
-            Phase::ReadingHead(_) if lasted >= HEAD_LIMIT => Verdict::Drop,
-            Phase::WaitingForCaller(_) if lasted >= STALL_LIMIT => Verdict::Drop,
-            Phase::Idle(_) if lasted >= idle_limit + STALL_LIMIT => Verdict::Drop,
-            Phase::Idle(_) if lasted >= idle_limit => Verdict::Retire,
-            _ => Verdict::Keep,
+            Phase::ReadingHead(_) if lasted >= HEAD_LIMIT => WatchdogAction::Drop,
+            Phase::WaitingForCaller(_) if lasted >= STALL_LIMIT => WatchdogAction::Drop,
+            Phase::Idle(_) if lasted >= idle_limit + STALL_LIMIT => WatchdogAction::Drop,
+            Phase::Idle(_) if lasted >= idle_limit => WatchdogAction::Retire,
+            _ => WatchdogAction::Keep,
         }
     }
 }
@@ -103,35 +103,38 @@ mod tests {
 
     const IDLE_LIMIT: Duration = secs(620);
 
-    fn after_with(first: Phase, then: Phase, seconds: u64, delivery: Delivery) -> Verdict {
+    fn after_with(first: Phase, then: Phase, seconds: u64, delivery: Delivery) -> WatchdogAction {
         let mut watchdog = Watchdog::default();
-        assert_eq!(watchdog.judge(first, Delivery::default(), Time(0), IDLE_LIMIT), Verdict::Keep);
+        assert_eq!(
+            watchdog.judge(first, Delivery::default(), Time(0), IDLE_LIMIT),
+            WatchdogAction::Keep
+        );
         watchdog.judge(then, delivery, Time(0) + secs(seconds), IDLE_LIMIT)
     }
 
-    fn after(first: Phase, then: Phase, seconds: u64) -> Verdict {
+    fn after(first: Phase, then: Phase, seconds: u64) -> WatchdogAction {
         after_with(first, then, seconds, Delivery::default())
     }
 
     #[test]
     fn only_lack_of_progress_ends_a_connection() {
-        assert_eq!(after(Working, Working, 86_400), Verdict::Keep);
-        assert_eq!(after(ReadingHead(0), ReadingHead(0), 5), Verdict::Drop);
-        assert_eq!(after(ReadingHead(0), ReadingHead(1), 5), Verdict::Keep);
-        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 299), Verdict::Keep);
-        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 300), Verdict::Drop);
-        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(10), 300), Verdict::Keep);
-        assert_eq!(after(Idle(1), Idle(1), 619), Verdict::Keep);
-        assert_eq!(after(Idle(1), Idle(1), 620), Verdict::Retire);
-        assert_eq!(after(Idle(1), Idle(1), 920), Verdict::Drop);
+        assert_eq!(after(Working, Working, 86_400), WatchdogAction::Keep);
+        assert_eq!(after(ReadingHead(0), ReadingHead(0), 5), WatchdogAction::Drop);
+        assert_eq!(after(ReadingHead(0), ReadingHead(1), 5), WatchdogAction::Keep);
+        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 299), WatchdogAction::Keep);
+        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(9), 300), WatchdogAction::Drop);
+        assert_eq!(after(WaitingForCaller(9), WaitingForCaller(10), 300), WatchdogAction::Keep);
+        assert_eq!(after(Idle(1), Idle(1), 619), WatchdogAction::Keep);
+        assert_eq!(after(Idle(1), Idle(1), 620), WatchdogAction::Retire);
+        assert_eq!(after(Idle(1), Idle(1), 920), WatchdogAction::Drop);
     }
 
     #[test]
     fn a_peer_has_vanished_only_if_it_is_asked_and_long_silent() {
         let asked = Delivery { unanswered: 3, ..Delivery::default() };
         let heard = Delivery { packets_received: 1, ..asked };
-        assert_eq!(after_with(Working, Working, 70, asked), Verdict::Drop);
-        assert_eq!(after_with(Working, Working, 69, asked), Verdict::Keep);
-        assert_eq!(after_with(Working, Working, 70, heard), Verdict::Keep);
+        assert_eq!(after_with(Working, Working, 70, asked), WatchdogAction::Drop);
+        assert_eq!(after_with(Working, Working, 69, asked), WatchdogAction::Keep);
+        assert_eq!(after_with(Working, Working, 70, heard), WatchdogAction::Keep);
     }
 }

@@ -9,7 +9,7 @@ use futures_util::future::Either;
 use tower::{Layer, Service};
 
 use super::Proxy;
-use super::notes::Notes;
+use super::context::RequestContext;
 use crate::telemetry::Open;
 use crate::upstream::Failure;
 
@@ -49,7 +49,7 @@ impl<S: Service<Request, Error = Failure>> Service<Request> for Admission<S> {
             metrics.shed.inc();
             return Either::Right(ready(Err(Failure::overloaded(limit))));
         };
-        Notes::of(&request).hold_place(place);
+        RequestContext::of(&request).hold_place(place);
         Either::Left(self.inner.call(request))
     }
 }

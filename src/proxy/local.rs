@@ -10,7 +10,7 @@ use http::{Method, Response, StatusCode};
 use serde_json::{Value, json};
 
 use super::Proxy;
-use super::notes::Notes;
+use super::context::RequestContext;
 use crate::base::clock::secs;
 use crate::net::{self, Body};
 use crate::upstream::Failure;
@@ -49,7 +49,7 @@ fn healthy(word: &str) -> Response<Body> {
 
 /// `/v1/*` never goes upstream. A client's key or token is its password, and comes back as its tokens.
 pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response<Body>, Failure> {
-    let notes = Notes::of(&request);
+    let context = RequestContext::of(&request);
     let field = match request.uri().path() {
         "/v1/login" => Some("password"),
         "/v1/token-refresh" => Some("refresh_token"),
@@ -77,12 +77,12 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
         )
     })?;
     let unknown = "the client key is missing or unknown; use this service's key as the password";
-    let proof = proxy.clients.identify(key.as_bytes()).await;
-    let proof = proof.map_err(|refusal| Failure::unidentified(refusal, unknown))?;
-    let client = &notes.set_pass(proof.holder).client;
+    let principal = proxy.clients.identify(key.as_bytes()).await;
+    let principal = principal.map_err(|refusal| Failure::unidentified(refusal, unknown))?;
+    let client = &context.set_grant(principal.holder).client;
     // With no clients any password does, and it may be the account's own: it is not echoed.
     let token = if client.settings.credentials.is_empty() { "anonymous" } else { &key };
-    let left = proof.ends_at.map(|end| end - proxy.upstream.clock.now());
+    let left = principal.ends_at.map(|end| end - proxy.upstream.clock.now());
     let life = left.map_or(TOKEN_LIFE, |left| left.min(TOKEN_LIFE)).as_secs();
     let mut tokens = json!({"id_token": token, "access_token": token, "expires_in": life});
     if field == "password" {

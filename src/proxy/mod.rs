@@ -1,11 +1,11 @@
 //! The service port. [`Proxy::routes`] has the layers that a request passes through, and
 //! [`Proxy::forward`] with [`Proxy::answer`] the rest of its life, top to bottom.
 
+mod access_log;
+mod access_log_layer;
 mod admission;
+mod context;
 mod local;
-mod notes;
-mod record;
-mod recorder;
 mod routes;
 
 use std::sync::Arc;
@@ -13,17 +13,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use axum::extract::Request;
+use context::RequestContext;
 use http::{Method, Response};
-use notes::Notes;
 use tokio::sync::watch;
 
 use crate::base::clock::Time;
-use crate::clients::{Client, Clients, Flush, Patience};
+use crate::clients::{Client, Clients, Flush, QueuePolicy};
 use crate::config::{Config, HeaderNames};
 use crate::download::Downloads;
 use crate::identity;
 use crate::lookup::Lookups;
-use crate::net::{self, Body, Outbound, Peer};
+use crate::net::{self, Body, Peer, UpstreamRequest};
 use crate::shared::Sharing;
 use crate::stream::Streams;
 use crate::telemetry::traces::{Span, Trace};
@@ -51,32 +51,32 @@ pub struct Proxy {
 
 impl Proxy {
     async fn forward(self: Arc<Self>, request: Request) -> Result<Response<Body>, Failure> {
-        let notes = Notes::of(&request);
+        let context = RequestContext::of(&request);
 
         // Identify.
-        let proof = self.clients.identify(&identity::credential(request.headers())).await;
-        let pass = notes.set_pass(proof.map_err(Failure::no_client)?.holder);
+        let principal = self.clients.identify(&identity::credential(request.headers())).await;
+        let grant = context.set_grant(principal.map_err(Failure::no_client)?.holder);
 
         // Classify.
         let class = wme::classify(request.uri().path())?;
-        notes.set_api(class.api);
+        context.set_api(class.api);
         if class.kind == Kind::Stream {
-            notes.hold_stream(Open::new(&self.upstream.metrics.streams_open));
+            context.hold_stream(Open::new(&self.upstream.metrics.streams_open));
         }
         if !matches!(*request.method(), Method::GET | Method::HEAD | Method::POST) {
             return Err(Failure::method("GET, HEAD, POST"));
         }
 
         // Permit, for as long as the settings do. The record cuts a reply that has begun.
-        let forbidden = || Failure::forbidden(&pass.client, class.api);
-        let right = pass.right_to(class.api).ok_or_else(forbidden)?;
+        let forbidden = || Failure::forbidden(&grant.client, class.api);
+        let permission = grant.permits(class.api).ok_or_else(forbidden)?;
         if let Some(peer) = request.extensions().get::<Peer>() {
-            peer.outflow.reset_when(right);
+            peer.downstream.reset_when(permission);
         }
         tokio::select! {
             biased;
-            reply = self.answer(request, pass.client.clone(), class, &notes.trace) => reply,
-            () = right.cancelled() => Err(Failure::withdrawn(pass, class.api)),
+            reply = self.answer(request, grant.client.clone(), class, &context.trace) => reply,
+            () = permission.cancelled() => Err(Failure::withdrawn(grant, class.api)),
         }
     }
 
@@ -97,11 +97,11 @@ impl Proxy {
         if let Some(rate) = client.settings.rate {
             let _span = trace.step("client queue");
             // The SDKs ask for ten ranges at once, and give up the whole file at the first 429.
-            let turn = match class.kind {
+            let permit = match class.kind {
                 Kind::Download => Box::pin(self.clients.queue(&client, rate)).await,
                 Kind::Lookup | Kind::Stream => Box::pin(self.clients.admit(&client, rate)).await,
             };
-            turn.map_err(|wait| Failure::too_fast(&client, wait))?;
+            permit.map_err(|wait| Failure::too_fast(&client, wait))?;
         }
 
         // Take the request in whole, so that it can be sent again.
@@ -112,12 +112,12 @@ impl Proxy {
             headers::for_upstream(head.headers, head.version, &id, &self.drop_headers.load());
         let mut call = Call {
             spent_bytes: self.upstream.ledger.spent_bytes(&client),
-            tally: None,
+            byte_counter: None,
             trace: trace.clone(),
             client,
             class,
-            request: Outbound { method: head.method, target, headers, body },
-            patience: Patience::Usual,
+            request: UpstreamRequest { method: head.method, target, headers, body },
+            queue_policy: QueuePolicy::Usual,
         };
 
         // Answer. Each way ends in `Upstream::send`, which applies the limits and adds the token.
@@ -133,8 +133,8 @@ impl Proxy {
             Kind::Lookup => self.upstream.send(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
             Kind::Stream => {
-                let outflow = head.extensions.get().map(|peer: &Peer| peer.outflow.clone());
-                Box::pin(self.streams.answer(call, id, outflow)).await
+                let downstream = head.extensions.get().map(|peer: &Peer| peer.downstream.clone());
+                Box::pin(self.streams.answer(call, id, downstream)).await
             }
         };
         spans::end_cache(cache_span, &outcome);
@@ -172,7 +172,7 @@ impl Proxy {
     pub fn configure(&self, config: &Config) {
         self.clients.configure(config);
         self.downloads.configure(config);
-        self.upstream.pacer.configure(&config.upstream);
+        self.upstream.rate_limiter.configure(&config.upstream);
         self.max_body.store(config.server.max_body, Relaxed);
         self.drop_headers.store(Arc::new(config.upstream.drop_headers.clone()));
         self.log_access.store(config.log.access, Relaxed);

@@ -8,8 +8,8 @@ use tower::{ServiceBuilder, service_fn};
 use tower_http::propagate_header::PropagateHeaderLayer;
 use tower_http::set_header::SetRequestHeaderLayer;
 
+use super::access_log_layer::AccessLogLayer;
 use super::admission::AdmissionLayer;
-use super::recorder::RecordLayer;
 use super::{Proxy, local};
 use crate::upstream::headers::{REQUEST_ID, request_id};
 
@@ -22,7 +22,7 @@ impl Proxy {
                 Some(request_id(request.headers()))
             }))
             .layer(PropagateHeaderLayer::new(REQUEST_ID))
-            .layer(RecordLayer(self.clone()))
+            .layer(AccessLogLayer(self.clone()))
             .layer(AdmissionLayer(self.clone()));
         let proxy = self.clone();
         let auth = service_fn(move |request| local::auth(proxy.clone(), request));

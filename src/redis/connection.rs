@@ -25,7 +25,7 @@ const SLOT_MOVE: Duration = Duration::from_millis(700);
 const SLOT_MOVE_PAUSE: Duration = Duration::from_millis(20);
 
 /// Why a command failed.
-pub struct Miss {
+pub struct CommandError {
     pub error: Error,
     /// The connection is broken, as opposed to silent or refusing. Redis itself may be well.
     pub is_broken: bool,
@@ -81,7 +81,7 @@ impl Connection {
         &self,
         address: &Address,
         command: &Cmd,
-    ) -> std::result::Result<T, Miss> {
+    ) -> std::result::Result<T, CommandError> {
         let query = async {
             match self.clone() {
                 Self::Server(mut connection) => command.query_async(&mut connection).await,
@@ -97,7 +97,7 @@ impl Connection {
         address: &Address,
         command: Cmd,
         nodes: RoutingInfo,
-    ) -> std::result::Result<T, Miss> {
+    ) -> std::result::Result<T, CommandError> {
         let Self::Cluster(mut connection) = self.clone() else {
             return self.run(address, &command).await;
         };
@@ -110,19 +110,21 @@ impl Connection {
 async fn answer<T>(
     address: &Address,
     query: impl Future<Output = std::result::Result<T, RedisError>>,
-) -> std::result::Result<T, Miss> {
+) -> std::result::Result<T, CommandError> {
     Err(match timeout(RESPONSE, query).await {
         Ok(Ok(value)) => return Ok(value),
         Ok(Err(error)) if is_refusal(&error) => {
-            Miss { error: address.refused(&error), is_broken: false }
+            CommandError { error: address.refused(&error), is_broken: false }
         }
-        Ok(Err(error)) => Miss { error: address.failed(&error), is_broken: true },
-        Err(_) => Miss { error: address.unreachable("no answer within 1 s"), is_broken: false },
+        Ok(Err(error)) => CommandError { error: address.failed(&error), is_broken: true },
+        Err(_) => {
+            CommandError { error: address.unreachable("no answer within 1 s"), is_broken: false }
+        }
     })
 }
 
-impl From<Miss> for Error {
-    fn from(miss: Miss) -> Self {
+impl From<CommandError> for Error {
+    fn from(miss: CommandError) -> Self {
         miss.error
     }
 }

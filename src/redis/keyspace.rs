@@ -7,7 +7,7 @@ use redis::{Cmd, FromRedisValue, cmd};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::Link;
+use super::ConnectionManager;
 use crate::base::health::{Error, Health, Operation, Result};
 use crate::shared::flight::Shortfall;
 
@@ -30,8 +30,8 @@ redis.call('PEXPIRE', KEYS[1], ARGV[4])";
 
 /// A way to one account's expiring keys.
 #[derive(Clone)]
-pub struct Shared {
-    link: Arc<Link>,
+pub struct RedisKeyspace {
+    manager: Arc<ConnectionManager>,
     prefix: Arc<str>,
     pub health: Arc<Health>,
     /// Only for the cache's Redis.
@@ -41,10 +41,14 @@ pub struct Shared {
     pub shortfall: Arc<Mutex<Option<Shortfall>>>,
 }
 
-impl Shared {
-    pub fn of_the_state(link: Arc<Link>, prefix: String, health: Arc<Health>) -> Self {
+impl RedisKeyspace {
+    pub fn of_the_state(
+        manager: Arc<ConnectionManager>,
+        prefix: String,
+        health: Arc<Health>,
+    ) -> Self {
         Self {
-            link,
+            manager,
             prefix: prefix.into(),
             health,
             commands: None,
@@ -55,13 +59,13 @@ impl Shared {
     }
 
     pub fn of_the_cache(
-        link: Arc<Link>,
+        manager: Arc<ConnectionManager>,
         prefix: String,
         health: Health,
         holds_the_state: bool,
     ) -> Self {
         let commands = Some(Arc::new(Semaphore::new(COMMANDS)));
-        Self { commands, holds_the_state, ..Self::of_the_state(link, prefix, Arc::new(health)) }
+        Self { commands, holds_the_state, ..Self::of_the_state(manager, prefix, Arc::new(health)) }
     }
 
     /// Leaves a short text for the other replicas.
@@ -115,7 +119,7 @@ impl Shared {
 
     pub async fn run<T: FromRedisValue>(&self, operation: Operation, command: &Cmd) -> Result<T> {
         let Some(commands) = &self.commands else {
-            return self.health.note(operation, self.link.run(command).await);
+            return self.health.note(operation, self.manager.run(command).await);
         };
         let Ok(_place) = timeout(QUEUE_TIMEOUT, commands.acquire()).await else {
             return self.falls_behind();
@@ -123,9 +127,9 @@ impl Shared {
         if let Some(silence) = self.health.silence() {
             return Err(silence);
         }
-        let outcome = timeout(CACHE_TIMEOUT, self.link.run(command)).await;
+        let outcome = timeout(CACHE_TIMEOUT, self.manager.run(command)).await;
         self.health
-            .note(operation, outcome.unwrap_or_else(|_| Err(self.link.too_slow(CACHE_TIMEOUT))))
+            .note(operation, outcome.unwrap_or_else(|_| Err(self.manager.too_slow(CACHE_TIMEOUT))))
     }
 
     /// Moves the parts of a large value, when it is its turn.

@@ -4,10 +4,10 @@ mod address;
 mod connection;
 mod dial;
 pub mod keyspace;
-mod link;
+mod manager;
 mod scan;
 mod sentinel;
 
 pub use address::{Address, Section};
-pub use keyspace::Shared;
-pub use link::Link;
+pub use keyspace::RedisKeyspace;
+pub use manager::ConnectionManager;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::base::health::{Operation, Result};
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
 
 const KEYS: [&str; 3] = [":lease", ":reports", ":bulletin"];
@@ -48,7 +48,7 @@ return {'holder', is_live == 0 and bulletin[2] or '', 0, reports}";
 
 /// One member's access to a board.
 pub struct Board {
-    shared: Shared,
+    shared: RedisKeyspace,
     name: String,
     member: String,
 }
@@ -78,7 +78,7 @@ pub enum Role {
     },
 }
 
-impl Shared {
+impl RedisKeyspace {
     pub fn board(&self, name: String) -> Board {
         Board { shared: self.clone(), name, member: format!("{:016x}", fastrand::u64(..)) }
     }

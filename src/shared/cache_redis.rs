@@ -11,7 +11,7 @@ use crate::base::health::{Health, Messages, Operation, Result};
 use crate::config;
 use crate::config::Config;
 use crate::redis::keyspace::CACHE_TIMEOUT;
-use crate::redis::{Address, Link, Section, Shared};
+use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section};
 
 const TICK: Duration = Duration::from_millis(500);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
@@ -19,8 +19,8 @@ const SLOTS_TO_TRY: usize = 100;
 
 /// The connection to the cache's Redis, and the account of its health.
 pub struct CacheRedis {
-    link: Arc<Link>,
-    pub shared: Shared,
+    manager: Arc<ConnectionManager>,
+    pub shared: RedisKeyspace,
 }
 
 impl CacheRedis {
@@ -30,14 +30,14 @@ impl CacheRedis {
         let address = Address::parse(Section::Cache, url, config.cache.redis_ca.as_deref())?;
         // Without a hash tag, so that a Cluster spreads the entries over its nodes.
         let prefix = format!("wme-proxy:{}", config.account_id());
-        let link = Arc::new(Link::new(address, &format!("{prefix}:probe")));
+        let manager = Arc::new(ConnectionManager::new(address, &format!("{prefix}:probe")));
         let health = Health::new(Messages {
             failing: "cannot use cache.redis_url; replicas share no lookups or streams until it works",
             mended: "cache.redis_url works again",
         });
         let holds_the_state = config.cache.redis_url == config.state.redis_url;
-        let shared = Shared::of_the_cache(link.clone(), prefix, health, holds_the_state);
-        Ok(Some(Arc::new(Self { link, shared })))
+        let shared = RedisKeyspace::of_the_cache(manager.clone(), prefix, health, holds_the_state);
+        Ok(Some(Arc::new(Self { manager, shared })))
     }
 
     /// Connects with these settings from now on.
@@ -46,7 +46,7 @@ impl CacheRedis {
         url: &Secret,
         ca: Option<&str>,
     ) -> std::result::Result<(), config::Error> {
-        Address::parse(Section::Cache, url, ca).map(|address| self.link.configure(address))
+        Address::parse(Section::Cache, url, ca).map(|address| self.manager.configure(address))
     }
 
     pub fn error(&self) -> Option<String> {
@@ -55,29 +55,29 @@ impl CacheRedis {
 
     /// Deletes the account's keys whose names match a pattern.
     pub async fn delete_all(&self, pattern: &str) -> Result<()> {
-        self.link.delete_all(&self.shared.key(pattern)).await
+        self.manager.delete_all(&self.shared.key(pattern)).await
     }
 
     /// Connects if need be, and then asks every node for an answer as prompt as a lookup needs.
     pub async fn probe(&self) -> Result<()> {
         let has_failed = self.shared.health.fails(&[Operation::Reach, Operation::Probe]);
-        let is_in_doubt = has_failed || self.link.connections() == 0;
+        let is_in_doubt = has_failed || self.manager.connections() == 0;
         let slots = if is_in_doubt { SLOTS_TO_TRY } else { 0 };
         let keys: Vec<_> =
             (0..slots).map(|number| self.shared.key(&format!("probe:{number}"))).collect();
         let probe = async {
-            self.link.probe().await?;
-            self.link.reach_all(&keys, CACHE_TIMEOUT).await
+            self.manager.probe().await?;
+            self.manager.reach_all(&keys, CACHE_TIMEOUT).await
         };
         self.shared.health.note(Operation::Probe, probe.await)?;
-        self.shared.probe_room().await
+        self.shared.probe_memory().await
     }
 
     /// Follows a failover, and finds out when Redis works again.
     pub async fn run(self: Arc<Self>) {
         let mut probe_at = Instant::now();
         loop {
-            self.link.follow_sentinel().await;
+            self.manager.follow_sentinel().await;
             if Instant::now() >= probe_at || self.error().is_some() {
                 let _ = self.probe().await;
                 probe_at = Instant::now() + PROBE_EVERY;

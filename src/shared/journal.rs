@@ -6,9 +6,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::flight::{ROOM, Room};
+use super::flight::{MemoryPressure, PRESSURE};
 use crate::base::health::{Operation, Result};
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
 
 /// The stream; the lease; and a hash of the stream's `end`, the holder's `note` and when it was written.
@@ -92,7 +92,7 @@ const RELEASE: &str =
 
 /// One member's access to a journal.
 pub struct Journal {
-    shared: Shared,
+    shared: RedisKeyspace,
     name: String,
     member: String,
 }
@@ -118,7 +118,7 @@ pub enum Claim {
 
 /// What came of a write.
 #[derive(Debug, PartialEq)]
-pub enum Tenure {
+pub enum LeaseStatus {
     Held,
     /// Another has the lease, or Redis has forgotten.
     Lost,
@@ -126,7 +126,7 @@ pub enum Tenure {
     NoRoom,
 }
 
-impl Shared {
+impl RedisKeyspace {
     pub fn journal(&self, name: String) -> Journal {
         Journal { shared: self.clone(), name, member: format!("{:016x}", fastrand::u64(..)) }
     }
@@ -143,13 +143,13 @@ impl Journal {
     }
 
     /// Takes the lease, and empties the journal.
-    pub async fn begin(&self, note: &[u8], claim: Claim) -> Result<Tenure> {
+    pub async fn begin(&self, note: &[u8], claim: Claim) -> Result<LeaseStatus> {
         let how = if claim == Claim::FromAnybody { "force" } else { "if vacant" };
         self.write(self.command(CLAIM, note).arg(how)).await
     }
 
     /// Takes the lease, if the journal is still as on this page.
-    pub async fn take_over(&self, page: &Page) -> Result<Tenure> {
+    pub async fn take_over(&self, page: &Page) -> Result<LeaseStatus> {
         self.write(self.command(CLAIM, &page.note).arg("take over").arg(page.end)).await
     }
 
@@ -161,7 +161,7 @@ impl Journal {
         parts: &[Vec<u8>],
         note: &[u8],
         keep: RangeInclusive<u64>,
-    ) -> Result<Tenure> {
+    ) -> Result<LeaseStatus> {
         let length: usize = parts.iter().map(Vec::len).sum();
         let mut command = self.command(APPEND, note);
         command.arg(end).arg(end.saturating_add(length as u64)).arg(keep.end()).arg(keep.start());
@@ -180,18 +180,19 @@ impl Journal {
     }
 
     fn command(&self, script: &str, note: &[u8]) -> redis::Cmd {
-        let mut command = self.shared.script(&format!("{ROOM} {NOW} {script}"), &self.name, &KEYS);
+        let mut command =
+            self.shared.script(&format!("{PRESSURE} {NOW} {script}"), &self.name, &KEYS);
         command.arg(&self.member).arg(millis(LEASE)).arg(millis(LIFE));
         command.arg(self.shared.holds_the_state).arg(note);
         command
     }
 
-    async fn write(&self, command: &redis::Cmd) -> Result<Tenure> {
+    async fn write(&self, command: &redis::Cmd) -> Result<LeaseStatus> {
         let answer: String = self.shared.run(Operation::Publish, command).await?;
-        Ok(match self.shared.note_room(&answer, &self.name, 0) {
-            Room::Ample if answer == "held" => Tenure::Held,
-            Room::Ample => Tenure::Lost,
-            Room::Tight | Room::None => Tenure::NoRoom,
+        Ok(match self.shared.note_pressure(&answer, &self.name, 0) {
+            MemoryPressure::Low if answer == "held" => LeaseStatus::Held,
+            MemoryPressure::Low => LeaseStatus::Lost,
+            MemoryPressure::High | MemoryPressure::Critical => LeaseStatus::NoRoom,
         })
     }
 }

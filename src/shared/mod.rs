@@ -13,11 +13,11 @@ pub use board::{Board, Post, Role as BoardRole};
 pub use bucket::Bucket;
 pub use cache_redis::CacheRedis;
 pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
-pub use journal::{Claim, Journal, Page, Tenure};
+pub use journal::{Claim, Journal, LeaseStatus, Page};
 pub use stamp::Stamp;
 
 use crate::config::{self, Config};
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::store::Store;
 use crate::telemetry::SharedCache;
 
@@ -26,7 +26,7 @@ pub struct Sharing {
     /// For the positions of streams at a shutdown.
     pub store: Arc<Store>,
     /// The state's Redis, for links and for agreeing on who fetches a file.
-    pub state: Option<Shared>,
+    pub state: Option<RedisKeyspace>,
     /// For lookups and stream events.
     pub cache: Option<Arc<CacheRedis>>,
     pub downloads: Option<Arc<Bucket>>,

@@ -22,7 +22,7 @@ pub trait Backend: Send + Sync {
     fn connections(&self) -> u64;
 
     /// Notices what changes unannounced: a failover, or another process. Called twice a second.
-    async fn look_around(&self);
+    async fn poll_topology(&self);
 
     /// Reaches the store if need be, and tries a write.
     async fn probe(&self) -> Result<()>;

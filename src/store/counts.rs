@@ -37,7 +37,7 @@ pub struct Spend {
 }
 
 /// A month's totals, with one process's shares of them.
-pub struct Sheet<'a> {
+pub struct GCounter<'a> {
     pub totals: &'a mut Counts,
     pub shares: &'a mut Counts,
 }
@@ -55,7 +55,7 @@ impl Tally {
     }
 }
 
-impl Sheet<'_> {
+impl GCounter<'_> {
     pub fn read(&self, names: Option<&[String]>) -> Tallies {
         let entry = |name: &String| (name.clone(), self.get(name));
         match names {

@@ -22,7 +22,7 @@ pub use backend::LEASE;
 use carry_over::CarryOver;
 pub use carry_over::Legacy;
 #[cfg(test)]
-pub use counts::Sheet;
+pub use counts::GCounter;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
 use tokio::sync::watch;
@@ -34,7 +34,7 @@ pub use crate::base::health::{Error, Result};
 use crate::base::health::{Health, Messages, Operation};
 use crate::config;
 use crate::config::Config;
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 
 /// What a process may do to the stored state.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,7 +86,7 @@ impl Store {
     }
 
     /// Where replicas share links and agree on who fetches, if the store is Redis.
-    pub fn shared(&self) -> Option<Shared> {
+    pub fn shared(&self) -> Option<RedisKeyspace> {
         Some(self.redis.as_ref()?.shared(self.health.clone()))
     }
 

@@ -19,7 +19,7 @@ impl Store {
         let interval = if self.is_remote() { PROBE_REDIS } else { PROBE_FOLDER };
         let mut probe_at = Instant::now();
         loop {
-            self.backend.look_around().await;
+            self.backend.poll_topology().await;
             if Instant::now() >= probe_at || self.error().is_some() {
                 let _ = self.health.note(Operation::Probe, self.backend.probe().await);
                 probe_at = Instant::now() + interval;

@@ -17,7 +17,7 @@ use super::sent_id::SentId;
 use super::subscription::Subscription;
 use super::{Source, Step, is_compressed, probe};
 use crate::base::clock::{Time, secs};
-use crate::net::{Body, Cut, Outbound};
+use crate::net::{Body, BodyError, UpstreamRequest};
 use crate::telemetry::{Host, Open};
 use crate::upstream::{Call, Failure, HEALTHY, Upstream};
 use crate::wme::realtime::position::Event;
@@ -114,7 +114,7 @@ impl Follower {
     }
 
     /// Takes in one thing that happens, which may be no step for the caller. It may be cancelled.
-    pub(super) async fn turn(&mut self) -> Result<Option<Step>, Cut> {
+    pub(super) async fn turn(&mut self) -> Result<Option<Step>, BodyError> {
         let Some(probe) = &mut self.probe else {
             let input = self.link.next().await;
             return self.on_input(input);
@@ -145,7 +145,7 @@ impl Follower {
         }
     }
 
-    fn request(&self, start: &Start) -> Outbound {
+    fn request(&self, start: &Start) -> UpstreamRequest {
         self.subscription.selection.request(
             start,
             self.added,
@@ -153,7 +153,7 @@ impl Follower {
         )
     }
 
-    fn ask(&mut self, request: Outbound, at: Time) {
+    fn ask(&mut self, request: UpstreamRequest, at: Time) {
         self.attempt = Attempt::new(at);
         self.link = Link::ask(
             self.upstream.clone(),
@@ -181,7 +181,7 @@ impl Follower {
         });
     }
 
-    fn on_input(&mut self, input: Input) -> Result<Option<Step>, Cut> {
+    fn on_input(&mut self, input: Input) -> Result<Option<Step>, BodyError> {
         match input {
             Input::Reply(response) => self.on_reply(response),
             Input::Failure(failure) => self.on_failure(failure),
@@ -192,7 +192,7 @@ impl Follower {
         }
     }
 
-    fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, Cut> {
+    fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, BodyError> {
         let now = self.upstream.clock.now();
         let at_risk = self.cursor.offsets_at_risk();
         let was_wrong = match self.cursor.learn(findings, now) {
@@ -218,7 +218,7 @@ impl Follower {
         Ok(None)
     }
 
-    fn on_failure(&mut self, failure: Failure) -> Result<Option<Step>, Cut> {
+    fn on_failure(&mut self, failure: Failure) -> Result<Option<Step>, BodyError> {
         if failure.was_sent() {
             self.stage = Stage::Streaming;
             self.resume(Ending::Broken, &failure.message)
@@ -229,7 +229,7 @@ impl Follower {
         }
     }
 
-    fn on_reply(&mut self, response: Response<Body>) -> Result<Option<Step>, Cut> {
+    fn on_reply(&mut self, response: Response<Body>) -> Result<Option<Step>, BodyError> {
         let now = self.upstream.clock.now();
         let status = response.status().as_u16();
         let is_balancers = matches!(status, 408 | 502..=504);
@@ -271,7 +271,7 @@ impl Follower {
         }
     }
 
-    fn on_event(&mut self, format: Format, bytes: Bytes) -> Result<Option<Step>, Cut> {
+    fn on_event(&mut self, format: Format, bytes: Bytes) -> Result<Option<Step>, BodyError> {
         self.last_place = None;
         let Some(event) = Event::parse(format, &bytes) else {
             return Ok(Some(Step::Bytes(bytes)));
@@ -295,7 +295,7 @@ impl Follower {
         }
     }
 
-    fn on_end(&mut self) -> Result<Option<Step>, Cut> {
+    fn on_end(&mut self) -> Result<Option<Step>, BodyError> {
         if self.subscription.selection.repeats_a_part() && self.attempt.advanced.is_empty() {
             let failure = Failure::request(StatusCode::UNPROCESSABLE_ENTITY, REPEATED_PART);
             return Ok(Some(Step::Failed(failure)));
@@ -308,7 +308,7 @@ impl Follower {
     }
 
     /// Backs off, and then connects again. There is no step for the caller.
-    fn resume(&mut self, ending: Ending, cause: &str) -> Result<Option<Step>, Cut> {
+    fn resume(&mut self, ending: Ending, cause: &str) -> Result<Option<Step>, BodyError> {
         let now = self.upstream.clock.now();
         if ending != Ending::Unsent {
             self.cursor.disconnect(self.attempt.began, now);
@@ -323,7 +323,7 @@ impl Follower {
         self.resume_after(wait.mul_f64(0.5 + fastrand::f64() / 2.0), cause)
     }
 
-    fn resume_after(&mut self, wait: Duration, cause: &str) -> Result<Option<Step>, Cut> {
+    fn resume_after(&mut self, wait: Duration, cause: &str) -> Result<Option<Step>, BodyError> {
         let at = self.upstream.clock.now() + wait;
         let start = self.cursor.resume(at).map_err(|gap| gap.after(cause))?;
         info!(
@@ -342,7 +342,7 @@ impl Follower {
 }
 
 impl Source for Follower {
-    async fn next(&mut self) -> Result<Step, Cut> {
+    async fn next(&mut self) -> Result<Step, BodyError> {
         loop {
             if let Some(step) = self.turn().await? {
                 return Ok(step);
@@ -374,7 +374,7 @@ impl Source for Follower {
 }
 
 /// Before the head, an expired position is still a 410.
-fn give_up(gap: Gap) -> Result<Option<Step>, Cut> {
+fn give_up(gap: Gap) -> Result<Option<Step>, BodyError> {
     match gap {
         Gap::Expired => Ok(Some(Step::Failed(gap.into()))),
         _ => Err(gap.into()),

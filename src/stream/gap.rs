@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use crate::net::Cut;
+use crate::net::BodyError;
 use crate::upstream::Failure;
 
 /// A reason to abort rather than go on as if no event were missing. Each names its cure.
@@ -40,12 +40,12 @@ pub enum Gap {
 
 impl Gap {
     /// With the break that led to it.
-    pub fn after(self, cause: &str) -> Cut {
-        Cut::GivenUp(format!("{} (the last break: {cause})", Cut::from(self)))
+    pub fn after(self, cause: &str) -> BodyError {
+        BodyError::GivenUp(format!("{} (the last break: {cause})", BodyError::from(self)))
     }
 }
 
-impl From<Gap> for Cut {
+impl From<Gap> for BodyError {
     fn from(gap: Gap) -> Self {
         Self::GivenUp(format!("the stream cannot go on without a gap: {gap}"))
     }
@@ -54,7 +54,7 @@ impl From<Gap> for Cut {
 /// For a reader whose position is found to lead into a gap before its reply has begun.
 impl From<Gap> for Failure {
     fn from(gap: Gap) -> Self {
-        Self::request(StatusCode::GONE, Cut::from(gap).to_string())
+        Self::request(StatusCode::GONE, BodyError::from(gap).to_string())
     }
 }
 

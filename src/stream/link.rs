@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use http::{HeaderMap, Response, header};
 
 use crate::base::clock::Time;
-use crate::net::{Body, Cut};
+use crate::net::{Body, BodyError};
 use crate::upstream::{Call, Failure, Upstream, headers};
 use crate::wme::realtime::Format;
 use crate::wme::realtime::framing::{Framer, MAX_EVENT};
@@ -25,7 +25,7 @@ pub enum Input {
     Failure(Failure),
     Event(Format, Bytes),
     TooLarge,
-    Broken(Cut),
+    Broken(BodyError),
     /// The body ended between two events.
     End,
 }
@@ -57,7 +57,7 @@ impl Link {
                 match body.chunk().await {
                     Ok(Some(chunk)) => framer.push(chunk),
                     Ok(None) if framer.is_empty() => break Input::End,
-                    Ok(None) => break Input::Broken(Cut::Broken("in mid-event".to_owned())),
+                    Ok(None) => break Input::Broken(BodyError::Broken("in mid-event".to_owned())),
                     Err(cut) => break Input::Broken(cut),
                 }
             },

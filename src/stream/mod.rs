@@ -28,7 +28,7 @@ use subscription::Subscription;
 use tokio::sync::watch;
 
 use crate::config;
-use crate::net::{Body, Cut, Outflow};
+use crate::net::{Body, BodyError, DownstreamHandle};
 use crate::shared::Sharing;
 use crate::telemetry::StreamStatus;
 use crate::upstream::{Call, Failure, Upstream};
@@ -56,7 +56,7 @@ enum Begin {
 /// Upstream's side of one caller's stream.
 trait Source: Send + 'static {
     /// It may be cancelled and called again, and loses nothing.
-    fn next(&mut self) -> impl Future<Output = Result<Step, Cut>> + Send;
+    fn next(&mut self) -> impl Future<Output = Result<Step, BodyError>> + Send;
 
     /// Whether what it has given so far ends with a whole event.
     fn is_between_events(&self) -> bool;
@@ -119,7 +119,7 @@ impl Streams {
         &self,
         mut call: Call,
         id: HeaderValue,
-        outflow: Option<Outflow>,
+        downstream: Option<DownstreamHandle>,
     ) -> Result<Response<Body>, Failure> {
         if call.request.method == Method::HEAD {
             return self.upstream.send(&call).await;
@@ -152,8 +152,8 @@ impl Streams {
             Begin::At(Start::Live) => self.rollouts.find(&subscription).await,
             begin => (begin, Vec::new()),
         };
-        let bookmark = |outflow| self.rollouts.bookmark(&subscription, outflow, resumed);
-        reply.bookmark = outflow.map(bookmark);
+        let bookmark = |downstream| self.rollouts.bookmark(&subscription, downstream, resumed);
+        reply.bookmark = downstream.map(bookmark);
         self.follow(reply, subscription, begin).await
     }
 

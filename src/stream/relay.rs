@@ -9,7 +9,7 @@ use memchr::memmem;
 
 use super::gap::Gap;
 use super::{Source, Step, is_compressed};
-use crate::net::{Body, Cut};
+use crate::net::{Body, BodyError};
 use crate::telemetry::Open;
 use crate::upstream::{Call, Failure, Upstream};
 use crate::wme::realtime::Format;
@@ -71,7 +71,7 @@ impl Relay {
 }
 
 impl Source for Relay {
-    async fn next(&mut self) -> Result<Step, Cut> {
+    async fn next(&mut self) -> Result<Step, BodyError> {
         if let Some(asking) = &mut self.asking {
             let outcome = asking.await;
             self.asking = None;

@@ -14,7 +14,7 @@ use super::rollout::Bookmark;
 use super::{Source, Step, Streams, is_compressed};
 use crate::clients::Client;
 use crate::config;
-use crate::net::{Body, Cut};
+use crate::net::{Body, BodyError};
 use crate::upstream::{Call, Failure, Upstream, headers};
 use crate::wme::realtime::Format;
 
@@ -42,13 +42,13 @@ pub struct Reply {
 
 /// What is left of a reply that cannot go on.
 enum Closing {
-    Explain(Cut),
-    Abort(Cut),
+    Explain(BodyError),
+    Abort(BodyError),
 }
 
 /// What ends a wait.
 enum Wake {
-    Step(Result<Step, Cut>),
+    Step(Result<Step, BodyError>),
     Silence,
     Shutdown,
     /// The client's budget of bytes is spent.
@@ -155,7 +155,7 @@ impl Reply {
         Ok(())
     }
 
-    async fn chunk(&mut self, source: &mut impl Source) -> Result<Option<Bytes>, Cut> {
+    async fn chunk(&mut self, source: &mut impl Source) -> Result<Option<Bytes>, BodyError> {
         match self.closing.take() {
             Some(Closing::Explain(cut)) => return self.explain(cut, source),
             Some(Closing::Abort(cut)) => return Err(cut),
@@ -166,7 +166,7 @@ impl Reply {
             match self.wait(source).await {
                 Wake::Shutdown => {
                     self.store_position(source).await;
-                    return Err(Cut::GivenUp("the proxy is shutting down".to_owned()));
+                    return Err(BodyError::GivenUp("the proxy is shutting down".to_owned()));
                 }
                 Wake::Spent(failure) => return self.explain(failure.into(), source),
                 Wake::Silence => return Ok(Some(self.heartbeat(source))),
@@ -184,10 +184,14 @@ impl Reply {
     }
 
     /// Aborts, after a comment with the reason where the format has room for one.
-    fn explain(&mut self, cut: Cut, source: &impl Source) -> Result<Option<Bytes>, Cut> {
+    fn explain(
+        &mut self,
+        cut: BodyError,
+        source: &impl Source,
+    ) -> Result<Option<Bytes>, BodyError> {
         let has_comments = self.format == Format::Sse && !self.compressed;
         match &cut {
-            Cut::GivenUp(reason) if has_comments && source.is_between_events() => {
+            BodyError::GivenUp(reason) if has_comments && source.is_between_events() => {
                 let mut comment = format!(": {}\n", reason.replace(char::is_control, " "));
                 comment.extend(source.expired_id().map(|id| format!("id: {id}\n\n")));
                 self.closing = Some(Closing::Abort(cut));
@@ -249,7 +253,7 @@ impl Reply {
         Format::of_reply(&head.headers) == self.format && !is_compressed(&head.headers)
     }
 
-    fn count(&self, cut: Cut) -> Cut {
+    fn count(&self, cut: BodyError) -> BodyError {
         if self.settings.resume {
             self.upstream.metrics.resume("stream", "aborted");
         }

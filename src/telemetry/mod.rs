@@ -1,5 +1,6 @@
 //! Logs and metrics. Any module may record them.
 
+mod health_sample;
 mod hosts;
 pub mod log;
 mod metrics;
@@ -8,10 +9,9 @@ mod recent;
 mod sink;
 mod streams;
 pub mod traces;
-mod trial;
 
+pub use health_sample::HealthSample;
 pub use hosts::Host;
 pub use metrics::{Metrics, Open, Series, SharedCache, gauge};
 pub use recent::Recent;
 pub use streams::{SharedSelection, StreamStatus};
-pub use trial::Trial;

@@ -39,7 +39,7 @@ pub struct FlowError {
     pub message: String,
 }
 
-pub(super) type Outcome = Result<(), FlowError>;
+pub(super) type FlowResult = Result<(), FlowError>;
 
 const NO_PASSWORD: &str =
     "the proxy has no password; give one with `wme-proxy admin login --password`";
@@ -50,7 +50,7 @@ const UNSTORED_RESUMPTION: &str = "The end of the suspension could not be stored
 const UNSTORED_PASSWORD: &str = "The new password could not be stored. This process uses it, so \
     put it in account.password before the next restart";
 
-pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> Outcome {
+pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> FlowResult {
     if !keeper.may_act() {
         return Err(FlowError::unavailable(
             "this replica has not been able to read its state yet, and serves nobody; mend that, or ask \
@@ -91,7 +91,7 @@ pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> Outcome {
         .map_or_else(|| FlowError::unavailable(&message), |error| error.adding(&message)))
 }
 
-async fn perform(keeper: &mut Keeper, flow: Flow) -> Outcome {
+async fn perform(keeper: &mut Keeper, flow: Flow) -> FlowResult {
     match flow {
         Flow::Login(password) => login(keeper, password).await,
         Flow::Refresh => refresh(keeper).await,
@@ -116,7 +116,7 @@ async fn perform(keeper: &mut Keeper, flow: Flow) -> Outcome {
 }
 
 /// Ends a suspension, but only by succeeding.
-async fn login(keeper: &mut Keeper, password: Option<Secret>) -> Outcome {
+async fn login(keeper: &mut Keeper, password: Option<Secret>) -> FlowResult {
     if password.is_some() || keeper.has_password() {
         granted(renew::login(keeper, Cause::Admin(password)).await?)?;
     } else {
@@ -132,7 +132,7 @@ async fn login(keeper: &mut Keeper, password: Option<Secret>) -> Outcome {
     Ok(())
 }
 
-async fn refresh(keeper: &mut Keeper) -> Outcome {
+async fn refresh(keeper: &mut Keeper) -> FlowResult {
     if keeper.record().refresh().is_none() {
         return Err(FlowError::conflict("there is no refresh token; run `wme-proxy admin login`"));
     }
@@ -147,7 +147,7 @@ pub(super) async fn login_anew(keeper: &mut Keeper) -> Result<Login, FlowError> 
     Ok(renew::login(keeper, Cause::Flow(None)).await?)
 }
 
-pub(super) fn granted(login: Login) -> Outcome {
+pub(super) fn granted(login: Login) -> FlowResult {
     match login {
         Login::Granted { .. } => Ok(()),
         Login::Challenged { .. } => Err(FlowError::conflict(

@@ -31,7 +31,7 @@ pub struct Tokens {
     halts: watch::Sender<()>,
     purges: watch::Sender<Time>,
     messages: mpsc::Sender<Message>,
-    /// See [`Self::is_doubted`].
+    /// See [`Self::has_unverified_401`].
     doubted: AtomicBool,
     store: Arc<Store>,
     clock: Clock,
@@ -140,14 +140,14 @@ impl Tokens {
     }
 
     /// Reports that a replay went through, so the next 401 may renew at once.
-    pub fn cured(&self) {
+    pub fn reset_backoff(&self) {
         self.doubted.store(false, Relaxed);
         // A full queue holds other requests that will report the same.
         let _ = self.messages.try_send(Message::Cured);
     }
 
     /// Whether renewals after a 401 are held back, with no sign yet that the API accepts any token.
-    pub fn is_doubted(&self) -> bool {
+    pub fn has_unverified_401(&self) -> bool {
         self.doubted.load(Relaxed)
     }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::flows::{self, FlowError, Outcome};
+use super::flows::{self, FlowError, FlowResult};
 use super::keeper::Keeper;
 use super::policy::{Action, Event};
-use super::proven::{Proof, keep_password};
+use super::proven::{Evidence, keep_password};
 use super::renew::{self, Cause};
 use crate::base::Secret;
 use crate::base::clock::secs;
@@ -19,7 +19,7 @@ const NO_TOKEN: &str = "a password change needs a valid token; run `wme-proxy ad
 const IN_DOUBT: &str = "The password may or may not have changed. The proxy keeps both, and \
     `wme-proxy admin login` settles it";
 
-pub async fn change(keeper: &mut Keeper, previous: Secret, proposed: Secret) -> Outcome {
+pub async fn change(keeper: &mut Keeper, previous: Secret, proposed: Secret) -> FlowResult {
     let access = keeper.record().access().filter(|access| keeper.now() < access.expires_at);
     let access = access.ok_or_else(|| FlowError::conflict(NO_TOKEN))?.token.clone();
     let auth = keeper.auth();
@@ -28,18 +28,18 @@ pub async fn change(keeper: &mut Keeper, previous: Secret, proposed: Secret) -> 
     recover(keeper).await
 }
 
-pub async fn forgot(keeper: &mut Keeper) -> Outcome {
+pub async fn forgot(keeper: &mut Keeper) -> FlowResult {
     let auth = keeper.auth();
     Ok(keeper.during(auth.forgot_password()).await?)
 }
 
-pub async fn confirm(keeper: &mut Keeper, code: Secret, password: Secret) -> Outcome {
+pub async fn confirm(keeper: &mut Keeper, code: Secret, password: Secret) -> FlowResult {
     let auth = keeper.auth();
     set_password(keeper, &password, None, auth.confirm_password(&code, &password)).await?;
     recover(keeper).await
 }
 
-pub async fn answer_challenge(keeper: &mut Keeper, password: Secret) -> Outcome {
+pub async fn answer_challenge(keeper: &mut Keeper, password: Secret) -> FlowResult {
     // A session lasts three minutes, and the admin may come hours later.
     let Login::Challenged { session } = flows::login_anew(keeper).await? else {
         return Err(FlowError::conflict(
@@ -81,7 +81,7 @@ async fn set_password<T>(
     match outcome {
         Ok(answer) => {
             keeper.sync().await;
-            keep_password(keeper, new.clone(), &baseline, Proof::Change).await;
+            keep_password(keeper, new.clone(), &baseline, Evidence::Change).await;
             keeper.edit(|record, _| record.proposals.settle(&proposals));
             keeper.sync().await;
             Ok(Some(answer))
@@ -98,7 +98,7 @@ async fn set_password<T>(
 }
 
 /// Logs in with the new password if the old one was the trouble.
-async fn recover(keeper: &mut Keeper) -> Outcome {
+async fn recover(keeper: &mut Keeper) -> FlowResult {
     let record = keeper.record();
     let valid = record.access().is_some_and(|access| keeper.now() < access.expires_at);
     if record.suspended.value || (valid && record.attempts.value.last_error.is_none()) {

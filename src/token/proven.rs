@@ -8,7 +8,7 @@ use crate::store::Role;
 
 /// How a password is known to be right.
 #[derive(PartialEq)]
-pub enum Proof {
+pub enum Evidence {
     /// It was right at some moment of the call, so it is dated from the call's beginning.
     Login,
     /// It is right from the call's end.
@@ -16,7 +16,12 @@ pub enum Proof {
 }
 
 /// Stores the password that is now known to be right, and settles the doubts that this ends.
-pub async fn keep_password(keeper: &mut Keeper, password: Secret, call: &Baseline, proof: Proof) {
+pub async fn keep_password(
+    keeper: &mut Keeper,
+    password: Secret,
+    call: &Baseline,
+    evidence: Evidence,
+) {
     let record = keeper.record();
     let saved = record.password.value.as_ref();
     let is_configured = keeper.credentials().account().password.as_ref() == Some(&password);
@@ -38,7 +43,7 @@ pub async fn keep_password(keeper: &mut Keeper, password: Secret, call: &Baselin
         let same = record.proposals.open().filter(|(_, proposed)| **proposed == password);
         let running: Vec<_> = same.map(|(id, _)| id).filter(|id| !settled.contains(id)).collect();
         // A login that proves a change in progress must outrank any login from before that change.
-        let is_change = proof == Proof::Change || !running.is_empty();
+        let is_change = evidence == Evidence::Change || !running.is_empty();
         settled.extend(running);
         let settles_any = record.proposals.open().any(|(id, _)| settled.contains(&id));
         record.proposals.settle(&settled);

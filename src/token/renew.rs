@@ -5,7 +5,7 @@ use tracing::{error, info, warn};
 use super::credentials::Baseline;
 use super::keeper::Keeper;
 use super::policy::{self, Action, Event, Password};
-use super::proven::{Proof, keep_password};
+use super::proven::{Evidence, keep_password};
 use crate::base::Secret;
 use crate::wme::{AuthError, Login};
 
@@ -114,7 +114,7 @@ async fn try_each(
                 keeper.sync().await;
                 // Otherwise another process has stored one since, which may be newer.
                 if keeper.record().password.stamp == baseline.password {
-                    keep_password(keeper, password, baseline, Proof::Login).await;
+                    keep_password(keeper, password, baseline, Evidence::Login).await;
                 }
                 break;
             }

@@ -2,7 +2,7 @@
 
 use tracing::{info, warn};
 
-use super::flows::{self, FlowError, Outcome};
+use super::flows::{self, FlowError, FlowResult};
 use super::keeper::Keeper;
 use super::policy;
 use super::record::{Backoff, Record};
@@ -13,7 +13,7 @@ use crate::wme::{AuthError, REFRESH_LIFE};
 const KEPT: &str = "The token is not revoked yet; the proxy keeps it and retries";
 
 /// The new tokens are in use before the old ones stop working, so no request fails.
-pub async fn rotate(keeper: &mut Keeper) -> Outcome {
+pub async fn rotate(keeper: &mut Keeper) -> FlowResult {
     if keeper.record().suspended.value {
         return revoke_pending(keeper, None).await.map_err(|error| error.adding(KEPT));
     }
@@ -28,14 +28,14 @@ pub async fn rotate(keeper: &mut Keeper) -> Outcome {
     })
 }
 
-pub async fn suspend(keeper: &mut Keeper) -> Outcome {
+pub async fn suspend(keeper: &mut Keeper) -> FlowResult {
     let ours = keeper.record().refresh_token();
     keeper.edit(|record, now| record.suspended.set(true, now));
     let outcome = revoke_pending(keeper, ours).await;
     outcome.map_err(|error| error.adding(KEPT).adding("The proxy is suspended all the same"))
 }
 
-pub async fn revoke(keeper: &mut Keeper, token: Secret) -> Outcome {
+pub async fn revoke(keeper: &mut Keeper, token: Secret) -> FlowResult {
     if keeper.record().refresh().is_some_and(|ours| ours.token == token) {
         return rotate(keeper).await;
     }
@@ -66,7 +66,7 @@ pub async fn retry(keeper: &mut Keeper) {
 }
 
 /// Revokes all that is pending. Reports on `asked` if given, and otherwise on all of them.
-async fn revoke_pending(keeper: &mut Keeper, asked: Option<Secret>) -> Outcome {
+async fn revoke_pending(keeper: &mut Keeper, asked: Option<Secret>) -> FlowResult {
     // Set first, so that no other replica takes the stored tokens for a retry meanwhile.
     keeper.edit(|record, now| {
         record.attempts.update(now, |attempts| policy::postpone_revoke(attempts, now));

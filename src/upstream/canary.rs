@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
 use crate::base::clock::{Clock, Time, secs};
-use crate::net::{Outbound, Pool};
+use crate::net::{Pool, UpstreamRequest};
 use crate::token::{Token, Tokens};
 
 const PATH: &str = "/v2/codes";
@@ -35,7 +35,7 @@ pub struct Canary {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Verdict {
+pub enum TokenVerdict {
     Accepted,
     Refused,
     /// The API host failed or is too busy to say.
@@ -44,7 +44,7 @@ pub enum Verdict {
 
 /// A verdict, and whether the API had to be asked for it.
 pub struct Judgement {
-    pub verdict: Verdict,
+    pub verdict: TokenVerdict,
     pub took_a_request: bool,
 }
 
@@ -54,22 +54,22 @@ struct Test {
     cause: String,
     began: Instant,
     stands_until: Time,
-    verdict: Verdict,
+    verdict: TokenVerdict,
 }
 
 /// Held by a request that got 401. If that ends with the doubt unsettled, as it does when its caller
 /// leaves, the token is tested at once.
-pub struct Doubt<'a>(pub &'a Arc<Canary>);
+pub struct Unverified401<'a>(pub &'a Arc<Canary>);
 
-impl Doubt<'_> {
-    pub fn dismiss(self) {
+impl Unverified401<'_> {
+    pub fn resolve(self) {
         std::mem::forget(self);
     }
 }
 
-impl Drop for Doubt<'_> {
+impl Drop for Unverified401<'_> {
     fn drop(&mut self) {
-        if let Some(token) = self.0.doubted_token() {
+        if let Some(token) = self.0.unverified_token() {
             self.0.reassess(&token);
         }
     }
@@ -85,7 +85,7 @@ impl Canary {
         let arrived = Instant::now();
         let mut last = self.last.lock().await;
         let applies = |test: &&Test| {
-            let says_enough = test.verdict != Verdict::Accepted || test.cause == refused;
+            let says_enough = test.verdict != TokenVerdict::Accepted || test.cause == refused;
             test.token == token.id && (test.began > arrived || (self.stands(test) && says_enough))
         };
         match last.as_ref().filter(applies) {
@@ -100,18 +100,18 @@ impl Canary {
     /// Goes on testing while the token is doubted, as a test may get no answer or lose its caller.
     pub async fn run(self: Arc<Self>) {
         let mut pause = FIRST_PAUSE;
-        let mut was_doubted = false;
+        let mut was_unverified = false;
         loop {
             tokio::time::sleep(pause).await;
-            let doubted = self.doubted_token();
-            match &doubted {
-                Some(token) if was_doubted => {
+            let unverified = self.unverified_token();
+            match &unverified {
+                Some(token) if was_unverified => {
                     self.reassess(token);
                     pause = (pause * 2).min(LAST_PAUSE);
                 }
                 _ => pause = FIRST_PAUSE,
             }
-            was_doubted = doubted.is_some();
+            was_unverified = unverified.is_some();
         }
     }
 
@@ -125,8 +125,8 @@ impl Canary {
         }
     }
 
-    fn doubted_token(&self) -> Option<Arc<Token>> {
-        self.tokens.current().filter(|_| self.tokens.is_doubted())
+    fn unverified_token(&self) -> Option<Arc<Token>> {
+        self.tokens.current().filter(|_| self.tokens.has_unverified_401())
     }
 
     fn stands(&self, test: &Test) -> bool {
@@ -135,7 +135,7 @@ impl Canary {
 
     async fn test(&self, token: &Token, cause: &str) -> Test {
         let began = Instant::now();
-        let request = Outbound {
+        let request = UpstreamRequest {
             method: Method::GET,
             target: PathAndQuery::from_static(if cause.starts_with(PATH) {
                 OTHER_PATH
@@ -147,15 +147,15 @@ impl Canary {
         };
         let answer = timeout(TIMEOUT, self.api.send(&request, Some(&token.header))).await;
         let verdict = match answer.ok().and_then(Result::ok).map(|response| response.status()) {
-            Some(StatusCode::UNAUTHORIZED) => Verdict::Refused,
-            Some(StatusCode::OK | StatusCode::FORBIDDEN) => Verdict::Accepted,
-            _ => Verdict::Unknown,
+            Some(StatusCode::UNAUTHORIZED) => TokenVerdict::Refused,
+            Some(StatusCode::OK | StatusCode::FORBIDDEN) => TokenVerdict::Accepted,
+            _ => TokenVerdict::Unknown,
         };
-        if verdict == Verdict::Accepted {
+        if verdict == TokenVerdict::Accepted {
             self.tokens.accepted(token).await;
         }
         let stands_until =
-            self.clock.now() + if verdict == Verdict::Unknown { secs(1) } else { LIFE };
+            self.clock.now() + if verdict == TokenVerdict::Unknown { secs(1) } else { LIFE };
         Test { token: token.id, cause: cause.to_owned(), began, stands_until, verdict }
     }
 }

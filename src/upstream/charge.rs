@@ -3,7 +3,7 @@
 use http::StatusCode;
 
 use super::Call;
-use crate::clients::{AccountQuota, Booking};
+use crate::clients::{AccountQuota, Reservation};
 use crate::net::Sent;
 use crate::wme::{Kind, Quota};
 
@@ -11,7 +11,7 @@ use crate::wme::{Kind, Quota};
 pub struct Charge<'a> {
     pub call: &'a Call,
     pub quota: Option<Quota>,
-    pub booking: Option<Booking>,
+    pub reservation: Option<Reservation>,
     pub sent: &'a Sent,
     pub account: &'a AccountQuota,
 }
@@ -23,9 +23,9 @@ impl Charge<'_> {
             self.sent.set(is_counted(status, self.call.class.kind));
         }
         if !self.sent.get()
-            && let Some(booking) = self.booking.take()
+            && let Some(reservation) = self.reservation.take()
         {
-            Box::pin(booking.refund()).await;
+            Box::pin(reservation.refund()).await;
         }
     }
 }
@@ -33,10 +33,10 @@ impl Charge<'_> {
 impl Drop for Charge<'_> {
     fn drop(&mut self) {
         let Some(quota) = self.quota.filter(|_| self.sent.get()) else { return };
-        self.call.client.meter.count(self.call.class.api, quota, self.booking.is_some());
+        self.call.client.meter.count(self.call.class.api, quota, self.reservation.is_some());
         self.account.count(quota);
-        if let Some(booking) = self.booking.take() {
-            booking.keep();
+        if let Some(reservation) = self.reservation.take() {
+            reservation.keep();
         }
     }
 }

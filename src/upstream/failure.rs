@@ -8,9 +8,9 @@ use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::{Time, secs};
-use crate::clients::{Budget, Client, Pass, next_month};
+use crate::clients::{Budget, Client, Grant, next_month};
 use crate::identity::{Reason, Refusal};
-use crate::net::{Body, Cut, SendError};
+use crate::net::{Body, BodyError, SendError};
 use crate::token::Unavailable;
 use crate::wme::{Api, BadPath, Quota};
 
@@ -113,13 +113,13 @@ impl Failure {
     }
 
     /// For a running request whose right to run is gone.
-    pub fn withdrawn(pass: &Pass, api: Api) -> Self {
-        if pass.is_withdrawn() {
+    pub fn withdrawn(grant: &Grant, api: Api) -> Self {
+        if grant.is_withdrawn() {
             Self::unauthorized(
                 "the key, subject or client of this request was withdrawn; ask an admin",
             )
         } else {
-            Self::forbidden(&pass.client, api)
+            Self::forbidden(&grant.client, api)
         }
     }
 
@@ -361,9 +361,9 @@ impl From<SendError> for Failure {
     }
 }
 
-impl From<Cut> for Failure {
-    fn from(cut: Cut) -> Self {
-        let status = if matches!(cut, Cut::Stalled) {
+impl From<BodyError> for Failure {
+    fn from(cut: BodyError) -> Self {
+        let status = if matches!(cut, BodyError::Stalled) {
             StatusCode::GATEWAY_TIMEOUT
         } else {
             StatusCode::BAD_GATEWAY
@@ -372,7 +372,7 @@ impl From<Cut> for Failure {
     }
 }
 
-impl From<Failure> for Cut {
+impl From<Failure> for BodyError {
     fn from(failure: Failure) -> Self {
         Self::GivenUp(failure.message)
     }

@@ -12,4 +12,4 @@ pub mod spans;
 pub use canary::Canary;
 pub use failure::Failure;
 pub use observe::HEALTHY;
-pub use send::{Call, Turn, Upstream};
+pub use send::{Call, Permit, Upstream};

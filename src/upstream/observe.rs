@@ -6,16 +6,16 @@ use http::Response;
 
 use super::{Upstream, spans};
 use crate::base::clock::secs;
-use crate::net::{Body, Proof, SendError, Sent};
+use crate::net::{Body, Evidence, SendError, Sent};
 use crate::telemetry::traces::Span;
-use crate::telemetry::{Host, Trial};
+use crate::telemetry::{HealthSample, Host};
 use crate::wme::Kind;
 
-type Outcome = Result<Response<Body>, SendError>;
+type SendResult = Result<Response<Body>, SendError>;
 
 /// Judges the host if it is dropped before the reply, which is how a caller leaves.
 struct Waiting<'a> {
-    trial: Option<Trial>,
+    sample: Option<HealthSample>,
     kind: Kind,
     sent: &'a Sent,
 }
@@ -32,21 +32,21 @@ impl Upstream {
         kind: Kind,
         sent: &Sent,
         span: Span,
-        mut reply: Pin<&mut impl Future<Output = Outcome>>,
-    ) -> Outcome {
-        let trial = Trial::begin(host, self.metrics.clone(), self.clock.clone());
-        let mut waiting = Waiting { trial: Some(trial), kind, sent };
+        mut reply: Pin<&mut impl Future<Output = SendResult>>,
+    ) -> SendResult {
+        let sample = HealthSample::begin(host, self.metrics.clone(), self.clock.clone());
+        let mut waiting = Waiting { sample: Some(sample), kind, sent };
         let mut outcome = tokio::select! {
             biased;
             outcome = &mut reply => outcome,
             () = self.until_idle(&mut waiting), if kind == Kind::Stream => reply.await,
         };
         spans::end_call(span, &outcome);
-        let Some(trial) = waiting.trial.take() else { return outcome };
+        let Some(sample) = waiting.sample.take() else { return outcome };
         match &mut outcome {
-            _ if waiting.awaits_an_event() && trial.silence() >= HEALTHY => trial.succeed(),
-            Err(error) => trial.fail(error),
-            Ok(response) => judge(trial, host, kind, response),
+            _ if waiting.awaits_an_event() && sample.silence() >= HEALTHY => sample.succeed(),
+            Err(error) => sample.fail(error),
+            Ok(response) => judge(sample, host, kind, response),
         }
         outcome
     }
@@ -55,9 +55,9 @@ impl Upstream {
     async fn until_idle(&self, waiting: &mut Waiting<'_>) {
         Box::pin(self.clock.sleep_until(self.clock.now() + HEALTHY)).await;
         if waiting.awaits_an_event()
-            && let Some(trial) = waiting.trial.take()
+            && let Some(sample) = waiting.sample.take()
         {
-            trial.succeed();
+            sample.succeed();
         }
     }
 
@@ -67,20 +67,22 @@ impl Upstream {
     }
 }
 
-fn judge(trial: Trial, host: Host, kind: Kind, response: &mut Response<Body>) {
+fn judge(sample: HealthSample, host: Host, kind: Kind, response: &mut Response<Body>) {
     let has_body = response.body().remaining() != Some(0);
     match (response.status().as_u16(), kind) {
-        (status @ 500.., _) => trial.fail(format_args!("it answered {status}")),
+        (status @ 500.., _) => sample.fail(format_args!("it answered {status}")),
         // The link may be old. The download blames storage if a new one fares no better.
         (400 | 401 | 403, _) if matches!(host, Host::Storage) => {}
         // It may be the request's fault, which only the stream's follower can tell.
         (200, Kind::Stream) if !has_body => {}
-        (200..300, Kind::Lookup) if has_body => response.body_mut().try_by(trial, Proof::WholeBody),
+        (200..300, Kind::Lookup) if has_body => {
+            response.body_mut().judge_by(sample, Evidence::WholeBody)
+        }
         // It is resumed if it is cut, so any progress will do.
         (200..300, Kind::Download) if has_body => {
-            response.body_mut().try_by(trial, Proof::FirstByte)
+            response.body_mut().judge_by(sample, Evidence::FirstByte)
         }
-        _ => trial.succeed(),
+        _ => sample.succeed(),
     }
 }
 
@@ -93,8 +95,8 @@ impl Waiting<'_> {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        if let Some(trial) = self.trial.take().filter(|_| !self.awaits_an_event()) {
-            trial.abandon();
+        if let Some(sample) = self.sample.take().filter(|_| !self.awaits_an_event()) {
+            sample.abandon();
         }
     }
 }

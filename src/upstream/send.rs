@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use http::{Method, Response, StatusCode};
 
-use super::canary::{Canary, Doubt, Verdict};
+use super::canary::{Canary, TokenVerdict, Unverified401};
 use super::charge::Charge;
 use super::{Failure, failure, headers, spans};
 use crate::base::clock::Clock;
-use crate::clients::{AccountQuota, Booking, Budget, Client, Figure, Ledger, Pacer, Patience};
-use crate::net::{Body, Connector, Outbound, Pool, Sent, Tally};
+use crate::clients::{
+    AccountQuota, Budget, Client, Figure, Ledger, QueuePolicy, RateLimiter, Reservation,
+};
+use crate::net::{Body, ByteCounter, Connector, Pool, Sent, UpstreamRequest};
 use crate::telemetry::traces::{Trace, Tracer};
 use crate::telemetry::{Host, Metrics};
 use crate::token::{Token, Tokens, Unavailable};
@@ -29,7 +31,7 @@ pub struct Upstream {
     pub realtime: Arc<Pool>,
     pub connector: Arc<Connector>,
     pub canary: Arc<Canary>,
-    pub pacer: Pacer,
+    pub rate_limiter: RateLimiter,
     pub ledger: Arc<Ledger>,
     pub quota: Arc<AccountQuota>,
     pub metrics: Arc<Metrics>,
@@ -42,17 +44,17 @@ pub struct Upstream {
 pub struct Call {
     pub client: Arc<Client>,
     pub class: Class,
-    pub request: Outbound,
-    pub patience: Patience,
+    pub request: UpstreamRequest,
+    pub queue_policy: QueuePolicy,
     /// The client's budget of bytes, if that was spent when the request came. So what runs can finish.
     pub spent_bytes: Option<Budget>,
     /// Who pays for upstream's bytes, if not the client.
-    pub tally: Option<Tally>,
+    pub byte_counter: Option<ByteCounter>,
     pub trace: Trace,
 }
 
 /// A request's place at the head of the account's queue.
-pub struct Turn(());
+pub struct Permit(());
 
 impl Call {
     pub fn saved(&self, requests: u64, bytes: u64) {
@@ -67,18 +69,18 @@ impl Call {
 
     /// Has the bytes of upstream's or storage's reply charged as they arrive.
     pub fn pay_for(&self, reply: &mut Response<Body>) {
-        let own = || -> Tally {
+        let own = || -> ByteCounter {
             let meter = self.client.meter.clone();
             let api = self.class.api;
             Arc::new(move |bytes| meter.charge(api, bytes))
         };
-        reply.body_mut().count_with(self.tally.clone().unwrap_or_else(own));
+        reply.body_mut().count_with(self.byte_counter.clone().unwrap_or_else(own));
     }
 
     /// The pause before it is sent again, if upstream says that it is too fast and it has patience
     /// left after so many retries.
     pub fn pause_after(&self, response: &Response<Body>, retries: usize) -> Option<Duration> {
-        let is_worth_it = self.patience == Patience::Long && failure::is_too_fast(response);
+        let is_worth_it = self.queue_policy == QueuePolicy::Long && failure::is_too_fast(response);
         let longest = *PAUSES.get(retries).filter(|_| is_worth_it)?;
         Some(Duration::from_millis(fastrand::u64(longest / 2..=longest)))
     }
@@ -94,23 +96,26 @@ impl Call {
 
 impl Upstream {
     pub async fn send(&self, call: &Call) -> Result<Response<Body>, Failure> {
-        let turn = self.turn(call).await?;
-        self.send_now(call, turn, &Sent::default()).await
+        let permit = self.permit(call).await?;
+        self.send_now(call, permit, &Sent::default()).await
     }
 
     /// Waits in the client's and the account's queue. Leaving it costs nothing.
-    pub async fn turn(&self, call: &Call) -> Result<Turn, Failure> {
+    pub async fn permit(&self, call: &Call) -> Result<Permit, Failure> {
         // A client with nothing left takes no turn from the others.
         if let Some(budget) = self.spent_budget(call) {
             return Err(Failure::over_budget(&budget, self.clock.now()));
         }
         let _span = call.trace.step("queue");
-        self.pacer.turn(&call.client.meter, call.patience).await.ok_or_else(Failure::queue_full)?;
-        Ok(Turn(()))
+        self.rate_limiter
+            .permit(&call.client.meter, call.queue_policy)
+            .await
+            .ok_or_else(Failure::queue_full)?;
+        Ok(Permit(()))
     }
 
-    pub fn give_back(&self, _: Turn) {
-        self.pacer.give_back();
+    pub fn give_back(&self, _: Permit) {
+        self.rate_limiter.give_back();
     }
 
     pub fn spent_budget(&self, call: &Call) -> Option<Budget> {
@@ -128,15 +133,15 @@ impl Upstream {
     pub async fn send_now(
         &self,
         call: &Call,
-        _: Turn,
+        _: Permit,
         sent: &Sent,
     ) -> Result<Response<Body>, Failure> {
         let token = self.tokens.get().await?;
-        let booking = match call.budget() {
-            Some(budget) => Some(Box::pin(self.book(budget)).await?),
+        let reservation = match call.budget() {
+            Some(budget) => Some(Box::pin(self.reserve(budget)).await?),
             None => None,
         };
-        let charge = Charge { call, quota: call.quota(), booking, sent, account: &self.quota };
+        let charge = Charge { call, quota: call.quota(), reservation, sent, account: &self.quota };
         let outcome = self.authorized(call, token, sent).await;
         charge.settle(outcome.as_ref().ok().map(Response::status)).await;
 
@@ -156,9 +161,9 @@ impl Upstream {
         self.clock.sleep_until(self.clock.now() + time).await;
     }
 
-    async fn book(&self, budget: Budget) -> Result<Booking, Failure> {
-        let booking = self.ledger.spend(&budget).await;
-        booking.ok_or_else(|| Failure::over_budget(&budget, self.clock.now()))
+    async fn reserve(&self, budget: Budget) -> Result<Reservation, Failure> {
+        let reservation = self.ledger.spend(&budget).await;
+        reservation.ok_or_else(|| Failure::over_budget(&budget, self.clock.now()))
     }
 
     async fn authorized(
@@ -171,7 +176,7 @@ impl Upstream {
             Kind::Stream => (Host::Realtime, &self.realtime),
             Kind::Lookup | Kind::Download => (Host::Api, &self.api),
         };
-        let mut doubt = None;
+        let mut unverified = None;
         for _ in 0..=MAX_REPLAYS {
             let response = {
                 let span =
@@ -180,16 +185,16 @@ impl Upstream {
                 self.observe(host, call.class.kind, sent, span, reply).await?
             };
             if response.status() != StatusCode::UNAUTHORIZED {
-                if let Some(doubt) = doubt {
-                    Doubt::dismiss(doubt);
-                    self.tokens.cured();
-                } else if self.tokens.is_doubted() {
+                if let Some(unverified) = unverified {
+                    Unverified401::resolve(unverified);
+                    self.tokens.reset_backoff();
+                } else if self.tokens.has_unverified_401() {
                     self.canary.reassess(&token);
                 }
                 return Ok(response);
             }
             sent.set(false);
-            doubt.get_or_insert_with(|| Doubt(&self.canary));
+            unverified.get_or_insert_with(|| Unverified401(&self.canary));
             Box::pin(response.into_body().discard()).await;
             token = Box::pin(self.replace(&token, call)).await?;
         }
@@ -203,12 +208,12 @@ impl Upstream {
             return outcome;
         }
         let judgement = self.canary.judge(token, call.request.target.path()).await;
-        if judgement.verdict == Verdict::Refused {
+        if judgement.verdict == TokenVerdict::Refused {
             return self.tokens.replace_dead(token).await;
         }
         // Afterwards, as others may be waiting for the verdict and this caller has lost anyway.
         if judgement.took_a_request {
-            self.pacer.turn(&call.client.meter, Patience::Usual).await;
+            self.rate_limiter.permit(&call.client.meter, QueuePolicy::Usual).await;
         }
         outcome
     }

@@ -14,7 +14,7 @@ use super::Quotas;
 use crate::base::clock::{days, secs};
 use crate::base::{Origin, Secret};
 use crate::config;
-use crate::net::{Allowance, Connector, Outbound, SendError};
+use crate::net::{Connector, Limits, SendError, UpstreamRequest};
 use crate::telemetry::log::printable;
 
 const USER_AGENT: &str = concat!("wme-proxy/", env!("CARGO_PKG_VERSION"));
@@ -54,7 +54,7 @@ pub trait Auth: Send + Sync {
 pub struct AuthClient {
     connector: Arc<Connector>,
     origin: Origin,
-    allowance: Allowance,
+    allowance: Limits,
     username: String,
 }
 
@@ -113,7 +113,7 @@ impl AuthClient {
         Self {
             connector,
             origin: upstream.auth.clone(),
-            allowance: Allowance { time, bytes: MAX_REPLY },
+            allowance: Limits { time, bytes: MAX_REPLY },
             username: username.to_owned(),
         }
     }
@@ -142,7 +142,7 @@ impl AuthClient {
     /// On a connection of its own, since a stale one would leave a password change in doubt.
     async fn send(
         &self,
-        request: Outbound,
+        request: UpstreamRequest,
         bearer: Option<&Secret>,
     ) -> Result<Response<Vec<u8>>, SendError> {
         let bearer = bearer.map(Secret::expose);
@@ -249,8 +249,8 @@ impl Tokens {
     }
 }
 
-fn request(path: &'static str) -> Outbound {
-    let mut request = Outbound::new(Method::POST, PathAndQuery::from_static(path));
+fn request(path: &'static str) -> UpstreamRequest {
+    let mut request = UpstreamRequest::new(Method::POST, PathAndQuery::from_static(path));
     request.headers.insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
     request.headers.insert(header::ACCEPT, HeaderValue::from_static("*/*"));
     request

@@ -10,17 +10,17 @@ use serde_json::json;
 
 use super::super::guest::Guest;
 use super::super::{guest, prompt, say};
-use super::{DOWNLOAD_BYTES, Download, LOOKUPS, Line, Obstacle, Step, Verdict};
+use super::{AssumptionVerdict, DOWNLOAD_BYTES, Download, LOOKUPS, Line, Obstacle, Step};
 use crate::app::Error;
 use crate::base::clock::Clock;
 use crate::cli::assumptions;
 use crate::config::{Config, Sources};
 use crate::store::{Role, Store};
 
-const VERDICTS: [(Verdict, &str); 3] = [
-    (Verdict::Holds, "holds"),
-    (Verdict::NotTried, "not tried"),
-    (Verdict::DoesNotHold, "does not hold"),
+const VERDICTS: [(AssumptionVerdict, &str); 3] = [
+    (AssumptionVerdict::Holds, "holds"),
+    (AssumptionVerdict::NotTried, "not tried"),
+    (AssumptionVerdict::DoesNotHold, "does not hold"),
 ];
 
 pub async fn check(sources: &Sources, as_json: bool) -> Result<(), Error> {

@@ -15,7 +15,7 @@ use crate::net::SendError;
 /// From best to worst. A row with several trials takes the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Verdict {
+pub enum AssumptionVerdict {
     Holds,
     NotTried,
     DoesNotHold,
@@ -24,7 +24,7 @@ pub enum Verdict {
 /// What one trial showed.
 #[derive(Clone)]
 pub struct Finding {
-    verdict: Verdict,
+    verdict: AssumptionVerdict,
     evidence: String,
     /// It does not hold, but by so little, or in such a way, that the row's settings would not help.
     is_tolerated: bool,
@@ -44,7 +44,7 @@ pub struct Findings(Mutex<BTreeMap<Name, Vec<Finding>>>);
 pub struct Line {
     pub name: Name,
     pub assumption: &'static str,
-    pub result: Verdict,
+    pub result: AssumptionVerdict,
     /// What was seen, or why it was not tried.
     pub detail: String,
     /// Only where it does not hold.
@@ -53,11 +53,19 @@ pub struct Line {
 }
 
 pub fn holds(evidence: impl Into<String>) -> Trial {
-    Ok(Finding { verdict: Verdict::Holds, evidence: evidence.into(), is_tolerated: false })
+    Ok(Finding {
+        verdict: AssumptionVerdict::Holds,
+        evidence: evidence.into(),
+        is_tolerated: false,
+    })
 }
 
 pub fn fails(evidence: impl Into<String>) -> Trial {
-    Ok(Finding { verdict: Verdict::DoesNotHold, evidence: evidence.into(), is_tolerated: false })
+    Ok(Finding {
+        verdict: AssumptionVerdict::DoesNotHold,
+        evidence: evidence.into(),
+        is_tolerated: false,
+    })
 }
 
 /// It does not hold, and no setting is called for.
@@ -87,7 +95,7 @@ impl Obstacle {
 impl Findings {
     pub fn note(&self, name: Name, trial: Trial) {
         let untried = |Obstacle(evidence)| Finding {
-            verdict: Verdict::NotTried,
+            verdict: AssumptionVerdict::NotTried,
             evidence,
             is_tolerated: false,
         };
@@ -108,7 +116,8 @@ impl Findings {
 }
 
 fn line(row: &Row, findings: &[Finding]) -> Line {
-    let result = findings.iter().map(|found| found.verdict).max().unwrap_or(Verdict::NotTried);
+    let result =
+        findings.iter().map(|found| found.verdict).max().unwrap_or(AssumptionVerdict::NotTried);
     let mut line = Line {
         name: row.name,
         assumption: row.claim,
@@ -119,7 +128,7 @@ fn line(row: &Row, findings: &[Finding]) -> Line {
     };
     match row.kind {
         Kind::Untriable(reason) => line.detail = reason.to_owned(),
-        Kind::Triable { harm, settings } if result == Verdict::DoesNotHold => {
+        Kind::Triable { harm, settings } if result == AssumptionVerdict::DoesNotHold => {
             line.consequence = Some(harm);
             let is_serious = |found: &Finding| found.verdict == result && !found.is_tolerated;
             if findings.iter().any(is_serious) {
@@ -132,15 +141,15 @@ fn line(row: &Row, findings: &[Finding]) -> Line {
 }
 
 /// What decided the result, and for a row that was tried in part, the part that held.
-fn detail(result: Verdict, findings: &[Finding]) -> String {
+fn detail(result: AssumptionVerdict, findings: &[Finding]) -> String {
     let join = |verdict| {
         let found = findings.iter().filter(|found| found.verdict == verdict);
         let mut texts: Vec<_> = found.map(|found| found.evidence.as_str()).collect();
         texts.dedup();
         texts.join("; ")
     };
-    match join(Verdict::Holds) {
-        held if result == Verdict::NotTried && !held.is_empty() => {
+    match join(AssumptionVerdict::Holds) {
+        held if result == AssumptionVerdict::NotTried && !held.is_empty() => {
             format!("{}. This part holds: {held}", join(result))
         }
         _ => join(result),

@@ -7,7 +7,7 @@ use super::account::{self, Counted, Counter};
 use super::findings::{Obstacle, Trial, fails, holds, obstacle, unexpected};
 use super::rows::Name;
 use super::session::{Session, post, request};
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 use crate::wme::{Quota, Quotas};
 
 const ON_DEMAND: &str = "on-demand lookups";
@@ -94,7 +94,7 @@ async fn metadata_variants(session: &Session) -> Trial {
 }
 
 /// Asks twice as two different callers would, and a third time if the answers differ.
-async fn variants(session: &Session, what: &str, plain: Outbound) -> Trial {
+async fn variants(session: &Session, what: &str, plain: UpstreamRequest) -> Trial {
     let mut dressed = plain.clone();
     for (name, value) in [
         ("accept-language", "de"),

@@ -12,7 +12,7 @@ mod rows;
 mod session;
 mod streams;
 
-pub use findings::{Line, Obstacle, Verdict};
+pub use findings::{AssumptionVerdict, Line, Obstacle};
 use session::Session;
 pub use session::{Parts, Step};
 

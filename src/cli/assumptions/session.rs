@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use super::findings::{Findings, Obstacle, obstacle};
 use crate::base::Origin;
 use crate::base::clock::{Clock, Time, secs};
-use crate::net::{Allowance, Body, Connector, Outbound, Pool};
+use crate::net::{Body, Connector, Limits, Pool, UpstreamRequest};
 use crate::token::{Tokens, Unavailable};
 use crate::upstream::Failure;
 use crate::wme::AuthClient;
@@ -96,9 +96,9 @@ impl Session {
     }
 
     /// The API host's whole reply.
-    pub async fn ask(&self, request: &Outbound) -> Result<Response<Vec<u8>>, Obstacle> {
+    pub async fn ask(&self, request: &UpstreamRequest) -> Result<Response<Vec<u8>>, Obstacle> {
         let request = self.authorized(request).await?;
-        let allowance = Allowance { time: REPLY_TIMEOUT, bytes: MAX_REPLY };
+        let allowance = Limits { time: REPLY_TIMEOUT, bytes: MAX_REPLY };
         Ok(self.parts.connector.fetch(&self.parts.api, &request, None, allowance).await?)
     }
 
@@ -106,14 +106,14 @@ impl Session {
     pub async fn begin(
         &self,
         host: &Origin,
-        request: &Outbound,
+        request: &UpstreamRequest,
     ) -> Result<Response<Body>, Obstacle> {
         let pool = Pool::new(host.clone(), self.parts.connector.clone(), None);
         Ok(pool.send(request, None).await?)
     }
 
     /// The request with the token, once it is its turn.
-    pub async fn authorized(&self, request: &Outbound) -> Result<Outbound, Obstacle> {
+    pub async fn authorized(&self, request: &UpstreamRequest) -> Result<UpstreamRequest, Obstacle> {
         self.has_time_for(Duration::ZERO)?;
         sleep(PAUSE).await;
         let token = self.parts.tokens.get().await?;
@@ -132,12 +132,12 @@ impl Session {
     }
 }
 
-pub fn request(method: Method, target: &str) -> Result<Outbound, Obstacle> {
+pub fn request(method: Method, target: &str) -> Result<UpstreamRequest, Obstacle> {
     let target = PathAndQuery::try_from(target);
-    Ok(Outbound::new(method, target.or(obstacle("upstream listed a name that is no path"))?))
+    Ok(UpstreamRequest::new(method, target.or(obstacle("upstream listed a name that is no path"))?))
 }
 
-pub fn post(target: &str, body: &Value) -> Result<Outbound, Obstacle> {
+pub fn post(target: &str, body: &Value) -> Result<UpstreamRequest, Obstacle> {
     let mut request = request(Method::POST, target)?;
     request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     request.body = body.to_string().into();

@@ -16,7 +16,7 @@ use crate::download::range;
 use crate::download::versions::{Current, Finding, Latest, ROLLBACK_AFTER};
 use crate::net::Body;
 use crate::upstream::headers::CONDITIONS;
-use crate::upstream::{Call, Failure, Turn};
+use crate::upstream::{Call, Failure, Permit};
 
 /// How long a HEAD's answer serves for others.
 pub(super) const SHARED_FOR: Duration = secs(3);
@@ -45,8 +45,8 @@ impl Cache {
     /// A caller's own HEAD always goes upstream, so that its next requests get what it showed.
     pub(in crate::download) async fn head(&self, call: &Call) -> Result<Response<Body>, Failure> {
         let slot = self.source.links.slot(call);
-        let turn = self.source.upstream.turn(call).await?;
-        let mut ask = pin!(self.ask_for_a_caller(call, &slot, turn));
+        let permit = self.source.upstream.permit(call).await?;
+        let mut ask = pin!(self.ask_for_a_caller(call, &slot, permit));
         let outcome = match self.within(TIMEOUT, &mut ask).await {
             Some(Ok(reply)) if Finding::of(reply.status(), reply.headers()) != Finding::Failed => {
                 return Ok(reply);
@@ -64,9 +64,9 @@ impl Cache {
         &self,
         call: &Call,
         slot: &Slot,
-        turn: Turn,
+        permit: Permit,
     ) -> Result<Response<Body>, Failure> {
-        let reply = self.ask(call, slot, turn).await?;
+        let reply = self.ask(call, slot, permit).await?;
         Ok(match newer_than(&reply, slot) {
             Some(current) => self.own_head(call, &current, Served::Hit),
             None => reply,
@@ -131,22 +131,22 @@ impl Cache {
             tokio::select! {
                 biased;
                 _ = is_checking.changed() => {}
-                turn = self.source.upstream.turn(head), if !is_under_way => {
-                    self.ask_in_a_task(head.clone(), slot.clone(), turn?);
+                permit = self.source.upstream.permit(head), if !is_under_way => {
+                    self.ask_in_a_task(head.clone(), slot.clone(), permit?);
                 }
             }
         }
     }
 
     /// So that it goes on for the others if this caller leaves.
-    fn ask_in_a_task(self: &Arc<Self>, head: Call, slot: Arc<Slot>, turn: Turn) {
+    fn ask_in_a_task(self: &Arc<Self>, head: Call, slot: Arc<Slot>, permit: Permit) {
         if slot.is_checking.send_replace(true) {
             return;
         }
         let cache = self.clone();
         tokio::spawn(async move {
             let asked = Instant::now();
-            let finding = match cache.within(TIMEOUT, cache.ask(&head, &slot, turn)).await {
+            let finding = match cache.within(TIMEOUT, cache.ask(&head, &slot, permit)).await {
                 Some(Ok(reply)) => Finding::of(reply.status(), reply.headers()),
                 _ => Finding::Failed,
             };
@@ -156,9 +156,14 @@ impl Cache {
     }
 
     /// Sends a HEAD, again if its answer is in doubt, and brings the cache in line with the last.
-    async fn ask(&self, head: &Call, slot: &Slot, turn: Turn) -> Result<Response<Body>, Failure> {
+    async fn ask(
+        &self,
+        head: &Call,
+        slot: &Slot,
+        permit: Permit,
+    ) -> Result<Response<Body>, Failure> {
         let upstream = &self.source.upstream;
-        let mut outcome = self.source.head(head, slot, turn).await;
+        let mut outcome = self.source.head(head, slot, permit).await;
         for retry in 1..ROLLBACK_AFTER {
             let has_failed = match &outcome {
                 Ok(reply) => reply.status().is_server_error(),
@@ -169,7 +174,7 @@ impl Cache {
                 break;
             }
             upstream.pause(PAUSE).await;
-            outcome = self.source.head(head, slot, upstream.turn(head).await?).await;
+            outcome = self.source.head(head, slot, upstream.permit(head).await?).await;
         }
         let reply = outcome?;
         self.follow(head, slot, reply.status()).await;

@@ -11,7 +11,7 @@ use super::reader::Reader;
 use crate::download::link::Lead;
 use crate::download::source::Source;
 use crate::download::transfer::{REPLACED, Transfer};
-use crate::net::{Body, Cut};
+use crate::net::{Body, BodyError};
 use crate::upstream::Failure;
 
 pub enum Feed {
@@ -78,7 +78,7 @@ impl Feed {
         })
     }
 
-    async fn next(&mut self, source: &Source) -> Result<Option<Bytes>, Cut> {
+    async fn next(&mut self, source: &Source) -> Result<Option<Bytes>, BodyError> {
         loop {
             let outcome = match self {
                 Self::Direct(transfer) => return transfer.next().await,

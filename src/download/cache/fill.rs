@@ -16,7 +16,7 @@ use crate::base::lock;
 use crate::download::link::{Link, Slot};
 use crate::download::source::Source;
 use crate::download::{range, storage};
-use crate::net::{Body, Cut};
+use crate::net::{Body, BodyError};
 use crate::upstream::{Failure, headers};
 
 /// The headers that describe the content, and are kept with it.
@@ -53,7 +53,7 @@ pub trait Sink: Send + Sync {
 /// Why a fill ended early. Each has its own cure.
 pub enum Error {
     /// The connection broke or stalled at this position.
-    Cut(u64, Cut),
+    Cut(u64, BodyError),
     /// Storage did not answer, or with an error. The link may still be good.
     Unavailable(Failure),
     /// The link is no good: it got this status, or else it leads to an older version.
@@ -73,7 +73,7 @@ impl Fill {
             self.wait_for_the_planner().await;
             let at = self.rest.start;
             let chunk = body.chunk().await.map_err(|cut| Error::Cut(at, cut))?;
-            let ended_early = || Error::Cut(at, Cut::Broken("it ended early".to_owned()));
+            let ended_early = || Error::Cut(at, BodyError::Broken("it ended early".to_owned()));
             self.store(chunk.ok_or_else(ended_early)?).await?;
         }
         Ok(())

@@ -18,7 +18,7 @@ use super::room::InUse;
 use super::spans::length;
 use super::state::Step;
 use super::volume::Blob;
-use crate::clients::Patience;
+use crate::clients::QueuePolicy;
 use crate::download::transfer::Transfer;
 use crate::upstream::Call;
 
@@ -80,7 +80,7 @@ impl Reader {
     pub async fn begin(&mut self) -> Result<(), Exit> {
         self.advance().await?;
         // From here on, its backoff does the retrying.
-        self.call.patience = Patience::Usual;
+        self.call.queue_policy = QueuePolicy::Usual;
         Ok(())
     }
 

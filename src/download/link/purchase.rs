@@ -12,8 +12,8 @@ use crate::base::clock::{Clock, Time};
 use crate::base::lock;
 use crate::net::Sent;
 use crate::shared::{Found, Lease, Search, Stored};
-use crate::upstream::once::{LOOK_EVERY, Part};
-use crate::upstream::{Call, Failure, Turn, Upstream};
+use crate::upstream::once::{Claimed, LOOK_EVERY};
+use crate::upstream::{Call, Failure, Permit, Upstream};
 use crate::wme::{Location, is_redirect};
 
 /// What those who waited for a link need not try again.
@@ -91,9 +91,9 @@ impl Slot {
             {
                 return Err(failure.clone());
             }
-            if let Some(turn) = own_turn {
+            if let Some(permit) = own_turn {
                 self.fetch_began.notify_waiters();
-                return self.fetch_in_task(upstream, call, turn, attempts).await;
+                return self.fetch_in_task(upstream, call, permit, attempts).await;
             }
             // Another replica's link takes neither a turn nor budget.
             if self.shared.is_some() && attempts.searched_at.is_none_or(|at| at < arrived) {
@@ -115,13 +115,13 @@ impl Slot {
             tokio::select! {
                 biased;
                 () = began => {}
-                turn = self.turn(upstream, call) => own_turn = turn?,
+                permit = self.permit(upstream, call) => own_turn = permit?,
             }
         }
     }
 
     /// `None` if another replica's turn came first, and its link is now in hand.
-    async fn turn(&self, upstream: &Upstream, call: &Call) -> Result<Option<Turn>, Failure> {
+    async fn permit(&self, upstream: &Upstream, call: &Call) -> Result<Option<Permit>, Failure> {
         let has_a_link = async || {
             self.look_for_a_link(&upstream.clock).await;
             self.live(upstream.clock.now()).is_some()
@@ -132,14 +132,14 @@ impl Slot {
                 tokio::time::sleep(LOOK_EVERY).await;
             }
         };
-        let turn = tokio::select! {
+        let permit = tokio::select! {
             biased;
-            turn = upstream.turn(call) => turn,
+            permit = upstream.permit(call) => permit,
             () = watch, if self.shared.is_some() => return Ok(None),
         };
-        match turn {
+        match permit {
             Err(no_turn) if no_turn.is_passing() && has_a_link().await => Ok(None),
-            turn => turn.map(Some),
+            permit => permit.map(Some),
         }
     }
 
@@ -148,7 +148,7 @@ impl Slot {
         self: &Arc<Self>,
         upstream: &Arc<Upstream>,
         call: &Call,
-        turn: Turn,
+        permit: Permit,
         mut attempts: OwnedMutexGuard<Attempts>,
     ) -> Result<Lead, Failure> {
         let slot = self.clone();
@@ -157,7 +157,7 @@ impl Slot {
         let (mut reply, outcome) = oneshot::channel();
         tokio::spawn(async move {
             let sent = Sent::default();
-            let mut fetch = pin!(slot.fetch(&upstream, &call, turn, &sent));
+            let mut fetch = pin!(slot.fetch(&upstream, &call, permit, &sent));
             let outcome = tokio::select! {
                 outcome = &mut fetch => outcome,
                 () = reply.closed() => if sent.get() { fetch.await } else { return },
@@ -173,21 +173,21 @@ impl Slot {
         &self,
         upstream: &Upstream,
         call: &Call,
-        turn: Turn,
+        permit: Permit,
         sent: &Sent,
     ) -> Result<Lead, Failure> {
         let part = match self.search(upstream.clock.now()) {
-            Some(search) => Box::pin(upstream.take_part(call, turn, search)).await?,
-            None => Part::Send(turn, None),
+            Some(search) => Box::pin(upstream.claim_or_wait(call, permit, search)).await?,
+            None => Claimed::Send(permit, None),
         };
-        let (turn, lease) = match part {
-            Part::Done(offer) => {
+        let (permit, lease) = match part {
+            Claimed::Done(offer) => {
                 let link = self.adopt(offer?, upstream.clock.now());
                 return Ok(Lead::Link { link, reused: true });
             }
-            Part::Send(turn, lease) => (turn, lease),
+            Claimed::Send(permit, lease) => (permit, lease),
         };
-        let link = match (self.buy(upstream, call, turn, sent).await, lease) {
+        let link = match (self.buy(upstream, call, permit, sent).await, lease) {
             (Ok(Lead::Link { link, .. }), Some(lease)) => {
                 self.offer(link, lease, &upstream.clock).await
             }
@@ -216,11 +216,11 @@ impl Slot {
         &self,
         upstream: &Upstream,
         call: &Call,
-        turn: Turn,
+        permit: Permit,
         sent: &Sent,
     ) -> Result<Lead, Failure> {
         let asked = Instant::now();
-        let response = upstream.send_now(call, turn, sent).await?;
+        let response = upstream.send_now(call, permit, sent).await?;
         if !is_redirect(response.status()) {
             return Ok(Lead::Reply(response));
         }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::FileId;
 use crate::base::Secret;
 use crate::config::Config;
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::shared::{Arrival, Ending, Lease, Search, Stored};
 use crate::store::Envelope;
 use crate::token::Tokens;
@@ -20,7 +20,7 @@ use crate::wme::{LINK_LIFE, Location};
 const MAX_SEALED: usize = 256 << 10;
 
 pub struct SharedLinks {
-    redis: Shared,
+    redis: RedisKeyspace,
     envelope: ArcSwap<Envelope>,
     tokens: Arc<Tokens>,
 }
@@ -46,7 +46,7 @@ struct Sealed {
 }
 
 impl SharedLinks {
-    pub fn new(redis: Shared, config: &Config, tokens: Arc<Tokens>) -> Arc<Self> {
+    pub fn new(redis: RedisKeyspace, config: &Config, tokens: Arc<Tokens>) -> Arc<Self> {
         Arc::new(Self { redis, envelope: ArcSwap::from_pointee(Envelope::new(config)), tokens })
     }
 

@@ -16,7 +16,7 @@ use super::range;
 use crate::base::clock::{Clock, Time, days, secs};
 use crate::base::{lock, sha256};
 use crate::net::Body;
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::upstream::Call;
 use crate::upstream::headers::{CACHE_STATUS, text};
 
@@ -29,7 +29,7 @@ pub struct Unfinished {
     /// By a hash of the client and the file.
     records: moka::sync::Cache<[u8; 32], Arc<Mutex<Record>>>,
     /// It has the whole fleet's histories.
-    redis: Option<Shared>,
+    redis: Option<RedisKeyspace>,
     clock: Clock,
 }
 
@@ -45,7 +45,7 @@ struct Record {
 pub struct Part {
     key: [u8; 32],
     record: Arc<Mutex<Record>>,
-    redis: Option<Shared>,
+    redis: Option<RedisKeyspace>,
     clock: Clock,
     pool: Pool,
     size: u64,
@@ -53,7 +53,7 @@ pub struct Part {
 }
 
 impl Unfinished {
-    pub fn new(redis: Option<Shared>, clock: Clock) -> Self {
+    pub fn new(redis: Option<RedisKeyspace>, clock: Clock) -> Self {
         let records = moka::sync::Cache::builder()
             .max_capacity(MAX_RECORDS)
             .eviction_policy(moka::policy::EvictionPolicy::lru())

@@ -19,7 +19,7 @@ use object_store::{
 use tokio::sync::Semaphore;
 
 use super::transport::Transport;
-use super::{Item, Objects, Outcome};
+use super::{Item, ObjectResult, Objects};
 use crate::base::{Secret, blocking};
 use crate::config;
 use crate::config::Config;
@@ -100,7 +100,7 @@ impl Client {
     }
 
     /// For a folder, a call keeps its place until it has really ended, though its caller gives up.
-    async fn call<T, F>(&self, work: impl FnOnce(Arc<dyn ObjectStore>) -> F) -> Outcome<T>
+    async fn call<T, F>(&self, work: impl FnOnce(Arc<dyn ObjectStore>) -> F) -> ObjectResult<T>
     where
         T: Send + 'static,
         F: Future<Output = object_store::Result<T>> + Send + 'static,
@@ -125,7 +125,7 @@ impl Client {
 
 #[async_trait]
 impl Objects for Client {
-    async fn get(&self, name: &str, most: usize) -> Outcome<Option<Bytes>> {
+    async fn get(&self, name: &str, most: usize) -> ObjectResult<Option<Bytes>> {
         let path = self.path(name);
         self.call(|store| async move {
             match store.get(&path).await {
@@ -138,12 +138,12 @@ impl Objects for Client {
         .await
     }
 
-    async fn put(&self, name: &str, bytes: Bytes) -> Outcome<()> {
+    async fn put(&self, name: &str, bytes: Bytes) -> ObjectResult<()> {
         let path = self.path(name);
         self.call(|store| async move { store.put(&path, bytes.into()).await.map(drop) }).await
     }
 
-    async fn list(&self, folder: &str, most: usize) -> Outcome<Vec<Item>> {
+    async fn list(&self, folder: &str, most: usize) -> ObjectResult<Vec<Item>> {
         let folder = self.path(folder);
         let start = format!("{folder}/");
         let item = move |object: object_store::ObjectMeta| {
@@ -157,7 +157,7 @@ impl Objects for Client {
         self.call(|store| store.list(Some(&folder)).map_ok(item).take(most).try_collect()).await
     }
 
-    async fn folders(&self, folder: &str) -> Outcome<Vec<String>> {
+    async fn folders(&self, folder: &str) -> ObjectResult<Vec<String>> {
         let folder = self.path(folder);
         let listing = self
             .call(|store| async move { store.list_with_delimiter(Some(&folder)).await })
@@ -166,7 +166,7 @@ impl Objects for Client {
         Ok(names.map(str::to_owned).collect())
     }
 
-    async fn delete(&self, names: &[String]) -> Outcome<()> {
+    async fn delete(&self, names: &[String]) -> ObjectResult<()> {
         let paths: Vec<_> = names.iter().map(|name| Ok(self.path(name))).collect();
         self.call(|store| async move {
             let mut outcomes = store.delete_stream(stream::iter(paths).boxed());

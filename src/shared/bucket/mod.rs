@@ -53,22 +53,22 @@ pub struct Item {
 }
 
 /// Why an operation failed, in words that hold no URL and no credential.
-type Outcome<T> = std::result::Result<T, String>;
+type ObjectResult<T> = std::result::Result<T, String>;
 
 #[async_trait]
 trait Objects: Send + Sync {
     /// `None` if it is missing. One of over `most` bytes comes back empty.
-    async fn get(&self, name: &str, most: usize) -> Outcome<Option<Bytes>>;
+    async fn get(&self, name: &str, most: usize) -> ObjectResult<Option<Bytes>>;
 
-    async fn put(&self, name: &str, bytes: Bytes) -> Outcome<()>;
+    async fn put(&self, name: &str, bytes: Bytes) -> ObjectResult<()>;
 
     /// Up to `most` objects at any depth, in any order.
-    async fn list(&self, folder: &str, most: usize) -> Outcome<Vec<Item>>;
+    async fn list(&self, folder: &str, most: usize) -> ObjectResult<Vec<Item>>;
 
     /// The names of the folders directly in this one.
-    async fn folders(&self, folder: &str) -> Outcome<Vec<String>>;
+    async fn folders(&self, folder: &str) -> ObjectResult<Vec<String>>;
 
-    async fn delete(&self, names: &[String]) -> Outcome<()>;
+    async fn delete(&self, names: &[String]) -> ObjectResult<()>;
 
     /// In a file system, removes a folder that has no objects left.
     async fn tidy(&self, folder: &str);
@@ -189,7 +189,7 @@ impl Bucket {
         send: impl Fn() -> F,
     ) -> Result<T>
     where
-        F: Future<Output = Outcome<T>>,
+        F: Future<Output = ObjectResult<T>>,
     {
         let either = async {
             let second = pin!(async {

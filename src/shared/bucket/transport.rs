@@ -19,7 +19,7 @@ use object_store::client::{
 use object_store::{ClientConfigKey, ClientOptions};
 
 use crate::base::{Origin, lock};
-use crate::net::{Body, Connector, Outbound, Pool, SendError, Timeouts};
+use crate::net::{Body, Connector, Pool, SendError, Timeouts, UpstreamRequest};
 
 /// The bucket, and those that give out credentials.
 const MAX_ORIGINS: u64 = 8;
@@ -86,7 +86,7 @@ impl HttpService for Transport {
                 .map_err(|_| refuse("its address is malformed"))?,
         };
         let body = body.collect().await?.to_bytes();
-        let request = Outbound { method: head.method, target, headers: head.headers, body };
+        let request = UpstreamRequest { method: head.method, target, headers: head.headers, body };
         let (mut head, mut body) = pool.send(&request, None).await.map_err(failed)?.into_parts();
         if !head.status.is_success() {
             head.headers.remove(header::CONTENT_LENGTH);

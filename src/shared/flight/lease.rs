@@ -6,10 +6,10 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::room::{ROOM, Room};
+use super::room::{MemoryPressure, PRESSURE};
 use super::{FIRST_PART, KEYS, LEASE, PART};
 use crate::base::health::{Operation, Result};
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
 
 const RENEW_EVERY: Duration = Duration::from_secs(1);
@@ -28,7 +28,7 @@ if (redis.call('GET', KEYS[2]) or (ARGV[2] == '0' and ARGV[1])) ~= ARGV[1] then 
 /// More ARGV: the field, the part, the bytes that are left with it, and the draft's life.
 static WRITE: LazyLock<String> = LazyLock::new(|| {
     format!(
-        "{ROOM} {IF_HELD}
+        "{PRESSURE} {IF_HELD}
 local answer = ARGV[2] == '1' and room(ARGV[5]) or 'ample'
 if answer == 'none' then return answer end
 if ARGV[3] == 'value' and redis.call('EXISTS', KEYS[5]) == 1 then redis.call('DEL', KEYS[5]) end
@@ -63,7 +63,7 @@ return 'done'"
 
 /// It is renewed until it is finished or dropped.
 pub struct Lease {
-    shared: Shared,
+    shared: RedisKeyspace,
     name: String,
     pub holder: String,
     renewal: JoinSet<()>,
@@ -81,7 +81,7 @@ pub enum Ending {
 }
 
 impl Lease {
-    pub(super) fn new(shared: &Shared, name: &str, holder: &str) -> Self {
+    pub(super) fn new(shared: &RedisKeyspace, name: &str, holder: &str) -> Self {
         let mut command = shared.script(RENEW, name, &KEYS);
         command.arg(holder).arg(millis(LEASE));
         let renewing = shared.clone();
@@ -105,29 +105,31 @@ impl Lease {
         let write = async { self.write(&render()).await };
         let written =
             if length > FIRST_PART { self.shared.in_bulk(write).await } else { write.await };
-        let (room, length) = written.unwrap_or((Room::None, 0));
+        let (room, length) = written.unwrap_or((MemoryPressure::Critical, 0));
         let command = match (ending, room) {
-            (Ending::Value(life), Room::Ample) => self.last_command(1, length, life, false),
-            (_, Room::None) => self.last_command(3, 0, OUTCOME_LIFE, ending == Ending::Obsolete),
+            (Ending::Value(life), MemoryPressure::Low) => self.last_command(1, length, life, false),
+            (_, MemoryPressure::Critical) => {
+                self.last_command(3, 0, OUTCOME_LIFE, ending == Ending::Obsolete)
+            }
             _ => self.last_command(3, length, OUTCOME_LIFE, ending == Ending::Obsolete),
         };
         let answer = self.shared.run::<String>(Operation::Release, &command).await;
-        room == Room::Ample && answer.is_ok_and(|answer| answer == "done")
+        room == MemoryPressure::Low && answer.is_ok_and(|answer| answer == "done")
     }
 
     /// Writes the draft, and gives its length.
-    async fn write(&self, bytes: &[u8]) -> Result<(Room, usize)> {
+    async fn write(&self, bytes: &[u8]) -> Result<(MemoryPressure, usize)> {
         let (first, rest) = bytes.split_at(bytes.len().min(FIRST_PART));
         let numbered = (1..).map(|number: usize| number.to_string()).zip(rest.chunks(PART));
-        let mut room = Room::Ample;
+        let mut room = MemoryPressure::Low;
         let mut left = bytes.len();
         for (field, part) in [("value".to_owned(), first)].into_iter().chain(numbered) {
             let mut command = self.script(&WRITE);
             command.arg(field).arg(part).arg(left).arg(millis(LEASE));
             let answer: String = self.shared.run(Operation::Publish, &command).await?;
-            room = self.shared.note_room(&answer, &self.name, bytes.len());
-            if room == Room::None || answer == "lapsed" {
-                return Ok((Room::None, 0));
+            room = self.shared.note_pressure(&answer, &self.name, bytes.len());
+            if room == MemoryPressure::Critical || answer == "lapsed" {
+                return Ok((MemoryPressure::Critical, 0));
             }
             left -= part.len();
         }

@@ -11,11 +11,11 @@ mod search;
 use std::time::Duration;
 
 pub use lease::{Ending, Lease};
-pub use room::{ROOM, Room, Shortfall};
+pub use room::{MemoryPressure, PRESSURE, Shortfall};
 pub use search::{Arrival, Found, Search, Stored};
 
 use crate::base::health::{Operation, Result};
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 
 /// The value; the lease; for a moment, the outcome of a fetch that left no value; the sign that
 /// somebody waits; and the value while it is written.
@@ -33,7 +33,7 @@ const IS_WANTED: &str = "return redis.call('EXISTS', KEYS[4])";
 const FORGET: &str = "
 if redis.call('HGET', KEYS[1], 'by') == ARGV[1] then redis.call('DEL', KEYS[1]) end";
 
-impl Shared {
+impl RedisKeyspace {
     /// Who wrote the value, if there is one.
     pub async fn writer(&self, name: &str) -> Result<Option<String>> {
         self.run(Operation::Find, &self.script(WRITER, name, &KEYS)).await

@@ -3,7 +3,7 @@
 use super::KEYS;
 use crate::base::health::{Error, Operation, Result};
 use crate::base::lock;
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 
 const FULL: &str = "Redis has used three quarters of its maxmemory and evicts nothing, so no more \
     lookups or events are stored; raise maxmemory, or give cache.redis_url a Redis that evicts";
@@ -11,7 +11,7 @@ const UNKNOWN: &str = "Redis refuses INFO, so lookups and events could take the 
     are stored; allow the user in cache.redis_url +info, or give the cache a Redis of its own";
 
 /// A Lua function that says what so many bytes more leave room for.
-pub const ROOM: &str = "
+pub const PRESSURE: &str = "
 local function room(bytes)
   local memory = redis.pcall('INFO', 'memory')
   if type(memory) ~= 'string' then return 'unknown' end
@@ -22,11 +22,11 @@ local function room(bytes)
 end";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Room {
-    Ample,
+pub enum MemoryPressure {
+    Low,
     /// Only for an outcome, which is gone in a moment.
-    Tight,
-    None,
+    High,
+    Critical,
 }
 
 /// The last value that did not fit. Redis counts as full until it would.
@@ -35,17 +35,18 @@ pub struct Shortfall {
     length: usize,
 }
 
-impl Shared {
+impl RedisKeyspace {
     /// Asks again whether the value that last did not fit would now.
-    pub async fn probe_room(&self) -> Result<()> {
+    pub async fn probe_memory(&self) -> Result<()> {
         let (name, length) = match &*lock(&self.shortfall) {
             Some(Shortfall { name, length }) => (name.clone(), *length),
             None => ("{probe}".to_owned(), 0),
         };
-        let mut command = self.script(&format!("{ROOM} return room(ARGV[1])"), &name, &KEYS[..1]);
+        let mut command =
+            self.script(&format!("{PRESSURE} return room(ARGV[1])"), &name, &KEYS[..1]);
         let answer: String = self.run(Operation::Find, command.arg(length)).await?;
-        let room = self.note_room(&answer, &name, length);
-        if room == Room::Ample {
+        let room = self.note_pressure(&answer, &name, length);
+        if room == MemoryPressure::Low {
             *lock(&self.shortfall) = None;
             self.health.set(Operation::Add, None);
         }
@@ -53,12 +54,12 @@ impl Shared {
     }
 
     /// Takes in what the Lua function said of a value.
-    pub fn note_room(&self, answer: &str, name: &str, length: usize) -> Room {
+    pub fn note_pressure(&self, answer: &str, name: &str, length: usize) -> MemoryPressure {
         let (room, why) = match answer {
-            "tight" => (Room::Tight, FULL),
-            "none" => (Room::None, FULL),
-            "unknown" if self.holds_the_state => (Room::None, UNKNOWN),
-            _ => return Room::Ample,
+            "tight" => (MemoryPressure::High, FULL),
+            "none" => (MemoryPressure::Critical, FULL),
+            "unknown" if self.holds_the_state => (MemoryPressure::Critical, UNKNOWN),
+            _ => return MemoryPressure::Low,
         };
         *lock(&self.shortfall) = Some(Shortfall { name: name.to_owned(), length });
         let _ = self.health.note::<()>(Operation::Add, Err(Error::Refused(why.to_owned())));

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{FIRST_PART, KEYS, LEASE, Lease, PART};
 use crate::base::health::{Operation, Result};
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
@@ -41,7 +41,7 @@ return {'granted', '', '', 0, 0}";
 
 /// One replica's search for one value. `accept` makes something of it, or has it passed over.
 pub struct Search<A> {
-    shared: Shared,
+    shared: RedisKeyspace,
     name: String,
     /// A value must be younger, unless it is stored during the wait.
     max_age: Duration,
@@ -81,7 +81,7 @@ pub enum Found<T> {
     Nothing,
 }
 
-impl Shared {
+impl RedisKeyspace {
     pub fn search<A>(
         &self,
         name: String,

@@ -20,7 +20,7 @@ pub(super) use files::{Files, parse};
 use lane::Lane;
 use live::Live;
 
-use super::counts::Sheet;
+use super::counts::GCounter;
 use super::rate::Rate;
 use super::{Backend, Change, Counts, Error, Result, Role, Spend, Tallies, disk};
 
@@ -71,13 +71,13 @@ impl Folder {
     async fn budgets<T: Send + 'static>(
         &self,
         month: &str,
-        work: impl FnOnce(&mut Sheet) -> T + Send + 'static,
+        work: impl FnOnce(&mut GCounter) -> T + Send + 'static,
     ) -> Result<T> {
         let month = month.to_owned();
         let job = move |files: &Files, state: &mut LiveState| {
             let mut shares = state.shares.of(&month).clone();
             let outcome = Live::update(files, |live| {
-                work(&mut Sheet { totals: live.budgets(&month), shares: &mut shares })
+                work(&mut GCounter { totals: live.budgets(&month), shares: &mut shares })
             })?;
             *state.shares.of(&month) = shares;
             Ok(outcome)
@@ -97,7 +97,7 @@ impl Folder {
             let mut totals = files.read_usage(&month)?;
             files::raise(&mut totals, live);
             let mut new_shares = shares.of(&month).clone();
-            let tallies = Sheet { totals: &mut totals, shares: &mut new_shares }.add(&changes);
+            let tallies = GCounter { totals: &mut totals, shares: &mut new_shares }.add(&changes);
             files.write_usage(&month, totals)?;
             *shares.of(&month) = new_shares;
             Ok(tallies)
@@ -124,7 +124,7 @@ impl Backend for Folder {
         0
     }
 
-    async fn look_around(&self) {
+    async fn poll_topology(&self) {
         let alone = self.live.run(|files, state| live::is_alone(files, &mut state.presence)).await;
         self.alone.store(alone.unwrap_or(false), Relaxed);
     }
@@ -174,12 +174,12 @@ impl Backend for Folder {
     }
 
     async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
-        let budgets = self.budgets(month, |sheet| sheet.read(None)).await;
+        let budgets = self.budgets(month, |counters| counters.read(None)).await;
         let month = month.to_owned();
         let names = names.map(<[String]>::to_vec);
         let read = move |files: &Files, shares: &mut Shares| {
             let totals = &mut files.read_usage(&month)?;
-            Ok(Sheet { totals, shares: shares.of(&month) }.read(names.as_deref()))
+            Ok(GCounter { totals, shares: shares.of(&month) }.read(names.as_deref()))
         };
         let mut tallies = self.durable.run(read).await?;
         // A folder that cannot be written has no live file, and its usage counts all the same.
@@ -198,7 +198,7 @@ impl Backend for Folder {
                 return Ok(Err(format!("{} is damaged; restore it from a backup", path.display())));
             };
             let shares = &mut shares.0.get(&month).cloned().unwrap_or_default();
-            Ok(Ok(Sheet { totals, shares }.read(None)))
+            Ok(Ok(GCounter { totals, shares }.read(None)))
         };
         self.durable.run(read).await?.map_err(Error::Refused)
     }
@@ -206,7 +206,8 @@ impl Backend for Folder {
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {
         let (budgets, others): (Vec<_>, Vec<_>) =
             changes.iter().cloned().partition(|change| change.is_budget);
-        let add_live = move |sheet: &mut Sheet| (sheet.add(&budgets), sheet.totals.clone());
+        let add_live =
+            move |counters: &mut GCounter| (counters.add(&budgets), counters.totals.clone());
         match self.budgets(month, add_live).await {
             Ok((mut tallies, live)) => {
                 tallies.extend(self.add_usage(month, others, live).await?);
@@ -224,7 +225,7 @@ impl Backend for Folder {
 
     async fn spend(&self, month: &str, spend: &Spend) -> Result<(bool, Tallies)> {
         let spend = spend.clone();
-        self.budgets(month, move |sheet| sheet.spend(&spend)).await
+        self.budgets(month, move |counters| counters.spend(&spend)).await
     }
 
     async fn lease(&self) -> Result<bool> {

@@ -18,7 +18,7 @@ use crate::base::Secret;
 use crate::base::clock::days;
 use crate::base::health::Health;
 use crate::config;
-use crate::redis::{Address, Link, Section, Shared};
+use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section};
 
 /// A month's counts stay this long after their last change.
 const KEEP_COUNTS: Duration = days(366);
@@ -28,7 +28,7 @@ const KEEP_SHARES: Duration = days(1);
 const MAX_CHANGES: usize = 1000;
 
 pub struct Redis {
-    link: Arc<Link>,
+    manager: Arc<ConnectionManager>,
     prefix: String,
     /// Names this process as the holder of the lease, and as a writer of counts.
     replica: String,
@@ -50,7 +50,7 @@ impl Redis {
         let prefix = format!("wme-proxy:{{{account}}}");
         let address = Address::parse(Section::State, url, ca)?;
         Ok(Self {
-            link: Arc::new(Link::new(address, &format!("{prefix}:probe"))),
+            manager: Arc::new(ConnectionManager::new(address, &format!("{prefix}:probe"))),
             prefix,
             replica: format!("{:032x}", fastrand::u128(..)),
         })
@@ -61,17 +61,17 @@ impl Redis {
         url: &Secret,
         ca: Option<&str>,
     ) -> std::result::Result<(), config::Error> {
-        Address::parse(Section::State, url, ca).map(|address| self.link.configure(address))
+        Address::parse(Section::State, url, ca).map(|address| self.manager.configure(address))
     }
 
     /// The same connection and prefix, for keys that expire by themselves.
-    pub fn shared(&self, health: Arc<Health>) -> Shared {
-        Shared::of_the_state(self.link.clone(), self.prefix.clone(), health)
+    pub fn shared(&self, health: Arc<Health>) -> RedisKeyspace {
+        RedisKeyspace::of_the_state(self.manager.clone(), self.prefix.clone(), health)
     }
 
     /// Whether the record was begun by a release that took nothing over from a folder.
     pub async fn predates_carry_over(&self) -> Result<bool> {
-        self.link.run(&self.script(scripts::PREDATES_CARRY_OVER, &["account", "begun"])).await
+        self.manager.run(&self.script(scripts::PREDATES_CARRY_OVER, &["account", "begun"])).await
     }
 
     /// Adds counts from elsewhere. The same `writer` can add the same again, to no effect.
@@ -132,7 +132,7 @@ impl Redis {
         for Change { name, known, share, .. } in changes {
             command.arg(name).arg(known.total).arg(known.share).arg(share);
         }
-        let (granted, tallies): (bool, Vec<[u64; 2]>) = self.link.run(&command).await?;
+        let (granted, tallies): (bool, Vec<[u64; 2]>) = self.manager.run(&command).await?;
         let names = changes.iter().map(|change| change.name.clone());
         let tallies = tallies.into_iter().map(|[total, share]| Tally { total, share });
         Ok((granted, names.zip(tallies).collect()))
@@ -154,34 +154,34 @@ impl Backend for Redis {
     }
 
     fn connections(&self) -> u64 {
-        self.link.connections()
+        self.manager.connections()
     }
 
-    async fn look_around(&self) {
-        self.link.follow_sentinel().await;
+    async fn poll_topology(&self) {
+        self.manager.follow_sentinel().await;
     }
 
     async fn probe(&self) -> Result<()> {
-        self.link.probe().await
+        self.manager.probe().await
     }
 
     async fn read(&self) -> Result<Option<Vec<u8>>> {
-        self.link.run(cmd("GET").arg(self.key("account"))).await
+        self.manager.run(cmd("GET").arg(self.key("account"))).await
     }
 
     async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
         let mut command = self.script(scripts::SWAP, &["account", "begun"]);
-        self.link.run(command.arg(old.unwrap_or_default()).arg(new)).await
+        self.manager.run(command.arg(old.unwrap_or_default()).arg(new)).await
     }
 
     async fn set_aside(&self, corrupt: &[u8]) -> Result<()> {
         let mut command = self.script(scripts::SET_ASIDE, &["account", "account:corrupt"]);
-        self.link.run(command.arg(corrupt)).await
+        self.manager.run(command.arg(corrupt)).await
     }
 
     async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
         let mut command = self.script_on_counts(scripts::COUNTS, month, self.writer(), None);
-        let [totals, shares]: [Counts; 2] = self.link.run(command.arg(names)).await?;
+        let [totals, shares]: [Counts; 2] = self.manager.run(command.arg(names)).await?;
         let tally = |(name, total)| {
             let share = shares.get(&name).copied().unwrap_or(0);
             (name, Tally { total, share })
@@ -200,21 +200,21 @@ impl Backend for Redis {
 
     async fn lease(&self) -> Result<bool> {
         let mut command = self.script(scripts::LEASE, &["lease"]);
-        self.link.run(command.arg(&self.replica).arg(LEASE.as_millis() as u64)).await
+        self.manager.run(command.arg(&self.replica).arg(LEASE.as_millis() as u64)).await
     }
 
     async fn release(&self) -> Result<()> {
-        self.link.run(self.script(scripts::RELEASE, &["lease"]).arg(&self.replica)).await
+        self.manager.run(self.script(scripts::RELEASE, &["lease"]).arg(&self.replica)).await
     }
 
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration> {
         let mut command = self.script(scripts::PACE, &[&format!("rate:{name}")]);
         command.arg(rate.interval.as_micros() as u64).arg(rate.burst.as_micros() as u64);
-        self.link.run(&command).await.map(Duration::from_micros)
+        self.manager.run(&command).await.map(Duration::from_micros)
     }
 
     async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        self.link.run(cmd("GET").arg(self.key(&format!("positions:{name}")))).await
+        self.manager.run(cmd("GET").arg(self.key(&format!("positions:{name}")))).await
     }
 
     async fn swap_positions(
@@ -225,6 +225,6 @@ impl Backend for Redis {
         life: Duration,
     ) -> Result<bool> {
         let mut command = self.script(scripts::SWAP_EXPIRING, &[&format!("positions:{name}")]);
-        self.link.run(command.arg(old.unwrap_or_default()).arg(new).arg(life.as_secs())).await
+        self.manager.run(command.arg(old.unwrap_or_default()).arg(new).arg(life.as_secs())).await
     }
 }

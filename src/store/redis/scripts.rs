@@ -39,7 +39,7 @@ for key = 1, 2 do
 end
 return found";
 
-/// The rules of `counts::Sheet`. KEYS as above. ARGV: the seconds to keep each of the two, a budget's
+/// The rules of `counts::GCounter`. KEYS as above. ARGV: the seconds to keep each of the two, a budget's
 /// limit or -1, and then for each change its name, known total, known share and share.
 ///
 /// With a limit, a third key marks the request as granted, so that sending it again takes no more.

@@ -1,10 +1,10 @@
-//! The simulation counts by `Sheet`, so it speaks for Redis only if the script has the same rules.
+//! The simulation counts by `GCounter`, so it speaks for Redis only if the script has the same rules.
 
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
 
 use super::*;
-use crate::store::Sheet;
+use crate::store::GCounter;
 
 const MONTH: &str = "2027-01";
 
@@ -49,19 +49,19 @@ async fn the_script_counts_as_the_sheet_does() {
 
     fastrand::seed(1);
     for _ in 0..100 {
-        writers[0].link.run::<()>(&cmd("FLUSHALL")).await.unwrap();
+        writers[0].manager.run::<()>(&cmd("FLUSHALL")).await.unwrap();
         let mut totals = Counts::new();
         let mut shares = [Counts::new(), Counts::new()];
         for _ in 0..8 {
             let index = fastrand::usize(..writers.len());
             let writer = &writers[index];
-            let mut sheet = Sheet { totals: &mut totals, shares: &mut shares[index] };
+            let mut counters = GCounter { totals: &mut totals, shares: &mut shares[index] };
             let limit = fastrand::u64(..12);
             let spend = Spend { spent: change("spent"), refunded: change("refunded"), limit };
-            assert_eq!(writer.spend(MONTH, &spend).await, Ok(sheet.spend(&spend)));
+            assert_eq!(writer.spend(MONTH, &spend).await, Ok(counters.spend(&spend)));
             let changes = [change("spent"), change("other")];
-            assert_eq!(writer.add(MONTH, &changes).await, Ok(sheet.add(&changes)));
-            assert_eq!(writer.counts(MONTH, None).await, Ok(sheet.read(None)));
+            assert_eq!(writer.add(MONTH, &changes).await, Ok(counters.add(&changes)));
+            assert_eq!(writer.counts(MONTH, None).await, Ok(counters.read(None)));
         }
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Rollouts;
 use super::places::Departure;
-use crate::net::Outflow;
+use crate::net::DownstreamHandle;
 use crate::stream::subscription::Subscription;
 
 /// A stream is closed after this long, whether or not its position is stored.
@@ -29,7 +29,7 @@ const QUEUED: u64 = 64 << 10;
 pub struct Bookmark {
     rollouts: Arc<Rollouts>,
     subscription: Arc<Subscription>,
-    outflow: Outflow,
+    downstream: DownstreamHandle,
     /// The closings from which the stream went on.
     resumed: Vec<u64>,
     given: u64,
@@ -54,14 +54,14 @@ impl Bookmark {
     pub(super) fn new(
         rollouts: Arc<Rollouts>,
         subscription: Arc<Subscription>,
-        outflow: Outflow,
+        downstream: DownstreamHandle,
         resumed: Vec<u64>,
     ) -> Self {
         Self {
             _open: rollouts.bookmarks.subscribe(),
             rollouts,
             subscription,
-            outflow,
+            downstream,
             resumed,
             given: 0,
             largest_chunk: 0,
@@ -86,7 +86,7 @@ impl Bookmark {
     pub fn give(&mut self, bytes: Bytes) -> Bytes {
         self.given += bytes.len() as u64;
         self.largest_chunk = self.largest_chunk.max(bytes.len() as u64);
-        if !self.outflow.is_http2() {
+        if !self.downstream.is_http2() {
             return bytes;
         }
         Bytes::from_owner(Tracked { bytes, _queued: self.queued.clone() })
@@ -108,7 +108,7 @@ impl Bookmark {
     }
 
     fn is_delivered(&self) -> bool {
-        Arc::strong_count(&self.queued) == 1 && self.outflow.is_delivered()
+        Arc::strong_count(&self.queued) == 1 && self.downstream.is_delivered()
     }
 
     fn depart(&mut self, position: String) -> Option<JoinHandle<()>> {
@@ -117,17 +117,17 @@ impl Bookmark {
         self.rollouts.add(&self.subscription, Departure { position, resumed });
         let rollouts = self.rollouts.clone();
         // This keeps the socket open, so the caller cannot come back before the position is stored.
-        let outflow = self.outflow.clone();
+        let downstream = self.downstream.clone();
         Some(Handle::try_current().ok()?.spawn(async move {
             rollouts.flush().await;
-            drop(outflow);
+            drop(downstream);
         }))
     }
 
     /// An HTTP/2 client may also drop what it has received and not read, when its connection is reset.
     fn last_safe_mark(&self) -> Option<&Bytes> {
-        let at_risk = self.outflow.undelivered() + QUEUED + self.largest_chunk;
-        let is_safe = |given: u64| given + at_risk <= self.given && !self.outflow.is_http2();
+        let at_risk = self.downstream.undelivered() + QUEUED + self.largest_chunk;
+        let is_safe = |given: u64| given + at_risk <= self.given && !self.downstream.is_http2();
         let mark = self.marks.iter().rfind(|(given, _)| is_safe(*given));
         mark.or(self.marks.front()).map(|(_, position)| position)
     }
@@ -139,7 +139,7 @@ impl Drop for Bookmark {
             return;
         }
         // HTTP/2's queue is also empty once it has been discarded.
-        let last = self.last.take().filter(|_| !self.outflow.is_http2() && self.is_delivered());
+        let last = self.last.take().filter(|_| !self.downstream.is_http2() && self.is_delivered());
         let mark = || Some(String::from_utf8_lossy(self.last_safe_mark()?).into_owned());
         if let Some(position) = last.or_else(mark) {
             self.depart(position);

@@ -18,7 +18,7 @@ use super::Begin;
 use super::subscription::Subscription;
 use crate::base::clock::Clock;
 use crate::base::{lock, sha256};
-use crate::net::Outflow;
+use crate::net::DownstreamHandle;
 use crate::store::{self, Store};
 use crate::wme::realtime::Start;
 
@@ -76,10 +76,10 @@ impl Rollouts {
     pub fn bookmark(
         self: &Arc<Self>,
         subscription: &Arc<Subscription>,
-        outflow: Outflow,
+        downstream: DownstreamHandle,
         resumed: Vec<u64>,
     ) -> Bookmark {
-        Bookmark::new(self.clone(), subscription.clone(), outflow, resumed)
+        Bookmark::new(self.clone(), subscription.clone(), downstream, resumed)
     }
 
     /// Stores what is left, and removes what earlier shutdowns have left.

@@ -12,7 +12,7 @@ use super::event::SharedEvent;
 use super::group::{Group, State};
 use super::hub::{Arrival, LaneId, Order};
 use crate::base::clock::Time;
-use crate::net::{Body, Cut};
+use crate::net::{Body, BodyError};
 use crate::stream::follow::Follower;
 use crate::stream::gap::Gap;
 use crate::stream::subscription::Subscription;
@@ -111,7 +111,7 @@ impl Feed {
 
     async fn digest(
         &self,
-        step: Result<Option<Step>, Cut>,
+        step: Result<Option<Step>, BodyError>,
         place: Option<(u8, Option<Time>)>,
         format: &mut Option<Format>,
     ) -> Result<Option<Arrival>, Ending> {
@@ -124,7 +124,7 @@ impl Feed {
             Some(Step::Opened(head)) => {
                 let answered = Format::of_reply(&head.headers);
                 if *format.get_or_insert(answered) != answered {
-                    return Err(Cut::from(Gap::Format).into());
+                    return Err(BodyError::from(Gap::Format).into());
                 }
                 self.open(head.headers);
                 Ok(None)
@@ -159,12 +159,12 @@ async fn refusal(response: Response<Body>) -> Ending {
     };
     match timeout(REFUSAL_TIMEOUT, read).await.ok().flatten() {
         Some(bytes) => Ending::Refused(head.status, head.headers, bytes),
-        None => Cut::from(Gap::Refused(head.status)).into(),
+        None => BodyError::from(Gap::Refused(head.status)).into(),
     }
 }
 
 impl Ending {
-    pub(super) fn into_step(self) -> Result<Step, Cut> {
+    pub(super) fn into_step(self) -> Result<Step, BodyError> {
         match self {
             Self::Refused(status, headers, bytes) => {
                 let mut response = Response::new(Body::Full(bytes));
@@ -173,13 +173,13 @@ impl Ending {
                 Ok(Step::Refused(response))
             }
             Self::Failed(failure) => Ok(Step::Failed(failure)),
-            Self::GivenUp(reason) => Err(Cut::GivenUp(reason)),
+            Self::GivenUp(reason) => Err(BodyError::GivenUp(reason)),
         }
     }
 }
 
-impl From<Cut> for Ending {
-    fn from(cut: Cut) -> Self {
+impl From<BodyError> for Ending {
+    fn from(cut: BodyError) -> Self {
         Self::GivenUp(cut.to_string())
     }
 }

@@ -104,7 +104,7 @@ impl Group {
             let payer = readers.payer_of(lane, hub, &group.upstream.ledger);
             payer.map_or(&*opener, |(_, client)| client).meter.charge(api, bytes);
         };
-        let call = Call { tally: Some(Arc::new(tally)), ..own.call.clone() };
+        let call = Call { byte_counter: Some(Arc::new(tally)), ..own.call.clone() };
         Arc::new(Subscription { call, ..own.clone() })
     }
 

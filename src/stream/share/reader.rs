@@ -11,7 +11,7 @@ use super::Selections;
 use super::feed::Ending;
 use super::group::{Group, State};
 use super::hub::{Entry, IdLine, LaneId, Take, Ticket};
-use crate::net::Cut;
+use crate::net::BodyError;
 use crate::stream::cursor::Cursor;
 use crate::stream::gap::Gap;
 use crate::stream::sent_id::SentId;
@@ -141,7 +141,7 @@ impl Reader {
             }
     }
 
-    fn join_anew(&mut self) -> Result<(), Cut> {
+    fn join_anew(&mut self) -> Result<(), BodyError> {
         let cursor = self.decode(&self.position).ok_or(Gap::Lost)?;
         self.ticket = self.group.change(|state| {
             state.hub.leave(self.ticket);
@@ -176,7 +176,7 @@ fn seat(
 }
 
 impl Source for Reader {
-    async fn next(&mut self) -> Result<Step, Cut> {
+    async fn next(&mut self) -> Result<Step, BodyError> {
         if let Some(rest) = self.rest.take() {
             return Ok(Step::Bytes(rest));
         }

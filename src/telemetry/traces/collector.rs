@@ -15,7 +15,7 @@ use crate::base::Origin;
 use crate::base::clock::secs;
 use crate::config::{Protocol, Traces};
 use crate::net::{
-    Channel, Connector, Egress, Outbound, Pool, SendError, Timeouts, read_reply, tls,
+    Channel, Connector, Egress, Pool, SendError, Timeouts, UpstreamRequest, read_reply, tls,
 };
 
 const AGENT: &str = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
@@ -83,7 +83,7 @@ impl Collector {
         let origin = || self.settings.origin.clone();
         let silent = |_| Error::Silent(origin());
         let unreachable = |error| Error::Unreachable(origin(), error);
-        let mut request = Outbound::new(Method::POST, self.settings.path.clone());
+        let mut request = UpstreamRequest::new(Method::POST, self.settings.path.clone());
         request.headers.insert(header::USER_AGENT, HeaderValue::from_static(AGENT));
         request.headers.extend(self.settings.headers.clone());
         let mut set = |name, value| request.headers.insert(name, HeaderValue::from_static(value));

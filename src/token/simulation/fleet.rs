@@ -206,12 +206,12 @@ impl Fleet {
             let ledger = replica.ledger.clone();
             let budget = replica.budget.clone();
             replica.tasks.spawn(async move {
-                let Some(booking) = ledger.spend(&budget).await else { return };
+                let Some(reservation) = ledger.spend(&budget).await else { return };
                 match fastrand::u8(..8) {
-                    0 => booking.refund().await,
-                    1 => drop(booking),
+                    0 => reservation.refund().await,
+                    1 => drop(reservation),
                     _ => {
-                        booking.keep();
+                        reservation.keep();
                         lock(&audit).requests[index].is_counted = true;
                     }
                 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::base::lock;
 use crate::store::rate::Rate;
-use crate::store::{Backend, Change, Counts, Error, LEASE, Result, Sheet, Spend, Tallies};
+use crate::store::{Backend, Change, Counts, Error, GCounter, LEASE, Result, Spend, Tallies};
 
 /// What the server holds. The runs stay within one month.
 #[derive(Clone, Default)]
@@ -70,8 +70,8 @@ impl Connection {
 }
 
 impl Data {
-    fn sheet(&mut self, writer: u64) -> Sheet<'_> {
-        Sheet { totals: &mut self.totals, shares: self.shares.entry(writer).or_default() }
+    fn counters(&mut self, writer: u64) -> GCounter<'_> {
+        GCounter { totals: &mut self.totals, shares: self.shares.entry(writer).or_default() }
     }
 }
 
@@ -93,7 +93,7 @@ impl Backend for Connection {
         self.connections.load(Relaxed)
     }
 
-    async fn look_around(&self) {}
+    async fn poll_topology(&self) {}
 
     async fn probe(&self) -> Result<()> {
         if !self.is_cut.load(Relaxed) && !self.is_open.swap(true, Relaxed) {
@@ -122,15 +122,15 @@ impl Backend for Connection {
     }
 
     async fn counts(&self, _: &str, names: Option<&[String]>) -> Result<Tallies> {
-        self.call(Access::Read, |data| data.sheet(self.id).read(names)).await
+        self.call(Access::Read, |data| data.counters(self.id).read(names)).await
     }
 
     async fn add(&self, _: &str, changes: &[Change]) -> Result<Tallies> {
-        self.call(Access::Write, |data| data.sheet(self.id).add(changes)).await
+        self.call(Access::Write, |data| data.counters(self.id).add(changes)).await
     }
 
     async fn spend(&self, _: &str, spend: &Spend) -> Result<(bool, Tallies)> {
-        self.call(Access::Write, |data| data.sheet(self.id).spend(spend)).await
+        self.call(Access::Write, |data| data.counters(self.id).spend(spend)).await
     }
 
     async fn lease(&self) -> Result<bool> {

@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 
 use super::{Feed, PARTITIONS, PARTITIONS_PER_PART, PARTS, Seek, Selection, Start};
 use crate::base::clock::Time;
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 
 /// Upstream's framework decodes bodies of these types too.
 const OTHER_BODIES: [&str; 6] = ["multipart", "xml", "yaml", "toml", "msgpack", "protobuf"];
@@ -23,7 +23,7 @@ const OTHER_BODIES: [&str; 6] = ["multipart", "xml", "yaml", "toml", "msgpack", 
 pub struct Unreadable;
 
 /// What a request for a stream means to upstream.
-pub fn bind(request: &Outbound, now: Time) -> Result<(Selection, Start), Unreadable> {
+pub fn bind(request: &UpstreamRequest, now: Time) -> Result<(Selection, Start), Unreadable> {
     let path = request.target.path();
     let is_wikidata = percent_decode_str(path).eq("/v2/wikidata".bytes());
     let feed = if is_wikidata { Feed::Wikidata } else { Feed::Articles };
@@ -47,7 +47,7 @@ pub fn bind(request: &Outbound, now: Time) -> Result<(Selection, Start), Unreada
     Ok((selection, start))
 }
 
-fn read(request: &Outbound, feed: Feed) -> Result<Parameters, Unreadable> {
+fn read(request: &UpstreamRequest, feed: Feed) -> Result<Parameters, Unreadable> {
     let declared = request.headers.get(header::CONTENT_TYPE).map(|value| value.as_bytes());
     let declared = String::from_utf8_lossy(declared.unwrap_or_default());
     let media_type = declared.split([';', ' ']).next().unwrap_or_default();

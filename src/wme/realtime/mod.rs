@@ -125,7 +125,7 @@ impl Selection {
     /// What a GET with this body selects.
     #[cfg(test)]
     pub fn of(target: &str, body: &str) -> Self {
-        let request = crate::net::Outbound {
+        let request = crate::net::UpstreamRequest {
             method: http::Method::GET,
             target: target.parse().unwrap(),
             headers: Default::default(),

@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::{Added, DATE_FIELD, PARTITIONS_PER_PART, PARTS, Seek, Selection, Start};
 use crate::base::clock::Time;
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 
 impl Selection {
     /// A POST with everything that we know in a JSON body, which wins over a query.
-    pub fn request(&self, start: &Start, added: Added, mut headers: HeaderMap) -> Outbound {
+    pub fn request(&self, start: &Start, added: Added, mut headers: HeaderMap) -> UpstreamRequest {
         let mut members = Vec::new();
         let mut add = |name: &str, json: String| members.push(format!("{}:{json}", json!(name)));
         for (name, value) in &self.unknown {
@@ -49,7 +49,7 @@ impl Selection {
             headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         let body = format!("{{{}}}", members.join(",")).into();
-        Outbound { method: Method::POST, target: self.target.clone(), headers, body }
+        UpstreamRequest { method: Method::POST, target: self.target.clone(), headers, body }
     }
 
     /// Asks only where events stand, with no filter, in these partitions from `time` on.
@@ -58,7 +58,7 @@ impl Selection {
         partitions: &BTreeSet<u8>,
         time: Time,
         headers: HeaderMap,
-    ) -> Outbound {
+    ) -> UpstreamRequest {
         let parts: BTreeSet<_> = partitions.iter().map(|at| at / PARTITIONS_PER_PART).collect();
         let bare = Self {
             feed: self.feed,

@@ -5,7 +5,7 @@ mod storage;
 use http::{HeaderValue, Method, Response, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
-use storage::Link;
+use storage::PresignedUrl;
 pub use storage::TRANSFER;
 use tokio::time::timeout;
 
@@ -120,7 +120,7 @@ async fn heads_are_free(session: &Session, path: &str, counter: &mut Counter<'_>
 }
 
 /// The one counted GET. It asks for a single byte, in case upstream sends the file itself.
-async fn buy(session: &Session, path: &str) -> Result<Option<Link>, Obstacle> {
+async fn buy(session: &Session, path: &str) -> Result<Option<PresignedUrl>, Obstacle> {
     session.has_time_for(storage::UNREAD)?;
     session.announce("the chunk download");
     let api = &session.parts.api;
@@ -141,5 +141,5 @@ async fn buy(session: &Session, path: &str) -> Result<Option<Link>, Obstacle> {
         }
     };
     session.findings.note(Name::Redirect, trial);
-    Ok(location.map(|location| Link { location, asked_at }))
+    Ok(location.map(|location| PresignedUrl { location, asked_at }))
 }

@@ -9,7 +9,7 @@ use crate::base::clock::{Time, secs};
 use crate::cli::assumptions::findings::{Obstacle, Trial, fails, holds, obstacle};
 use crate::cli::assumptions::rows::Name;
 use crate::cli::assumptions::session::{REPLY_TIMEOUT, Session};
-use crate::net::{Body, Outbound, SendError};
+use crate::net::{Body, SendError, UpstreamRequest};
 use crate::wme::Location;
 
 pub const ROWS: [Name; 4] =
@@ -22,7 +22,7 @@ pub const UNREAD: Duration = secs(120);
 const READ_TIMEOUT: Duration = secs(45);
 const TOO_SMALL: &str = "the chunk is under 16 MiB, so the network's buffers would hide a cut";
 
-pub struct Link {
+pub struct PresignedUrl {
     pub location: Location,
     /// The link is no older than this.
     pub asked_at: Time,
@@ -34,7 +34,7 @@ enum Transfer {
     Cut,
 }
 
-pub async fn run(session: &Session, link: &Link, head: Option<Response<Vec<u8>>>) {
+pub async fn run(session: &Session, link: &PresignedUrl, head: Option<Response<Vec<u8>>>) {
     let findings = &session.findings;
     let first = link.get(session, "bytes=1-10", None).await.and_then(accepted);
     let first = match first {
@@ -72,14 +72,14 @@ pub async fn run(session: &Session, link: &Link, head: Option<Response<Vec<u8>>>
     findings.note(Name::UnreadConnection, trial);
 }
 
-impl Link {
+impl PresignedUrl {
     async fn get(
         &self,
         session: &Session,
         range: &str,
         if_match: Option<HeaderValue>,
     ) -> Result<Response<Body>, Obstacle> {
-        let mut request = Outbound::new(Method::GET, self.location.target.clone());
+        let mut request = UpstreamRequest::new(Method::GET, self.location.target.clone());
         request.headers.extend(HeaderValue::try_from(range).map(|range| (header::RANGE, range)));
         request.headers.extend(if_match.map(|etag| (header::IF_MATCH, etag)));
         let reply = timeout(REPLY_TIMEOUT, session.begin(&self.location.origin, &request)).await;
@@ -133,7 +133,7 @@ fn honours_range(reply: &Response<()>) -> Trial {
     }
 }
 
-async fn honours_if_match(session: &Session, link: &Link, first: &HeaderMap) -> Trial {
+async fn honours_if_match(session: &Session, link: &PresignedUrl, first: &HeaderMap) -> Trial {
     let Some(etag) = first.get(header::ETAG).cloned() else { return fails("it sent no ETag") };
     let right = link.get(session, "bytes=0-0", Some(etag)).await?;
     if right.status() == 412 {
@@ -152,7 +152,7 @@ async fn honours_if_match(session: &Session, link: &Link, first: &HeaderMap) -> 
 /// Tries the link just before its end, and notes the result. Returns the reply if it was accepted.
 async fn use_late(
     session: &Session,
-    link: &Link,
+    link: &PresignedUrl,
     range: &str,
 ) -> Result<Option<Response<Body>>, Obstacle> {
     session.wait_until(link.ends_at() - MARGIN, "for the link to grow old").await;
@@ -172,7 +172,7 @@ async fn use_late(
 
 async fn run_on(
     session: &Session,
-    link: &Link,
+    link: &PresignedUrl,
     reply: Response<Body>,
 ) -> Result<Transfer, Obstacle> {
     session.wait_until(link.ends_at() + MARGIN, "for the link to end").await;

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::base::clock::Time;
 use crate::cli::assumptions::findings::{Obstacle, obstacle};
 use crate::cli::assumptions::session::{Session, post};
-use crate::net::{Body, Outbound};
+use crate::net::{Body, UpstreamRequest};
 use crate::wme::realtime::framing::Framer;
 use crate::wme::realtime::position::Position;
 use crate::wme::realtime::{Format, position};
@@ -44,7 +44,7 @@ pub enum Closed {
 }
 
 /// A request for NDJSON, in the form that the proxy sends.
-pub fn ndjson(path: &str, body: &Value) -> Result<Outbound, Obstacle> {
+pub fn ndjson(path: &str, body: &Value) -> Result<UpstreamRequest, Obstacle> {
     let mut request = post(path, body)?;
     request.headers.insert(header::ACCEPT, HeaderValue::from_static("application/x-ndjson"));
     Ok(request)
@@ -58,7 +58,7 @@ impl<'a> Listener<'a> {
     /// It is read for at most `time` from now.
     pub async fn open(
         session: &'a Session,
-        request: &Outbound,
+        request: &UpstreamRequest,
         time: Duration,
     ) -> Result<Self, Closed> {
         let request = session.authorized(request).await?;

@@ -11,7 +11,7 @@ use crate::base::clock::secs;
 use crate::cli::assumptions::findings::{Obstacle, Trial, fails, fails_mildly, holds, obstacle};
 use crate::cli::assumptions::rows::Name;
 use crate::cli::assumptions::session::Session;
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 use crate::wme::realtime::PARTS;
 
 const TIMES: &str = "since_per_partition";
@@ -140,7 +140,7 @@ async fn resume(
     sample.replay(session, &request(sample, parameter, map)?, sample.places()).await
 }
 
-fn request(sample: &Sample, parameter: &str, map: Value) -> Result<Outbound, Obstacle> {
+fn request(sample: &Sample, parameter: &str, map: Value) -> Result<UpstreamRequest, Obstacle> {
     let parts = Vec::from_iter(0..PARTS);
     ndjson(sample.path, &json!({"fields": sample.fields, "parts": parts, parameter: map}))
 }

@@ -11,7 +11,7 @@ use super::listen::{Closed, Event, Listener, ndjson};
 use crate::base::clock::{Time, secs};
 use crate::cli::assumptions::findings::{Obstacle, obstacle};
 use crate::cli::assumptions::session::Session;
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 
 /// A partition and an offset.
 pub type Place = (u64, u64);
@@ -79,7 +79,7 @@ pub async fn listen(
 
 async fn listen_once(
     session: &Session,
-    request: &Outbound,
+    request: &UpstreamRequest,
     span: Duration,
 ) -> Result<Heard, Closed> {
     let mut listener = Listener::open(session, request, SAMPLE_TIME).await?;
@@ -182,7 +182,7 @@ impl Sample {
     pub async fn replay(
         &self,
         session: &Session,
-        request: &Outbound,
+        request: &UpstreamRequest,
         wanted: BTreeSet<Place>,
     ) -> Result<Replay, Closed> {
         let mut listener = Listener::open(session, request, REPLAY_TIME).await?;

@@ -13,7 +13,7 @@ use crate::base::clock::secs;
 use crate::cli::assumptions::findings::{Obstacle, Trial, fails, holds, obstacle};
 use crate::cli::assumptions::rows::Name;
 use crate::cli::assumptions::session::{Session, request};
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 use crate::wme::realtime::{Format, PARTITIONS_PER_PART, PARTS};
 
 const A_FEW_EVENTS: Duration = secs(15);
@@ -226,7 +226,7 @@ pub async fn filter_order(session: &Session, sample: &Sample) -> Trial {
 /// The keys in a stream's first events. One event may lack a field, so it reads on until it has `expected`.
 async fn selected_fields(
     session: &Session,
-    request: &Outbound,
+    request: &UpstreamRequest,
     expected: usize,
 ) -> Result<BTreeSet<String>, Closed> {
     let mut listener = Listener::open(session, request, A_FEW_EVENTS).await?;

@@ -36,7 +36,7 @@ use crate::base::clock::{Time, secs};
 use crate::base::lock;
 use crate::download::link::{FileId, file_id};
 use crate::download::versions::Current;
-use crate::redis::Shared;
+use crate::redis::RedisKeyspace;
 use crate::shared::Bucket;
 use crate::upstream::Call;
 
@@ -51,7 +51,7 @@ const PURGE_WAIT: Duration = secs(5);
 pub struct Fleet {
     supply: Arc<Supply>,
     pub archive: Arc<Archive>,
-    redis: Option<Shared>,
+    redis: Option<RedisKeyspace>,
     sessions: Mutex<BTreeMap<Subject, Arc<Session>>>,
     drafts: Arc<Semaphore>,
     uploads: Semaphore,
@@ -62,7 +62,7 @@ impl Fleet {
     pub fn new(
         supply: Arc<Supply>,
         bucket: Arc<Bucket>,
-        redis: Option<Shared>,
+        redis: Option<RedisKeyspace>,
         capacity: u64,
     ) -> Arc<Self> {
         let upstream = &supply.source.upstream;

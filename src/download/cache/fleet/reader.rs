@@ -14,7 +14,7 @@ use super::message::{Damage, End, Refusal, Tag};
 use super::prefetch::{Prefetch, Unreadable};
 use super::session::{Session, Stage};
 use super::view::Step;
-use crate::clients::Patience;
+use crate::clients::QueuePolicy;
 use crate::download::transfer::Transfer;
 use crate::upstream::{Call, Failure};
 
@@ -75,7 +75,7 @@ impl Reader {
         self.session.news.notify_one();
         self.advance().await?;
         // From here on, its backoff does the retrying.
-        self.call.patience = Patience::Usual;
+        self.call.queue_policy = QueuePolicy::Usual;
         self.call.spent_bytes = None;
         let view = self.session.view();
         self.has_missed = !was_held && view.is_first(self.tag);

@@ -8,13 +8,13 @@ use fastrand::Rng;
 use proptest::prelude::*;
 
 use super::*;
-use crate::net::Outbound;
+use crate::net::UpstreamRequest;
 use crate::wme::realtime::{RETENTION, bind};
 
 const BEGAN: Time = Time(1_800_000_000_500);
 
 fn subscribe(target: &str) -> (Selection, Cursor) {
-    let request = Outbound {
+    let request = UpstreamRequest {
         method: http::Method::GET,
         target: target.parse().unwrap(),
         headers: Default::default(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::format::{Header, Note, Record};
-use crate::shared::{Journal, Tenure};
+use crate::shared::{Journal, LeaseStatus};
 use crate::stream::share::group::{Group, State};
 use crate::stream::share::hub::{Condition, Entry, LaneId};
 
@@ -126,9 +126,9 @@ impl Holder<'_> {
             let usual = self.group.with(|hub, _| hub.allowance()).max(self.largest);
             let keep = usual.min(self.largest + IF_TIGHT)..=usual;
             match self.journal.append(self.end, parts, note, keep).await {
-                Ok(Tenure::Held) => break,
+                Ok(LeaseStatus::Held) => break,
                 Err(_) if self.is_needed() => sleep(RETRY).await,
-                Ok(Tenure::Lost | Tenure::NoRoom) | Err(_) => return Err(Over),
+                Ok(LeaseStatus::Lost | LeaseStatus::NoRoom) | Err(_) => return Err(Over),
             }
         }
         self.end += length(parts);

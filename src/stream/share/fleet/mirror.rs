@@ -8,7 +8,7 @@ use tracing::info;
 
 use super::format::{Assembler, Note, Record};
 use super::holder::Holder;
-use crate::shared::{Journal, Page, Tenure};
+use crate::shared::{Journal, LeaseStatus, Page};
 use crate::stream::cursor::Cursor;
 use crate::stream::share::event::SharedEvent;
 use crate::stream::share::group::Group;
@@ -99,9 +99,9 @@ impl<'a> Mirror<'a> {
                     break;
                 }
                 match self.journal.take_over(&page).await {
-                    Ok(Tenure::Held) => return Ok(self.take_over(lane, page.end)),
-                    Ok(Tenure::Lost) => {}
-                    Ok(Tenure::NoRoom) | Err(_) => return Err(Break::Outage),
+                    Ok(LeaseStatus::Held) => return Ok(self.take_over(lane, page.end)),
+                    Ok(LeaseStatus::Lost) => {}
+                    Ok(LeaseStatus::NoRoom) | Err(_) => return Err(Break::Outage),
                 }
             }
             sleep(if self.last_event.elapsed() < IDLE { POLL } else { IDLE_POLL }).await;

@@ -18,7 +18,7 @@ use tokio::time::sleep;
 
 use super::group::Group;
 use super::hub::Offer;
-use crate::shared::{CacheRedis, Claim, Journal, Tenure};
+use crate::shared::{CacheRedis, Claim, Journal, LeaseStatus};
 use crate::store;
 use crate::stream::cursor::Cursor;
 use crate::wme::realtime::Start;
@@ -53,7 +53,7 @@ impl Member {
     pub async fn run(self) {
         let mut was_outrun = false;
         while self.group.has_readers() {
-            let is_outrun = matches!(self.take_part().await, Ok(Outcome::Outrun));
+            let is_outrun = matches!(self.claim_or_wait().await, Ok(Outcome::Outrun));
             self.group.with(|hub, now| hub.leave_the_fleet(now));
             if !is_outrun || was_outrun {
                 self.group.with(|hub, now| hub.loaded(now));
@@ -65,7 +65,7 @@ impl Member {
         }
     }
 
-    async fn take_part(&self) -> store::Result<Outcome> {
+    async fn claim_or_wait(&self) -> store::Result<Outcome> {
         let page = self.journal.read(None).await?;
         let wants_history = self.group.with(|hub, _| hub.wants_history());
         if (page.is_held || wants_history)
@@ -107,15 +107,15 @@ impl Member {
         });
         let Some((lane, next, note)) = offered else { return Ok(Outcome::Settled) };
         match self.journal.begin(&note.encode(), claim).await? {
-            Tenure::Held => {
+            LeaseStatus::Held => {
                 group.with(|hub, now| hub.loaded(now));
                 Holder { group, journal: &self.journal, lane, next, end: 0, link, largest: 0 }
                     .run()
                     .await;
                 Ok(Outcome::Settled)
             }
-            Tenure::Lost => Ok(Outcome::Outrun),
-            Tenure::NoRoom => Ok(Outcome::Settled),
+            LeaseStatus::Lost => Ok(Outcome::Outrun),
+            LeaseStatus::NoRoom => Ok(Outcome::Settled),
         }
     }
 }

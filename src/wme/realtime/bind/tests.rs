@@ -13,7 +13,8 @@ const NOW: Time = Time(1_800_000_000_000);
 fn rewritten(target: &str, content_type: &str, body: &str) -> Result<String, Unreadable> {
     let headers = HeaderMap::from_iter([(header::CONTENT_TYPE, content_type.parse().unwrap())]);
     let target = target.parse().unwrap();
-    let request = Outbound { method: Method::POST, target, headers, body: body.to_owned().into() };
+    let request =
+        UpstreamRequest { method: Method::POST, target, headers, body: body.to_owned().into() };
     let (selection, start) = bind(&request, NOW)?;
     let again = selection.request(&start, Added::Nothing, request.headers);
     assert_eq!(bind(&again, NOW).unwrap().1, start);

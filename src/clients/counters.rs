@@ -6,7 +6,7 @@ use super::meter::name;
 use crate::store::{Change, Counts, Tallies, Tally};
 
 #[derive(Clone, Default)]
-pub struct Book(BTreeMap<String, Counter>);
+pub struct Counters(BTreeMap<String, Counter>);
 
 #[derive(Clone, Copy, Default)]
 struct Counter {
@@ -26,7 +26,7 @@ pub enum Scope {
     Restorations,
 }
 
-impl Book {
+impl Counters {
     pub fn value(&self, name: &str) -> u64 {
         self.0.get(name).map_or(0, Counter::value)
     }

@@ -4,22 +4,22 @@ use std::sync::{Arc, OnceLock};
 
 use axum::extract::Request;
 
-use crate::clients::{Client, Pass};
+use crate::clients::{Client, Grant};
 use crate::telemetry::Open;
 use crate::telemetry::traces::Trace;
 use crate::wme::Api;
 
 /// What the layers below learn of a request, and what it holds until its reply has ended.
 #[derive(Default)]
-pub struct Notes {
+pub struct RequestContext {
     pub trace: Trace,
-    pass: OnceLock<Arc<Pass>>,
+    grant: OnceLock<Arc<Grant>>,
     api: OnceLock<Api>,
     place: OnceLock<Open>,
     stream: OnceLock<Open>,
 }
 
-impl Notes {
+impl RequestContext {
     pub fn under(trace: Trace) -> Arc<Self> {
         Arc::new(Self { trace, ..Self::default() })
     }
@@ -28,8 +28,8 @@ impl Notes {
         request.extensions().get().cloned().unwrap_or_default()
     }
 
-    pub fn set_pass(&self, pass: Arc<Pass>) -> &Pass {
-        self.pass.get_or_init(|| pass)
+    pub fn set_grant(&self, grant: Arc<Grant>) -> &Grant {
+        self.grant.get_or_init(|| grant)
     }
 
     pub fn set_api(&self, api: Api) {
@@ -44,12 +44,12 @@ impl Notes {
         self.stream.get_or_init(|| stream);
     }
 
-    pub fn pass(&self) -> Option<&Pass> {
-        self.pass.get().map(Arc::as_ref)
+    pub fn grant(&self) -> Option<&Grant> {
+        self.grant.get().map(Arc::as_ref)
     }
 
     pub fn client(&self) -> Option<&Arc<Client>> {
-        self.pass().map(|pass| &pass.client)
+        self.grant().map(|grant| &grant.client)
     }
 
     pub fn api(&self) -> Option<Api> {

@@ -11,14 +11,14 @@ use crate::base::clock::{Clock, Time, secs};
 const TOO_SLOW: Duration = secs(5);
 
 /// A request whose host has yet to be judged. Dropping it passes no judgement.
-pub struct Trial {
+pub struct HealthSample {
     host: Host,
     silent_since: Time,
     metrics: Arc<Metrics>,
     clock: Clock,
 }
 
-impl Trial {
+impl HealthSample {
     pub fn begin(host: Host, metrics: Arc<Metrics>, clock: Clock) -> Self {
         Self { host, silent_since: clock.now(), metrics, clock }
     }

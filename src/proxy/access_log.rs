@@ -16,9 +16,9 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tracing::{field, info, warn};
 
 use super::Proxy;
-use super::notes::Notes;
+use super::context::RequestContext;
 use crate::clients::Figure;
-use crate::net::{Body, Cut, Peer};
+use crate::net::{Body, BodyError, Peer};
 use crate::telemetry::log::loggable;
 use crate::telemetry::traces::Span;
 use crate::upstream::{Failure, headers, spans};
@@ -28,8 +28,8 @@ use crate::wme::Api;
 const CALLER_LEFT: u16 = 499;
 
 /// What the log and the metrics will say of a request.
-pub struct Record {
-    pub notes: Arc<Notes>,
+pub struct AccessLog {
+    pub context: Arc<RequestContext>,
     id: HeaderValue,
     span: Span,
     proxy: Arc<Proxy>,
@@ -46,12 +46,12 @@ pub struct Record {
     error: Option<String>,
 }
 
-impl Record {
+impl AccessLog {
     pub fn begin(proxy: Arc<Proxy>, request: &Request) -> Self {
         let span = proxy.upstream.tracer.request(request.headers());
         Self {
             id: headers::id_of(request.headers()),
-            notes: Notes::under(span.trace()),
+            context: RequestContext::under(span.trace()),
             span,
             proxy,
             peer: request.extensions().get().map(|peer: &Peer| peer.address),
@@ -67,7 +67,7 @@ impl Record {
         }
     }
 
-    pub fn reply(mut self, outcome: Result<Response<Body>, Failure>) -> Response<Logged> {
+    pub fn reply(mut self, outcome: Result<Response<Body>, Failure>) -> Response<LoggedBody> {
         let response = outcome.unwrap_or_else(|failure| {
             self.error = Some(failure.message.clone());
             failure.response()
@@ -82,27 +82,27 @@ impl Record {
         };
         // A body that is whole already is handed over at once.
         let is_under_way = !matches!(response.body(), Body::Full(_));
-        let right = self.right().filter(|_| is_under_way);
-        let withdrawal = right.map(|right| right.clone().cancelled_owned());
-        response.map(|body| Logged { body, withdrawal, record: self })
+        let permission = self.permission().filter(|_| is_under_way);
+        let withdrawal = permission.map(|permission| permission.clone().cancelled_owned());
+        response.map(|body| LoggedBody { body, withdrawal, log: self })
     }
 
-    fn right(&self) -> Option<&CancellationToken> {
-        self.notes.pass()?.right_to(self.notes.api()?)
+    fn permission(&self) -> Option<&CancellationToken> {
+        self.context.grant()?.permits(self.context.api()?)
     }
 
     /// Why the request may not go on, if so.
-    fn withdrawal(&self) -> Option<Cut> {
-        self.right().filter(|right| right.is_cancelled())?;
-        Some(Failure::withdrawn(self.notes.pass()?, self.notes.api()?).into())
+    fn withdrawal(&self) -> Option<BodyError> {
+        self.permission().filter(|permission| permission.is_cancelled())?;
+        Some(Failure::withdrawn(self.context.grant()?, self.context.api()?).into())
     }
 
-    fn observe(&mut self, chunk: Option<&Result<Bytes, Cut>>) {
+    fn observe(&mut self, chunk: Option<&Result<Bytes, BodyError>>) {
         match chunk {
             Some(Ok(bytes)) => {
                 self.sent += bytes.len() as u64;
                 // As they go, since a stream may run for weeks.
-                if let Some((client, api)) = self.notes.account() {
+                if let Some((client, api)) = self.context.account() {
                     client.meter.add(api, Figure::Bytes, bytes.len() as u64);
                     client.meter.series(api).sent(bytes.len() as u64);
                 }
@@ -118,7 +118,7 @@ impl Record {
     fn describe_span(&mut self, status: u16, unfinished: bool) {
         let span = &mut self.span;
         let method = spans::method_name(&self.method);
-        let api = self.notes.api().map(Api::name);
+        let api = self.context.api().map(Api::name);
         let verb = if method == spans::OTHER_METHOD { "HTTP" } else { method };
         span.rename(api.map_or(verb.to_owned(), |api| format!("{verb} {api}")));
         span.set("url.scheme", self.proxy.scheme);
@@ -129,7 +129,7 @@ impl Record {
         if let Some(peer) = self.peer {
             span.set("network.peer.address", peer.ip().to_string());
         }
-        if let Some(client) = self.notes.client() {
+        if let Some(client) = self.context.client() {
             span.set("wme_proxy.client", client.settings.name.clone());
         }
         if let Some(api) = api {
@@ -149,7 +149,7 @@ impl Record {
     }
 }
 
-impl Drop for Record {
+impl Drop for AccessLog {
     fn drop(&mut self) {
         let unfinished = !self.complete && self.length != Some(self.sent);
         // The request of a caller that was not reading is ended without a word to the body.
@@ -165,8 +165,8 @@ impl Drop for Record {
         if self.span.is_recording() {
             self.describe_span(status, unfinished);
         }
-        let api = self.notes.api();
-        let series = match self.notes.account() {
+        let api = self.context.api();
+        let series = match self.context.account() {
             Some((client, api)) => {
                 client.meter.add(api, Figure::Requests, 1);
                 client.meter.series(api)
@@ -191,7 +191,7 @@ impl Drop for Record {
                     id = self.id.to_str().unwrap_or_default(),
                     trace_id = self.span.trace_id().map(field::display),
                     peer = self.peer.map(field::display),
-                    client = self.notes.client().map(|client| client.settings.name.as_str()),
+                    client = self.context.client().map(|client| client.settings.name.as_str()),
                     method = self.method.as_str(),
                     path = loggable(path),
                     api = api.map(Api::name),
@@ -213,29 +213,29 @@ impl Drop for Record {
 pin_project! {
     /// A reply's body, which carries the record to the reply's end. It is cut when the request's right to
     /// run is withdrawn.
-    pub struct Logged {
+    pub struct LoggedBody {
         body: Body,
         #[pin]
         withdrawal: Option<WaitForCancellationFutureOwned>,
-        record: Record,
+        log: AccessLog,
     }
 }
 
-impl http_body::Body for Logged {
+impl http_body::Body for LoggedBody {
     type Data = Bytes;
-    type Error = Cut;
+    type Error = BodyError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Cut>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         let this = self.project();
         let is_withdrawn = this.withdrawal.as_pin_mut().is_some_and(|it| it.poll(cx).is_ready());
-        let chunk = match is_withdrawn.then(|| this.record.withdrawal()).flatten() {
+        let chunk = match is_withdrawn.then(|| this.log.withdrawal()).flatten() {
             Some(cut) => Some(Err(cut)),
             None => ready!(this.body.poll_chunk(cx)),
         };
-        this.record.observe(chunk.as_ref());
+        this.log.observe(chunk.as_ref());
         Poll::Ready(chunk.map(|chunk| chunk.map(Frame::data)))
     }
 

@@ -25,7 +25,7 @@ const RECONNECT: Duration = Duration::from_secs(3);
 const PROBE: &str = "redis.call('SET', KEYS[1], 1, 'PX', 10000)";
 
 /// This process's way to the primary.
-pub struct Link {
+pub struct ConnectionManager {
     /// Tests that a server takes writes.
     write: Cmd,
     address: watch::Sender<Arc<Address>>,
@@ -36,7 +36,7 @@ pub struct Link {
     reconnect_at: Mutex<Instant>,
 }
 
-impl Link {
+impl ConnectionManager {
     /// `probe_key` takes the test writes.
     pub fn new(address: Address, probe_key: &str) -> Self {
         let mut write = cmd("EVAL");

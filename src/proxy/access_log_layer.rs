@@ -11,44 +11,44 @@ use pin_project_lite::pin_project;
 use tower::{Layer, Service};
 
 use super::Proxy;
-use super::record::{Logged, Record};
+use super::access_log::{AccessLog, LoggedBody};
 use crate::net::Body;
 use crate::upstream::Failure;
 
 /// Gives each request a record, and turns a failure into its reply.
-pub struct RecordLayer(pub Arc<Proxy>);
+pub struct AccessLogLayer(pub Arc<Proxy>);
 
-/// A service under [`RecordLayer`].
+/// A service under [`AccessLogLayer`].
 #[derive(Clone)]
-pub struct Recorder<S> {
+pub struct AccessLogService<S> {
     proxy: Arc<Proxy>,
     inner: S,
 }
 
 pin_project! {
     /// A request that awaits its reply.
-    pub struct Recording<F> {
+    pub struct LoggedResponse<F> {
         #[pin]
         outcome: F,
-        record: Option<Record>,
+        log: Option<AccessLog>,
     }
 }
 
-impl<S> Layer<S> for RecordLayer {
-    type Service = Recorder<S>;
+impl<S> Layer<S> for AccessLogLayer {
+    type Service = AccessLogService<S>;
 
-    fn layer(&self, inner: S) -> Recorder<S> {
-        Recorder { proxy: self.0.clone(), inner }
+    fn layer(&self, inner: S) -> AccessLogService<S> {
+        AccessLogService { proxy: self.0.clone(), inner }
     }
 }
 
-impl<S> Service<Request> for Recorder<S>
+impl<S> Service<Request> for AccessLogService<S>
 where
     S: Service<Request, Response = Response<Body>, Error = Failure>,
 {
-    type Response = Response<Logged>;
+    type Response = Response<LoggedBody>;
     type Error = Infallible;
-    type Future = Recording<S::Future>;
+    type Future = LoggedResponse<S::Future>;
 
     /// The services below refuse a request rather than make it wait.
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
@@ -56,18 +56,18 @@ where
     }
 
     fn call(&mut self, mut request: Request) -> Self::Future {
-        let record = Record::begin(self.proxy.clone(), &request);
-        request.extensions_mut().insert(record.notes.clone());
-        Recording { outcome: self.inner.call(request), record: Some(record) }
+        let log = AccessLog::begin(self.proxy.clone(), &request);
+        request.extensions_mut().insert(log.context.clone());
+        LoggedResponse { outcome: self.inner.call(request), log: Some(log) }
     }
 }
 
-impl<F: Future<Output = Result<Response<Body>, Failure>>> Future for Recording<F> {
-    type Output = Result<Response<Logged>, Infallible>;
+impl<F: Future<Output = Result<Response<Body>, Failure>>> Future for LoggedResponse<F> {
+    type Output = Result<Response<LoggedBody>, Infallible>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let outcome = ready!(this.outcome.poll(cx));
-        this.record.take().map_or(Poll::Pending, |record| Poll::Ready(Ok(record.reply(outcome))))
+        this.log.take().map_or(Poll::Pending, |log| Poll::Ready(Ok(log.reply(outcome))))
     }
 }

@@ -33,7 +33,7 @@ const LOOKS: u32 = 4;
 type Io = http1::Connection<TokioIo<Box<dyn Wire>>, Full<Bytes>>;
 
 /// An HTTP/1.1 connection.
-pub struct Driver {
+pub struct Http1Connection {
     pub alarm: Alarm,
     pub low_water: LowWater,
     socket: Socket,
@@ -65,7 +65,7 @@ impl Wake for Relay {
     }
 }
 
-impl Driver {
+impl Http1Connection {
     /// `buffer` bounds a reply's headers, and each chunk of its body. The result is boxed, as it
     /// is large and travels with every reply.
     pub async fn open(

@@ -9,7 +9,7 @@ use http_body_util::Full;
 
 /// A request that can be sent more than once.
 #[derive(Clone)]
-pub struct Outbound {
+pub struct UpstreamRequest {
     pub method: Method,
     pub target: PathAndQuery,
     pub headers: HeaderMap,
@@ -42,7 +42,7 @@ pub enum SendError {
     Unread(String),
 }
 
-impl Outbound {
+impl UpstreamRequest {
     /// One with no headers and no body.
     pub fn new(method: Method, target: PathAndQuery) -> Self {
         Self { method, target, headers: HeaderMap::new(), body: Bytes::new() }

@@ -12,12 +12,12 @@ use crate::base::lock;
 
 /// The outgoing side of a caller's connection.
 #[derive(Clone)]
-pub struct Outflow {
+pub struct DownstreamHandle {
     pub(super) socket: Socket,
     pub(super) activity: Arc<Activity>,
 }
 
-impl Outflow {
+impl DownstreamHandle {
     /// Whether the caller's system has acknowledged all that was written. Only Linux can tell; elsewhere
     /// it is enough that the write is done.
     pub fn is_delivered(&self) -> bool {

@@ -28,7 +28,7 @@ pub struct Running {
 }
 
 /// A reply's body. When it fails, what came before still reaches the caller, and then the abort.
-pub struct Outgoing {
+pub struct ResponseBody {
     body: Body,
     running: Running,
     aborting: Option<Pin<Box<Sleep>>>,
@@ -44,7 +44,7 @@ impl Running {
         Self { activity, version, is_head: request.method() == Method::HEAD, untaken: false }
     }
 
-    pub fn reply(self, mut response: Response<Body>) -> Response<Outgoing> {
+    pub fn reply(self, mut response: Response<Body>) -> Response<ResponseBody> {
         // hyper leaves out the body of a reply to HEAD only in HTTP/1.
         if self.is_head && self.version == Version::HTTP_2 {
             *response.body_mut() = Body::empty();
@@ -54,7 +54,7 @@ impl Running {
                 || response.body().size_hint().exact().is_some()
         };
         self.activity.reset_on_close.store(self.version == Version::HTTP_10 && !sized(), Relaxed);
-        response.map(|body| Outgoing { body, running: self, aborting: None })
+        response.map(|body| ResponseBody { body, running: self, aborting: None })
     }
 
     fn set_untaken(&mut self, untaken: bool) {
@@ -74,7 +74,7 @@ impl Drop for Running {
     }
 }
 
-impl http_body::Body for Outgoing {
+impl http_body::Body for ResponseBody {
     type Data = Bytes;
     type Error = io::Error;
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use tokio::sync::oneshot;
 
 use super::attempts::Opening;
-use super::driver::Driver;
+use super::http1::Http1Connection;
 
 const MAX_SPARE: usize = 256;
 /// An idle connection is closed at its fifth sweep: before the minute that load balancers allow.
@@ -13,25 +13,25 @@ const MAX_SWEEPS: u8 = 5;
 
 /// What a pool keeps under its lock.
 #[derive(Default)]
-pub struct Spares {
+pub struct IdleConnections {
     idle: Vec<Idle>,
     /// Left by requests that were given a freed connection first. Later ones go on with these.
     unfinished: VecDeque<Opening>,
-    waiters: VecDeque<oneshot::Sender<Box<Driver>>>,
+    waiters: VecDeque<oneshot::Sender<Box<Http1Connection>>>,
 }
 
 struct Idle {
-    connection: Box<Driver>,
+    connection: Box<Http1Connection>,
     sweeps: u8,
 }
 
-impl Spares {
-    pub fn take_idle(&mut self) -> Option<Box<Driver>> {
+impl IdleConnections {
+    pub fn take_idle(&mut self) -> Option<Box<Http1Connection>> {
         self.idle.pop().map(|idle| idle.connection)
     }
 
     /// Joins the queue for a freed connection.
-    pub fn wait(&mut self) -> oneshot::Receiver<Box<Driver>> {
+    pub fn wait(&mut self) -> oneshot::Receiver<Box<Http1Connection>> {
         let (waiter, freed) = oneshot::channel();
         self.waiters.retain(|waiter| !waiter.is_closed());
         self.waiters.push_back(waiter);
@@ -39,7 +39,7 @@ impl Spares {
     }
 
     /// Gives a connection to the request that has waited longest, or keeps it.
-    pub fn free(&mut self, mut connection: Box<Driver>) {
+    pub fn free(&mut self, mut connection: Box<Http1Connection>) {
         if !self.waiters.is_empty() && !connection.is_usable() {
             return;
         }
