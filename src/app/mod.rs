@@ -61,7 +61,7 @@ struct Running {
 impl App {
     pub async fn start(sources: Sources, config: Config, clock: Clock) -> Result<Self, Error> {
         // First, so that a port in use costs no login.
-        let limits = Limits::fit(config.server.max_requests);
+        let limits = Limits::fit(config.server.max_requests.0.into());
         let (service_port, service_socket) =
             bind("server.listen", &config.server.listener, limits.connections, &clock)?;
         let (admin_port, admin_socket) =
@@ -86,8 +86,8 @@ impl App {
         let admin = Admin::new(parts.clone(), &config, &contact::admin_token(&config)?);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
-        service_port.set_idle_timeout(config.server.idle_timeout);
-        admin_port.set_idle_timeout(config.server.idle_timeout);
+        service_port.set_idle_timeout(config.server.idle_timeout.0);
+        admin_port.set_idle_timeout(config.server.idle_timeout.0);
         tasks.spawn(service_port.clone().run(service_socket, parts.proxy.routes()));
         tasks.spawn(admin_port.clone().run(admin_socket, admin.routes()));
         tasks.spawn(follow_suspensions_and_purges(parts.clone(), service_port.clone()));
@@ -99,7 +99,7 @@ impl App {
             "listening"
         );
 
-        if u64::from(limits.requests) < config.server.max_requests {
+        if limits.requests < config.server.max_requests.0 {
             info!(
                 "the limit on open files caps server.max_requests at {}; each request needs three",
                 limits.requests
@@ -187,8 +187,9 @@ async fn assemble(
     .await?;
     let clients =
         Clients::new(config, issuers.clone(), metrics.clone(), store.clone(), clock.clone());
-    let timeouts = Timeouts { response: settings.response_timeout, idle: settings.idle_timeout };
-    let api = Pool::new(settings.api.clone(), connector.clone(), Some(timeouts));
+    let timeouts =
+        Timeouts { response: settings.response_timeout.0, idle: settings.idle_timeout.0 };
+    let api = Pool::new(settings.api_url.clone(), connector.clone(), Some(timeouts));
     let ledger = Ledger::open(clients.clone(), store.clone(), clock.clone()).await;
     let token_source = tokens.clone();
     let quota = AccountQuota::new(auth, move || token_source.access_token(), clock.clone());
@@ -200,7 +201,7 @@ async fn assemble(
     let upstream = Upstream {
         canary,
         api,
-        realtime: Pool::new(settings.realtime.clone(), connector.clone(), None),
+        realtime: Pool::new(settings.realtime_url.clone(), connector.clone(), None),
         rate_limiter: RateLimiter::new(settings, store, clock.clone()),
         ledger: ledger.clone(),
         tokens: tokens.clone(),

@@ -70,17 +70,17 @@ impl Reloader {
                 let url = new.state.redis_url.as_ref().ok_or_else(|| {
                     config::Error("removing state.redis_url needs a restart".to_owned())
                 })?;
-                if (&new.state.redis_url, &new.state.redis_ca)
-                    != (&old.state.redis_url, &old.state.redis_ca)
+                if (&new.state.redis_url, &new.state.redis_ca_file.0)
+                    != (&old.state.redis_url, &old.state.redis_ca_file.0)
                 {
-                    store.configure(url, new.state.redis_ca.as_deref())?;
+                    store.configure(url, new.state.redis_ca_file.0.as_deref())?;
                 }
             }
             if let Some((redis, url)) = lookups.as_ref().zip(new.cache.redis_url.as_ref())
-                && (&new.cache.redis_url, &new.cache.redis_ca)
-                    != (&old.cache.redis_url, &old.cache.redis_ca)
+                && (&new.cache.redis_url, &new.cache.redis_ca_file.0)
+                    != (&old.cache.redis_url, &old.cache.redis_ca_file.0)
             {
-                redis.configure(url, new.cache.redis_ca.as_deref())?;
+                redis.configure(url, new.cache.redis_ca_file.0.as_deref())?;
             }
             issuers.configure(&new).map_err(|error| config::Error(error.to_string()))?;
             Ok(new)
@@ -130,14 +130,14 @@ impl Reloader {
         let waiting = Vec::from_iter(waiting).join(", ");
 
         parts.proxy.configure(&new);
-        service_port.set_idle_timeout(new.server.idle_timeout);
-        admin_port.set_idle_timeout(new.server.idle_timeout);
-        log::set_filter(&new.log.filter);
+        service_port.set_idle_timeout(new.server.idle_timeout.0);
+        admin_port.set_idle_timeout(new.server.idle_timeout.0);
+        log::set_filter(&new.log.level);
         let token = (new.admin.token != old.admin.token).then(|| contact::admin_token(&new).ok());
         admin.configure(&new, token.flatten().as_ref());
         // Another account's password, tried on this one, would lock it.
-        let same_account = (&new.account.username, &new.upstream.auth)
-            == (&self.first.account.username, &self.first.upstream.auth);
+        let same_account = (&new.account.username, &new.upstream.auth_url)
+            == (&self.first.account.username, &self.first.upstream.auth_url);
         if same_account && (&new.account, &new.state.key) != (&old.account, &old.state.key) {
             parts.tokens.configure(new.account.clone(), new.state.key.clone()).await;
         }

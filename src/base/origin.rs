@@ -13,6 +13,12 @@ pub struct Origin {
     pub authority: Authority,
 }
 
+impl Default for Origin {
+    fn default() -> Self {
+        Self { https: false, authority: Authority::from_static("localhost") }
+    }
+}
+
 impl Origin {
     /// `None` unless the URL is http or https, with a valid port and no credentials.
     pub fn of(uri: &Uri) -> Option<Self> {

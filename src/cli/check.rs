@@ -50,11 +50,13 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let pool = |origin: &Origin, response| {
         Pool::new(origin.clone(), connector.clone(), Some(Timeouts { response, idle: response }))
     };
-    let api = reach(&tokens, &pool(&upstream.api, upstream.response_timeout), "/v2/codes").await;
-    let realtime = match reach(&tokens, &pool(&upstream.realtime, SILENCE), "/v2/articles").await {
-        Err(Miss::Silent) => Ok("connected; no event yet"),
-        outcome => outcome,
-    };
+    let api =
+        reach(&tokens, &pool(&upstream.api_url, upstream.response_timeout.0), "/v2/codes").await;
+    let realtime =
+        match reach(&tokens, &pool(&upstream.realtime_url, SILENCE), "/v2/articles").await {
+            Err(Miss::Silent) => Ok("connected; no event yet"),
+            outcome => outcome,
+        };
     let account = match tokens.access_token() {
         // This route is not documented, so any answer shows that the host is there.
         Some(token) => auth.quotas(&token).await.map(drop).or_else(|error| {
@@ -67,9 +69,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
 
     let mut results = vec![
         ("state".to_owned(), stored),
-        (upstream.auth.to_string(), account.map(|()| "the account has a token")),
-        (upstream.api.to_string(), api),
-        (upstream.realtime.to_string(), realtime),
+        (upstream.auth_url.to_string(), account.map(|()| "the account has a token")),
+        (upstream.api_url.to_string(), api),
+        (upstream.realtime_url.to_string(), realtime),
     ];
     results.extend(shared_caches(&sharing).await);
     for issuer in &config.issuers {

@@ -36,7 +36,7 @@ pub async fn demo(mut sources: Sources) -> Result<(), Error> {
     let store_dir = config.state.dir.join("demo");
     config.state.store_dir = store_dir.clone();
     let cache_dir = config.downloads.cache_dir.as_ref().unwrap_or(&store_dir).join(CACHE_FOLDER);
-    config.downloads.cache_dir = config.downloads.follow.then(|| cache_dir.clone());
+    config.downloads.cache_dir = config.downloads.follows_redirects().then(|| cache_dir.clone());
     let token = match config.admin.token {
         Some(_) => "admin.token".to_owned(),
         None => format!("the token in {}", config.state.dir.join(contact::TOKEN_FILE).display()),

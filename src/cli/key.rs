@@ -11,6 +11,8 @@ use crate::app::Error;
 use crate::base::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret};
 use crate::config;
 use crate::config::Role;
+use crate::config::Value;
+use crate::wme::Api;
 
 /// `settings` is the file that the proxy would read.
 pub fn key(args: &KeyArgs, settings: Option<&Path>) -> Result<(), Error> {
@@ -54,7 +56,7 @@ fn permissions(args: &KeyArgs) -> Result<String, config::Error> {
         return Ok(format!("role = \"{}\"\n", role.name()));
     }
     let Some(apis) = &args.apis else { return Ok(String::new()) };
-    let apis = config::apis(apis).map_err(|rule| config::Error(format!("--apis {rule}")))?;
+    let apis = Vec::<Api>::parse(apis).map_err(|rule| config::Error(format!("--apis {rule}")))?;
     Ok(format!("apis = {:?}\n", apis.iter().map(|api| api.name()).collect::<Vec<_>>()))
 }
 

@@ -1,11 +1,13 @@
 //! The `[admins.NAME]` sections.
 
 use super::Error;
-use super::credentials::{Credential, Register};
-use super::parse::Parsed;
-use super::reader::Reader;
+use super::credentials::{Credential, Hashes, Holder, Register, Subjects};
+use super::section::section;
+use super::settings::Settings;
+use super::values::{Parsed, Value};
+use crate::base::Secret;
 
-const MAX_ADMINS: usize = 1000;
+pub const MAX_ADMINS: usize = 1000;
 
 /// An admin besides the holder of `admin.token`.
 pub struct NamedAdmin {
@@ -23,22 +25,40 @@ pub enum Role {
 }
 
 impl Role {
-    pub fn parse(text: &str) -> Parsed<Self> {
-        let mut roles = [Self::Read, Self::Write].into_iter();
-        roles.find(|role| role.name().eq_ignore_ascii_case(text)).ok_or("must be read or write")
-    }
-
     pub fn name(self) -> &'static str {
         ["read", "write"][self as usize]
     }
 }
 
-pub(super) fn read(reader: &mut Reader, register: &mut Register) -> Result<Vec<NamedAdmin>, Error> {
-    let mut admins = Vec::new();
-    for name in reader.names("admins", MAX_ADMINS)? {
-        let credentials = register.read(reader, "admins", &name)?;
-        let role = reader.optional(&format!("admins.{name}.role"), Role::parse)?;
-        admins.push(NamedAdmin { name, role: role.unwrap_or(Role::Read), credentials });
+impl Value for Role {
+    fn parse(text: &str) -> Parsed<Self> {
+        let mut roles = [Self::Read, Self::Write].into_iter();
+        roles
+            .find(|role| role.name().eq_ignore_ascii_case(text))
+            .ok_or("must be read or write".into())
     }
-    Ok(admins)
+}
+
+section! {
+    pub(super) struct AdminSection {
+        key: Option<Secret> => reloads,
+        key_sha256: Option<Hashes> => reloads,
+        issuer: Option<String> => reloads,
+        subject: Option<Subjects> => reloads,
+        role: Option<Role> => reloads,
+    }
+}
+
+impl AdminSection {
+    pub fn finish(
+        self,
+        name: &str,
+        register: &mut Register,
+        settings: &Settings,
+    ) -> Result<NamedAdmin, Error> {
+        let Self { key, key_sha256, issuer, subject, role } = self;
+        let holder = Holder { kind: "admins", name, key, key_sha256, issuer, subject };
+        let credentials = register.add(holder, settings)?;
+        Ok(NamedAdmin { name: name.to_owned(), role: role.unwrap_or(Role::Read), credentials })
+    }
 }

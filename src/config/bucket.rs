@@ -9,12 +9,10 @@ use http::Uri;
 use percent_encoding::percent_decode_str;
 
 use super::Error;
-use super::parse::Parsed;
-use super::reader::Reader;
+use super::values::{Parsed, Value};
 use crate::base::{Origin, Secret};
 
 pub const AWS_PREFIX: &str = "AWS_";
-const KEY: &str = "downloads.cache_url";
 const FORMS: &str = "must look like s3://BUCKET/PREFIX or file:///FOLDER";
 
 /// Where replicas keep the blocks of downloads.
@@ -31,15 +29,15 @@ pub enum Bucket {
     Folder(PathBuf),
 }
 
+impl Value for Option<Bucket> {
+    fn parse(url: &str) -> Parsed<Self> {
+        Ok(Bucket::parse(url)?)
+    }
+}
+
 impl Bucket {
-    pub(super) fn read(
-        reader: &Reader,
-        env: &BTreeMap<String, String>,
-    ) -> Result<Option<Self>, Error> {
-        let Some(mut bucket) = reader.optional(KEY, Self::parse)?.flatten() else {
-            return Ok(None);
-        };
-        if let Self::S3 { variables, .. } = &mut bucket {
+    pub(super) fn take_variables(&mut self, env: &BTreeMap<String, String>) -> Result<(), Error> {
+        if let Self::S3 { variables, .. } = self {
             for (name, value) in env {
                 // A Kubernetes Secret made from a file ends in a line break.
                 let value = value.trim();
@@ -49,11 +47,11 @@ impl Bucket {
                 }
             }
         }
-        Ok(Some(bucket))
+        Ok(())
     }
 
     /// `None` for an empty text, with which a variable unsets what the file says.
-    fn parse(url: &str) -> Parsed<Option<Self>> {
+    fn parse(url: &str) -> Result<Option<Self>, &'static str> {
         if url.is_empty() {
             return Ok(None);
         }
@@ -68,7 +66,7 @@ impl Bucket {
         }
     }
 
-    fn s3(rest: &str) -> Parsed<Self> {
+    fn s3(rest: &str) -> Result<Self, &'static str> {
         if rest.contains(['@', '?', '#', ':']) {
             return Err(
                 "must look like s3://BUCKET/PREFIX; credentials and the server's address go in AWS_* variables",
@@ -89,7 +87,7 @@ impl Bucket {
         })
     }
 
-    fn folder(rest: &str) -> Parsed<Self> {
+    fn folder(rest: &str) -> Result<Self, &'static str> {
         let expected = "must look like file:///FOLDER, with three slashes and no ..";
         let path = percent_decode_str(rest).decode_utf8().map_err(|_| expected)?;
         let has_control = path.contains(char::is_control);
@@ -112,7 +110,7 @@ impl fmt::Display for Bucket {
 }
 
 /// The S3 client puts these into URLs and headers unchecked, and would panic.
-fn check(name: &str, value: &str) -> Parsed<()> {
+fn check(name: &str, value: &str) -> Result<(), &'static str> {
     let is_url =
         name.ends_with("_FULL_URI") || name.contains("ENDPOINT_URL") || name.ends_with("_ENDPOINT");
     let is_in_a_header = name.ends_with("_TOKEN") || name.ends_with("_KEY_ID");

@@ -1,10 +1,12 @@
 //! The `[clients.NAME]` sections.
 
 use super::Error;
-use super::credentials::{Credential, Register};
-use super::parse::{self, Parsed};
-use super::reader::Reader;
-use crate::wme::{Api, Quota};
+use super::credentials::{Credential, Hashes, Holder, Register, Subjects};
+use super::section::section;
+use super::settings::Settings;
+use super::values::{Count, Parsed, Rate, Size, Value};
+use crate::base::Secret;
+use crate::wme::Api;
 
 /// Also the bound on client labels in metrics and usage.
 pub const MAX_CLIENTS: usize = 1000;
@@ -16,7 +18,7 @@ pub struct Client {
     pub credentials: Vec<Credential>,
     pub apis: Vec<Api>,
     pub rate: Option<f64>,
-    /// Indexed by [`Quota`].
+    /// Indexed by [`crate::wme::Quota`].
     pub budget: [Option<u64>; 3],
     pub byte_budget: Option<u64>,
 }
@@ -35,37 +37,61 @@ impl Client {
     }
 }
 
-pub fn apis(text: &str) -> Parsed<Vec<Api>> {
-    let text = text.to_lowercase().replace('-', "_");
-    if text == "all" {
-        return Ok(Api::ALL.to_vec());
+section! {
+    pub(super) struct ClientSection {
+        key: Option<Secret> => reloads,
+        key_sha256: Option<Hashes> => reloads,
+        issuer: Option<String> => reloads,
+        subject: Option<Subjects> => reloads,
+        apis: Option<Vec<Api>> => reloads,
+        rate: Option<Rate> => reloads,
+        budget: Budget,
     }
-    text.split([',', ' ', '[', ']', '"', '\''])
-        .filter(|word| !word.is_empty())
-        .map(|word| Api::ALL.into_iter().find(|api| api.name() == word))
-        .collect::<Option<_>>()
-        .ok_or("must list any of metadata, on_demand, snapshots, batches, realtime and other")
 }
 
-pub(super) fn read(reader: &mut Reader, register: &mut Register) -> Result<Vec<Client>, Error> {
-    let names = reader.names("clients", MAX_CLIENTS)?;
-    names.into_iter().map(|name| read_one(reader, register, name)).collect()
+section! {
+    pub(super) struct Budget {
+        on_demand: Option<Count> => reloads,
+        snapshots: Option<Count> => reloads,
+        chunks: Option<Count> => reloads,
+        bytes: Option<Size> => reloads,
+    }
 }
 
-fn read_one(reader: &mut Reader, register: &mut Register, name: String) -> Result<Client, Error> {
-    let key = |last: &str| format!("clients.{name}.{last}");
-    let credentials = register.read(reader, "clients", &name)?;
-    let mut budget = [None; 3];
-    for quota in Quota::ALL {
-        budget[quota as usize] =
-            reader.optional(&key(&format!("budget.{}", quota.name())), parse::count)?;
+impl ClientSection {
+    pub fn finish(
+        self,
+        name: &str,
+        register: &mut Register,
+        settings: &Settings,
+    ) -> Result<Client, Error> {
+        let Self { key, key_sha256, issuer, subject, apis, rate, budget } = self;
+        let holder = Holder { kind: "clients", name, key, key_sha256, issuer, subject };
+        let counts = [budget.on_demand, budget.snapshots, budget.chunks];
+        Ok(Client {
+            name: name.to_owned(),
+            credentials: register.add(holder, settings)?,
+            apis: apis.unwrap_or_else(|| Api::ALL.to_vec()),
+            rate,
+            budget: counts.map(|count| count.map(|Count(count)| count.into())),
+            byte_budget: budget.bytes,
+        })
     }
-    Ok(Client {
-        credentials,
-        apis: reader.optional(&key("apis"), apis)?.unwrap_or_else(|| Api::ALL.to_vec()),
-        rate: reader.optional(&key("rate"), parse::rate)?,
-        budget,
-        byte_budget: reader.optional(&key("budget.bytes"), parse::size)?,
-        name,
-    })
+}
+
+impl Value for Vec<Api> {
+    fn parse(text: &str) -> Parsed<Self> {
+        let text = text.to_lowercase().replace('-', "_");
+        if text == "all" {
+            return Ok(Api::ALL.to_vec());
+        }
+        text.split([',', ' ', '[', ']', '"', '\''])
+            .filter(|word| !word.is_empty())
+            .map(|word| Api::ALL.into_iter().find(|api| api.name() == word))
+            .collect::<Option<_>>()
+            .ok_or(
+                "must list any of metadata, on_demand, snapshots, batches, realtime and other"
+                    .into(),
+            )
+    }
 }

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::parse::{self, Parsed};
-use super::reader::Reader;
+use super::settings::Settings;
+use super::values::{Parsed, Value};
 use super::{Error, Issuer};
 use crate::base::Secret;
 
@@ -19,34 +19,41 @@ pub enum Credential {
     Subject { issuer: String, url: String, audience: String, subject: String },
 }
 
-/// Reads credentials, and sees to it that none stands for two.
+/// The settings that a client's section and an admin's have in common.
+pub(super) struct Holder<'a> {
+    pub kind: &'static str,
+    pub name: &'a str,
+    pub key: Option<Secret>,
+    pub key_sha256: Option<Hashes>,
+    pub issuer: Option<String>,
+    pub subject: Option<Subjects>,
+}
+
+/// Sees to it that no credential stands for two holders.
 pub(super) struct Register<'a> {
-    issuers: &'a [Issuer],
+    /// `None` if they have a mistake of their own.
+    issuers: Option<&'a [Issuer]>,
     /// The section of each. A subject may be a client and an admin, so it has the section's kind.
     holders: HashMap<(Option<&'static str>, Credential), String>,
 }
 
 impl<'a> Register<'a> {
-    pub fn new(issuers: &'a [Issuer], admin_token: Option<&Secret>) -> Self {
+    pub fn new(issuers: Option<&'a [Issuer]>, admin_token: Option<&Secret>) -> Self {
         let entry =
             |token: &Secret| ((None, Credential::Key(token.sha256())), "admin.token".into());
         Self { issuers, holders: admin_token.map(entry).into_iter().collect() }
     }
 
-    pub fn read(
-        &mut self,
-        reader: &mut Reader,
-        kind: &'static str,
-        name: &str,
-    ) -> Result<Vec<Credential>, Error> {
+    pub fn add(&mut self, holder: Holder, settings: &Settings) -> Result<Vec<Credential>, Error> {
+        let Holder { kind, name, key, key_sha256, issuer, subject } = holder;
         let section = format!("{kind}.{name}");
         let flag = if kind == "admins" { " --admin ROLE" } else { "" };
         let command = format!("`wme-proxy key {name}{flag}`");
-        let hashes = reader.optional(&format!("{section}.key_sha256"), hashes)?;
-        let subjects = self.subjects(reader, &section)?;
-        let hashes = match (reader.bearer(&format!("{section}.key"))?, hashes) {
+        let subjects = self.subjects(&section, issuer, subject, settings)?;
+        check_bearer(&format!("{section}.key"), key.as_ref(), settings)?;
+        let hashes = match (key, key_sha256) {
             (Some(key), None) => vec![key.sha256()],
-            (None, Some(hashes)) => hashes,
+            (None, Some(Hashes(hashes))) => hashes,
             (None, None) if subjects.is_some() => Vec::new(),
             (Some(_), Some(_)) => {
                 return Err(Error(format!(
@@ -76,47 +83,79 @@ impl<'a> Register<'a> {
         Ok(credentials)
     }
 
-    fn subjects(&self, reader: &Reader, section: &str) -> Result<Option<Vec<Credential>>, Error> {
-        let key = format!("{section}.issuer");
-        let issuer = reader.optional(&key, |name| {
-            let issuer = self.issuers.iter().find(|issuer| issuer.name == name);
-            issuer.ok_or("must be the NAME of an [issuers.NAME] section, which has the URL")
-        })?;
-        match (issuer, reader.optional(&format!("{section}.subject"), subjects)?) {
-            (Some(issuer), Some(subjects)) => {
-                let credential = |subject| Credential::Subject {
-                    issuer: issuer.name.clone(),
-                    url: issuer.url.clone(),
-                    audience: issuer.audience.clone(),
-                    subject,
-                };
-                Ok(Some(subjects.into_iter().map(credential).collect()))
+    fn subjects(
+        &self,
+        section: &str,
+        issuer: Option<String>,
+        subjects: Option<Subjects>,
+        settings: &Settings,
+    ) -> Result<Option<Vec<Credential>>, Error> {
+        let (name, subjects) = match (issuer, subjects) {
+            (Some(name), Some(Subjects(subjects))) => (name, subjects),
+            (None, None) => return Ok(None),
+            _ => {
+                return Err(Error(format!(
+                    "{section} needs both issuer and subject, or neither; subject = [] lets no token in"
+                )));
             }
-            (None, None) => Ok(None),
-            _ => Err(Error(format!(
-                "{section} needs both issuer and subject, or neither; subject = [] lets no token in"
-            ))),
+        };
+        let Some(issuers) = self.issuers else { return Ok(Some(Vec::new())) };
+        let issuer = issuers.iter().find(|issuer| issuer.name == name).ok_or_else(|| {
+            let rule = "must be the NAME of an [issuers.NAME] section, which has the URL";
+            settings.error(&format!("{section}.issuer"), rule)
+        })?;
+        let credential = |subject| Credential::Subject {
+            issuer: issuer.name.clone(),
+            url: issuer.url.clone(),
+            audience: issuer.audience.clone(),
+            subject,
+        };
+        Ok(Some(subjects.into_iter().map(credential).collect()))
+    }
+}
+
+/// A secret that travels as a bearer token must fit in a header, and resist guessing.
+pub(super) fn check_bearer(
+    name: &str,
+    secret: Option<&Secret>,
+    settings: &Settings,
+) -> Result<(), Error> {
+    let is_weak = |text: &str| text.len() < 16 || !text.bytes().all(|byte| byte.is_ascii_graphic());
+    if secret.is_some_and(|secret| is_weak(secret.expose())) {
+        let cure =
+            "must be at least 16 ASCII characters without spaces; `wme-proxy key` makes a good one";
+        return Err(settings.error(name, cure));
+    }
+    Ok(())
+}
+
+pub(super) struct Hashes(Vec<[u8; 32]>);
+
+impl Value for Hashes {
+    fn parse(text: &str) -> Parsed<Self> {
+        let expected =
+            "must be 64 hexadecimal digits, as `wme-proxy key` prints them, or a list of those";
+        let items = Vec::<String>::parse(text)?;
+        let words = items.iter().flat_map(|item| item.split(','));
+        let hashes = words.map(|word| hex::FromHex::from_hex(word.trim()).map_err(|_| expected));
+        few(hashes.collect::<Result<_, _>>()?).map(Self)
+    }
+}
+
+pub(super) struct Subjects(Vec<String>);
+
+impl Value for Subjects {
+    fn parse(text: &str) -> Parsed<Self> {
+        let subjects = few(Vec::<String>::parse(text)?)?;
+        if subjects.iter().any(|subject| subject.is_empty() || subject.ends_with('*')) {
+            return Err(
+                "must be a token's whole `sub`, or a list of those; there are no wildcards".into(),
+            );
         }
+        Ok(Self(subjects))
     }
-}
-
-fn hashes(text: &str) -> Parsed<Vec<[u8; 32]>> {
-    let expected =
-        "must be 64 hexadecimal digits, as `wme-proxy key` prints them, or a list of those";
-    let items = parse::one_or_many(text)?;
-    let words = items.iter().flat_map(|item| item.split(','));
-    let hashes = words.map(|word| hex::FromHex::from_hex(word.trim()).map_err(|_| expected));
-    few(hashes.collect::<Parsed<_>>()?)
-}
-
-fn subjects(text: &str) -> Parsed<Vec<String>> {
-    let subjects = few(parse::one_or_many(text)?)?;
-    if subjects.iter().any(|subject| subject.is_empty() || subject.ends_with('*')) {
-        return Err("must be a token's whole `sub`, or a list of those; there are no wildcards");
-    }
-    Ok(subjects)
 }
 
 fn few<T>(items: Vec<T>) -> Parsed<Vec<T>> {
-    Some(items).filter(|items| items.len() <= MOST).ok_or("must list at most 256")
+    Some(items).filter(|items| items.len() <= MOST).ok_or(format!("must list at most {MOST}"))
 }

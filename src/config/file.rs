@@ -122,7 +122,7 @@ fn flatten(
                 continue;
             }
             String(text) => text.clone(),
-            _ if keys::twin(&name).is_some() => {
+            _ if keys::is_secret(&name) => {
                 return Err(format!("{name} must be text; put it in quotes"));
             }
             Integer(number) => number.to_string(),

@@ -1,6 +1,6 @@
 //! `upstream.drop_headers`: a list of header names.
 
-use super::parse::Parsed;
+use super::values::{Parsed, Value};
 
 /// Without these, downloads, streams and queries would silently give the wrong bytes.
 const NEEDED: [&str; 10] = [
@@ -20,8 +20,8 @@ const NEEDED: [&str; 10] = [
 #[derive(Clone, Default)]
 pub struct HeaderNames(Vec<String>);
 
-impl HeaderNames {
-    pub(super) fn parse(text: &str) -> Parsed<Self> {
+impl Value for HeaderNames {
+    fn parse(text: &str) -> Parsed<Self> {
         let text = text.to_lowercase().replace('_', "-");
         let names = text.split([',', ' ', '\n']).filter(|name| !name.is_empty());
         let list = Self(names.map(str::to_owned).collect());
@@ -30,15 +30,18 @@ impl HeaderNames {
             !start.contains('*') && http::HeaderName::try_from(name).is_ok()
         };
         if !list.0.iter().all(is_valid) {
-            return Err("must be a list of header names, like [\"x-tenant\", \"x-corp-*\"]");
+            return Err("must be a list of header names, like [\"x-tenant\", \"x-corp-*\"]".into());
         }
         if NEEDED.iter().any(|name| list.contains(name)) {
             return Err("covers a header that upstream needs; \
-                 leave out Accept, Content-Encoding, Content-Type, Range, Last-Event-ID and If-*");
+                 leave out Accept, Content-Encoding, Content-Type, Range, Last-Event-ID and If-*"
+                .into());
         }
         Ok(list)
     }
+}
 
+impl HeaderNames {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -7,14 +7,15 @@ use http::Uri;
 use http::uri::PathAndQuery;
 use rustls::pki_types::CertificateDer;
 
-use super::parse::Parsed;
-use super::reader::Reader;
+use super::section::section;
+use super::settings::Settings;
+use super::values::{Authorities, FileText};
 use super::{Error, SigningKeys};
 use crate::base::Origin;
 use crate::net::Egress;
 
 /// Also the bound on issuer labels in metrics.
-const MAX_ISSUERS: usize = 32;
+pub const MAX_ISSUERS: usize = 32;
 
 /// An OpenID Connect issuer whose tokens may stand for clients and admins.
 #[derive(Clone, PartialEq)]
@@ -58,46 +59,64 @@ impl Issuer {
     }
 }
 
-pub(super) fn read(reader: &mut Reader, egress: &Egress) -> Result<Vec<Issuer>, Error> {
-    let mut issuers: Vec<Issuer> = Vec::new();
-    for name in reader.names("issuers", MAX_ISSUERS)? {
-        let issuer = read_one(reader, egress, name)?;
-        if let Some(twin) = issuers.iter().find(|other| other.takes_the_tokens_of(&issuer)) {
+section! {
+    pub(super) struct IssuerSection {
+        url: Option<String> => reloads,
+        audience: Option<String> => reloads,
+        /// Only a path, since it is not read beside a `jwks_file`.
+        ca_file: Option<PathBuf> => reloads,
+        token_file: Option<PathBuf> => reloads,
+        jwks_file: FileText => reloads,
+    }
+}
+
+impl IssuerSection {
+    pub fn finish(
+        self,
+        name: &str,
+        egress: &Egress,
+        settings: &mut Settings,
+    ) -> Result<Issuer, Error> {
+        let key = |last: &str| format!("issuers.{name}.{last}");
+        let error = |last: &str, rule: &str| settings.error(&key(last), rule);
+        let url =
+            self.url.ok_or_else(|| error("url", "is required"))?.trim_end_matches('/').to_owned();
+        let (origin, document) = locate(&url).map_err(|rule| error("url", rule))?;
+        let audience = self.audience.ok_or_else(|| error("audience", "is required"))?;
+        if audience.is_empty() || audience.starts_with('[') {
+            return Err(error("audience", "must be the one `aud` that tokens for this proxy have"));
+        }
+        let keys = if let FileText(Some(json)) = self.jwks_file {
+            let keys = SigningKeys::parse(json.as_bytes())
+                .map_err(|fault| error("jwks_file", &format!("names a file that {fault}")))?;
+            KeySource::File(Arc::new(keys))
+        } else {
+            egress.proxy_for(&origin).map_err(|unusable| Error(unusable.to_string()))?;
+            let Authorities(roots) = match self.ca_file {
+                Some(_) => settings.value(&key("ca_file"))?,
+                None => Authorities::default(),
+            };
+            if let Some(path) = &self.token_file {
+                settings.read(&key("token_file"), path)?;
+            }
+            KeySource::Discovery(Discovery { origin, document, roots, token_file: self.token_file })
+        };
+        Ok(Issuer { name: name.to_owned(), url, audience, keys })
+    }
+}
+
+pub(super) fn check_distinct(issuers: &[Issuer]) -> Result<(), Error> {
+    for (index, issuer) in issuers.iter().enumerate() {
+        if let Some(twin) = issuers[..index].iter().find(|other| other.takes_the_tokens_of(issuer))
+        {
             let names = format!("issuers.{} and issuers.{}", twin.name, issuer.name);
             return Err(Error(format!("{names} have the same url, audience and keys; remove one")));
         }
-        issuers.push(issuer);
     }
-    Ok(issuers)
+    Ok(())
 }
 
-fn read_one(reader: &mut Reader, egress: &Egress, name: String) -> Result<Issuer, Error> {
-    let key = |last: &str| format!("issuers.{name}.{last}");
-    let url = reader.get(&key("url"), |text| Ok(text.trim_end_matches('/').to_owned()))?;
-    let (origin, document) = locate(&url).map_err(|rule| reader.error(&key("url"), rule))?;
-    let audience = reader.get(&key("audience"), |text| {
-        let is_one = !text.is_empty() && !text.starts_with('[');
-        is_one
-            .then(|| text.to_owned())
-            .ok_or("must be the one `aud` that tokens for this proxy have")
-    })?;
-    if let Some(json) = reader.text(&key("jwks_file"))? {
-        let keys = SigningKeys::parse(json.as_bytes()).map_err(|fault| {
-            reader.error(&key("jwks_file"), format!("names a file that {fault}"))
-        })?;
-        return Ok(Issuer { name, url, audience, keys: KeySource::File(Arc::new(keys)) });
-    }
-    egress.proxy_for(&origin).map_err(|unusable| Error(unusable.to_string()))?;
-    let roots = reader.authorities(&key("ca_file"))?;
-    let token_file = reader.path(&key("token_file"));
-    if let Some(path) = &token_file {
-        reader.read(&key("token_file"), path)?;
-    }
-    let keys = KeySource::Discovery(Discovery { origin, document, roots, token_file });
-    Ok(Issuer { name, url, audience, keys })
-}
-
-fn locate(url: &str) -> Parsed<(Origin, PathAndQuery)> {
+fn locate(url: &str) -> Result<(Origin, PathAndQuery), &'static str> {
     let expected = "must be the issuer's URL as its tokens have it in `iss`, like https://host/path, \
          with no query or credentials";
     if url.contains(['?', '#']) || url.contains("/.well-known/") {

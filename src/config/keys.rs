@@ -1,86 +1,61 @@
-//! Every setting's name and default. `docs/configuration.md` is tested against this table.
+//! The name and default of every setting, gathered from the sections' fields. `docs/configuration.md`
+//! is tested against this table.
+
+use std::sync::LazyLock;
+
+use super::admins::AdminSection;
+use super::clients::ClientSection;
+use super::issuers::IssuerSection;
+use super::section::Field;
+use super::values::Kind;
+use super::{Account, Admin, Cache, Downloads, Log, Server, State, Streams, Upstream};
+
+pub static KEYS: LazyLock<Vec<Key>> = LazyLock::new(|| {
+    let sections = [
+        Account::keys(Key::new("account")),
+        Server::keys(Key::new("server")),
+        Admin::keys(Key::new("admin")),
+        Upstream::keys(Key::new("upstream")),
+        ClientSection::keys(Key::new("clients.NAME")),
+        AdminSection::keys(Key::new("admins.NAME")),
+        IssuerSection::keys(Key::new("issuers.NAME")),
+        Cache::keys(Key::new("cache")),
+        Downloads::keys(Key::new("downloads")),
+        Streams::keys(Key::new("streams")),
+        State::keys(Key::new("state")),
+        Log::keys(Key::new("log")),
+    ];
+    sections.into_iter().flatten().collect()
+});
 
 pub struct Key {
     /// `NAME` stands for the name of a client, an admin or an issuer.
-    pub name: &'static str,
+    pub name: String,
     pub default: Option<&'static str>,
     /// Never shown, and has a `…_file` twin.
     pub secret: bool,
     /// A change applies without a restart.
     pub reloads: bool,
+    pub(super) kind: Kind,
 }
 
-pub const KEYS: &[Key] = &[
-    optional("account.username"),
-    secret("account.password").reloads(),
-    secret("account.refresh_token").reloads(),
-    preset("server.listen", "127.0.0.1:8080"),
-    preset("server.allow_anonymous", "false").reloads(),
-    preset("server.max_body", "1MiB").reloads(),
-    preset("server.max_requests", "10000"),
-    preset("server.idle_timeout", "620s").reloads(),
-    preset("server.drain", "25s").reloads(),
-    optional("server.tls.cert_file").reloads(),
-    optional("server.tls.key_file").reloads(),
-    preset("admin.listen", "127.0.0.1:9090"),
-    secret("admin.token").reloads(),
-    optional("admin.tls.cert_file").reloads(),
-    optional("admin.tls.key_file").reloads(),
-    preset("upstream.auth_url", "https://auth.enterprise.wikimedia.com"),
-    preset("upstream.api_url", "https://api.enterprise.wikimedia.com"),
-    preset("upstream.realtime_url", "https://realtime.enterprise.wikimedia.com"),
-    optional("upstream.ca_file"),
-    preset("upstream.connect_timeout", "10s"),
-    preset("upstream.response_timeout", "60s"),
-    preset("upstream.idle_timeout", "60s"),
-    optional("upstream.drop_headers").reloads(),
-    optional("upstream.rate").reloads(),
-    preset("upstream.max_wait", "10s").reloads(),
-    secret("clients.NAME.key").reloads(),
-    optional("clients.NAME.key_sha256").reloads(),
-    optional("clients.NAME.issuer").reloads(),
-    optional("clients.NAME.subject").reloads(),
-    optional("clients.NAME.apis").reloads(),
-    optional("clients.NAME.rate").reloads(),
-    optional("clients.NAME.budget.on_demand").reloads(),
-    optional("clients.NAME.budget.snapshots").reloads(),
-    optional("clients.NAME.budget.chunks").reloads(),
-    optional("clients.NAME.budget.bytes").reloads(),
-    secret("admins.NAME.key").reloads(),
-    optional("admins.NAME.key_sha256").reloads(),
-    optional("admins.NAME.issuer").reloads(),
-    optional("admins.NAME.subject").reloads(),
-    optional("admins.NAME.role").reloads(),
-    optional("issuers.NAME.url").reloads(),
-    optional("issuers.NAME.audience").reloads(),
-    optional("issuers.NAME.ca_file").reloads(),
-    optional("issuers.NAME.token_file").reloads(),
-    optional("issuers.NAME.jwks_file").reloads(),
-    preset("cache.max_size", "256MiB"),
-    preset("cache.metadata_ttl", "1h"),
-    preset("cache.on_demand_ttl", "0s"),
-    preset("cache.stale_if_error", "0s"),
-    secret("cache.redis_url").reloads(),
-    optional("cache.redis_ca_file").reloads(),
-    preset("downloads.redirects", "follow"),
-    optional("downloads.cache_dir"),
-    optional("downloads.cache_url"),
-    preset("downloads.cache_size", "100GiB"),
-    preset("downloads.min_free", "1GiB"),
-    preset("downloads.connections", "8"),
-    preset("streams.resume", "true"),
-    preset("streams.heartbeat", "15s"),
-    preset("streams.ndjson_heartbeat", "false"),
-    preset("streams.share", "true"),
-    preset("streams.buffer", "64MiB"),
-    optional("state.dir"),
-    secret("state.redis_url").reloads(),
-    optional("state.redis_ca_file").reloads(),
-    secret("state.key").reloads(),
-    preset("log.level", "info").reloads(),
-    preset("log.format", "auto"),
-    preset("log.access", "true").reloads(),
-];
+impl Key {
+    pub(super) fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), default: None, secret: false, reloads: false, kind: Kind::Plain }
+    }
+
+    pub(super) fn default(self, text: &'static str) -> Self {
+        Self { default: Some(text), ..self }
+    }
+
+    pub(super) fn reloads(self) -> Self {
+        Self { reloads: true, ..self }
+    }
+
+    pub(super) fn of_kind(self, kind: Kind) -> Self {
+        Self { kind, secret: kind == Kind::Secret, ..self }
+    }
+}
 
 /// The entry for a full name such as `clients.search.key_file`.
 pub fn find(name: &str) -> Option<&'static Key> {
@@ -89,14 +64,18 @@ pub fn find(name: &str) -> Option<&'static Key> {
         None => name.to_owned(),
     };
     KEYS.iter().find(|key| {
-        key.name == name || (key.secret && name.strip_suffix("_file") == Some(key.name))
+        key.name == name || (key.secret && name.strip_suffix("_file") == Some(&key.name))
     })
 }
 
-/// A secret's `…_file` twin, or that twin's secret.
-pub fn twin(name: &str) -> Option<String> {
-    find(name).filter(|key| key.secret)?;
-    Some(name.strip_suffix("_file").map_or_else(|| format!("{name}_file"), str::to_owned))
+/// Whether this names a secret, or its `…_file` twin.
+pub fn is_secret(name: &str) -> bool {
+    find(name).is_some_and(|key| key.secret)
+}
+
+/// The secret whose `…_file` twin this is.
+pub fn secret_of(name: &str) -> Option<&str> {
+    name.strip_suffix("_file").filter(|_| is_secret(name))
 }
 
 /// The kinds of section that have a name.
@@ -129,9 +108,7 @@ pub fn nearest(name: &str) -> String {
         whole + strsim::normalized_damerau_levenshtein(&last(name), &last(real)) / 2.0
     };
     KEYS.iter()
-        .flat_map(|key| {
-            [Some(key.name.to_owned()), key.secret.then(|| format!("{}_file", key.name))]
-        })
+        .flat_map(|key| [Some(key.name.clone()), key.secret.then(|| format!("{}_file", key.name))])
         .flatten()
         .map(|real| real.replace("NAME", client))
         // Of equals, the first.
@@ -140,20 +117,12 @@ pub fn nearest(name: &str) -> String {
         .unwrap_or_default()
 }
 
-const fn optional(name: &'static str) -> Key {
-    Key { name, default: None, secret: false, reloads: false }
-}
-
-const fn preset(name: &'static str, default: &'static str) -> Key {
-    Key { default: Some(default), ..optional(name) }
-}
-
-const fn secret(name: &'static str) -> Key {
-    Key { secret: true, ..optional(name) }
-}
-
-impl Key {
-    const fn reloads(self) -> Self {
-        Self { reloads: true, ..self }
-    }
+/// Checks the name of a client, an admin or an issuer. It goes into logs, metric labels and stored
+/// counters as it is.
+pub fn section_name(name: &str) -> Result<String, &'static str> {
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let valid = plain && (1..=64).contains(&name.len()) && name != "anonymous" && name != "-";
+    valid
+        .then(|| name.to_owned())
+        .ok_or("a name is 1 to 64 letters, digits, - or _, and not `anonymous`")
 }

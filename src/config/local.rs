@@ -8,8 +8,10 @@ use std::path::PathBuf;
 
 use rustls::pki_types::CertificateDer;
 
-use super::reader::Reader;
-use super::{Error, Sources, State, keys, parse};
+use super::credentials::check_bearer;
+use super::settings::Settings;
+use super::values::{Address, Chain, Value};
+use super::{Error, Sources, State, keys};
 use crate::base::{Origin, Secret};
 
 /// The settings that lead to the admin port. They do not include the account's secrets.
@@ -27,32 +29,36 @@ pub struct Local {
 impl Local {
     pub fn load(sources: &Sources) -> Result<Self, Error> {
         let mut faults = Vec::new();
-        let mut reader = match Reader::new(sources) {
-            Ok(reader) => reader,
-            Err(fault) => {
-                faults.push(fault);
-                Reader::of(sources, sources.salvage()?)
-            }
-        };
-        let chain = reader.certificates("admin.tls.cert_file").map_err(|fault| faults.push(fault));
-        let certificate = chain.unwrap_or_default().into_iter().next();
-        let address =
-            reader.get("admin.listen", parse::address).map_err(|fault| faults.push(fault));
-        let url = |address| {
+        let mut settings =
+            match Settings::gather(sources).and_then(|all| all.mistakes().map_or(Ok(all), Err)) {
+                Ok(settings) => settings,
+                Err(fault) => {
+                    faults.push(fault);
+                    Settings::salvage(sources)?
+                }
+            };
+        let chain = settings.value("admin.tls.cert_file").map_err(|fault| faults.push(fault));
+        let Chain(chain) = chain.unwrap_or_default();
+        let certificate = chain.into_iter().next();
+        let address = settings.value::<Address>("admin.listen").map_err(|fault| faults.push(fault));
+        let state_dir = State::dir_or_usual(settings.value("state.dir")?);
+        let token = settings.value::<Option<Secret>>("admin.token").and_then(|token| {
+            check_bearer("admin.token", token.as_ref(), &settings).map(|()| token)
+        });
+        let url = |Address(address)| {
             Origin::parse(&local_url(address, certificate.is_some()))
-                .map_err(|rule| reader.error("admin.listen", rule))
+                .map_err(|rule| settings.error("admin.listen", rule))
         };
         let configured = address
             .ok()
-            .filter(|address| !reader.is_default("admin.listen") && address.port() != 0);
+            .filter(|address| !settings.is_default("admin.listen") && address.0.port() != 0);
         let default = keys::find("admin.listen").and_then(|key| key.default).unwrap_or_default();
-        let default = parse::address(default).map_err(|rule| reader.error("admin.listen", rule))?;
         Ok(Self {
             configured: configured.map(url).transpose()?,
-            default: url(default)?,
+            default: url(Address::parse(default).map_err(Error)?)?,
             certificate,
-            state_dir: State::dir(&reader),
-            token: reader.bearer("admin.token"),
+            state_dir,
+            token,
             fault: faults.into_iter().next(),
         })
     }

@@ -1,46 +1,54 @@
-//! Settings, parsed into valid types.
+//! The settings. figment merges them from the `layers`, and extracts them into the `sections`.
 
 mod admins;
 mod bucket;
-mod caches;
 mod clients;
 mod credentials;
 pub mod file;
 mod header_names;
 mod issuers;
 pub mod keys;
+mod layers;
+mod listener;
 mod local;
-mod parse;
-mod reader;
 mod salvage;
+mod section;
 mod sections;
+mod settings;
 mod signing_keys;
 mod sources;
 mod text;
 mod traces;
+mod values;
 
+use admins::{AdminSection, MAX_ADMINS};
 pub use admins::{NamedAdmin, Role};
 pub use bucket::Bucket;
-pub use caches::{Cache, Downloads};
-pub use clients::{Client, MAX_CLIENTS, apis};
+use clients::ClientSection;
+pub use clients::{Client, MAX_CLIENTS};
 pub use credentials::Credential;
 use credentials::Register;
 pub use header_names::HeaderNames;
 pub use issuers::{Discovery, Issuer, KeySource};
+use issuers::{IssuerSection, MAX_ISSUERS};
+pub use keys::section_name;
+pub use listener::Listener;
 pub use local::{Local, local_url};
-pub use parse::section_name;
-use reader::{Listing, Reader};
-pub use sections::{Account, Admin, Listener, Log, Server, State, Streams, Upstream};
+pub use sections::{
+    Account, Admin, Cache, Downloads, Log, LogFormat, Server, State, Streams, Upstream,
+};
+use settings::{Listing, Settings};
 pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
 pub use traces::{Protocol, Sampling, Traces};
+pub use values::Value;
 
 use crate::base::sha256;
 use crate::net::Egress;
 use crate::wme::Api;
 
-/// One line that names the setting, its source and the cure. It ends the process with status 2.
+/// One line that names each wrong setting, its source and the cure. It ends the process with status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(pub String);
@@ -83,27 +91,48 @@ impl Config {
         sources: &Sources,
         traces: Result<Option<Traces>, traces::Unusable>,
     ) -> Result<Self, Error> {
-        let mut reader = Reader::new(sources)?;
-        let admin = Admin::read(&mut reader)?;
-        let egress = Egress::read(&sources.env);
-        let issuers = issuers::read(&mut reader, &egress)?;
-        let mut register = Register::new(&issuers, admin.token.as_ref());
+        let mut settings = Settings::gather(sources)?;
+        let (env, all) = (&sources.env, &mut settings);
+        let egress = Egress::read(env);
+        let admin = all.section("admin", Admin::finish);
+        let issuers = all.named("issuers", MAX_ISSUERS, |issuer: IssuerSection, name, all| {
+            issuer.finish(name, &egress, all)
+        });
+        all.check("issuers", |_| issuers::check_distinct(issuers.as_deref().unwrap_or_default()));
+        let token = admin.as_ref().and_then(|admin| admin.token.as_ref());
+        let mut register = Register::new(issuers.as_deref(), token);
+        let state = all.section("state", State::finish);
+        // A section with a mistake is left empty, and `settings.finish` then refuses the whole.
         let mut config = Self {
-            server: Server::read(&mut reader)?,
-            upstream: Upstream::read(&mut reader, egress)?,
-            clients: clients::read(&mut reader, &mut register)?,
+            server: all.section("server", Server::finish).unwrap_or_default(),
+            upstream: all
+                .section("upstream", |upstream: Upstream, _| upstream.finish(egress))
+                .unwrap_or_default(),
+            clients: all
+                .named("clients", MAX_CLIENTS, |client: ClientSection, name, all| {
+                    client.finish(name, &mut register, all)
+                })
+                .unwrap_or_default(),
+            admins: all
+                .named("admins", MAX_ADMINS, |admin: AdminSection, name, all| {
+                    admin.finish(name, &mut register, all)
+                })
+                .unwrap_or_default(),
+            cache: all
+                .section("cache", |cache: Cache, all| cache.finish(state.as_ref(), all))
+                .unwrap_or_default(),
+            downloads: all
+                .section("downloads", |downloads: Downloads, all| downloads.finish(env, all))
+                .unwrap_or_default(),
+            streams: all.section("streams", Streams::finish).unwrap_or_default(),
+            log: all.section("log", |log, _| Ok(log)).unwrap_or_default(),
+            account: all.section("account", Account::finish).unwrap_or_default(),
+            admin: admin.unwrap_or_default(),
+            issuers: issuers.unwrap_or_default(),
+            state: state.unwrap_or_default(),
             example_clients: sources.example_clients.clone(),
-            admins: admins::read(&mut reader, &mut register)?,
-            cache: Cache::read(&mut reader)?,
-            downloads: Downloads::read(&reader, &sources.env)?,
-            streams: Streams::read(&reader)?,
-            state: State::read(&mut reader)?,
-            log: Log::read(&reader)?,
-            account: Account::read(&mut reader)?,
-            admin,
-            issuers,
             traces,
-            listing: reader.into_listing(),
+            listing: settings.finish()?,
             warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
         config.warnings.extend(config.uncounted_downloads());
@@ -123,7 +152,7 @@ impl Config {
     /// Each account has its own files, keys and objects, so changing the username or the auth URL
     /// loses nothing, and accounts can share a Redis or a bucket.
     pub fn account_id(&self) -> String {
-        let identity = format!("{}\n{}", self.account.username, self.upstream.auth);
+        let identity = format!("{}\n{}", self.account.username, self.upstream.auth_url);
         hex::encode(&sha256(identity.as_bytes())[..6])
     }
 
@@ -146,7 +175,7 @@ impl Config {
         let downloads = |api: &Api| matches!(api, Api::Snapshots | Api::Batches | Api::Other);
         let mut budgeted = self.clients.iter().filter(|client| client.byte_budget.is_some());
         let name = &budgeted.find(|client| client.apis.iter().any(downloads))?.name;
-        (!self.downloads.follow).then(|| {
+        (!self.downloads.follows_redirects()).then(|| {
             format!(
                 "clients.{name}.budget.bytes cannot count downloads, as they pass the proxy by. \
                  Set downloads.redirects to follow."

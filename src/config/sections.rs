@@ -1,230 +1,277 @@
-//! The sections of the settings, each with how it is read.
+//! The sections that stand once in the settings. To add a setting, add a field.
+//!
+//! Each `finish` checks the rules between a section's settings, and fills its derived fields.
 
+use std::collections::BTreeMap;
 use std::io::IsTerminal;
-use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::CertificateDer;
-use rustls::sign::CertifiedKey;
 use tracing_subscriber::filter::Targets;
 
-use super::reader::Reader;
-use super::{Error, HeaderNames, parse};
+use super::credentials::check_bearer;
+use super::listener::{Listener, Tls};
+use super::section::section;
+use super::settings::Settings;
+use super::values::{Address, Authorities, Count, FileText, Parsed, Rate, Size, Timeout, Value};
+use super::{Bucket, Error, HeaderNames};
 use crate::base::{Origin, Secret};
 use crate::net::Egress;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Account {
-    pub username: String,
-    pub password: Option<Secret>,
-    pub refresh_token: Option<Secret>,
-}
-
-pub struct Listener {
-    pub address: SocketAddr,
-    pub identity: Option<Arc<CertifiedKey>>,
-}
-
-pub struct Server {
-    pub listener: Listener,
-    pub allow_anonymous: bool,
-    pub max_body: u64,
-    pub max_requests: u64,
-    pub idle_timeout: Duration,
-    pub drain: Duration,
-}
-
-pub struct Admin {
-    pub listener: Listener,
-    pub token: Option<Secret>,
-}
-
-pub struct Upstream {
-    pub auth: Origin,
-    pub api: Origin,
-    pub realtime: Origin,
-    pub roots: Vec<CertificateDer<'static>>,
-    pub egress: Egress,
-    pub drop_headers: HeaderNames,
-    pub connect_timeout: Duration,
-    pub response_timeout: Duration,
-    pub idle_timeout: Duration,
-    pub rate: Option<f64>,
-    pub max_wait: Duration,
-}
-
-#[derive(Clone, Copy)]
-pub struct Streams {
-    pub resume: bool,
-    /// Zero for none.
-    pub heartbeat: Duration,
-    pub ndjson_heartbeat: bool,
-    pub share: bool,
-    pub buffer: u64,
-}
-
-pub struct State {
-    pub dir: PathBuf,
-    /// Where the file store is: `dir`, except in the demo.
-    pub store_dir: PathBuf,
-    pub redis_url: Option<Secret>,
-    pub redis_ca: Option<String>,
-    pub key: Option<Secret>,
-}
-
-pub struct Log {
-    pub filter: Targets,
-    pub json: bool,
-    pub access: bool,
+section! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub struct Account {
+        username: String,
+        password: Option<Secret> => reloads,
+        refresh_token: Option<Secret> => reloads,
+    }
 }
 
 impl Account {
-    pub(super) fn read(reader: &mut Reader) -> Result<Self, Error> {
-        let username = reader.optional("account.username", |text| {
-            Some(text.to_lowercase())
-                .filter(|name| name.chars().count() <= 255)
-                .ok_or("must be at most 255 characters")
-        })?;
-        let (password, refresh_token) =
-            (reader.secret("account.password")?, reader.secret("account.refresh_token")?);
-        let missing = match username.filter(|name| !name.is_empty()) {
-            None => {
-                "no account is set: set WME_USERNAME and WME_PASSWORD (or [account] in proxy.toml), or try `wme-proxy demo`, which needs none"
-            }
-            Some(_) if password.is_none() && refresh_token.is_none() => {
-                "the account has no password: set WME_PASSWORD or account.password_file (or WME_REFRESH_TOKEN)"
-            }
-            Some(username) => return Ok(Self { username, password, refresh_token }),
+    pub(super) fn finish(mut self, settings: &mut Settings) -> Result<Self, Error> {
+        self.username = self.username.to_lowercase();
+        if self.username.chars().count() > 255 {
+            return Err(settings.error("account.username", "must be at most 255 characters"));
+        }
+        let missing = if self.username.is_empty() {
+            "no account is set: set WME_USERNAME and WME_PASSWORD (or [account] in proxy.toml), \
+             or try `wme-proxy demo`, which needs none"
+        } else if self.password.is_none() && self.refresh_token.is_none() {
+            "the account has no password: set WME_PASSWORD or account.password_file (or WME_REFRESH_TOKEN)"
+        } else {
+            return Ok(self);
         };
         Err(Error(missing.to_owned()))
     }
 }
 
-impl Listener {
-    pub fn is_on_loopback(&self) -> bool {
-        self.address.ip().to_canonical().is_loopback()
+section! {
+    pub struct Server {
+        listen: Address = "127.0.0.1:8080",
+        allow_anonymous: bool = "false" => reloads,
+        max_body: Size = "1MiB" => reloads,
+        max_requests: Count<1, 10_000_000> = "10000",
+        idle_timeout: Timeout = "620s" => reloads,
+        drain: Duration = "25s" => reloads,
+        tls: Tls,
     }
-
-    fn read(reader: &mut Reader, section: &str) -> Result<Self, Error> {
-        Ok(Self {
-            address: reader.get(&format!("{section}.listen"), parse::address)?,
-            identity: reader.identity(section)?,
-        })
-    }
+    derived { listener: Listener, }
 }
 
 impl Server {
-    pub(super) fn read(reader: &mut Reader) -> Result<Self, Error> {
-        Ok(Self {
-            listener: Listener::read(reader, "server")?,
-            allow_anonymous: reader.get("server.allow_anonymous", parse::flag)?,
-            max_body: reader.get("server.max_body", parse::size)?,
-            max_requests: reader.get("server.max_requests", |text| {
-                Some(parse::count(text)?)
-                    .filter(|most| (1..=10_000_000).contains(most))
-                    .ok_or("must be from 1 to 10000000")
-            })?,
-            idle_timeout: reader.get("server.idle_timeout", parse::timeout)?,
-            drain: reader.get("server.drain", parse::duration)?,
-        })
+    pub(super) fn finish(self, settings: &mut Settings) -> Result<Self, Error> {
+        Ok(Self { listener: Listener::new("server", self.listen, &self.tls, settings)?, ..self })
     }
+}
+
+section! {
+    pub struct Admin {
+        listen: Address = "127.0.0.1:9090",
+        token: Option<Secret> => reloads,
+        tls: Tls,
+    }
+    derived { listener: Listener, }
 }
 
 impl Admin {
-    pub(super) fn read(reader: &mut Reader) -> Result<Self, Error> {
-        Ok(Self {
-            listener: Listener::read(reader, "admin")?,
-            token: reader.bearer("admin.token")?,
-        })
+    pub(super) fn finish(self, settings: &mut Settings) -> Result<Self, Error> {
+        check_bearer("admin.token", self.token.as_ref(), settings)?;
+        Ok(Self { listener: Listener::new("admin", self.listen, &self.tls, settings)?, ..self })
     }
 }
 
+section! {
+    pub struct Upstream {
+        auth_url: Origin = "https://auth.enterprise.wikimedia.com",
+        api_url: Origin = "https://api.enterprise.wikimedia.com",
+        realtime_url: Origin = "https://realtime.enterprise.wikimedia.com",
+        ca_file: Authorities,
+        connect_timeout: Timeout = "10s",
+        response_timeout: Timeout = "60s",
+        idle_timeout: Timeout = "60s",
+        drop_headers: HeaderNames => reloads,
+        rate: Option<Rate> => reloads,
+        max_wait: Duration = "10s" => reloads,
+    }
+    derived { egress: Egress, }
+}
+
 impl Upstream {
-    pub(super) fn read(reader: &mut Reader, egress: Egress) -> Result<Self, Error> {
-        let roots = reader.authorities("upstream.ca_file")?;
-        let drop_headers = reader.optional("upstream.drop_headers", HeaderNames::parse)?;
-        let upstream = Self {
-            auth: reader.get("upstream.auth_url", Origin::parse)?,
-            api: reader.get("upstream.api_url", Origin::parse)?,
-            realtime: reader.get("upstream.realtime_url", Origin::parse)?,
-            roots,
-            egress,
-            drop_headers: drop_headers.unwrap_or_default(),
-            connect_timeout: reader.get("upstream.connect_timeout", parse::timeout)?,
-            response_timeout: reader.get("upstream.response_timeout", parse::timeout)?,
-            idle_timeout: reader.get("upstream.idle_timeout", parse::timeout)?,
-            rate: reader.optional("upstream.rate", parse::rate)?,
-            max_wait: reader.get("upstream.max_wait", parse::duration)?,
-        };
-        for origin in upstream.origins() {
-            upstream.egress.proxy_for(origin).map_err(|unusable| Error(unusable.to_string()))?;
-        }
-        Ok(upstream)
+    pub fn origins(&self) -> [&Origin; 3] {
+        [&self.auth_url, &self.api_url, &self.realtime_url]
     }
 
-    pub fn origins(&self) -> [&Origin; 3] {
-        [&self.auth, &self.api, &self.realtime]
+    pub(super) fn finish(self, egress: Egress) -> Result<Self, Error> {
+        for origin in self.origins() {
+            egress.proxy_for(origin).map_err(|unusable| Error(unusable.to_string()))?;
+        }
+        Ok(Self { egress, ..self })
+    }
+}
+
+section! {
+    #[derive(Clone)]
+    pub struct Cache {
+        max_size: Size = "256MiB",
+        metadata_ttl: Duration = "1h",
+        on_demand_ttl: Duration = "0s",
+        stale_if_error: Duration = "0s",
+        redis_url: Option<Secret> => reloads,
+        redis_ca_file: FileText => reloads,
+    }
+}
+
+impl Cache {
+    pub(super) fn finish(
+        mut self,
+        state: Option<&State>,
+        settings: &Settings,
+    ) -> Result<Self, Error> {
+        if self.redis_url.is_some() && self.max_size == 0 {
+            let cure = "has no effect with cache.max_size = 0; remove one";
+            return Err(settings.error("cache.redis_url", cure));
+        }
+        let same_redis =
+            state.filter(|state| state.redis_url.is_some() && state.redis_url == self.redis_url);
+        if let (None, Some(state)) = (&self.redis_ca_file.0, same_redis) {
+            self.redis_ca_file = state.redis_ca_file.clone();
+        }
+        Ok(self)
+    }
+}
+
+section! {
+    pub struct Downloads {
+        redirects: Redirects = "follow",
+        cache_dir: Option<PathBuf>,
+        cache_url: Option<Bucket>,
+        cache_size: Size = "100GiB",
+        min_free: Size = "1GiB",
+        connections: Count<1, 64> = "8",
+    }
+}
+
+#[derive(Default, PartialEq)]
+pub enum Redirects {
+    #[default]
+    Follow,
+    Pass,
+}
+
+impl Value for Redirects {
+    fn parse(text: &str) -> Parsed<Self> {
+        match text.to_lowercase().as_str() {
+            "follow" => Ok(Self::Follow),
+            "pass" => Ok(Self::Pass),
+            _ => Err("must be follow or pass".into()),
+        }
+    }
+}
+
+impl Downloads {
+    pub fn follows_redirects(&self) -> bool {
+        self.redirects == Redirects::Follow
+    }
+
+    pub(super) fn finish(
+        mut self,
+        env: &BTreeMap<String, String>,
+        settings: &Settings,
+    ) -> Result<Self, Error> {
+        if !self.follows_redirects() && (self.cache_dir.is_some() || self.cache_url.is_some()) {
+            let name = if self.cache_dir.is_some() {
+                "downloads.cache_dir"
+            } else {
+                "downloads.cache_url"
+            };
+            let cure = "has no effect with downloads.redirects = \"pass\"; remove one";
+            return Err(settings.error(name, cure));
+        }
+        self.cache_url.as_mut().map(|bucket| bucket.take_variables(env)).transpose()?;
+        Ok(self)
+    }
+}
+
+section! {
+    #[derive(Clone, Copy)]
+    pub struct Streams {
+        resume: bool = "true",
+        /// Zero for none.
+        heartbeat: Duration = "15s",
+        ndjson_heartbeat: bool = "false",
+        share: bool = "true",
+        buffer: Size = "64MiB",
     }
 }
 
 impl Streams {
-    pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
-        let buffer = reader.get("streams.buffer", parse::size)?;
-        if buffer < 1 << 10 {
+    pub(super) fn finish(self, settings: &mut Settings) -> Result<Self, Error> {
+        if self.buffer < 1 << 10 {
             let cure = "must be at least 1KiB; to share nothing, set streams.share = false";
-            return Err(reader.error("streams.buffer", cure));
+            return Err(settings.error("streams.buffer", cure));
         }
-        Ok(Self {
-            resume: reader.get("streams.resume", parse::flag)?,
-            heartbeat: reader.get("streams.heartbeat", parse::duration)?,
-            ndjson_heartbeat: reader.get("streams.ndjson_heartbeat", parse::flag)?,
-            share: reader.get("streams.share", parse::flag)?,
-            buffer,
-        })
+        Ok(self)
+    }
+}
+
+section! {
+    pub struct State {
+        dir: PathBuf,
+        redis_url: Option<Secret> => reloads,
+        redis_ca_file: FileText => reloads,
+        key: Option<Secret> => reloads,
+    }
+    derived {
+        /// Where the file store is: `dir`, except in the demo.
+        store_dir: PathBuf,
     }
 }
 
 impl State {
-    pub(super) fn read(reader: &mut Reader) -> Result<Self, Error> {
-        let (redis_url, key) = (reader.secret("state.redis_url")?, reader.secret("state.key")?);
-        if key.as_ref().is_some_and(|key| key.expose().len() < 16) {
-            return Err(reader.error(
-                "state.key",
-                "must be at least 16 characters; `openssl rand -hex 32` makes a good one",
-            ));
+    pub(super) fn finish(self, settings: &mut Settings) -> Result<Self, Error> {
+        if self.key.as_ref().is_some_and(|key| key.expose().len() < 16) {
+            let cure = "must be at least 16 characters; `openssl rand -hex 32` makes a good one";
+            return Err(settings.error("state.key", cure));
         }
-        if redis_url.is_some() && key.is_none() {
-            return Err(reader.error("state.redis_url", "needs state.key, which seals the secrets kept in Redis; give all replicas the same"));
+        if self.redis_url.is_some() && self.key.is_none() {
+            let cure = "needs state.key, which seals the secrets kept in Redis; give all replicas the same";
+            return Err(settings.error("state.redis_url", cure));
         }
-        Ok(Self {
-            dir: Self::dir(reader),
-            store_dir: Self::dir(reader),
-            redis_url,
-            redis_ca: reader.text("state.redis_ca_file")?,
-            key,
-        })
+        let dir = Self::dir_or_usual(self.dir);
+        Ok(Self { store_dir: dir.clone(), dir, ..self })
     }
 
-    pub(super) fn dir(reader: &Reader) -> PathBuf {
-        let platform =
-            || dirs::state_dir().or_else(dirs::data_local_dir).unwrap_or_else(|| "/var/lib".into());
-        reader.path("state.dir").unwrap_or_else(|| platform().join("wme-proxy"))
+    pub(super) fn dir_or_usual(dir: PathBuf) -> PathBuf {
+        if !dir.as_os_str().is_empty() {
+            return dir;
+        }
+        let platform = dirs::state_dir().or_else(dirs::data_local_dir);
+        platform.unwrap_or_else(|| "/var/lib".into()).join("wme-proxy")
     }
 }
 
-impl Log {
-    pub(super) fn read(reader: &Reader) -> Result<Self, Error> {
-        Ok(Self {
-            filter: reader.get("log.level", parse::log_filter)?,
-            json: reader.get("log.format", |text| match text.to_lowercase().as_str() {
-                "auto" => Ok(!std::io::stderr().is_terminal()),
-                "json" => Ok(true),
-                "text" => Ok(false),
-                _ => Err("must be auto, json or text"),
-            })?,
-            access: reader.get("log.access", parse::flag)?,
-        })
+section! {
+    pub struct Log {
+        level: Targets = "info" => reloads,
+        format: LogFormat = "auto",
+        access: bool = "true" => reloads,
+    }
+}
+
+#[derive(Default, PartialEq)]
+pub enum LogFormat {
+    #[default]
+    Json,
+    Text,
+}
+
+impl Value for LogFormat {
+    fn parse(text: &str) -> Parsed<Self> {
+        match text.to_lowercase().as_str() {
+            "auto" if std::io::stderr().is_terminal() => Ok(Self::Text),
+            "auto" | "json" => Ok(Self::Json),
+            "text" => Ok(Self::Text),
+            _ => Err("must be auto, json or text".into()),
+        }
     }
 }

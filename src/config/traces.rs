@@ -11,11 +11,12 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
-use super::parse::Parsed;
 use super::read_text;
 use crate::base::Origin;
 use crate::net::pem;
 use crate::net::pem::Certificates;
+
+type Parsed<T> = Result<T, &'static str>;
 
 pub const OTEL_PREFIX: &str = "OTEL_";
 const GRPC_PATH: &str = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";

@@ -46,7 +46,7 @@ impl Downloads {
         let unfinished = Unfinished::new(sharing.state.clone(), upstream.clock.clone());
         let source = Source::new(upstream, links);
         let cache = Cache::open(config, source.clone(), sharing, max_requests);
-        Self { follow: config.downloads.follow, source, cache, unfinished }
+        Self { follow: config.downloads.follows_redirects(), source, cache, unfinished }
     }
 
     pub fn configure(&self, config: &Config) {

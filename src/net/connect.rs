@@ -42,9 +42,9 @@ impl Connector {
 
     /// For the auth, API, realtime and storage hosts.
     pub fn upstream(settings: &config::Upstream) -> io::Result<Arc<Self>> {
-        let tls = tls::client(&settings.roots)?;
+        let tls = tls::client(&settings.ca_file.0)?;
         let egress = settings.egress.clone();
-        Ok(Arc::new(Self::new(tls, "upstream.ca_file", egress, settings.connect_timeout)))
+        Ok(Arc::new(Self::new(tls, "upstream.ca_file", egress, settings.connect_timeout.0)))
     }
 
     /// For a wme-proxy's own ports, which a forward proxy could not reach.

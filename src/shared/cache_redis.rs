@@ -27,7 +27,7 @@ impl CacheRedis {
     /// `None` if there is none. It is not reached until it is probed.
     pub fn open(config: &Config) -> std::result::Result<Option<Arc<Self>>, config::Error> {
         let Some(url) = &config.cache.redis_url else { return Ok(None) };
-        let address = Address::parse(Section::Cache, url, config.cache.redis_ca.as_deref())?;
+        let address = Address::parse(Section::Cache, url, config.cache.redis_ca_file.0.as_deref())?;
         // Without a hash tag, so that a Cluster spreads the entries over its nodes.
         let prefix = format!("wme-proxy:{}", config.account_id());
         let manager = Arc::new(ConnectionManager::new(address, &format!("{prefix}:probe")));

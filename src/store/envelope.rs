@@ -61,7 +61,7 @@ impl Envelope {
     pub fn new(config: &Config) -> Self {
         Self {
             username: config.account.username.clone(),
-            auth_url: config.upstream.auth.to_string(),
+            auth_url: config.upstream.auth_url.to_string(),
             key: config.state.key.clone(),
             previous: None,
         }

@@ -64,7 +64,7 @@ impl Store {
             let folder = Folder::new(&state.store_dir, &account, role);
             return Ok(Arc::new(Self::over(Arc::new(folder))));
         };
-        let redis = Arc::new(Redis::new(url, state.redis_ca.as_deref(), &account)?);
+        let redis = Arc::new(Redis::new(url, state.redis_ca_file.0.as_deref(), &account)?);
         Ok(Arc::new(Self {
             redis: Some(redis.clone()),
             carry_over: Some(CarryOver::new(&state.store_dir, &account, redis.clone(), role)),

@@ -28,8 +28,9 @@ thread_local! {
 
 pub fn init(settings: &config::Log) -> std::io::Result<()> {
     sink::start()?;
-    set_filter(&settings.filter);
-    let subscriber = tracing_subscriber::registry().with(Lines { json: settings.json });
+    set_filter(&settings.level);
+    let subscriber = tracing_subscriber::registry()
+        .with(Lines { json: settings.format == config::LogFormat::Json });
     tracing::subscriber::set_global_default(subscriber).map_err(std::io::Error::other)
 }
 

@@ -109,10 +109,10 @@ impl From<SendError> for AuthError {
 
 impl AuthClient {
     pub fn new(upstream: &config::Upstream, username: &str, connector: Arc<Connector>) -> Self {
-        let time = upstream.response_timeout.min(MAX_WAIT);
+        let time = upstream.response_timeout.0.min(MAX_WAIT);
         Self {
             connector,
-            origin: upstream.auth.clone(),
+            origin: upstream.auth_url.clone(),
             allowance: Limits { time, bytes: MAX_REPLY },
             username: username.to_owned(),
         }

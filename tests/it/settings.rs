@@ -94,7 +94,7 @@ fn values_take_their_usual_spellings() {
         " https://a.example ",
     ] {
         assert_eq!(
-            with("upstream.api_url", &format!("'{url}'")).upstream.api.to_string(),
+            with("upstream.api_url", &format!("'{url}'")).upstream.api_url.to_string(),
             "https://a.example"
         );
     }
@@ -182,4 +182,26 @@ async fn bad_settings_exit_with_2_and_one_line() {
         2,
         "account.pasword (from WME_PROXY__ACCOUNT__PASWORD); did you mean account.password?",
     );
+}
+
+#[test]
+fn the_mistakes_of_all_sections_are_reported_at_once_and_each_only_once() {
+    let file = "[account]\nusername = 'a'\npasword = 'hunter2'\n\
+        [server]\nmax_body = 'hunter2'\ndrain = 'hunter2'\n\
+        [issuers.corp]\nurl = 'https://corp.example'\n\
+        [clients.a]\nissuer = 'corp'\nsubject = 'a'\n\
+        [clients.b]\nkey = 'hunter2'\n";
+    let error = load(file, &[("WME_PROXY__LOG__FORMAT", "hunter2")]).err().unwrap().to_string();
+    for mistake in [
+        "unknown setting account.pasword",
+        "server.max_body (from ",
+        "server.drain (from ",
+        "issuers.corp.audience is required",
+        "clients.b.key (from ",
+        "log.format (from WME_PROXY__LOG__FORMAT) must be auto, json or text",
+    ] {
+        assert!(error.contains(mistake), "{mistake}: {error}");
+    }
+    assert!(error.contains("(6)") && !error.contains("(7)"), "{error}");
+    assert!(!error.contains("hunter2") && !error.contains('\n'), "{error}");
 }

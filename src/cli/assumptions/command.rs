@@ -31,7 +31,7 @@ pub async fn check(sources: &Sources, as_json: bool) -> Result<(), Error> {
   - one realtime connection at a time, for events with a few small fields
   - if you agree, 1 chunk download, of which it reads at most {:.0}
 It changes no password and revokes nothing. It uses the stored token, or else logs in once.",
-        config.upstream.api,
+        config.upstream.api_url,
         ByteSize(DOWNLOAD_BYTES),
     ));
     let download = match prompt::agrees("Make the chunk download?").await {
@@ -82,8 +82,8 @@ pub async fn try_assumptions(
     let store = Store::open(config, Role::Guest)?;
     let Guest { connector, auth, tokens } = Guest::connect(config, &store, clock.clone()).await?;
     let parts = assumptions::Parts {
-        api: config.upstream.api.clone(),
-        realtime: config.upstream.realtime.clone(),
+        api: config.upstream.api_url.clone(),
+        realtime: config.upstream.realtime_url.clone(),
         connector,
         auth,
         tokens: tokens.clone(),

@@ -99,7 +99,7 @@ impl Cache {
         max_requests: u32,
     ) -> Option<Arc<Self>> {
         let settings = &config.downloads;
-        let supply = Supply::new(source.clone(), settings.connections, max_requests);
+        let supply = Supply::new(source.clone(), settings.connections.0 as usize, max_requests);
         let disk = Disk::open(settings, supply.clone());
         let share =
             |bucket| Fleet::new(supply.clone(), bucket, sharing.state.clone(), settings.cache_size);

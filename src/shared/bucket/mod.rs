@@ -80,7 +80,7 @@ trait Objects: Send + Sync {
 impl Bucket {
     /// `None` if there is none. It reaches nothing yet.
     pub fn open(config: &Config) -> std::result::Result<Option<Arc<Self>>, config::Error> {
-        let Some(settings) = &config.downloads.bucket else { return Ok(None) };
+        let Some(settings) = &config.downloads.cache_url else { return Ok(None) };
         let health = Health::new(Messages {
             failing: "cannot use downloads.cache_url; downloads pass it by until it works",
             mended: "downloads.cache_url works again",
