@@ -20,7 +20,7 @@ use crate::base::clock::{Clock, secs};
 use crate::clients::{AccountQuota, Clients, Ledger, RateLimiter};
 use crate::config::{self, Config, Sources};
 use crate::identity::Issuers;
-use crate::net::{Connector, Pool, Server, Timeouts};
+use crate::net::{Pool, Server, Timeouts};
 use crate::proxy::Proxy;
 use crate::shared::Sharing;
 use crate::store::{Envelope, Role, Store};
@@ -28,7 +28,6 @@ use crate::telemetry::Metrics;
 use crate::telemetry::traces::{Export, Tracer};
 use crate::token;
 use crate::upstream::{Canary, Upstream};
-use crate::wme::AuthClient;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -173,8 +172,8 @@ async fn assemble(
 ) -> Result<Parts, Error> {
     let settings = &config.upstream;
     let issuers = Issuers::new(config, metrics.clone(), clock.clone())?;
-    let connector = Connector::upstream(settings)?;
-    let auth = AuthClient::new(settings, &config.account.username, connector.clone());
+    let connector = settings.connector()?;
+    let auth = config.auth_client(connector.clone());
     let (tokens, keeper) = token::start(token::Parts {
         account: config.account.clone(),
         envelope: Envelope::new(config),
@@ -248,19 +247,21 @@ fn bind(
     connections: u32,
     clock: &Clock,
 ) -> Result<(Arc<Server>, TcpListener), Error> {
-    Server::bind(settings, connections, clock.clone()).map_err(|error| {
-        let cure = if error.kind() == io::ErrorKind::AddrInUse {
-            "stop what is using it, or "
-        } else {
-            ""
-        };
-        let variable = key.to_uppercase().replace('.', "__");
-        let address = settings.address;
-        Error::Other(format!(
-            "cannot listen on {address}: {error}; \
+    Server::bind(settings.address, settings.identity.clone(), connections, clock.clone()).map_err(
+        |error| {
+            let cure = if error.kind() == io::ErrorKind::AddrInUse {
+                "stop what is using it, or "
+            } else {
+                ""
+            };
+            let variable = key.to_uppercase().replace('.', "__");
+            let address = settings.address;
+            Error::Other(format!(
+                "cannot listen on {address}: {error}; \
              {cure}set {key} (WME_PROXY__{variable}) to another address"
-        ))
-    })
+            ))
+        },
+    )
 }
 
 impl From<io::Error> for Error {

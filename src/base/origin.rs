@@ -47,6 +47,11 @@ impl Origin {
         self.authority.host().trim_matches(['[', ']'])
     }
 
+    /// With the port, even if it is the scheme's usual one.
+    pub fn host_and_port(&self) -> String {
+        format!("{}:{}", self.authority.host(), self.port())
+    }
+
     pub fn is_loopback(&self) -> bool {
         let address = self.host().parse::<IpAddr>();
         address.is_ok_and(|address| address.to_canonical().is_loopback())

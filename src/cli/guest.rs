@@ -23,8 +23,8 @@ pub struct Guest {
 
 impl Guest {
     pub async fn connect(config: &Config, store: &Arc<Store>, clock: Clock) -> Result<Self, Error> {
-        let connector = Connector::upstream(&config.upstream)?;
-        let auth = AuthClient::new(&config.upstream, &config.account.username, connector.clone());
+        let connector = config.upstream.connector()?;
+        let auth = config.auth_client(connector.clone());
         tokio::spawn(store.clone().run());
         store.first_attempt().await;
         let (tokens, keeper) = token::start(token::Parts {

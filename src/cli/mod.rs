@@ -43,7 +43,8 @@ pub fn run() -> ExitCode {
     });
     log::flush();
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    let _ = writeln!(std::io::stderr(), "wme-proxy: {}", log::printable(&error.to_string()));
+    let _ =
+        writeln!(std::io::stderr(), "wme-proxy: {}", crate::base::printable(&error.to_string()));
     ExitCode::from(if matches!(error, Error::Settings(_)) { 2 } else { 1 })
 }
 

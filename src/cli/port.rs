@@ -17,7 +17,6 @@ use crate::base::{Origin, Secret};
 use crate::config;
 use crate::config::{Local, Sources};
 use crate::net::{Connector, Limits, SendError, UpstreamRequest, tls};
-use crate::telemetry::log;
 
 const CONNECT_TIMEOUT: Duration = secs(5);
 const MAX_REPLY: usize = 64 << 20;
@@ -103,8 +102,8 @@ impl AdminPort {
         time: Duration,
     ) -> Result<Result<Value, Value>, Error> {
         let origin = &self.origin;
-        let allowance = Limits { time, bytes: MAX_REPLY };
-        let response = self.connector.fetch(origin, request, token, allowance).await;
+        let limits = Limits { time, bytes: MAX_REPLY };
+        let response = self.connector.fetch(origin, request, token, limits).await;
         let response = response.map_err(|error| explain(origin, error))?;
         let succeeded = response.status().is_success();
         let reply = serde_json::from_slice(response.body());
@@ -136,8 +135,8 @@ async fn running_port(local: &Local, sources: &Sources) -> Port {
 async fn answers(port: &Port) -> bool {
     let Ok(connector) = connector(port, secs(2)) else { return false };
     let request = UpstreamRequest::new(Method::GET, PathAndQuery::from_static("/healthz"));
-    let allowance = Limits { time: secs(2), bytes: MAX_REPLY };
-    let reply = connector.fetch(&port.origin, &request, None, allowance).await;
+    let limits = Limits { time: secs(2), bytes: MAX_REPLY };
+    let reply = connector.fetch(&port.origin, &request, None, limits).await;
     reply.is_ok_and(|reply| reply.status().is_success())
 }
 
@@ -180,6 +179,6 @@ pub fn refusal_to_error(refusal: &Value) -> Error {
 }
 
 fn warn(message: &str) {
-    let message = log::printable(message);
+    let message = crate::base::printable(message);
     let _ = writeln!(std::io::stderr(), "wme-proxy: warning: {message} (carrying on)");
 }

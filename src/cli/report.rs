@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use crate::base::clock::roughly;
-use crate::telemetry::log::printable;
+use crate::base::printable;
 use crate::telemetry::{Recent, SharedSelection};
 use crate::token::Status;
 use crate::wme::REFRESH_USES;

@@ -3,11 +3,12 @@
 use std::error::Error;
 
 use http::{HeaderValue, Method, header};
+use http_body_util::BodyExt;
 
 use crate::base::clock::secs;
 use crate::base::{Origin, sha256};
 use crate::config::{Client, Credential};
-use crate::net::{Connector, Pool, UpstreamRequest, tls};
+use crate::net::{self, Connector, UpstreamRequest, tls};
 use crate::wme::Api;
 
 const SNAPSHOT: &str = "snapshots/enwiki_namespace_0/download";
@@ -62,15 +63,14 @@ pub fn introduction() -> String {
 }
 
 pub async fn make_traffic(url: &str) -> Result<(), Box<dyn Error>> {
-    let connector = Connector::direct(tls::client(&[])?, secs(3));
-    let proxy = Pool::new(Origin::parse(url)?, connector.into(), None);
+    let client = net::Client::new(&Connector::direct(tls::client(&[])?, secs(3)))?;
+    let proxy = Origin::parse(url)?;
     for (service, path, range) in TRAFFIC {
         let mut request = UpstreamRequest::new(Method::GET, format!("/v2/{path}").parse()?);
         request.headers.extend(range.map(|range| (header::RANGE, HeaderValue::from_static(range))));
-        let bearer = HeaderValue::try_from(format!("Bearer {}", key_of(service)))?;
-        let mut body = proxy.send(&request, Some(&bearer)).await?.into_body();
+        let mut body = client.send(&proxy, &request, Some(&key_of(service))).await?.into_body();
         // A stream has no end, so its first event will do.
-        while body.chunk().await?.is_some() && path != STREAM {}
+        while body.frame().await.transpose()?.is_some() && path != STREAM {}
     }
     Ok(())
 }

@@ -2,8 +2,8 @@
 
 use bytesize::ByteSize;
 
+use crate::base::printable;
 use crate::clients::{Allowance, Figures, Usage};
-use crate::telemetry::log::printable;
 
 const COLUMNS: [(&str, usize); 6] = [
     ("requests", 9),

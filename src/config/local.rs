@@ -3,7 +3,6 @@
 //! The proxy keeps its old settings when the file is spoiled, so these commands must not give up
 //! either: one of them decides whether a container is healthy, and the other stops a leak.
 
-use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
 use rustls::pki_types::CertificateDer;
@@ -13,6 +12,7 @@ use super::settings::Settings;
 use super::values::{Address, Chain, Value};
 use super::{Error, Sources, State, keys};
 use crate::base::{Origin, Secret};
+use crate::net::local_url;
 
 /// The settings that lead to the admin port. They do not include the account's secrets.
 pub struct Local {
@@ -62,14 +62,4 @@ impl Local {
             fault: faults.into_iter().next(),
         })
     }
-}
-
-/// The URL at which this machine reaches a listener of its own.
-pub fn local_url(mut address: SocketAddr, https: bool) -> String {
-    if address.ip().is_unspecified() {
-        let loopback =
-            if address.is_ipv4() { [127, 0, 0, 1].into() } else { Ipv6Addr::LOCALHOST.into() };
-        address.set_ip(loopback);
-    }
-    format!("{}://{address}", if https { "https" } else { "http" })
 }

@@ -21,6 +21,8 @@ mod text;
 mod traces;
 mod values;
 
+use std::sync::Arc;
+
 use admins::{AdminSection, MAX_ADMINS};
 pub use admins::{NamedAdmin, Role};
 pub use bucket::Bucket;
@@ -33,7 +35,7 @@ pub use issuers::{Discovery, Issuer, KeySource};
 use issuers::{IssuerSection, MAX_ISSUERS};
 pub use keys::section_name;
 pub use listener::Listener;
-pub use local::{Local, local_url};
+pub use local::Local;
 pub use sections::{
     Account, Admin, Cache, Downloads, Log, LogFormat, Server, State, Streams, Upstream,
 };
@@ -45,8 +47,8 @@ pub use traces::{Protocol, Sampling, Traces};
 pub use values::Value;
 
 use crate::base::sha256;
-use crate::net::Egress;
-use crate::wme::Api;
+use crate::net::{Connector, Egress};
+use crate::wme::{Api, AuthClient};
 
 /// One line that names each wrong setting, its source and the cure. It ends the process with status 2.
 #[derive(Debug, thiserror::Error)]
@@ -154,6 +156,11 @@ impl Config {
     pub fn account_id(&self) -> String {
         let identity = format!("{}\n{}", self.account.username, self.upstream.auth_url);
         hex::encode(&sha256(identity.as_bytes())[..6])
+    }
+
+    pub fn auth_client(&self, connector: Arc<Connector>) -> AuthClient {
+        let Upstream { auth_url, response_timeout, .. } = &self.upstream;
+        AuthClient::new(connector, auth_url.clone(), response_timeout.0, &self.account.username)
     }
 
     /// Refuses to lend the account to a whole network by accident.

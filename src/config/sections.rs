@@ -3,8 +3,9 @@
 //! Each `finish` checks the rules between a section's settings, and fills its derived fields.
 
 use std::collections::BTreeMap;
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing_subscriber::filter::Targets;
@@ -16,7 +17,7 @@ use super::settings::Settings;
 use super::values::{Address, Authorities, Count, FileText, Parsed, Rate, Size, Timeout, Value};
 use super::{Bucket, Error, HeaderNames};
 use crate::base::{Origin, Secret};
-use crate::net::Egress;
+use crate::net::{Connector, Egress, tls};
 
 section! {
     #[derive(Clone, Debug, PartialEq)]
@@ -99,6 +100,12 @@ section! {
 impl Upstream {
     pub fn origins(&self) -> [&Origin; 3] {
         [&self.auth_url, &self.api_url, &self.realtime_url]
+    }
+
+    /// For the auth, API, realtime and storage hosts, and for the bucket.
+    pub fn connector(&self) -> io::Result<Arc<Connector>> {
+        let (tls, egress) = (tls::client(&self.ca_file.0)?, self.egress.clone());
+        Ok(Connector::new(tls, "upstream.ca_file", egress, self.connect_timeout.0).into())
     }
 
     pub(super) fn finish(self, egress: Egress) -> Result<Self, Error> {

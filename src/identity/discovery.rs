@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Response, Uri, header};
 use serde::Deserialize;
@@ -15,7 +16,7 @@ use crate::config;
 use crate::config::{Discovery, SigningKeys, UnusableKeys, read_text};
 use crate::net::{Connector, Egress, Limits, SendError, UpstreamRequest, tls};
 
-const ALLOWANCE: Limits = Limits { time: secs(10), bytes: 1 << 20 };
+const LIMITS: Limits = Limits { time: secs(10), bytes: 1 << 20 };
 const CONNECT_TIMEOUT: Duration = secs(10);
 /// Kubernetes answers 406 if only JSON is accepted of its keys.
 const ACCEPTED: &str = "application/json, application/jwk-set+json, */*;q=0.1";
@@ -108,7 +109,7 @@ impl Fetcher {
         origin: &Origin,
         target: &PathAndQuery,
         token: Option<&Secret>,
-    ) -> Result<Vec<u8>, Error> {
+    ) -> Result<Bytes, Error> {
         let mut request = UpstreamRequest::new(Method::GET, target.clone());
         request.headers.insert(header::ACCEPT, HeaderValue::from_static(ACCEPTED));
         request.headers.insert(header::USER_AGENT, HeaderValue::from_static("wme-proxy"));
@@ -133,18 +134,18 @@ impl Fetcher {
         origin: &Origin,
         request: &UpstreamRequest,
         token: Option<&Secret>,
-    ) -> Result<Response<Vec<u8>>, SendError> {
+    ) -> Result<Response<Bytes>, SendError> {
         let token = token.map(Secret::expose);
         if origin.host().eq_ignore_ascii_case(self.discovery.origin.host()) {
-            return self.connector.fetch(origin, request, token, ALLOWANCE).await;
+            return self.connector.fetch(origin, request, token, LIMITS).await;
         }
         if let Some(private) = self.private.as_ref().filter(|_| origin.https && token.is_some()) {
-            match private.fetch(origin, request, token, ALLOWANCE).await {
+            match private.fetch(origin, request, token, LIMITS).await {
                 Err(SendError::Misconfigured(_)) => {}
                 outcome => return outcome,
             }
         }
-        self.connector.fetch(origin, request, None, ALLOWANCE).await
+        self.connector.fetch(origin, request, None, LIMITS).await
     }
 }
 

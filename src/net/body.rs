@@ -10,9 +10,8 @@ use http::StatusCode;
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 
-use super::reply::{ByteCounter, Evidence, Reply};
+use super::reply::{ByteCounter, Evidence, Observer, Reply};
 use crate::base::clock::Clock;
-use crate::telemetry::HealthSample;
 
 /// The whole of a request's body must arrive in this time.
 const BODY_LIMIT: Duration = Duration::from_secs(10);
@@ -50,9 +49,9 @@ impl Body {
     }
 
     /// Leaves the verdict on the host to how this body arrives.
-    pub fn judge_by(&mut self, sample: HealthSample, evidence: Evidence) {
+    pub fn judge_by(&mut self, observer: impl Observer + 'static, evidence: Evidence) {
         if let Self::Upstream(reply) = self {
-            reply.sample = Some((Box::new(sample), evidence));
+            reply.observer = Some((Box::new(observer), evidence));
         }
     }
 

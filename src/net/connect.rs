@@ -1,6 +1,6 @@
 //! Opens outgoing connections: TCP, a tunnel through `HTTPS_PROXY` if one applies, then TLS.
 
-use std::io;
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,16 +11,16 @@ use tokio_rustls::TlsConnector;
 use super::dial::dial;
 use super::socket::Socket;
 use super::wire::{ReadAhead, Wire};
-use super::{Egress, ForwardProxy, SendError, tls, tls_failure, tunnel};
+use super::{Egress, ForwardProxy, SendError, tls_failure, tunnel};
 use crate::base::Origin;
-use crate::config;
 
-/// The one way out, for every HTTP request that the process makes.
+/// The one way out, for every HTTP request that the process makes. [`super::Client`] takes its settings.
+#[derive(Clone)]
 pub struct Connector {
-    tls: TlsConnector,
+    pub(super) tls: TlsConnector,
     /// Where an operator adds an authority, for error messages.
     trust_setting: &'static str,
-    egress: Egress,
+    pub(super) egress: Egress,
     pub(super) timeout: Duration,
 }
 
@@ -38,13 +38,6 @@ impl Connector {
         timeout: Duration,
     ) -> Self {
         Self { tls: Arc::new(tls).into(), trust_setting, egress, timeout }
-    }
-
-    /// For the auth, API, realtime and storage hosts.
-    pub fn upstream(settings: &config::Upstream) -> io::Result<Arc<Self>> {
-        let tls = tls::client(&settings.ca_file.0)?;
-        let egress = settings.egress.clone();
-        Ok(Arc::new(Self::new(tls, "upstream.ca_file", egress, settings.connect_timeout.0)))
     }
 
     /// For a wme-proxy's own ports, which a forward proxy could not reach.
@@ -70,12 +63,7 @@ impl Connector {
             let tunnel = tunnel::open(wire, proxy, origin).await?;
             Ok(Connection { wire: self.secure(origin, tunnel).await?, socket })
         };
-        let route = format!("by way of the proxy in {}", proxy.variable);
-        dial(&proxy.origin, self.timeout, handshake).await.map_err(|error| match error {
-            SendError::Connect(cause) => SendError::Connect(format!("{route}: {cause}")),
-            SendError::ConnectTimeout => SendError::ProxyTimeout(proxy.variable),
-            error => error,
-        })
+        dial(&proxy.origin, self.timeout, handshake).await.map_err(|error| proxy.on_the_way(error))
     }
 
     async fn handshake(&self, origin: &Origin, socket: Socket) -> Result<Connection, SendError> {
@@ -99,11 +87,17 @@ impl Connector {
             Ok(stream) => return Ok(Box::new(stream)),
             Err(error) => error,
         };
-        Err(match tls_failure::of_server(&error, self.trust_setting) {
-            Some(why) => SendError::Misconfigured(format!("TLS with {host} failed: {why}")),
-            None => SendError::Connect(format!(
-                "{host} hung up during the TLS handshake, as a firewall or a port without TLS may"
-            )),
-        })
+        let guess = "hung up during the TLS handshake, as a firewall or a port without TLS may";
+        Err(self.tls_error(origin, &error).unwrap_or(SendError::Connect(format!("{host} {guess}"))))
+    }
+
+    /// The failure with its cure, if TLS is the cause.
+    pub(super) fn tls_error(
+        &self,
+        origin: &Origin,
+        error: &(dyn Error + 'static),
+    ) -> Option<SendError> {
+        let why = tls_failure::of_server(error, self.trust_setting)?;
+        Some(SendError::Misconfigured(format!("TLS with {} failed: {why}", origin.host())))
     }
 }

@@ -7,6 +7,7 @@ use base64::prelude::*;
 use http::HeaderValue;
 use percent_encoding::{percent_decode_str, percent_encode_byte};
 
+use super::SendError;
 use super::no_proxy::NoProxy;
 use crate::base::Origin;
 
@@ -45,6 +46,10 @@ impl Egress {
         });
         let (exemption_variable, list) = first_set(env, &EXEMPTION_VARIABLES).unwrap_or_default();
         Self { proxy, exemptions: NoProxy::parse(list), exemption_variable }
+    }
+
+    pub(super) fn proxy(&self) -> Option<&ForwardProxy> {
+        self.proxy.as_ref()?.as_ref().ok()
     }
 
     /// Plain HTTP never goes through a proxy, which could read the token.
@@ -101,14 +106,43 @@ impl ForwardProxy {
         Ok(Self { variable, origin, authorization: basic(credentials) })
     }
 
+    /// The error for a `CONNECT` that the proxy refused, with this status if it is known.
+    pub(super) fn refusal(&self, status: Option<u16>, origin: &Origin) -> SendError {
+        let (variable, target) = (self.variable, origin.host_and_port());
+        let allow = format!("have it allow {target}, or list that in NO_PROXY");
+        let (code, cure) = match status {
+            None => {
+                return self.on_the_way(SendError::Connect(format!("it gave no tunnel; {allow}")));
+            }
+            Some(code @ (408 | 429 | 500..)) => {
+                return SendError::Connect(format!("it answered {code} for {target}"));
+            }
+            Some(code @ (401 | 407)) => {
+                (code, format!("check the user and the password in {variable}, which go as Basic"))
+            }
+            Some(code) => (code, allow),
+        };
+        SendError::Misconfigured(format!("the proxy in {variable} answered {code}; {cure}"))
+    }
+
+    /// Adds to a failure to connect that it happened by way of this proxy.
+    pub(super) fn on_the_way(&self, error: SendError) -> SendError {
+        match error {
+            SendError::Connect(cause) => {
+                SendError::Connect(format!("by way of the proxy in {}: {cause}", self.variable))
+            }
+            SendError::ConnectTimeout => SendError::ProxyTimeout(self.variable),
+            error => error,
+        }
+    }
+
     fn describe(&self) -> String {
         let scheme = if self.origin.https { "https" } else { "http" };
-        let host = self.origin.authority.host();
-        let port = self.origin.port();
+        let address = self.origin.host_and_port();
         let variable = self.variable;
         let password = if self.authorization.is_some() { ", with a password" } else { "" };
         format!(
-            "Outgoing https connections go through {scheme}://{host}:{port} \
+            "Outgoing https connections go through {scheme}://{address} \
              (from {variable}{password})."
         )
     }

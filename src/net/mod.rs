@@ -5,12 +5,11 @@ mod alarm;
 mod attempts;
 mod body;
 mod caller;
-mod channel;
+mod client;
 mod connect;
 mod dial;
 mod downstream;
 pub mod egress;
-mod fetch;
 mod http1;
 mod http2;
 mod idle;
@@ -35,15 +34,14 @@ use std::error::Error;
 
 pub use body::{Body, BodyError, read_request};
 pub use caller::Peer;
-pub use channel::Channel;
+pub use client::{Client, Limits, read_reply};
 pub use connect::Connector;
 pub use downstream::DownstreamHandle;
 pub use egress::{Egress, ForwardProxy};
-pub use fetch::{Limits, read_reply};
 pub use pool::{Pool, Timeouts};
-pub use reply::{ByteCounter, Evidence};
+pub use reply::{ByteCounter, Evidence, Observer};
 pub use request::{SendError, Sent, UpstreamRequest};
-pub use server::Server;
+pub use server::{Server, local_url};
 pub use socket::keepalive;
 
 /// The innermost cause of an error: "connection refused" rather than "error sending request".

@@ -12,7 +12,6 @@ use tokio::time::Instant;
 use super::http1::Http1Connection;
 use super::low_water::MAX_HOLD;
 use super::{BodyError, Pool, root_cause};
-use crate::telemetry::HealthSample;
 
 /// A reply's body, with the connection that it arrives on.
 pub struct Reply {
@@ -23,12 +22,24 @@ pub struct Reply {
     length: Option<u64>,
     waiting_since: Option<Instant>,
     ended: bool,
-    pub(super) sample: Option<(Box<HealthSample>, Evidence)>,
+    pub(super) observer: Option<(Box<dyn Observer>, Evidence)>,
     pub(super) byte_counter: Option<ByteCounter>,
 }
 
 /// Is told the length of each piece of a body as it arrives.
 pub type ByteCounter = Arc<dyn Fn(u64) + Send + Sync>;
+
+/// Learns from a body whether its host works.
+pub trait Observer: Send + Sync {
+    /// The reader has taken all that had arrived.
+    fn began_waiting(&mut self);
+
+    /// The [`Evidence`] has arrived, or else this error.
+    fn ended(self: Box<Self>, error: Option<&BodyError>);
+
+    /// The reader left while it waited.
+    fn abandoned(self: Box<Self>);
+}
 
 /// What shows that the host works.
 #[derive(Clone, Copy, PartialEq)]
@@ -52,7 +63,7 @@ impl Reply {
             length,
             waiting_since: None,
             ended: false,
-            sample: None,
+            observer: None,
             byte_counter: None,
         }
     }
@@ -66,12 +77,12 @@ impl Reply {
             byte_counter(bytes.len() as u64);
         }
         let is_whole = self.is_whole();
-        let is_decided = |(_, evidence): &mut (Box<HealthSample>, Evidence)| {
+        let is_decided = |(_, evidence): &mut (Box<dyn Observer>, Evidence)| {
             is_whole || *evidence == Evidence::FirstByte || matches!(chunk, Some(Err(_)))
         };
-        match (self.sample.take_if(is_decided), &chunk) {
-            (Some((sample, _)), Some(Err(cut))) => sample.fail(cut),
-            (Some((sample, _)), _) => sample.succeed(),
+        match (self.observer.take_if(is_decided), &chunk) {
+            (Some((observer, _)), Some(Err(cut))) => observer.ended(Some(cut)),
+            (Some((observer, _)), _) => observer.ended(None),
             (None, _) => {}
         }
         Poll::Ready(chunk)
@@ -103,8 +114,8 @@ impl Reply {
         let Some(connection) = &mut self.connection else { return Poll::Pending };
         let timeouts = self.pool.as_ref().and_then(|pool| pool.timeouts);
         let since = *self.waiting_since.get_or_insert_with(|| {
-            if let Some((sample, _)) = &mut self.sample {
-                sample.restart();
+            if let Some((observer, _)) = &mut self.observer {
+                observer.began_waiting();
             }
             if let Some(length) = self.length.filter(|_| timeouts.is_some()) {
                 connection.low_water.raise(length);
@@ -122,8 +133,8 @@ impl Reply {
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some((sample, _)) = self.sample.take().filter(|_| self.waiting_since.is_some()) {
-            sample.abandon();
+        if let Some((observer, _)) = self.observer.take().filter(|_| self.waiting_since.is_some()) {
+            observer.abandoned();
         }
         if let Some(mut connection) = self.connection.take()
             && let Some(pool) = &self.pool

@@ -10,6 +10,7 @@ use std::time::Duration;
 use axum::Router;
 use futures_util::FutureExt;
 use hyper_util::server::conn::auto;
+use rustls::sign::CertifiedKey;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
@@ -22,7 +23,6 @@ use super::wire::Wire;
 use super::{caller, tls_failure};
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::lock;
-use crate::config;
 
 /// A request head that does not fit gets 431, and more of a reply is read only while less than this
 /// waits for the caller.
@@ -56,19 +56,19 @@ pub(super) struct Shutdown {
 
 impl Server {
     pub fn bind(
-        settings: &config::Listener,
+        address: SocketAddr,
+        identity: Option<Arc<CertifiedKey>>,
         max_connections: u32,
         clock: Clock,
     ) -> io::Result<(Arc<Self>, TcpListener)> {
-        let socket =
-            if settings.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
-        socket.bind(settings.address)?;
+        socket.bind(address)?;
         let listener = socket.listen(4096)?;
         let mut http = auto::Builder::new(Executor);
         http.http1().header_read_timeout(None).max_buf_size(BUFFER);
         http.http2().max_header_list_size(BUFFER as u32).max_send_buf_size(BUFFER);
-        let identity = settings.identity.clone().map(|key| Arc::new(Identity(key.into())));
+        let identity = identity.map(|key| Arc::new(Identity(key.into())));
         let server = Self {
             address: listener.local_addr()?,
             tls: identity.clone().map(Identity::acceptor).transpose()?,
@@ -85,7 +85,7 @@ impl Server {
     }
 
     pub fn url(&self) -> String {
-        config::local_url(self.address, self.tls.is_some())
+        local_url(self.address, self.tls.is_some())
     }
 
     pub fn set_idle_timeout(&self, timeout: Duration) {
@@ -167,4 +167,17 @@ impl Server {
         }
         None
     }
+}
+
+/// The URL at which this machine reaches a listener of its own.
+pub fn local_url(mut address: SocketAddr, https: bool) -> String {
+    if address.ip().is_unspecified() {
+        let loopback = if address.is_ipv4() {
+            [127, 0, 0, 1].into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        };
+        address.set_ip(loopback);
+    }
+    format!("{}://{address}", if https { "https" } else { "http" })
 }

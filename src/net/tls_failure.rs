@@ -8,7 +8,7 @@ use rustls::pki_types::UnixTime;
 use rustls::{AlertDescription as Alert, CertificateError, Error};
 
 use crate::base::clock::Time;
-use crate::telemetry::log::printable;
+use crate::base::printable;
 
 const WANTS_CERTIFICATE: &str = "it wants a client certificate, and wme-proxy has none; \
      have it accept connections without one";

@@ -1,7 +1,7 @@
 //! Asks a forward proxy for a tunnel.
 
 use bytes::Bytes;
-use http::{Request, StatusCode, header};
+use http::{Request, header};
 use http_body_util::Empty;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
@@ -16,7 +16,7 @@ pub async fn open(
     proxy: &ForwardProxy,
     origin: &Origin,
 ) -> Result<impl Wire + use<>, SendError> {
-    let target = format!("{}:{}", origin.authority.host(), origin.port());
+    let target = origin.host_and_port();
     let mut request = Request::connect(&target).header(header::HOST, &target);
     if let Some(authorization) = &proxy.authorization {
         request = request.header(header::PROXY_AUTHORIZATION, authorization);
@@ -30,7 +30,7 @@ pub async fn open(
     let ask = async {
         let response = sender.send_request(request).await.map_err(|error| broken(&error))?;
         if !response.status().is_success() {
-            return Err(refused(response.status(), proxy.variable, &target));
+            return Err(proxy.refusal(Some(response.status().as_u16()), origin));
         }
         hyper::upgrade::on(response).await.map_err(|error| broken(&error))
     };
@@ -41,14 +41,4 @@ pub async fn open(
 
 fn broken(error: &(dyn std::error::Error + 'static)) -> SendError {
     SendError::Connect(format!("no HTTP answer to CONNECT ({})", root_cause(error)))
-}
-
-fn refused(status: StatusCode, variable: &str, target: &str) -> SendError {
-    let code = status.as_u16();
-    let cure = match code {
-        401 | 407 => format!("check the user and the password in {variable}, which go as Basic"),
-        408 | 429 | 500.. => return SendError::Connect(format!("it answered {code} for {target}")),
-        _ => format!("have it allow {target}, or list that in NO_PROXY"),
-    };
-    SendError::Misconfigured(format!("the proxy in {variable} answered {code}; {cure}"))
 }

@@ -5,9 +5,9 @@ use redis::{Client, ConnectionInfo, IntoConnectionInfo, RedisError, TlsCertifica
 
 use crate::base::Secret;
 use crate::base::health::Error;
+use crate::base::printable;
 use crate::config;
 use crate::net::tls_failure;
-use crate::telemetry::log::printable;
 
 const SENTINEL_PORT: u16 = 26379;
 const REDIS_PORT: u16 = 6379;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::{Host, Metrics};
 use crate::base::clock::{Clock, Time, secs};
+use crate::net::{BodyError, Observer};
 
 /// Callers often give up before our own timeouts do. After this much silence, that is the host's doing.
 const TOO_SLOW: Duration = secs(5);
@@ -18,14 +19,26 @@ pub struct HealthSample {
     clock: Clock,
 }
 
+impl Observer for HealthSample {
+    fn began_waiting(&mut self) {
+        self.silent_since = self.clock.now();
+    }
+
+    fn ended(self: Box<Self>, error: Option<&BodyError>) {
+        match error {
+            Some(error) => self.fail(error),
+            None => self.succeed(),
+        }
+    }
+
+    fn abandoned(self: Box<Self>) {
+        self.abandon();
+    }
+}
+
 impl HealthSample {
     pub fn begin(host: Host, metrics: Arc<Metrics>, clock: Clock) -> Self {
         Self { host, silent_since: clock.now(), metrics, clock }
-    }
-
-    /// A new wait for the host begins.
-    pub fn restart(&mut self) {
-        self.silent_since = self.clock.now();
     }
 
     pub fn silence(&self) -> Duration {

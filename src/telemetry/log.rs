@@ -18,6 +18,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use super::sink;
 pub use super::sink::flush;
 use crate::base::clock::Time;
+use crate::base::printable;
 use crate::config;
 
 static FILTER: LazyLock<ArcSwap<Targets>> = LazyLock::new(ArcSwap::default);
@@ -132,9 +133,4 @@ impl Visit for Line {
 /// The start of a path, as much as a log line takes.
 pub fn loggable(path: &str) -> &str {
     &path[..path.floor_char_boundary(1024)]
-}
-
-/// Text that is safe on a terminal.
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde::Deserialize;
@@ -12,10 +13,9 @@ use serde_json::{Value, json};
 
 use super::Quotas;
 use crate::base::clock::{days, secs};
+use crate::base::printable;
 use crate::base::{Origin, Secret};
-use crate::config;
 use crate::net::{Connector, Limits, SendError, UpstreamRequest};
-use crate::telemetry::log::printable;
 
 const USER_AGENT: &str = concat!("wme-proxy/", env!("CARGO_PKG_VERSION"));
 const MAX_REPLY: usize = 256 << 10;
@@ -54,7 +54,7 @@ pub trait Auth: Send + Sync {
 pub struct AuthClient {
     connector: Arc<Connector>,
     origin: Origin,
-    allowance: Limits,
+    limits: Limits,
     username: String,
 }
 
@@ -108,14 +108,14 @@ impl From<SendError> for AuthError {
 }
 
 impl AuthClient {
-    pub fn new(upstream: &config::Upstream, username: &str, connector: Arc<Connector>) -> Self {
-        let time = upstream.response_timeout.0.min(MAX_WAIT);
-        Self {
-            connector,
-            origin: upstream.auth_url.clone(),
-            allowance: Limits { time, bytes: MAX_REPLY },
-            username: username.to_owned(),
-        }
+    pub fn new(
+        connector: Arc<Connector>,
+        origin: Origin,
+        timeout: Duration,
+        username: &str,
+    ) -> Self {
+        let limits = Limits { time: timeout.min(MAX_WAIT), bytes: MAX_REPLY };
+        Self { connector, origin, limits, username: username.to_owned() }
     }
 
     pub async fn quotas(&self, access: &Secret) -> Result<Quotas, AuthError> {
@@ -128,7 +128,7 @@ impl AuthClient {
         path: &'static str,
         named: bool,
         secrets: &[(&str, &Secret)],
-    ) -> Result<Vec<u8>, AuthError> {
+    ) -> Result<Bytes, AuthError> {
         let mut body = if named { json!({"username": self.username}) } else { json!({}) };
         for (name, secret) in secrets {
             body[name] = secret.expose().into();
@@ -144,9 +144,9 @@ impl AuthClient {
         &self,
         request: UpstreamRequest,
         bearer: Option<&Secret>,
-    ) -> Result<Response<Vec<u8>>, SendError> {
+    ) -> Result<Response<Bytes>, SendError> {
         let bearer = bearer.map(Secret::expose);
-        self.connector.fetch(&self.origin, &request, bearer, self.allowance).await
+        self.connector.fetch(&self.origin, &request, bearer, self.limits).await
     }
 }
 
@@ -257,7 +257,7 @@ fn request(path: &'static str) -> UpstreamRequest {
 }
 
 /// The body of a successful reply. A refusal's message is cleared of the `secrets` that were sent.
-fn success(response: Response<Vec<u8>>, secrets: &[(&str, &Secret)]) -> Result<Vec<u8>, AuthError> {
+fn success(response: Response<Bytes>, secrets: &[(&str, &Secret)]) -> Result<Bytes, AuthError> {
     let status = response.status();
     let body = response.into_body();
     if status.is_success() {

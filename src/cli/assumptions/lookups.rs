@@ -1,5 +1,6 @@
 //! Trials of lookups, and of how they are counted.
 
+use bytes::Bytes;
 use http::{HeaderValue, Method, Response, header};
 use serde_json::{Value, json};
 
@@ -119,14 +120,14 @@ async fn variants(session: &Session, what: &str, plain: UpstreamRequest) -> Tria
 }
 
 /// Parsed, as upstream writes keys in any order.
-fn content(what: &str, reply: &Response<Vec<u8>>) -> Result<Value, Obstacle> {
+fn content(what: &str, reply: &Response<Bytes>) -> Result<Value, Obstacle> {
     if reply.status() != 200 {
         return unexpected(what, reply.status());
     }
     serde_json::from_slice(reply.body()).or(obstacle(format!("the answer to {what} is not JSON")))
 }
 
-fn varies_by_more(reply: &Response<Vec<u8>>) -> bool {
+fn varies_by_more(reply: &Response<Bytes>) -> bool {
     let values = reply.headers().get_all(header::VARY).iter();
     let mut names = values.flat_map(|value| value.to_str().unwrap_or("*").split(','));
     let is_known = |name: &str| {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::Value;
@@ -96,10 +97,10 @@ impl Session {
     }
 
     /// The API host's whole reply.
-    pub async fn ask(&self, request: &UpstreamRequest) -> Result<Response<Vec<u8>>, Obstacle> {
+    pub async fn ask(&self, request: &UpstreamRequest) -> Result<Response<Bytes>, Obstacle> {
         let request = self.authorized(request).await?;
-        let allowance = Limits { time: REPLY_TIMEOUT, bytes: MAX_REPLY };
-        Ok(self.parts.connector.fetch(&self.parts.api, &request, None, allowance).await?)
+        let limits = Limits { time: REPLY_TIMEOUT, bytes: MAX_REPLY };
+        Ok(self.parts.connector.fetch(&self.parts.api, &request, None, limits).await?)
     }
 
     /// A reply whose body is still to be read, on a connection of its own and with no time limit.

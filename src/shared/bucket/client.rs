@@ -20,11 +20,11 @@ use tokio::sync::Semaphore;
 
 use super::transport::Transport;
 use super::{Item, ObjectResult, Objects};
+use crate::base::printable;
 use crate::base::{Secret, blocking};
 use crate::config;
 use crate::config::Config;
-use crate::net::{self, Connector};
-use crate::telemetry::log::printable;
+use crate::net;
 
 /// A file system that hangs keeps a thread for each call, and the runtime has only so many.
 const FOLDER_CALLS: usize = 64;
@@ -49,9 +49,9 @@ pub(super) fn open(
     let account = format!("wme-proxy-{}", config.account_id());
     Ok(Box::new(match settings {
         config::Bucket::S3 { name, prefix, variables } => {
-            let connector = Connector::upstream(&config.upstream);
-            let connector = connector.map_err(|error| unusable(error.to_string()))?;
-            let store = s3(name, variables, connector).build().map_err(|error| {
+            let connector = config.upstream.connector().map_err(|error| unusable(cause(&error)))?;
+            let client = net::Client::new(&connector).map_err(|error| unusable(cause(&error)))?;
+            let store = s3(name, variables, client).build().map_err(|error| {
                 unusable(format!(
                     "{}; check the AWS_* variables",
                     without_values(&error, variables)
@@ -69,12 +69,8 @@ pub(super) fn open(
     }))
 }
 
-/// As `AmazonS3Builder::from_env` would make it, with retries that fit a reader's patience.
-fn s3(
-    bucket: &str,
-    variables: &BTreeMap<String, Secret>,
-    connector: Arc<Connector>,
-) -> AmazonS3Builder {
+/// As `AmazonS3Builder::from_env` would make it, with retries that fit a reader's timeout.
+fn s3(bucket: &str, variables: &BTreeMap<String, Secret>, client: net::Client) -> AmazonS3Builder {
     let mut builder = AmazonS3Builder::new();
     for (name, value) in variables {
         if let Ok(key) = name.to_ascii_lowercase().parse() {
@@ -91,7 +87,7 @@ fn s3(
         // Only an endpoint that the operator wrote with http:// is reached without TLS.
         .with_allow_http(true)
         .with_retry(RetryConfig { backoff, max_retries: 3, retry_timeout: Duration::from_secs(30) })
-        .with_http_connector(Transport::new(connector))
+        .with_http_connector(Transport { client, allows_http: false })
 }
 
 impl Client {

@@ -1,12 +1,10 @@
 //! The way to an OTLP collector, over HTTP or gRPC.
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
-use http::response::Parts;
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{HeaderValue, Method, Response, StatusCode, header};
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse;
 use prost::Message;
 use tokio::time::timeout;
@@ -14,9 +12,7 @@ use tokio::time::timeout;
 use crate::base::Origin;
 use crate::base::clock::secs;
 use crate::config::{Protocol, Traces};
-use crate::net::{
-    Channel, Connector, Egress, Pool, SendError, Timeouts, UpstreamRequest, read_reply, tls,
-};
+use crate::net::{Client, Connector, Egress, SendError, UpstreamRequest, read_reply, tls};
 
 const AGENT: &str = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
 const FRAME_HEAD: usize = 5;
@@ -27,12 +23,9 @@ const PORTS: &str = "check the endpoint and OTEL_EXPORTER_OTLP_PROTOCOL: port 43
 
 pub struct Collector {
     settings: Traces,
-    transport: Transport,
-}
-
-enum Transport {
-    Http(Arc<Pool>),
-    Grpc(Box<Channel>),
+    connector: Connector,
+    /// `None` after a failure, so that the next export gets a new connection.
+    client: Option<Client>,
 }
 
 /// No variant holds the path, a header or the collector's words, which may repeat a key.
@@ -55,7 +48,7 @@ pub enum Error {
 }
 
 impl Collector {
-    /// It reaches nothing yet.
+    /// Makes no connection yet.
     pub fn new(settings: &Traces, egress: &Egress) -> io::Result<Self> {
         let mut tls = tls::client(&settings.roots)?;
         if settings.protocol == Protocol::Grpc {
@@ -65,15 +58,7 @@ impl Collector {
         let longer = settings.timeout * 2;
         let connector =
             Connector::new(tls, "OTEL_EXPORTER_OTLP_CERTIFICATE", egress.clone(), longer);
-        let origin = settings.origin.clone();
-        let transport = match settings.protocol {
-            Protocol::Http => {
-                let timeouts = Timeouts { response: longer, idle: longer };
-                Transport::Http(Pool::new(origin, connector.into(), Some(timeouts)))
-            }
-            Protocol::Grpc => Transport::Grpc(Channel::new(origin, connector).into()),
-        };
-        Ok(Self { settings: settings.clone(), transport })
+        Ok(Self { settings: settings.clone(), connector, client: None })
     }
 
     /// `message` is an `ExportTraceServiceRequest`. No bytes at all are one with no spans. Returns how
@@ -87,30 +72,38 @@ impl Collector {
         request.headers.insert(header::USER_AGENT, HeaderValue::from_static(AGENT));
         request.headers.extend(self.settings.headers.clone());
         let mut set = |name, value| request.headers.insert(name, HeaderValue::from_static(value));
-        match &mut self.transport {
-            Transport::Http(pool) => {
-                set(header::CONTENT_TYPE, "application/x-protobuf");
-                request.body = message.clone();
-                let reply = timeout(limit, pool.send(&request, None)).await.map_err(silent)?;
-                let (head, body) = reply.map_err(unreachable)?.into_parts();
-                // The status has settled whether to send again, whatever becomes of the body.
-                let body = timeout(limit / 4, read_reply(body, MAX_REPLY)).await;
-                let body = body.ok().and_then(Result::ok).unwrap_or_default();
-                judge(&head, origin()).map(|()| rejected(&body))
-            }
-            Transport::Grpc(channel) => {
-                set(header::CONTENT_TYPE, "application/grpc");
-                set(header::TE, "trailers");
-                request.body = framed(message);
-                let reply = timeout(limit, channel.call(&request)).await.map_err(silent)?;
-                let (head, body) = reply.map_err(unreachable)?.into_parts();
-                match number(&head, "grpc-status") {
-                    Some(0) => Ok(rejected(body.get(FRAME_HEAD..).unwrap_or_default())),
-                    Some(code) => Err(Error::GrpcStatus(origin(), code)),
-                    None => judge(&head, origin()).and(Err(Error::Status(origin(), head.status))),
+        let is_grpc = self.settings.protocol == Protocol::Grpc;
+        if is_grpc {
+            set(header::CONTENT_TYPE, "application/grpc");
+            set(header::TE, "trailers");
+        } else {
+            set(header::CONTENT_TYPE, "application/x-protobuf");
+        }
+        request.body = if is_grpc { framed(message) } else { message.clone() };
+        let new = if is_grpc { Client::http2 } else { Client::new };
+        let client =
+            self.client.take().map_or_else(|| new(&self.connector), Ok).map_err(unreachable)?;
+        let call = client.send(&self.settings.origin, &request, None);
+        let rejections = if is_grpc {
+            let reply = timeout(limit, async { read_reply(call.await?, MAX_REPLY).await }).await;
+            let reply = reply.map_err(silent)?.map_err(unreachable)?;
+            match number(&reply, "grpc-status") {
+                Some(0) => rejected(reply.body().get(FRAME_HEAD..).unwrap_or_default()),
+                Some(code) => return Err(Error::GrpcStatus(origin(), code)),
+                None => {
+                    return judge(&reply, origin())
+                        .and(Err(Error::Status(origin(), reply.status())));
                 }
             }
-        }
+        } else {
+            let reply = timeout(limit, call).await.map_err(silent)?.map_err(unreachable)?;
+            // The status settles whether to send again, whatever becomes of the body.
+            judge(&reply, origin())?;
+            let reply = timeout(limit / 4, read_reply(reply, MAX_REPLY)).await;
+            reply.ok().and_then(Result::ok).map_or(0, |reply| rejected(reply.body()))
+        };
+        self.client = Some(client);
+        Ok(rejections)
     }
 }
 
@@ -133,21 +126,21 @@ impl Error {
     }
 }
 
-fn judge(head: &Parts, origin: Origin) -> Result<(), Error> {
-    let content_type = head.headers.get(header::CONTENT_TYPE);
+fn judge<B>(reply: &Response<B>, origin: Origin) -> Result<(), Error> {
+    let content_type = reply.headers().get(header::CONTENT_TYPE);
     let is_a_page = content_type.is_some_and(|text| text.as_bytes().starts_with(b"text/html"));
-    match head.status.as_u16() {
+    match reply.status().as_u16() {
         200..300 if is_a_page => Err(Error::Page(origin)),
         200..300 => Ok(()),
         429 | 502..=504 => {
-            Err(Error::Busy(origin, head.status, number(head, "retry-after").map(secs)))
+            Err(Error::Busy(origin, reply.status(), number(reply, "retry-after").map(secs)))
         }
-        _ => Err(Error::Status(origin, head.status)),
+        _ => Err(Error::Status(origin, reply.status())),
     }
 }
 
-fn number(head: &Parts, name: &str) -> Option<u64> {
-    head.headers.get(name)?.to_str().ok()?.parse().ok()
+fn number<B>(reply: &Response<B>, name: &str) -> Option<u64> {
+    reply.headers().get(name)?.to_str().ok()?.parse().ok()
 }
 
 /// Some collectors answer in JSON or with nothing, which counts as none.

@@ -2,6 +2,7 @@
 
 mod storage;
 
+use bytes::Bytes;
 use http::{HeaderValue, Method, Response, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
@@ -92,11 +93,11 @@ async fn largest(session: &Session, what: &str, listing: &str) -> Result<Vec<Str
         .collect())
 }
 
-async fn head(session: &Session, path: &str) -> Result<Response<Vec<u8>>, Obstacle> {
+async fn head(session: &Session, path: &str) -> Result<Response<Bytes>, Obstacle> {
     session.ask(&request(Method::HEAD, path)?).await
 }
 
-fn finds_it(head: &Response<Vec<u8>>) -> Trial {
+fn finds_it(head: &Response<Bytes>) -> Trial {
     match head.status().as_u16() {
         200 => holds("the HEAD of a listed chunk answered 200"),
         404 => fails("the HEAD of a listed chunk answered 404"),

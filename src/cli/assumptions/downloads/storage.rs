@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
 use tokio::time::timeout;
 
@@ -34,7 +35,7 @@ enum Transfer {
     Cut,
 }
 
-pub async fn run(session: &Session, link: &PresignedUrl, head: Option<Response<Vec<u8>>>) {
+pub async fn run(session: &Session, link: &PresignedUrl, head: Option<Response<Bytes>>) {
     let findings = &session.findings;
     let first = link.get(session, "bytes=1-10", None).await.and_then(accepted);
     let first = match first {
@@ -110,7 +111,7 @@ fn length_of(reply: &Response<()>) -> Option<u64> {
     }
 }
 
-fn matches(head: Option<&Response<Vec<u8>>>, storage: &HeaderMap, length: Option<u64>) -> Trial {
+fn matches(head: Option<&Response<Bytes>>, storage: &HeaderMap, length: Option<u64>) -> Trial {
     let Some(head) = head.filter(|head| head.status() == 200).map(Response::headers) else {
         return obstacle("the chunk's HEAD failed");
     };
