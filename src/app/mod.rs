@@ -69,14 +69,14 @@ impl App {
         let mut tasks = JoinSet::new();
         let store = Store::open(&config, Role::Owner)?;
         let sharing = Sharing::open(&config, &store)?;
-        tasks.spawn(store.clone().run());
+        tasks.spawn(store.clone().health_check());
         // A store or cache that is slower than this is used when it answers.
         let _ = tokio::join!(
             timeout(secs(3), store.first_attempt()),
             timeout(secs(1), sharing.connect())
         );
         if let Some(redis) = &sharing.cache {
-            tasks.spawn(redis.clone().run());
+            tasks.spawn(redis.clone().health_check());
         }
         let metrics = Metrics::new();
         let (tracer, traces) = Tracer::start(&config, metrics.clone())?;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
 use super::lock;
@@ -14,6 +14,9 @@ use super::lock;
 /// What still needs doing is tried again sooner than this. An older failure is of something that
 /// nobody needs now, and a good probe ends it.
 const STALE: Duration = Duration::from_secs(5);
+
+/// How often [`Health::keep_checking`] looks for a failover, and probes what fails.
+const TICK: Duration = Duration::from_millis(500);
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -116,6 +119,24 @@ impl Health {
             failures.remove(&operation);
             failures.extend(fault.map(|message| (operation, (Instant::now(), message))));
         });
+    }
+
+    /// Never returns. Probes at every `interval`, and more often while something fails.
+    pub async fn keep_checking<T: Future, P: Future>(
+        &self,
+        interval: Duration,
+        poll_topology: impl Fn() -> T,
+        probe: impl Fn() -> P,
+    ) {
+        let mut probe_at = Instant::now();
+        loop {
+            poll_topology().await;
+            if Instant::now() >= probe_at || self.error().is_some() {
+                probe().await;
+                probe_at = Instant::now() + interval;
+            }
+            sleep(TICK).await;
+        }
     }
 
     fn change(&self, change: impl FnOnce(&mut Failures)) {

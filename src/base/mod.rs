@@ -1,14 +1,20 @@
 //! Small parts that every other module may use.
 
+mod backoff;
 pub mod clock;
 pub mod health;
 mod origin;
 mod secret;
+mod single_flight;
 mod sync;
+mod throttle;
 
+pub use backoff::{Backoff, jittered};
 pub use origin::Origin;
 pub use secret::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret, random, sha256};
+pub use single_flight::SingleFlight;
 pub use sync::{blocking, lock};
+pub use throttle::Throttle;
 
 /// Text that is safe on a terminal.
 pub fn printable(text: &str) -> String {

@@ -25,7 +25,7 @@ impl Guest {
     pub async fn connect(config: &Config, store: &Arc<Store>, clock: Clock) -> Result<Self, Error> {
         let connector = config.upstream.connector()?;
         let auth = config.auth_client(connector.clone());
-        tokio::spawn(store.clone().run());
+        tokio::spawn(store.clone().health_check());
         store.first_attempt().await;
         let (tokens, keeper) = token::start(token::Parts {
             account: config.account.clone(),

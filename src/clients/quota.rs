@@ -9,7 +9,7 @@ use tracing::debug;
 use super::usage::Allowance;
 use super::{Ledger, Month};
 use crate::base::clock::{Clock, Time, secs};
-use crate::base::{Secret, lock};
+use crate::base::{Secret, SingleFlight, lock};
 use crate::wme::{AuthClient, Quota, Quotas};
 
 const POLL: Duration = secs(15 * 60);
@@ -21,8 +21,7 @@ pub struct AccountQuota {
     reading: Mutex<Reading>,
     /// Requests that this replica has had counted since the reading.
     since: [AtomicU64; 3],
-    /// Held during a poll. When the last one began.
-    polled_at: tokio::sync::Mutex<Time>,
+    flight: SingleFlight,
     access_token: Box<dyn Fn() -> Option<Secret> + Send + Sync>,
     auth: AuthClient,
     clock: Clock,
@@ -32,6 +31,8 @@ pub struct AccountQuota {
 struct Reading {
     last: Option<(Time, Quotas)>,
     error: Option<String>,
+    /// When the last poll began.
+    polled_at: Time,
 }
 
 impl AccountQuota {
@@ -44,7 +45,7 @@ impl AccountQuota {
         Arc::new(Self {
             reading: Mutex::default(),
             since: Default::default(),
-            polled_at: Default::default(),
+            flight: SingleFlight::default(),
             access_token,
             auth,
             clock,
@@ -60,7 +61,7 @@ impl AccountQuota {
 
     /// Takes a new reading unless there is a recent one, waiting for it only briefly.
     pub async fn freshen(self: &Arc<Self>) {
-        self.poll_briefly(MIN_GAP).await;
+        self.poll(MIN_GAP).await;
     }
 
     /// After a 429: the limit, if upstream's own count has reached it.
@@ -69,9 +70,9 @@ impl AccountQuota {
         let looks_spent = self.reported(quota).is_some_and(|(used, limit)| {
             limit.is_some_and(|limit| used < limit && used.saturating_add(since) >= limit)
         });
-        // A reading ends that doubt, so only more counted requests can lead to another.
+        // A poll resets `since`, so only more counted requests can lead to another.
         let is_readable = lock(&self.reading).error.is_none();
-        self.poll_briefly(if looks_spent && is_readable { Duration::ZERO } else { MIN_GAP }).await;
+        self.poll(if looks_spent && is_readable { Duration::ZERO } else { MIN_GAP }).await;
         self.spent_limit(quota)
     }
 
@@ -100,29 +101,26 @@ impl AccountQuota {
         (Month::of(*at) == Month::of(self.clock.now())).then(|| quotas.used_and_limit(quota))
     }
 
-    async fn poll_briefly(self: &Arc<Self>, unless_within: Duration) {
-        let this = self.clone();
-        let poll = tokio::spawn(async move { this.poll(unless_within).await });
-        let _ = tokio::time::timeout(secs(1), poll).await;
-    }
-
     /// When upstream last reported, and why the latest poll failed if it did.
     pub(super) fn provenance(&self) -> (Option<Time>, Option<String>) {
         let reading = lock(&self.reading);
         (reading.last.as_ref().map(|(at, _)| *at), reading.error.clone())
     }
 
-    async fn poll(&self, unless_within: Duration) {
-        let Ok(mut polled_at) = self.polled_at.try_lock() else {
-            // The poll in progress serves us too. While it hangs, nobody waits for long.
-            return drop(tokio::time::timeout(secs(1), self.polled_at.lock()).await);
-        };
-        let now = self.clock.now();
-        let Some(token) = (self.access_token)().filter(|_| now - *polled_at >= unless_within)
-        else {
-            return;
-        };
-        *polled_at = now;
+    /// Starts a poll, unless one is running or began so recently. While it hangs, nobody waits for long.
+    async fn poll(self: &Arc<Self>, unless_within: Duration) {
+        if let Some(token) = (self.access_token)() {
+            let (mut reading, now) = (lock(&self.reading), self.clock.now());
+            if now - reading.polled_at >= unless_within
+                && self.flight.start(self.clone().read(token, now)).is_some()
+            {
+                reading.polled_at = now;
+            }
+        }
+        let _ = tokio::time::timeout(secs(1), self.flight.finished()).await;
+    }
+
+    async fn read(self: Arc<Self>, token: Secret, now: Time) {
         let outcome = self.auth.quotas(&token).await;
         let mut reading = lock(&self.reading);
         reading.error = outcome.as_ref().err().map(ToString::to_string);

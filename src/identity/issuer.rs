@@ -10,13 +10,13 @@ use tracing::{info, warn};
 
 use super::verify::Token;
 use super::{Fetcher, Reason, discovery};
+use crate::base::Backoff;
 use crate::base::clock::{Clock, Time, secs};
 use crate::config::{self, KeySource, SigningKeys, UnusableKeys};
 
-/// So a key that the issuer has withdrawn is accepted for no longer than this.
+/// Between fetches. A key that the issuer has withdrawn is accepted for no longer than this.
 const REFRESH: Duration = secs(300);
-/// After a failure the pause doubles from a second to this.
-const MAX_BACKOFF: Duration = secs(16);
+const RETRY: Backoff = Backoff::doubling(secs(1), secs(16));
 /// Tokens with unknown keys cause one fetch in this time.
 const REFETCH: Duration = secs(10);
 /// How long a request waits for a fetch.
@@ -66,12 +66,12 @@ impl Issuer {
 
     pub async fn run(self: Arc<Self>, fetcher: Fetcher) {
         let mut state = self.state.subscribe();
-        let mut backoff = secs(1);
+        let mut failures = 0;
         loop {
             self.state.send_modify(|state| state.is_fetching = true);
             let outcome = fetcher.fetch().await;
-            let pause = if outcome.is_ok() { REFRESH } else { backoff };
-            backoff = if outcome.is_ok() { secs(1) } else { (backoff * 2).min(MAX_BACKOFF) };
+            failures = if outcome.is_ok() { 0 } else { failures };
+            let pause = if outcome.is_ok() { REFRESH } else { RETRY.next(&mut failures) };
             let due = self.clock.now() + pause;
             self.take(outcome);
             tokio::select! {

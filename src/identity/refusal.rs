@@ -1,15 +1,11 @@
 //! Why a caller is not let in, and the log's line about it.
 
-use std::sync::Mutex;
-
 use tracing::warn;
 
 use super::verify::Claims;
+use crate::base::Throttle;
 use crate::base::clock::Time;
-use crate::base::lock;
 
-/// Anyone can send tokens, so no more refusals than this are logged in a second.
-const LINES_A_SECOND: u32 = 20;
 const MAX_LOGGED_CLAIM: usize = 256;
 
 /// Why a credential stands for nobody.
@@ -51,8 +47,8 @@ pub enum Reason {
 /// Writes the lines about refused tokens.
 #[derive(Default)]
 pub struct Log {
-    /// The current second, and its lines so far.
-    window: Mutex<(u64, u32)>,
+    /// Anyone can send tokens.
+    throttle: Throttle<20, 1>,
 }
 
 impl Reason {
@@ -75,7 +71,7 @@ impl Reason {
 impl Log {
     /// The claims are as the token states them, and may be lies.
     pub fn write(&self, reason: Reason, claims: Option<&Claims>, now: Time) {
-        if !self.has_room(now) {
+        if !self.throttle.allows(now) {
             return;
         }
         let audience = claims.map(Claims::audience);
@@ -88,14 +84,6 @@ impl Log {
             exp = claims.map(|claims| claims.expires_at().to_string()),
             "refused a token"
         );
-    }
-
-    fn has_room(&self, now: Time) -> bool {
-        let second = now.0 / 1000;
-        let mut window = lock(&self.window);
-        let lines = if window.0 == second { window.1 } else { 0 };
-        *window = (second, lines.saturating_add(1));
-        lines < LINES_A_SECOND
     }
 }
 

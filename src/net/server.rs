@@ -1,10 +1,10 @@
 //! A listener: accepts HTTP/1.1 and HTTP/2, bounds its connections, and drains.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::Router;
@@ -21,15 +21,13 @@ use super::socket::Socket;
 use super::tls::Identity;
 use super::wire::Wire;
 use super::{caller, tls_failure};
-use crate::base::clock::{Clock, Time, secs};
-use crate::base::lock;
+use crate::base::Throttle;
+use crate::base::clock::{Clock, secs};
 
 /// A request head that does not fit gets 431, and more of a reply is read only while less than this
 /// waits for the caller.
 const BUFFER: usize = 32 << 10;
 const HANDSHAKE_LIMIT: Duration = secs(5);
-/// Anyone can fail a handshake, so at most one in this time is logged.
-const HANDSHAKE_WARNINGS: Duration = secs(10);
 
 /// One port. The service port and the admin port differ only in their routes.
 pub struct Server {
@@ -42,7 +40,8 @@ pub struct Server {
     max_connections: u32,
     places: Arc<Semaphore>,
     idle_timeout_ms: AtomicU64,
-    last_handshake_warning: Mutex<Time>,
+    /// Anyone can fail a handshake.
+    handshake_warnings: Throttle<1, 10>,
 }
 
 /// The signal that ends connections.
@@ -78,7 +77,7 @@ impl Server {
             places: Arc::new(Semaphore::new(max_connections as usize)),
             shutdown: watch::Sender::default(),
             idle_timeout_ms: AtomicU64::default(),
-            last_handshake_warning: Mutex::default(),
+            handshake_warnings: Throttle::default(),
             clock,
         };
         Ok((Arc::new(server), listener))
@@ -159,10 +158,7 @@ impl Server {
             Ok(stream) => return Some(Box::new(stream)),
             Err(error) => tls_failure::of_caller(&error)?,
         };
-        let now = self.clock.now();
-        let mut last = lock(&self.last_handshake_warning);
-        if now - *last >= HANDSHAKE_WARNINGS {
-            *last = now;
+        if self.handshake_warnings.allows(self.clock.now()) {
             warn!(port = self.address.port(), %peer, error, "a caller's TLS handshake failed");
         }
         None
@@ -172,11 +168,8 @@ impl Server {
 /// The URL at which this machine reaches a listener of its own.
 pub fn local_url(mut address: SocketAddr, https: bool) -> String {
     if address.ip().is_unspecified() {
-        let loopback = if address.is_ipv4() {
-            [127, 0, 0, 1].into()
-        } else {
-            std::net::Ipv6Addr::LOCALHOST.into()
-        };
+        let loopback =
+            if address.is_ipv4() { [127, 0, 0, 1].into() } else { Ipv6Addr::LOCALHOST.into() };
         address.set_ip(loopback);
     }
     format!("{}://{address}", if https { "https" } else { "http" })

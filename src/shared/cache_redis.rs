@@ -4,8 +4,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
-
 use crate::base::Secret;
 use crate::base::health::{Health, Messages, Operation, Result};
 use crate::config;
@@ -13,7 +11,6 @@ use crate::config::Config;
 use crate::redis::keyspace::CACHE_TIMEOUT;
 use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section};
 
-const TICK: Duration = Duration::from_millis(500);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 const SLOTS_TO_TRY: usize = 100;
 
@@ -61,8 +58,8 @@ impl CacheRedis {
     /// Connects if need be, and then asks every node for an answer as prompt as a lookup needs.
     pub async fn probe(&self) -> Result<()> {
         let has_failed = self.shared.health.fails(&[Operation::Reach, Operation::Probe]);
-        let is_in_doubt = has_failed || self.manager.connections() == 0;
-        let slots = if is_in_doubt { SLOTS_TO_TRY } else { 0 };
+        let is_unproven = has_failed || self.manager.connections() == 0;
+        let slots = if is_unproven { SLOTS_TO_TRY } else { 0 };
         let keys: Vec<_> =
             (0..slots).map(|number| self.shared.key(&format!("probe:{number}"))).collect();
         let probe = async {
@@ -74,15 +71,8 @@ impl CacheRedis {
     }
 
     /// Follows a failover, and finds out when Redis works again.
-    pub async fn run(self: Arc<Self>) {
-        let mut probe_at = Instant::now();
-        loop {
-            self.manager.follow_sentinel().await;
-            if Instant::now() >= probe_at || self.error().is_some() {
-                let _ = self.probe().await;
-                probe_at = Instant::now() + PROBE_EVERY;
-            }
-            sleep(TICK).await;
-        }
+    pub async fn health_check(self: Arc<Self>) {
+        let poll_topology = || self.manager.follow_sentinel();
+        self.shared.health.keep_checking(PROBE_EVERY, poll_topology, || self.probe()).await;
     }
 }

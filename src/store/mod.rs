@@ -11,7 +11,6 @@ mod envelope;
 mod folder;
 pub mod rate;
 mod redis;
-mod upkeep;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +25,7 @@ pub use counts::GCounter;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use self::folder::Folder;
 use self::redis::Redis;
@@ -35,6 +35,12 @@ use crate::base::health::{Health, Messages, Operation};
 use crate::config;
 use crate::config::Config;
 use crate::redis::RedisKeyspace;
+
+/// A probe shows a store that refuses writes, before a write that matters does.
+const PROBE_REDIS: Duration = Duration::from_secs(2);
+/// Seldom, as it syncs the disk.
+const PROBE_FOLDER: Duration = Duration::from_secs(60);
+const LAST_CONNECT: Duration = Duration::from_millis(1500);
 
 /// What a process may do to the stored state.
 #[derive(Clone, Copy, PartialEq)]
@@ -215,5 +221,27 @@ impl Store {
     /// If this fails, the next shutdown tries again.
     pub async fn sweep_positions(&self, life: Duration) {
         let _ = self.backend.sweep_positions(life).await;
+    }
+
+    /// The store's own task: it connects, follows a failover and makes the test writes.
+    pub async fn health_check(self: Arc<Self>) {
+        let interval = if self.is_remote() { PROBE_REDIS } else { PROBE_FOLDER };
+        let probe = || async {
+            let _ = self.health.note(Operation::Probe, self.backend.probe().await);
+            self.tried.send_replace(true);
+        };
+        self.health.keep_checking(interval, || self.backend.poll_topology(), probe).await;
+    }
+
+    /// Before the last writes: Redis may have come back since the last probe.
+    pub async fn reconnect(&self) {
+        if self.is_remote() && self.error().is_some() {
+            let _ = timeout(LAST_CONNECT, self.backend.probe()).await;
+        }
+    }
+
+    /// Waits until the first attempt to reach the store has ended, one way or the other.
+    pub async fn first_attempt(&self) {
+        let _ = self.tried.subscribe().wait_for(|tried| *tried).await;
     }
 }

@@ -17,6 +17,7 @@ use super::sent_id::SentId;
 use super::subscription::Subscription;
 use super::{Source, Step, is_compressed, probe};
 use crate::base::clock::{Time, secs};
+use crate::base::jittered;
 use crate::net::{Body, BodyError, UpstreamRequest};
 use crate::telemetry::{Host, Open};
 use crate::upstream::{Call, Failure, HEALTHY, Upstream};
@@ -320,7 +321,7 @@ impl Follower {
             now,
         );
         let wait = wait.map_err(|gap| gap.after(cause))?;
-        self.resume_after(wait.mul_f64(0.5 + fastrand::f64() / 2.0), cause)
+        self.resume_after(jittered(wait, fastrand::f64()), cause)
     }
 
     fn resume_after(&mut self, wait: Duration, cause: &str) -> Result<Option<Step>, BodyError> {

@@ -62,11 +62,11 @@ pub struct Refresh {
 /// What went wrong lately. Replicas share it, so that they back off as one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Attempts {
-    pub login: Backoff,
-    pub refresh: Backoff,
-    pub revoke: Backoff,
+    pub login: Retries,
+    pub refresh: Retries,
+    pub revoke: Retries,
     /// Spaces out the renewals that 401s ask for.
-    pub rejection: Backoff,
+    pub rejection: Retries,
     /// The access token that upstream refused.
     pub rejected: Option<u32>,
     /// The API has accepted a token since a 401 last caused a renewal. So the `rejection` backoff was
@@ -84,7 +84,7 @@ pub struct Attempts {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Backoff {
+pub struct Retries {
     pub failures: u32,
     pub refusals: u32,
     pub not_before: Time,

@@ -5,7 +5,7 @@ use tracing::{info, warn};
 use super::flows::{self, FlowError, FlowResult};
 use super::keeper::Keeper;
 use super::policy;
-use super::record::{Backoff, Record};
+use super::record::{Record, Retries};
 use crate::base::Secret;
 use crate::base::clock::Time;
 use crate::wme::{AuthError, REFRESH_LIFE};
@@ -88,7 +88,7 @@ async fn revoke_pending(keeper: &mut Keeper, asked: Option<Secret>) -> FlowResul
     }
     if keeper.record().unrevoked().next().is_none() {
         keeper.edit(|record, now| {
-            record.attempts.update(now, |attempts| attempts.revoke = Backoff::default());
+            record.attempts.update(now, |attempts| attempts.revoke = Retries::default());
         });
     }
     keeper.sync().await;

@@ -3,15 +3,15 @@
 //! Both answer 401. While renewals are held back, a request that every account may make, and that
 //! costs no quota, shows which it is.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
-use http::{HeaderMap, Method, StatusCode};
-use tokio::sync::Mutex;
+use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout};
 
 use crate::base::clock::{Clock, Time, secs};
+use crate::base::{Backoff, SingleFlight, lock};
 use crate::net::{Pool, UpstreamRequest};
 use crate::token::{Token, Tokens};
 
@@ -22,16 +22,15 @@ const TIMEOUT: Duration = secs(5);
 /// How long a verdict stands, unless another path is refused.
 const LIFE: Duration = secs(10);
 /// Between the tests that no request asks for.
-const FIRST_PAUSE: Duration = secs(1);
-const LAST_PAUSE: Duration = secs(60);
+const RETEST: Backoff = Backoff::doubling(secs(1), secs(60));
 
 /// Tests the token with the API.
 pub struct Canary {
     api: Arc<Pool>,
     tokens: Arc<Tokens>,
     clock: Clock,
-    /// Held during a test, so that all who wait share it.
-    last: Arc<Mutex<Option<Test>>>,
+    flight: SingleFlight,
+    last: Mutex<Option<Test>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,7 +56,7 @@ struct Test {
     verdict: TokenVerdict,
 }
 
-/// Held by a request that got 401. If that ends with the doubt unsettled, as it does when its caller
+/// Held by a request that got 401. If the request ends before its 401 is explained, as when its caller
 /// leaves, the token is tested at once.
 pub struct Unverified401<'a>(pub &'a Arc<Canary>);
 
@@ -77,39 +76,45 @@ impl Drop for Unverified401<'_> {
 
 impl Canary {
     pub fn new(api: Arc<Pool>, tokens: Arc<Tokens>, clock: Clock) -> Arc<Self> {
-        Arc::new(Self { api, tokens, clock, last: Arc::default() })
+        Arc::new(Self {
+            api,
+            tokens,
+            clock,
+            flight: SingleFlight::default(),
+            last: Mutex::default(),
+        })
     }
 
     /// Whether the API refuses the token everywhere, and not only at `refused`.
-    pub async fn judge(&self, token: &Token, refused: &str) -> Judgement {
+    pub async fn judge(self: &Arc<Self>, token: &Arc<Token>, refused: &str) -> Judgement {
         let arrived = Instant::now();
-        let mut last = self.last.lock().await;
         let applies = |test: &&Test| {
             let says_enough = test.verdict != TokenVerdict::Accepted || test.cause == refused;
             test.token == token.id && (test.began > arrived || (self.stands(test) && says_enough))
         };
-        match last.as_ref().filter(applies) {
-            Some(test) => Judgement { verdict: test.verdict, took_a_request: false },
-            None => {
-                let test = last.insert(self.test(token, refused).await);
-                Judgement { verdict: test.verdict, took_a_request: true }
+        loop {
+            self.flight.finished().await;
+            let own_test = match lock(&self.last).as_ref().filter(applies) {
+                Some(test) => return Judgement { verdict: test.verdict, took_a_request: false },
+                None => self.flight.start(self.clone().test(token.clone(), refused.to_owned())),
+            };
+            if let Some(test) = own_test {
+                let verdict = test.await.unwrap_or(TokenVerdict::Unknown);
+                return Judgement { verdict, took_a_request: true };
             }
         }
     }
 
-    /// Goes on testing while the token is doubted, as a test may get no answer or lose its caller.
+    /// Goes on testing while a 401 is unverified, as a test may get no answer.
     pub async fn run(self: Arc<Self>) {
-        let mut pause = FIRST_PAUSE;
+        let mut retests = 0;
         let mut was_unverified = false;
         loop {
-            tokio::time::sleep(pause).await;
+            tokio::time::sleep(RETEST.next(&mut retests)).await;
             let unverified = self.unverified_token();
             match &unverified {
-                Some(token) if was_unverified => {
-                    self.reassess(token);
-                    pause = (pause * 2).min(LAST_PAUSE);
-                }
-                _ => pause = FIRST_PAUSE,
+                Some(token) if was_unverified => self.reassess(token),
+                _ => retests = 0,
             }
             was_unverified = unverified.is_some();
         }
@@ -117,11 +122,8 @@ impl Canary {
 
     /// Finds out in the background whether an outage of 401s is over.
     pub fn reassess(self: &Arc<Self>, token: &Arc<Token>) {
-        let Ok(mut last) = self.last.clone().try_lock_owned() else { return };
-        if last.as_ref().is_none_or(|test| !self.stands(test)) {
-            let canary = self.clone();
-            let token = token.clone();
-            tokio::spawn(async move { *last = Some(canary.test(&token, "").await) });
+        if lock(&self.last).as_ref().is_none_or(|test| !self.stands(test)) {
+            self.flight.start(self.clone().test(token.clone(), String::new()));
         }
     }
 
@@ -133,18 +135,10 @@ impl Canary {
         self.clock.now() < test.stands_until
     }
 
-    async fn test(&self, token: &Token, cause: &str) -> Test {
+    async fn test(self: Arc<Self>, token: Arc<Token>, cause: String) -> TokenVerdict {
         let began = Instant::now();
-        let request = UpstreamRequest {
-            method: Method::GET,
-            target: PathAndQuery::from_static(if cause.starts_with(PATH) {
-                OTHER_PATH
-            } else {
-                PATH
-            }),
-            headers: HeaderMap::new(),
-            body: Default::default(),
-        };
+        let path = if cause.starts_with(PATH) { OTHER_PATH } else { PATH };
+        let request = UpstreamRequest::new(Method::GET, PathAndQuery::from_static(path));
         let answer = timeout(TIMEOUT, self.api.send(&request, Some(&token.header))).await;
         let verdict = match answer.ok().and_then(Result::ok).map(|response| response.status()) {
             Some(StatusCode::UNAUTHORIZED) => TokenVerdict::Refused,
@@ -152,10 +146,11 @@ impl Canary {
             _ => TokenVerdict::Unknown,
         };
         if verdict == TokenVerdict::Accepted {
-            self.tokens.accepted(token).await;
+            self.tokens.accepted(&token).await;
         }
         let stands_until =
             self.clock.now() + if verdict == TokenVerdict::Unknown { secs(1) } else { LIFE };
-        Test { token: token.id, cause: cause.to_owned(), began, stands_until, verdict }
+        *lock(&self.last) = Some(Test { token: token.id, cause, began, stands_until, verdict });
+        verdict
     }
 }

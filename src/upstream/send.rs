@@ -10,6 +10,7 @@ use super::canary::{Canary, TokenVerdict, Unverified401};
 use super::charge::Charge;
 use super::{Failure, failure, headers, spans};
 use crate::base::clock::Clock;
+use crate::base::{Backoff, jittered};
 use crate::clients::{
     AccountQuota, Budget, Client, Figure, Ledger, QueuePolicy, RateLimiter, Reservation,
 };
@@ -21,8 +22,9 @@ use crate::wme::{Class, Kind, Quota};
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
 const MAX_REPLAYS: usize = 3;
-/// The longest pauses before a patient call that got 429 is sent again, in milliseconds.
-const PAUSES: [u64; 6] = [200, 500, 1000, 1000, 2000, 2000];
+/// Before a call that may wait long is sent again after a 429.
+const RETRY: Backoff = Backoff::doubling(Duration::from_millis(200), Duration::from_secs(2));
+const MAX_RETRIES: usize = 6;
 
 /// What every request to upstream passes through.
 pub struct Upstream {
@@ -77,12 +79,11 @@ impl Call {
         reply.body_mut().count_with(self.byte_counter.clone().unwrap_or_else(own));
     }
 
-    /// The pause before it is sent again, if upstream says that it is too fast and it has patience
-    /// left after so many retries.
+    /// The pause before the call is sent again, if upstream says that it is too fast and it has retries left.
     pub fn pause_after(&self, response: &Response<Body>, retries: usize) -> Option<Duration> {
         let is_worth_it = self.queue_policy == QueuePolicy::Long && failure::is_too_fast(response);
-        let longest = *PAUSES.get(retries).filter(|_| is_worth_it)?;
-        Some(Duration::from_millis(fastrand::u64(longest / 2..=longest)))
+        (is_worth_it && retries < MAX_RETRIES)
+            .then(|| jittered(RETRY.pause(retries as u32), fastrand::f64()))
     }
 
     fn quota(&self) -> Option<Quota> {
@@ -201,7 +202,7 @@ impl Upstream {
         Err(Unavailable::StillRefused.into())
     }
 
-    async fn replace(&self, token: &Token, call: &Call) -> Result<Arc<Token>, Unavailable> {
+    async fn replace(&self, token: &Arc<Token>, call: &Call) -> Result<Arc<Token>, Unavailable> {
         let _span = call.trace.step("token renewal");
         let outcome = self.tokens.replace(token).await;
         if !matches!(outcome, Err(Unavailable::StillRefused)) {

@@ -6,13 +6,15 @@ use redis::cmd;
 use tokio::time::{Instant, sleep};
 
 use super::{FIRST_PART, KEYS, LEASE, Lease, PART};
+use crate::base::Backoff;
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-/// It waits in vain for this many holders, and passes over this many values, at most.
+/// Between looks at whether the holder has finished.
+const POLL: Backoff =
+    Backoff { first: Duration::from_millis(5), longest: Duration::from_millis(100), factor: 1.5 };
+/// A search waits in vain for this many holders, and passes over this many values, at most.
 const MAX_TRIES: usize = 3;
 
 /// ARGV: the greatest age, the writer to pass over, the writer of the outcome that was there before the
@@ -110,13 +112,12 @@ impl<T, A: FnMut(Stored) -> Option<T>> Search<A> {
 
     /// Waits for as long as another replica is fetching.
     pub async fn wait(&mut self) -> Result<Found<T>> {
-        let mut pause = FIRST_PAUSE;
+        let mut looks = 0;
         loop {
             match self.ask("").await? {
-                Found::Held => sleep(pause).await,
+                Found::Held => sleep(POLL.next(&mut looks)).await,
                 found => return Ok(found),
             }
-            pause = LONGEST_PAUSE.min(pause * 3 / 2);
         }
     }
 

@@ -22,12 +22,14 @@ use tracing::{info, warn};
 
 use super::collector::{Collector, Error};
 use super::losses::Losses;
+use crate::base::Backoff;
 use crate::base::clock::secs;
 use crate::config::Traces;
 use crate::telemetry::Metrics;
 
 /// Before a batch is sent again.
-const RETRY_PAUSES: [Duration; 2] = [secs(1), secs(3)];
+const RETRY: Backoff = Backoff { first: secs(1), longest: secs(3), factor: 3.0 };
+const MAX_RETRIES: u32 = 2;
 
 /// Takes spans as they end. It never makes a request wait.
 #[derive(Debug)]
@@ -117,7 +119,7 @@ impl Exporter {
         let resource_spans = group_spans_by_resource_and_scope(batch, &self.resource);
         let message = ExportTraceServiceRequest { resource_spans }.encode_to_vec().into();
         let mut outcome = self.collector.send(&message).await;
-        for pause in RETRY_PAUSES {
+        for pause in (0..MAX_RETRIES).map(|retries| RETRY.pause(retries)) {
             let error = outcome.as_ref().err().filter(|error| error.may_pass());
             let Some(error) = error.filter(|_| !stop.is_cancelled()) else { break };
             stop.run_until_cancelled(sleep(error.retry_after().unwrap_or(pause).max(pause))).await;

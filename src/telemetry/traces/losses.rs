@@ -1,14 +1,12 @@
 //! Counts lost spans by their cause, until the log has told of them.
 
-use std::time::Duration;
+use std::time::SystemTime;
 
 use prometheus_client::metrics::counter::Counter;
-use tokio::time::Instant;
 use tracing::warn;
 
-use crate::base::clock::secs;
+use crate::base::Throttle;
 
-const PAUSE: Duration = secs(60);
 const REJECTED: &str = "the collector rejected them; see its log";
 const UNSENT: &str = "they could not be sent to the collector";
 const OVERFLOW: &str = "the queue was full; sample fewer, or raise OTEL_BSP_MAX_QUEUE_SIZE";
@@ -21,7 +19,7 @@ pub struct Losses {
     logged: u64,
     rejected: u64,
     unsent: u64,
-    logged_at: Option<Instant>,
+    throttle: Throttle<1, 60>,
 }
 
 impl Losses {
@@ -40,7 +38,7 @@ impl Losses {
     }
 
     pub fn log_if_due(&mut self) {
-        if self.logged_at.is_none_or(|at| at.elapsed() >= PAUSE) {
+        if self.total.get() > self.logged && self.throttle.allows(SystemTime::now().into()) {
             self.log();
         }
     }
@@ -54,7 +52,6 @@ impl Losses {
         for (spans, cause) in [(rejected, REJECTED), (unsent, UNSENT), (overflow, OVERFLOW)] {
             if spans > 0 {
                 warn!(spans, cause, "spans were dropped");
-                self.logged_at = Some(Instant::now());
             }
         }
     }

@@ -1,19 +1,18 @@
 //! What each event does to the record.
 
-use std::time::Duration;
-
 use super::Action;
 use crate::base::Secret;
 use crate::base::clock::{Time, days, secs};
+use crate::base::{Backoff, jittered};
 use crate::token::password::SlowHash;
-use crate::token::record::{Access, Attempts, Backoff, Record, Refresh, Session, hash_of};
+use crate::token::record::{Access, Attempts, Record, Refresh, Retries, Session, hash_of};
 use crate::wme::{AuthError, Grant};
 
-const RETRY: (Duration, Duration) = (secs(1), secs(60));
+const RETRY: Backoff = Backoff::doubling(secs(1), secs(60));
 /// Slow, because the identity service locks an account after repeated wrong passwords.
-const REFUSED: (Duration, Duration) = (secs(30), secs(15 * 60));
+const REFUSED: Backoff = Backoff::doubling(secs(30), secs(15 * 60));
 /// A lasting 401 costs 12 renewals on its first day and 2 on each day after.
-const REJECTED: (Duration, Duration) = (secs(30), secs(12 * 3600));
+const REJECTED: Backoff = Backoff::doubling(secs(30), secs(12 * 3600));
 const MAX_PAST_SEEDS: usize = 8;
 
 /// Something that happened to the tokens.
@@ -75,7 +74,7 @@ pub fn apply(record: &mut Record, event: Event, asked: Time, now: Time, jitter: 
         }
         Event::Challenged => {
             attempts.challenged = true;
-            attempts.login.not_before = now + REFUSED.1;
+            attempts.login.not_before = now + REFUSED.longest;
             attempts.last_error = Some("upstream asks for a new password".to_owned());
         }
         Event::Failed(action, error) => {
@@ -94,14 +93,14 @@ pub fn apply(record: &mut Record, event: Event, asked: Time, now: Time, jitter: 
         }
         Event::Accepted(token) if is_current(token) => attempts.api_accepts = true,
         Event::Rejected(_) | Event::Accepted(_) => {}
-        Event::Cured => attempts.rejection = Backoff::default(),
+        Event::Cured => attempts.rejection = Retries::default(),
         Event::Configured(seed) => {
             // New settings may mend the way to upstream. What it refused, it would refuse again.
             if attempts.refused_passwords.is_none() {
-                attempts.login = Backoff::default();
+                attempts.login = Retries::default();
             }
             if attempts.refresh.refusals == 0 {
-                attempts.refresh = Backoff::default();
+                attempts.refresh = Retries::default();
             }
             // A suspension would revoke it.
             if let Some(seed) =
@@ -125,13 +124,13 @@ fn refreshed(session: &mut Session, attempts: &mut Attempts) {
     }
     // A failing login stays on show if it is the token's age that calls for one.
     if std::mem::take(&mut attempts.refresh_refused) {
-        attempts.login = Backoff::default();
+        attempts.login = Retries::default();
         attempts.refused_passwords = None;
     }
-    attempts.refresh = Backoff::default();
+    attempts.refresh = Retries::default();
     attempts.refresh_spent = false;
     attempts.rejected = None;
-    if attempts.login == Backoff::default() {
+    if attempts.login == Retries::default() {
         attempts.last_error = None;
     }
 }
@@ -146,10 +145,10 @@ fn rejected(attempts: &mut Attempts, rejection: Rejection, now: Time) {
     attempts.api_accepts = false;
     if is_due {
         if now - attempts.rejection.not_before > days(1) {
-            attempts.rejection = Backoff::default();
+            attempts.rejection = Retries::default();
         }
         // Begun now and lifted by `Cured`, so no 401 can slip in a second renewal.
-        attempts.rejection.not_before = now + doubled(REJECTED, &mut attempts.rejection.refusals);
+        attempts.rejection.not_before = now + REJECTED.next(&mut attempts.rejection.refusals);
     }
 }
 
@@ -163,7 +162,7 @@ fn take_up(session: &mut Session, attempts: &mut Attempts, token: Secret, now: T
     session.past_seeds.splice(0..0, session.seed.replace(hash_of(&token)));
     session.past_seeds.truncate(MAX_PAST_SEEDS);
     session.refresh = Some(Refresh { token, issued_at: now, uses: 0 });
-    attempts.refresh = Backoff::default();
+    attempts.refresh = Retries::default();
     attempts.refresh_spent = false;
     attempts.refresh_refused = false;
 }
@@ -185,7 +184,7 @@ fn is_seed(session: &Session, refresh: &Refresh) -> bool {
 
 /// The wait before a failed revoke is tried again.
 pub fn postpone_revoke(attempts: &mut Attempts, now: Time) {
-    attempts.revoke.not_before = now + doubled(REFUSED, &mut attempts.revoke.refusals);
+    attempts.revoke.not_before = now + REFUSED.next(&mut attempts.revoke.refusals);
 }
 
 fn failed(
@@ -198,8 +197,8 @@ fn failed(
 ) {
     let backoff = if action == Action::Login { &mut attempts.login } else { &mut attempts.refresh };
     let wait = match error.refusal() {
-        Some(_) => doubled(REFUSED, &mut backoff.refusals),
-        None => doubled(RETRY, &mut backoff.failures).mul_f64(0.5 + jitter / 2.0).max(RETRY.0),
+        Some(_) => REFUSED.next(&mut backoff.refusals),
+        None => jittered(RETRY.next(&mut backoff.failures), jitter).max(RETRY.first),
     };
     // One attempt falls on the expiry itself, so an outage that ends before it fails no request.
     let last_chance = expires_at.filter(|_| error.refusal().is_none());
@@ -212,12 +211,6 @@ fn failed(
         (Action::Refresh, None) => {}
     }
     attempts.last_error = Some(format!("{} failed: {error}", action.name()));
-}
-
-fn doubled((first, most): (Duration, Duration), count: &mut u32) -> Duration {
-    let wait = first.saturating_mul(2u32.saturating_pow(*count)).min(most);
-    *count = count.saturating_add(1);
-    wait
 }
 
 impl Event {

@@ -64,7 +64,7 @@ impl Setup {
     ) -> Process {
         let mut tasks = JoinSet::new();
         let store = Arc::new(Store::over(connection.clone()));
-        tasks.spawn(store.clone().run());
+        tasks.spawn(store.clone().health_check());
         store.first_attempt().await;
         let metrics = Metrics::new();
         let parts = token::Parts {
