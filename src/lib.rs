@@ -59,3 +59,9 @@ fn seeded() -> proptest::test_runner::Config {
         ..Config::default()
     }
 }
+
+/// How many seeds a simulation runs: a few, unless `WME_PROXY_SEEDS` asks for more, as CI does.
+#[cfg(test)]
+fn seeds(few: u64) -> u64 {
+    std::env::var("WME_PROXY_SEEDS").map_or(few, |text| text.parse().unwrap())
+}

@@ -8,10 +8,11 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use super::Status;
 use super::{Admin, Parts};
 use crate::clients::Budget;
 use crate::telemetry::{Host, SharedCache, StreamStatus, gauge};
-use crate::token::{State, Status};
+use crate::token::State;
 use crate::wme::Quota;
 
 pub async fn scrape(admin: axum::extract::State<Arc<Admin>>) -> impl IntoResponse {
@@ -84,14 +85,14 @@ fn of_streams(streams: &StreamStatus, registry: &mut Registry) {
 }
 
 fn of_traffic(parts: &Parts, registry: &mut Registry) {
-    let (lookups, downloads) = parts.proxy.cached_bytes();
+    let (lookups, downloads) = (parts.lookups.size(), parts.downloads.size());
     let caches = [([("cache", "lookup")], lookups), ([("cache", "download")], downloads)];
     labelled(registry, "cache_bytes", "Bytes held", caches);
     gauge(
         registry,
         "bucket_bytes",
         "Bytes in downloads.cache_url",
-        parts.proxy.bucket_bytes() as f64,
+        parts.downloads.bucket_size() as f64,
     );
     let works = |cache| parts.sharing.error_of(cache).is_none();
     let levels = SharedCache::ALL.map(|cache| ([("level", cache.label())], works(cache).into()));

@@ -1,4 +1,4 @@
-//! The admin port: probes, metrics, the status page and the admin API.
+//! The admin port: metrics, the status page and the admin API.
 
 mod bodies;
 mod gate;
@@ -6,6 +6,7 @@ mod metrics;
 mod openapi;
 mod page;
 mod routes;
+mod status;
 
 use std::sync::Arc;
 
@@ -15,18 +16,22 @@ use axum::middleware::from_fn_with_state;
 use axum::routing::{delete, get, post};
 use gate::Gate;
 use http::{HeaderValue, StatusCode, header};
+pub use status::Status;
+use tokio::sync::Mutex;
 use tower_http::set_header::SetResponseHeaderLayer;
 use tracing::warn;
 
 use crate::base::Secret;
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Time};
 use crate::clients::{AccountQuota, Clients, Ledger};
 use crate::config::Config;
+use crate::download::Downloads;
 use crate::identity::Issuers;
-use crate::proxy::Proxy;
+use crate::lookup::Lookups;
 use crate::shared::Sharing;
+use crate::stream::Streams;
 use crate::telemetry::Metrics;
-use crate::token::{Status, Tokens};
+use crate::token::Tokens;
 use crate::upstream::Failure;
 
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
@@ -40,14 +45,18 @@ pub struct Admin {
     gate: Gate,
     /// What the last reload of the settings left undone.
     notice: ArcSwap<Option<String>>,
-    /// Those of the settings in force.
+    /// The warnings about the settings in force.
     warnings: ArcSwap<Vec<String>>,
+    /// The last purge that this replica has carried out.
+    purged_at: Mutex<Time>,
 }
 
 /// What admins look at and act on.
 #[derive(Clone)]
 pub struct Parts {
-    pub proxy: Arc<Proxy>,
+    pub lookups: Arc<Lookups>,
+    pub downloads: Arc<Downloads>,
+    pub streams: Arc<Streams>,
     pub sharing: Sharing,
     pub tokens: Arc<Tokens>,
     pub issuers: Arc<Issuers>,
@@ -61,12 +70,19 @@ pub struct Parts {
 impl Admin {
     pub fn new(parts: Parts, config: &Config, token: &Secret) -> Arc<Self> {
         let gate = Gate::new(parts.issuers.clone(), config, token);
-        let admin = Self { parts, gate, notice: ArcSwap::default(), warnings: ArcSwap::default() };
+        let purged_at = Mutex::new(*parts.tokens.purges().borrow());
+        let admin = Self {
+            parts,
+            gate,
+            purged_at,
+            notice: ArcSwap::default(),
+            warnings: ArcSwap::default(),
+        };
         admin.warn_of(config);
         Arc::new(admin)
     }
 
-    /// It comes after the issuers and the clients have the same settings. With no `token`, the old one stays.
+    /// Call this once the issuers and the clients have the same settings. With no `token`, the old one stays.
     pub fn configure(&self, config: &Config, token: Option<&Secret>) {
         self.gate.configure(config, token);
         self.warn_of(config);
@@ -100,7 +116,16 @@ impl Admin {
             .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
             .layer(always(header::CACHE_CONTROL, "no-store"))
             .with_state(self.clone())
-            .merge(self.parts.proxy.probes())
+    }
+
+    /// Empties the caches if an admin has asked for that since they were last emptied.
+    pub async fn follow_purge(&self) {
+        let mut purged_at = self.purged_at.lock().await;
+        let asked_at = *self.parts.tokens.purges().borrow();
+        if std::mem::replace(&mut *purged_at, asked_at) != asked_at {
+            self.parts.lookups.purge();
+            self.parts.downloads.purge().await;
+        }
     }
 
     fn warn_of(&self, config: &Config) {
@@ -113,13 +138,7 @@ impl Admin {
     }
 
     pub fn status(&self) -> Status {
-        let Parts { proxy, tokens, metrics, clock, sharing, issuers, .. } = &self.parts;
-        let now = clock.now();
-        let recent = metrics.recent.read(now, metrics.streams_open.get().unsigned_abs());
-        let status = tokens.status().with_traffic(metrics.hosts.error(now), recent);
-        let errors: Vec<_> = issuers.errors().into_iter().filter_map(|(_, error)| error).collect();
-        let status = status.with_issuers((!errors.is_empty()).then(|| errors.join("; ")));
-        let mut status = status.with_caches(sharing.error()).with_streams(proxy.stream_status());
+        let mut status = Status::of(&self.parts);
         status.warnings.extend(self.warnings.load().iter().cloned());
         status.warnings.extend(Option::clone(&self.notice.load()));
         status

@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{IntoResponses, OpenApi, ToSchema};
 
+use super::Status;
 use super::routes;
 use crate::clients::Usage;
 use crate::telemetry::Recent;
-use crate::token::{State, Status};
+use crate::token::State;
 
 #[derive(OpenApi)]
 #[openapi(

@@ -6,13 +6,14 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use http::{StatusCode, Uri};
 
+use super::Status;
 use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
 use super::gate::Audit;
 use super::openapi::{Outcomes, UsageOutcomes};
 use super::{Admin, Parts};
 use crate::base::clock::secs;
 use crate::clients::{Flush, Month, Usage};
-use crate::token::{Flow, FlowError, Status};
+use crate::token::{Flow, FlowError};
 use crate::upstream::Failure;
 
 type State = axum::extract::State<Arc<Admin>>;
@@ -107,9 +108,10 @@ pub async fn new_password_required(admin: State, body: Lenient<NewPassword>) -> 
 #[utoipa::path(delete, path = "/admin/cache", responses(Outcomes))]
 pub async fn empty_caches(admin: State) -> Response {
     let response = run(&admin, Ok(Flow::Purge)).await;
-    admin.parts.proxy.follow_purge().await;
+    admin.follow_purge().await;
     if response.status().is_success() {
-        admin.parts.proxy.purge_shared().await;
+        // Only the replica that was asked deletes what the replicas share.
+        tokio::join!(admin.parts.lookups.purge_redis(), admin.parts.downloads.purge_bucket());
     }
     response
 }

@@ -15,13 +15,13 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::info;
 
-use crate::admin::{Admin, Parts};
+use crate::admin::{self, Admin, Parts};
 use crate::base::clock::{Clock, secs};
 use crate::clients::{AccountQuota, Clients, Ledger, RateLimiter};
 use crate::config::{self, Config, Sources};
 use crate::identity::Issuers;
 use crate::net::{Pool, Server, Timeouts};
-use crate::proxy::Proxy;
+use crate::proxy::{self, Proxy};
 use crate::shared::Sharing;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
@@ -52,6 +52,7 @@ struct Running {
     config: arc_swap::ArcSwap<Config>,
     store: Arc<Store>,
     parts: Parts,
+    proxy: Arc<Proxy>,
     admin: Arc<Admin>,
     service_port: Arc<Server>,
     admin_port: Arc<Server>,
@@ -68,7 +69,7 @@ impl App {
 
         let mut tasks = JoinSet::new();
         let store = Store::open(&config, Role::Owner)?;
-        let sharing = Sharing::open(&config, &store)?;
+        let sharing = Sharing::open(&config, store.shared())?;
         tasks.spawn(store.clone().health_check());
         // A store or cache that is slower than this is used when it answers.
         let _ = tokio::join!(
@@ -81,15 +82,21 @@ impl App {
         let metrics = Metrics::new();
         let (tracer, traces) = Tracer::start(&config, metrics.clone())?;
         let basics = Basics { store: store.clone(), sharing, metrics, tracer };
-        let parts = assemble(&config, basics, limits.requests, &clock, &mut tasks).await?;
+        let (proxy, parts) = assemble(&config, basics, limits.requests, &clock, &mut tasks).await?;
         let admin = Admin::new(parts.clone(), &config, &contact::admin_token(&config)?);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
         service_port.set_idle_timeout(config.server.idle_timeout.0);
         admin_port.set_idle_timeout(config.server.idle_timeout.0);
-        tasks.spawn(service_port.clone().run(service_socket, parts.proxy.routes()));
-        tasks.spawn(admin_port.clone().run(admin_socket, admin.routes()));
-        tasks.spawn(follow_suspensions_and_purges(parts.clone(), service_port.clone()));
+        tasks.spawn(service_port.clone().run(service_socket, proxy::routes(&proxy)));
+        tasks.spawn(
+            admin_port.clone().run(admin_socket, admin.routes().merge(proxy::probes(&proxy))),
+        );
+        tasks.spawn(follow_suspensions_and_purges(
+            parts.tokens.clone(),
+            admin.clone(),
+            service_port.clone(),
+        ));
         info!(
             version = env!("CARGO_PKG_VERSION"),
             service = %service_port.address,
@@ -109,6 +116,7 @@ impl App {
             config: Arc::new(config).into(),
             store,
             parts,
+            proxy,
             admin,
             service_port,
             admin_port,
@@ -128,7 +136,7 @@ impl App {
         self.running.admin_port.url()
     }
 
-    pub fn status(&self) -> token::Status {
+    pub fn status(&self) -> admin::Status {
         self.running.admin.status()
     }
 
@@ -140,8 +148,7 @@ impl App {
     /// Unready first; then streams close, other requests finish, and the counts are stored. The
     /// admin port answers until the end.
     pub async fn stop(self) {
-        let Running { config, store, parts, service_port, admin_port, .. } = &*self.running;
-        let proxy = &parts.proxy;
+        let Running { config, store, proxy, service_port, admin_port, .. } = &*self.running;
         info!("draining");
         proxy.begin_drain();
         service_port.drain(config.load().server.drain).await;
@@ -169,7 +176,7 @@ async fn assemble(
     max_requests: u32,
     clock: &Clock,
     tasks: &mut JoinSet<()>,
-) -> Result<Parts, Error> {
+) -> Result<(Arc<Proxy>, Parts), Error> {
     let settings = &config.upstream;
     let issuers = Issuers::new(config, metrics.clone(), clock.clone())?;
     let connector = settings.connector()?;
@@ -201,7 +208,7 @@ async fn assemble(
         canary,
         api,
         realtime: Pool::new(settings.realtime_url.clone(), connector.clone(), None),
-        rate_limiter: RateLimiter::new(settings, store, clock.clone()),
+        rate_limiter: RateLimiter::new(settings, store.clone(), clock.clone()),
         ledger: ledger.clone(),
         tokens: tokens.clone(),
         quota: quota.clone(),
@@ -210,9 +217,12 @@ async fn assemble(
         tracer,
         connector,
     };
-    let proxy = Proxy::new(config, clients.clone(), Arc::new(upstream), &sharing, max_requests);
-    Ok(Parts {
-        proxy,
+    let proxy =
+        Proxy::new(config, clients.clone(), Arc::new(upstream), &sharing, store, max_requests);
+    let parts = Parts {
+        lookups: proxy.lookups.clone(),
+        downloads: proxy.downloads.clone(),
+        streams: proxy.streams.clone(),
         sharing,
         tokens,
         issuers,
@@ -221,13 +231,18 @@ async fn assemble(
         quota,
         metrics,
         clock: clock.clone(),
-    })
+    };
+    Ok((proxy, parts))
 }
 
-/// Carries them out here, whichever replica was told.
-async fn follow_suspensions_and_purges(parts: Parts, service_port: Arc<Server>) {
-    let mut halts = parts.tokens.halts();
-    let mut purges = parts.tokens.purges();
+/// Carries out suspensions and purges here, whichever replica was told.
+async fn follow_suspensions_and_purges(
+    tokens: Arc<token::Tokens>,
+    admin: Arc<Admin>,
+    service_port: Arc<Server>,
+) {
+    let mut halts = tokens.halts();
+    let mut purges = tokens.purges();
     let halt = async {
         while halts.changed().await.is_ok() {
             service_port.cut();
@@ -235,7 +250,7 @@ async fn follow_suspensions_and_purges(parts: Parts, service_port: Arc<Server>) 
     };
     let purge = async {
         while purges.changed().await.is_ok() {
-            parts.proxy.follow_purge().await;
+            admin.follow_purge().await;
         }
     };
     tokio::join!(halt, purge);

@@ -110,7 +110,8 @@ impl Reloader {
 
     /// False if there was nothing to do.
     async fn apply(&self, new: Config, always: bool) -> bool {
-        let Running { config, store, parts, admin, service_port, admin_port } = &*self.running;
+        let Running { config, store, parts, proxy, admin, service_port, admin_port } =
+            &*self.running;
         let old = config.load_full();
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
         if changed.is_empty() && old.warnings() == new.warnings() && !always {
@@ -129,7 +130,7 @@ impl Reloader {
         waiting.extend(is_switched.then_some("cache.redis_url"));
         let waiting = Vec::from_iter(waiting).join(", ");
 
-        parts.proxy.configure(&new);
+        proxy.configure(&new);
         service_port.set_idle_timeout(new.server.idle_timeout.0);
         admin_port.set_idle_timeout(new.server.idle_timeout.0);
         log::set_filter(&new.log.level);

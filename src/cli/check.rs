@@ -28,7 +28,7 @@ const SILENCE: Duration = secs(3);
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
     let store = Store::open(&config, Role::Guest)?;
-    let sharing = Sharing::open(&config, &store)?;
+    let sharing = Sharing::open(&config, store.shared())?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
     let upstream = &config.upstream;

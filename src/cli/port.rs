@@ -16,7 +16,7 @@ use crate::base::clock::secs;
 use crate::base::{Origin, Secret};
 use crate::config;
 use crate::config::{Local, Sources};
-use crate::net::{Connector, Limits, SendError, UpstreamRequest, tls};
+use crate::net::{Client, Connector, Limits, SendError, UpstreamRequest, tls};
 
 const CONNECT_TIMEOUT: Duration = secs(5);
 const MAX_REPLY: usize = 64 << 20;
@@ -103,7 +103,7 @@ impl AdminPort {
     ) -> Result<Result<Value, Value>, Error> {
         let origin = &self.origin;
         let limits = Limits { time, bytes: MAX_REPLY };
-        let response = self.connector.fetch(origin, request, token, limits).await;
+        let response = Client::fetch(&self.connector, origin, request, token, limits).await;
         let response = response.map_err(|error| explain(origin, error))?;
         let succeeded = response.status().is_success();
         let reply = serde_json::from_slice(response.body());
@@ -136,7 +136,7 @@ async fn answers(port: &Port) -> bool {
     let Ok(connector) = connector(port, secs(2)) else { return false };
     let request = UpstreamRequest::new(Method::GET, PathAndQuery::from_static("/healthz"));
     let limits = Limits { time: secs(2), bytes: MAX_REPLY };
-    let reply = connector.fetch(&port.origin, &request, None, limits).await;
+    let reply = Client::fetch(&connector, &port.origin, &request, None, limits).await;
     reply.is_ok_and(|reply| reply.status().is_success())
 }
 

@@ -2,10 +2,10 @@
 
 use jiff::Timestamp;
 
+use crate::admin::Status;
 use crate::base::clock::roughly;
 use crate::base::printable;
 use crate::telemetry::{Recent, SharedSelection};
-use crate::token::Status;
 use crate::wme::REFRESH_USES;
 
 pub fn status(status: &Status) -> String {

@@ -7,10 +7,11 @@ use sd_notify::NotifyState;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use crate::admin::Status;
 use crate::app::App;
 use crate::base::blocking;
 use crate::base::clock::secs;
-use crate::token::{State, Status};
+use crate::token::State;
 
 /// How long units that come after this one wait for the first login.
 const FIRST_LOGIN: Duration = secs(10);

@@ -13,6 +13,7 @@ use crate::net::{Body, Pool, SendError, Sent, UpstreamRequest};
 use crate::telemetry::Host;
 use crate::telemetry::traces::Trace;
 use crate::upstream::headers::CONDITIONS;
+use crate::upstream::observe;
 use crate::upstream::{Failure, Upstream, headers, spans};
 use crate::wme::{Kind, Location, is_redirect};
 
@@ -66,7 +67,7 @@ impl Storage {
             let span = spans::begin_call(trace, "storage", &request.method, &location.origin);
             let reply = pin!(persist(&pool, &request, tries));
             let mut response =
-                self.upstream.observe(Host::Storage, Kind::Download, &sent, span, reply).await?;
+                observe(&self.upstream, Host::Storage, Kind::Download, &sent, span, reply).await?;
             if !is_redirect(response.status()) {
                 headers::from_upstream(response.headers_mut());
                 *response.headers_mut() =

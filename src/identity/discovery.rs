@@ -14,7 +14,7 @@ use crate::base::clock::secs;
 use crate::base::{Origin, Secret, blocking};
 use crate::config;
 use crate::config::{Discovery, SigningKeys, UnusableKeys, read_text};
-use crate::net::{Connector, Egress, Limits, SendError, UpstreamRequest, tls};
+use crate::net::{Client, Connector, Egress, Limits, SendError, UpstreamRequest, tls};
 
 const LIMITS: Limits = Limits { time: secs(10), bytes: 1 << 20 };
 const CONNECT_TIMEOUT: Duration = secs(10);
@@ -137,15 +137,15 @@ impl Fetcher {
     ) -> Result<Response<Bytes>, SendError> {
         let token = token.map(Secret::expose);
         if origin.host().eq_ignore_ascii_case(self.discovery.origin.host()) {
-            return self.connector.fetch(origin, request, token, LIMITS).await;
+            return Client::fetch(&self.connector, origin, request, token, LIMITS).await;
         }
         if let Some(private) = self.private.as_ref().filter(|_| origin.https && token.is_some()) {
-            match private.fetch(origin, request, token, LIMITS).await {
+            match Client::fetch(private, origin, request, token, LIMITS).await {
                 Err(SendError::Misconfigured(_)) => {}
                 outcome => return outcome,
             }
         }
-        self.connector.fetch(origin, request, None, LIMITS).await
+        Client::fetch(&self.connector, origin, request, None, LIMITS).await
     }
 }
 

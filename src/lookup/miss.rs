@@ -11,8 +11,8 @@ use super::fetch::{Fetch, Handover};
 use super::flight::{FetchResult, Level, Waiter};
 use crate::net::Body;
 use crate::telemetry::SharedCache;
+use crate::upstream::LOOK_EVERY;
 use crate::upstream::headers::CACHE_STATUS;
-use crate::upstream::once::LOOK_EVERY;
 use crate::upstream::{Call, Failure};
 
 /// A reply and where it came from, or why there is none.

@@ -16,7 +16,7 @@ use super::{CacheControl, Lookups};
 use crate::base::clock::{Time, secs};
 use crate::shared;
 use crate::shared::{Arrival, Ending, Found, Lease, Search, Stamp};
-use crate::upstream::once::Claimed;
+use crate::upstream::Claimed;
 use crate::upstream::{Call, Permit};
 
 /// The version is that of the stored format.
@@ -90,7 +90,7 @@ impl Lookups {
     /// Whether another replica is waiting for the reply that this one fetches.
     pub(super) async fn is_wanted_elsewhere(&self, key: &Key) -> bool {
         match &self.redis {
-            Some(redis) => redis.shared.is_wanted(&name_of(key)).await,
+            Some(redis) => shared::flight::is_wanted(&redis.shared, &name_of(key)).await,
             None => false,
         }
     }
@@ -121,7 +121,7 @@ impl Lookups {
     ) -> Option<Search<impl FnMut(shared::Stored) -> Option<FetchResult>>> {
         let max_length = self.memory.max_entry() + MAX_HEAD;
         let accept = move |found| self.accept(&key, &found, purged_at);
-        Some(self.redis.as_ref()?.shared.search(name_of(&key), max_age, max_length, accept))
+        Some(Search::new(&self.redis.as_ref()?.shared, name_of(&key), max_age, max_length, accept))
     }
 
     fn accept(&self, key: &Key, found: &shared::Stored, purged_at: Time) -> Option<FetchResult> {

@@ -101,19 +101,20 @@ impl Client {
                 .unwrap_or_else(|| SendError::Connect(root_cause(&error))),
         };
         let Some(proxy) = proxy else { return Err(failure) };
-        // hyper-util tells of a refused CONNECT only in words.
+        // hyper-util tells of a refused CONNECT only in words, and mostly without the status. The
+        // connector's own attempt learns that, and sends no request.
         Err(match root_cause(&error) {
-            cause if cause.contains("authorization required") => proxy.refusal(Some(407), origin),
-            cause if cause.contains("unsuccessful") => proxy.refusal(None, origin),
+            cause if cause.contains("authorization required") => proxy.refusal(407, origin),
+            cause if cause.contains("unsuccessful") => {
+                self.connector.connect(origin).await.err().unwrap_or(failure)
+            }
             _ => proxy.on_the_way(failure),
         })
     }
-}
 
-impl Connector {
     /// The whole reply to one call, on a connection of its own.
     pub async fn fetch(
-        &self,
+        connector: &Connector,
         origin: &Origin,
         request: &UpstreamRequest,
         bearer: Option<&str>,
@@ -126,7 +127,7 @@ impl Connector {
             signal.notify_one();
             connection
         });
-        let client = Client::build(self, |builder| builder.http1_only().connector_layer(layer))?;
+        let client = Self::build(connector, |builder| builder.http1_only().connector_layer(layer))?;
         let call =
             async { read_reply(client.send(origin, request, bearer).await?, limits.bytes).await };
         let deadline = async {

@@ -106,21 +106,17 @@ impl ForwardProxy {
         Ok(Self { variable, origin, authorization: basic(credentials) })
     }
 
-    /// The error for a `CONNECT` that the proxy refused, with this status if it is known.
-    pub(super) fn refusal(&self, status: Option<u16>, origin: &Origin) -> SendError {
+    /// The error for a `CONNECT` that the proxy answered with this status.
+    pub(super) fn refusal(&self, code: u16, origin: &Origin) -> SendError {
         let (variable, target) = (self.variable, origin.host_and_port());
-        let allow = format!("have it allow {target}, or list that in NO_PROXY");
-        let (code, cure) = match status {
-            None => {
-                return self.on_the_way(SendError::Connect(format!("it gave no tunnel; {allow}")));
+        let cure = match code {
+            401 | 407 => {
+                format!("check the user and the password in {variable}, which go as Basic")
             }
-            Some(code @ (408 | 429 | 500..)) => {
+            408 | 429 | 500.. => {
                 return SendError::Connect(format!("it answered {code} for {target}"));
             }
-            Some(code @ (401 | 407)) => {
-                (code, format!("check the user and the password in {variable}, which go as Basic"))
-            }
-            Some(code) => (code, allow),
+            _ => format!("have it allow {target}, or list that in NO_PROXY"),
         };
         SendError::Misconfigured(format!("the proxy in {variable} answered {code}; {cure}"))
     }

@@ -30,7 +30,7 @@ pub async fn open(
     let ask = async {
         let response = sender.send_request(request).await.map_err(|error| broken(&error))?;
         if !response.status().is_success() {
-            return Err(proxy.refusal(Some(response.status().as_u16()), origin));
+            return Err(proxy.refusal(response.status().as_u16(), origin));
         }
         hyper::upgrade::on(response).await.map_err(|error| broken(&error))
     };

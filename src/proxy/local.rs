@@ -19,14 +19,12 @@ use crate::upstream::failure::json;
 const MAX_LOGIN: u64 = 64 << 10;
 const TOKEN_LIFE: Duration = secs(86_400);
 
-impl Proxy {
-    /// Both ports answer these, to anyone and under any load, and do not log them.
-    pub fn probes(self: &Arc<Self>) -> Router {
-        Router::new()
-            .route("/healthz", any(async || healthy("alive")))
-            .route("/readyz", any(readiness))
-            .with_state(self.clone())
-    }
+/// Both ports answer these, to anyone and under any load, and do not log them.
+pub fn probes(proxy: &Arc<Proxy>) -> Router {
+    Router::new()
+        .route("/healthz", any(async || healthy("alive")))
+        .route("/readyz", any(readiness))
+        .with_state(proxy.clone())
 }
 
 async fn readiness(State(proxy): State<Arc<Proxy>>) -> Result<Response<Body>, Failure> {

@@ -1,4 +1,4 @@
-//! The service port. [`Proxy::routes`] has the layers that a request passes through, and
+//! The service port. [`routes`] has the layers that a request passes through, and
 //! [`Proxy::forward`] with [`Proxy::answer`] the rest of its life, top to bottom.
 
 mod access_log;
@@ -15,9 +15,10 @@ use arc_swap::ArcSwap;
 use axum::extract::Request;
 use context::RequestContext;
 use http::{Method, Response};
+pub use local::probes;
+pub use routes::routes;
 use tokio::sync::watch;
 
-use crate::base::clock::Time;
 use crate::clients::{Client, Clients, Flush, QueuePolicy};
 use crate::config::{Config, HeaderNames};
 use crate::download::Downloads;
@@ -25,9 +26,10 @@ use crate::identity;
 use crate::lookup::Lookups;
 use crate::net::{self, Body, Peer, UpstreamRequest};
 use crate::shared::Sharing;
+use crate::store::Store;
 use crate::stream::Streams;
 use crate::telemetry::traces::{Span, Trace};
-use crate::telemetry::{Open, Series, StreamStatus};
+use crate::telemetry::{Open, Series};
 use crate::upstream::{Call, Failure, Upstream, headers, spans};
 use crate::wme::{self, Class, Kind};
 
@@ -35,9 +37,9 @@ use crate::wme::{self, Class, Kind};
 pub struct Proxy {
     clients: Arc<Clients>,
     upstream: Arc<Upstream>,
-    lookups: Arc<Lookups>,
-    downloads: Downloads,
-    streams: Streams,
+    pub lookups: Arc<Lookups>,
+    pub downloads: Arc<Downloads>,
+    pub streams: Arc<Streams>,
     /// Counts the requests that have no client or no API.
     unattributed: Series,
     scheme: &'static str,
@@ -46,7 +48,6 @@ pub struct Proxy {
     drop_headers: ArcSwap<HeaderNames>,
     log_access: AtomicBool,
     draining: watch::Sender<bool>,
-    purged_at: tokio::sync::Mutex<Time>,
 }
 
 impl Proxy {
@@ -67,7 +68,7 @@ impl Proxy {
             return Err(Failure::method("GET, HEAD, POST"));
         }
 
-        // Permit, for as long as the settings do. The record cuts a reply that has begun.
+        // Permit, for as long as the settings do. The access log cuts a reply that has begun.
         let forbidden = || Failure::forbidden(&grant.client, class.api);
         let permission = grant.permits(class.api).ok_or_else(forbidden)?;
         if let Some(peer) = request.extensions().get::<Peer>() {
@@ -146,15 +147,22 @@ impl Proxy {
         clients: Arc<Clients>,
         upstream: Arc<Upstream>,
         sharing: &Sharing,
+        store: Arc<Store>,
         max_requests: u32,
     ) -> Arc<Self> {
         let draining = watch::Sender::new(false);
         let proxy = Self {
             lookups: Lookups::new(config.cache.clone(), upstream.clone(), sharing.cache.clone()),
-            downloads: Downloads::new(config, upstream.clone(), sharing, max_requests),
-            streams: Streams::new(config.streams, upstream.clone(), sharing, draining.subscribe()),
+            downloads: Downloads::new(config, upstream.clone(), sharing, max_requests).into(),
+            streams: Streams::new(
+                config.streams,
+                upstream.clone(),
+                sharing,
+                store,
+                draining.subscribe(),
+            )
+            .into(),
             unattributed: upstream.metrics.series("-", "-"),
-            purged_at: tokio::sync::Mutex::new(*upstream.tokens.purges().borrow()),
             clients,
             upstream,
             scheme: if config.server.listener.identity.is_some() { "https" } else { "http" },
@@ -191,34 +199,5 @@ impl Proxy {
             self.streams.close(),
             self.upstream.tokens.settle()
         );
-    }
-
-    /// Empties the caches if an admin has asked for that since they were last emptied.
-    pub async fn follow_purge(&self) {
-        let mut purged_at = self.purged_at.lock().await;
-        let asked_at = *self.upstream.tokens.purges().borrow();
-        if std::mem::replace(&mut *purged_at, asked_at) != asked_at {
-            self.lookups.purge();
-            self.downloads.purge().await;
-        }
-    }
-
-    /// Deletes what the replicas share. Only the one that an admin asked does this.
-    pub async fn purge_shared(&self) {
-        tokio::join!(self.lookups.purge_redis(), self.downloads.purge_bucket());
-    }
-
-    /// What the copies in `downloads.cache_url` had taken when this replica last looked.
-    pub fn bucket_bytes(&self) -> u64 {
-        self.downloads.bucket_size()
-    }
-
-    pub fn stream_status(&self) -> StreamStatus {
-        self.streams.status()
-    }
-
-    /// The bytes in the lookup cache and in the download cache.
-    pub fn cached_bytes(&self) -> (u64, u64) {
-        (self.lookups.size(), self.downloads.size())
     }
 }

@@ -8,8 +8,9 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::ConnectionManager;
+use super::memory::{FULL, MemoryPressure, PRESSURE, UNKNOWN};
 use crate::base::health::{Error, Health, Operation, Result};
-use crate::shared::flight::Shortfall;
+use crate::base::lock;
 
 /// A miss waits no longer than this for an answer of the cache's Redis, and after that not at all.
 pub const CACHE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -17,7 +18,7 @@ pub const CACHE_TIMEOUT: Duration = Duration::from_millis(500);
 /// buffers, and how long an answer waits behind others.
 const COMMANDS: usize = 32;
 const LARGE_VALUES: usize = 4;
-/// How long a command may wait for its turn, and a large value take in all.
+/// How long a command may wait in the queue, and a large value take in all.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 const BULK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -38,7 +39,13 @@ pub struct RedisKeyspace {
     commands: Option<Arc<Semaphore>>,
     large_values: Arc<Semaphore>,
     pub holds_the_state: bool,
-    pub shortfall: Arc<Mutex<Option<Shortfall>>>,
+    shortfall: Arc<Mutex<Option<Shortfall>>>,
+}
+
+/// The last value that did not fit. Redis counts as full until it would.
+struct Shortfall {
+    name: String,
+    length: usize,
 }
 
 impl RedisKeyspace {
@@ -132,13 +139,42 @@ impl RedisKeyspace {
             .note(operation, outcome.unwrap_or_else(|_| Err(self.manager.too_slow(CACHE_TIMEOUT))))
     }
 
-    /// Moves the parts of a large value, when it is its turn.
+    /// Moves the parts of a large value. Few of those move at once.
     pub async fn in_bulk<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let work = async {
             let _place = self.large_values.acquire().await;
             work.await
         };
         timeout(BULK_TIMEOUT, work).await.unwrap_or_else(|_| self.falls_behind())
+    }
+
+    /// Asks again whether the value that last did not fit would now.
+    pub async fn probe_memory(&self) -> Result<()> {
+        let (name, length) = match &*lock(&self.shortfall) {
+            Some(Shortfall { name, length }) => (name.clone(), *length),
+            None => ("{probe}".to_owned(), 0),
+        };
+        let mut command = self.script(&format!("{PRESSURE} return room(ARGV[1])"), &name, &[""]);
+        let answer: String = self.run(Operation::Find, command.arg(length)).await?;
+        let pressure = self.note_pressure(&answer, &name, length);
+        if pressure == MemoryPressure::Low {
+            *lock(&self.shortfall) = None;
+            self.health.set(Operation::Add, None);
+        }
+        Ok(())
+    }
+
+    /// Takes in what the Lua function said of a value.
+    pub fn note_pressure(&self, answer: &str, name: &str, length: usize) -> MemoryPressure {
+        let (pressure, why) = match answer {
+            "tight" => (MemoryPressure::High, FULL),
+            "none" => (MemoryPressure::Critical, FULL),
+            "unknown" if self.holds_the_state => (MemoryPressure::Critical, UNKNOWN),
+            _ => return MemoryPressure::Low,
+        };
+        *lock(&self.shortfall) = Some(Shortfall { name: name.to_owned(), length });
+        let _ = self.health.note::<()>(Operation::Add, Err(Error::Refused(why.to_owned())));
+        pressure
     }
 
     /// Redis answers, so the others go on using it.

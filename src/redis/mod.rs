@@ -4,7 +4,9 @@ mod address;
 mod connection;
 mod dial;
 pub mod keyspace;
+pub mod lease;
 mod manager;
+pub mod memory;
 mod scan;
 mod sentinel;
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
+use crate::redis::lease::{self, NOW};
 
 const KEYS: [&str; 3] = [":lease", ":reports", ":bulletin"];
 /// How long a holder that has died keeps the others waiting, and how long a report counts.
@@ -15,8 +16,6 @@ const BULLETIN_LIFE: Duration = Duration::from_secs(15);
 
 /// ARGV: the member, its report, its bulletin, whether it wants the lease, and the two lives.
 const EXCHANGE: &str = "
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
 if ARGV[2] == '' then
   redis.call('HDEL', KEYS[2], ARGV[1])
 else
@@ -78,15 +77,13 @@ pub enum Role {
     },
 }
 
-impl RedisKeyspace {
-    pub fn board(&self, name: String) -> Board {
-        Board { shared: self.clone(), name, member: format!("{:016x}", fastrand::u64(..)) }
-    }
-}
-
 impl Board {
+    pub fn new(redis: &RedisKeyspace, name: String) -> Self {
+        Self { shared: redis.clone(), name, member: lease::new_holder() }
+    }
+
     pub async fn exchange(&self, post: Post) -> Result<Role> {
-        let mut command = self.shared.script(EXCHANGE, &self.name, &KEYS);
+        let mut command = self.shared.script(&format!("{NOW} {EXCHANGE}"), &self.name, &KEYS);
         command.arg(&self.member).arg(post.report).arg(post.bulletin).arg(post.wants_lease);
         command.arg(millis(LEASE)).arg(millis(BULLETIN_LIFE));
         let (role, bulletin, is_live, reports): (String, Vec<u8>, bool, Vec<Vec<u8>>) =

@@ -6,10 +6,11 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::flight::{MemoryPressure, PRESSURE};
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
+use crate::redis::lease::{self, NOW};
+use crate::redis::memory::{MemoryPressure, PRESSURE};
 
 /// The stream; the lease; and a hash of the stream's `end`, the holder's `note` and when it was written.
 const KEYS: [&str; 3] = ["", ":lease", ":head"];
@@ -17,10 +18,6 @@ const KEYS: [&str; 3] = ["", ":lease", ":head"];
 const LEASE: Duration = Duration::from_secs(3);
 /// How long a journal outlasts its last holder.
 const LIFE: Duration = Duration::from_secs(60);
-
-const NOW: &str = "
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)";
 
 /// ARGV: the lowest id that is wanted, if any is.
 const READ: &str = "
@@ -87,9 +84,6 @@ redis.call('PEXPIRE', KEYS[1], ARGV[3])
 redis.call('PEXPIRE', KEYS[3], ARGV[3])
 return 'held'";
 
-const RELEASE: &str =
-    "if redis.call('GET', KEYS[2]) == ARGV[1] then redis.call('DEL', KEYS[2]) end";
-
 /// One member's access to a journal.
 pub struct Journal {
     shared: RedisKeyspace,
@@ -126,13 +120,11 @@ pub enum LeaseStatus {
     NoRoom,
 }
 
-impl RedisKeyspace {
-    pub fn journal(&self, name: String) -> Journal {
-        Journal { shared: self.clone(), name, member: format!("{:016x}", fastrand::u64(..)) }
-    }
-}
-
 impl Journal {
+    pub fn new(redis: &RedisKeyspace, name: String) -> Self {
+        Self { shared: redis.clone(), name, member: lease::new_holder() }
+    }
+
     /// With the parts that end beyond `after`, up to about half a megabyte.
     pub async fn read(&self, after: Option<u64>) -> Result<Page> {
         let mut command = self.shared.script(&format!("{NOW} {READ}"), &self.name, &KEYS);
@@ -175,8 +167,8 @@ impl Journal {
 
     /// If this fails, the lease lapses.
     pub async fn release(&self) {
-        let mut command = self.shared.script(RELEASE, &self.name, &KEYS);
-        let _ = self.shared.run::<()>(Operation::Release, command.arg(&self.member)).await;
+        let command = lease::release(&(self.shared.key(&self.name) + KEYS[1]), &self.member);
+        let _ = self.shared.run::<()>(Operation::Release, &command).await;
     }
 
     fn command(&self, script: &str, note: &[u8]) -> redis::Cmd {

@@ -1,4 +1,4 @@
-//! What the request path shares with other replicas. All but the store is optional.
+//! What the request path shares with other replicas. All of it is optional.
 
 mod board;
 mod bucket;
@@ -18,13 +18,10 @@ pub use stamp::Stamp;
 
 use crate::config::{self, Config};
 use crate::redis::RedisKeyspace;
-use crate::store::Store;
 use crate::telemetry::SharedCache;
 
 #[derive(Clone)]
 pub struct Sharing {
-    /// For the positions of streams at a shutdown.
-    pub store: Arc<Store>,
     /// The state's Redis, for links and for agreeing on who fetches a file.
     pub state: Option<RedisKeyspace>,
     /// For lookups and stream events.
@@ -33,17 +30,12 @@ pub struct Sharing {
 }
 
 impl Sharing {
-    /// It reaches nothing yet, and fails only for bad settings.
-    pub fn open(config: &Config, store: &Arc<Store>) -> Result<Self, config::Error> {
-        Ok(Self {
-            state: store.shared(),
-            store: store.clone(),
-            cache: CacheRedis::open(config)?,
-            downloads: Bucket::open(config)?,
-        })
+    /// Makes no connection yet, and fails only for bad settings.
+    pub fn open(config: &Config, state: Option<RedisKeyspace>) -> Result<Self, config::Error> {
+        Ok(Self { state, cache: CacheRedis::open(config)?, downloads: Bucket::open(config)? })
     }
 
-    /// So that the first lookups find Redis.
+    /// Connects early, so that the first lookups find Redis.
     pub async fn connect(&self) {
         if let Some(redis) = &self.cache {
             let _ = redis.probe().await;

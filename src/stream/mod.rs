@@ -30,6 +30,7 @@ use tokio::sync::watch;
 use crate::config;
 use crate::net::{Body, BodyError, DownstreamHandle};
 use crate::shared::Sharing;
+use crate::store::Store;
 use crate::telemetry::StreamStatus;
 use crate::upstream::{Call, Failure, Upstream};
 use crate::wme::realtime::{self, Start};
@@ -100,15 +101,12 @@ impl Streams {
         settings: config::Streams,
         upstream: Arc<Upstream>,
         sharing: &Sharing,
+        store: Arc<Store>,
         draining: watch::Receiver<bool>,
     ) -> Self {
         Self {
             selections: Selections::new(upstream.clone(), sharing.cache.clone(), settings.buffer),
-            rollouts: Rollouts::new(
-                sharing.store.clone(),
-                upstream.clock.clone(),
-                draining.clone(),
-            ),
+            rollouts: Rollouts::new(store, upstream.clock.clone(), draining.clone()),
             settings,
             upstream,
             draining,

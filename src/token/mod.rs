@@ -22,5 +22,5 @@ pub use handle::{Token, Tokens, Unavailable};
 pub use keeper::Parts;
 #[cfg(test)]
 pub use record::Record;
-pub use status::{State, Status};
+pub use status::State;
 pub use task::start;

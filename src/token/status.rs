@@ -1,4 +1,4 @@
-//! How things stand, for admins and metrics. It holds no secret.
+//! How the token stands, and what to do about it. It holds no secret.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -7,7 +7,6 @@ use super::credentials::Standing;
 use super::policy::{self, Password};
 use super::record::Record;
 use crate::base::clock::{Time, days, roughly, secs};
-use crate::telemetry::{Recent, StreamStatus};
 use crate::wme::REFRESH_LIFE;
 
 const IN_DOUBT: &str = "The answer to a password change was lost, so the proxy keeps both \
@@ -18,11 +17,6 @@ const UNPROVEN: &str = "The configured password has not logged in yet, so the pr
     stored one too. `wme-proxy admin login` tries it.";
 const UNSTORED: &str =
     "The new password is not stored. Put it in account.password before the next restart.";
-const UPSTREAM_ADVICE: &str = "Requests to upstream fail. If this lasts, `wme-proxy check --online` tests the way to each host.";
-const CACHE_ADVICE: &str =
-    "Requests pass by a shared cache, so replicas may pay for the same thing. Mend the cache.";
-const ISSUER_ADVICE: &str =
-    "An issuer's keys cannot be fetched. `wme-proxy check --online` tests the way to it.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -38,44 +32,23 @@ pub enum State {
     Suspended,
 }
 
-/// Times are RFC 3339, in UTC.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+/// The token's part of `admin::Status`, which describes the fields.
 pub struct Status {
     pub state: State,
-    /// What to do about the state, unless it is `ready`.
     pub advice: Option<String>,
     pub username: String,
-    /// The proxy's clock.
     pub now: String,
     pub token_expires_at: Option<String>,
-    /// When the proxy will next log in or refresh.
     pub next_attempt_at: Option<String>,
     pub refresh_token_expires_at: Option<String>,
-    /// When the refresh token's uses or days end, whichever is first.
     pub refresh_token_runs_out_at: Option<String>,
     pub refreshes_left: u32,
-    /// Whether there is a password to log in with.
     pub can_log_in: bool,
-    /// An admin changed the password, and the settings still have the old one.
     pub configured_password_outdated: bool,
-    /// The answer to a password change was lost, so either password may be right.
     pub password_in_doubt: bool,
-    /// Refresh tokens that upstream has yet to revoke.
     pub pending_revocations: usize,
     pub last_error: Option<String>,
-    /// Why the state folder or Redis cannot be used.
     pub store_error: Option<String>,
-    /// What has been going wrong upstream in the last five minutes.
-    pub upstream_error: Option<String>,
-    /// Why `cache.redis_url` or `downloads.cache_url` cannot be used.
-    pub cache_error: Option<String>,
-    /// Why an issuer's keys cannot be fetched, and what that means for its callers.
-    pub issuer_error: Option<String>,
-    #[serde(default)]
-    pub recent: Recent,
-    #[serde(default)]
-    pub streams: StreamStatus,
-    /// What will need doing, though requests are served now.
     pub warnings: Vec<String>,
 }
 
@@ -105,38 +78,6 @@ impl State {
     pub fn name(self) -> &'static str {
         ["starting", "ready", "degraded", "unavailable", "password_change_required", "suspended"]
             [self as usize]
-    }
-}
-
-impl Status {
-    /// Adds what the request path has seen.
-    pub fn with_traffic(self, upstream_error: Option<String>, recent: Recent) -> Self {
-        let status = self.degraded_if(upstream_error.is_some(), UPSTREAM_ADVICE);
-        Self { upstream_error, recent, ..status }
-    }
-
-    pub fn with_caches(self, cache_error: Option<String>) -> Self {
-        let status = self.degraded_if(cache_error.is_some(), CACHE_ADVICE);
-        Self { cache_error, ..status }
-    }
-
-    pub fn with_issuers(self, issuer_error: Option<String>) -> Self {
-        let status = self.degraded_if(issuer_error.is_some(), ISSUER_ADVICE);
-        Self { issuer_error, ..status }
-    }
-
-    pub fn with_streams(mut self, streams: StreamStatus) -> Self {
-        self.warnings.extend(streams.warning());
-        Self { streams, ..self }
-    }
-
-    /// The first trouble gives the advice.
-    fn degraded_if(mut self, is_failing: bool, advice: &str) -> Self {
-        if is_failing && self.state == State::Ready {
-            self.state = State::Degraded;
-            self.advice = Some(advice.to_owned());
-        }
-        self
     }
 }
 
@@ -174,11 +115,6 @@ impl View {
             pending_revocations: record.unrevoked().count(),
             last_error: self.last_error(now),
             store_error,
-            upstream_error: None,
-            cache_error: None,
-            issuer_error: None,
-            recent: Recent::default(),
-            streams: StreamStatus::default(),
             warnings: self.warnings(now),
         }
     }

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use http::Response;
 
 use super::{Upstream, spans};
-use crate::base::clock::secs;
+use crate::base::clock::{Clock, secs};
 use crate::net::{Body, Evidence, SendError, Sent};
 use crate::telemetry::traces::Span;
 use crate::telemetry::{HealthSample, Host};
@@ -24,46 +24,39 @@ struct Waiting<'a> {
 /// long counts as working.
 pub const HEALTHY: std::time::Duration = secs(30);
 
-impl Upstream {
-    /// Awaits a reply, and notes how the host did for the status, the metrics and the call's span.
-    pub async fn observe(
-        &self,
-        host: Host,
-        kind: Kind,
-        sent: &Sent,
-        span: Span,
-        mut reply: Pin<&mut impl Future<Output = SendResult>>,
-    ) -> SendResult {
-        let sample = HealthSample::begin(host, self.metrics.clone(), self.clock.clone());
-        let mut waiting = Waiting { sample: Some(sample), kind, sent };
-        let mut outcome = tokio::select! {
-            biased;
-            outcome = &mut reply => outcome,
-            () = self.until_idle(&mut waiting), if kind == Kind::Stream => reply.await,
-        };
-        spans::end_call(span, &outcome);
-        let Some(sample) = waiting.sample.take() else { return outcome };
-        match &mut outcome {
-            _ if waiting.awaits_an_event() && sample.silence() >= HEALTHY => sample.succeed(),
-            Err(error) => sample.fail(error),
-            Ok(response) => judge(sample, host, kind, response),
-        }
-        outcome
+/// Awaits a reply, and notes how the host did for the status, the metrics and the call's span.
+pub async fn observe(
+    upstream: &Upstream,
+    host: Host,
+    kind: Kind,
+    sent: &Sent,
+    span: Span,
+    mut reply: Pin<&mut impl Future<Output = SendResult>>,
+) -> SendResult {
+    let sample = HealthSample::begin(host, upstream.metrics.clone(), upstream.clock.clone());
+    let mut waiting = Waiting { sample: Some(sample), kind, sent };
+    let mut outcome = tokio::select! {
+        biased;
+        outcome = &mut reply => outcome,
+        () = until_idle(&upstream.clock, &mut waiting), if kind == Kind::Stream => reply.await,
+    };
+    spans::end_call(span, &outcome);
+    let Some(sample) = waiting.sample.take() else { return outcome };
+    match &mut outcome {
+        _ if waiting.awaits_an_event() && sample.silence() >= HEALTHY => sample.succeed(),
+        Err(error) => sample.fail(error),
+        Ok(response) => judge(sample, host, kind, response),
     }
+    outcome
+}
 
-    /// A stream that has long waited for its first event works, even if a balancer then ends it.
-    async fn until_idle(&self, waiting: &mut Waiting<'_>) {
-        Box::pin(self.clock.sleep_until(self.clock.now() + HEALTHY)).await;
-        if waiting.awaits_an_event()
-            && let Some(sample) = waiting.sample.take()
-        {
-            sample.succeed();
-        }
-    }
-
-    /// Notes a failure that no single reply shows.
-    pub fn blame(&self, host: Host, cause: String) {
-        self.metrics.hosts.failed(host, cause, self.clock.now());
+/// A stream that has long waited for its first event works, even if a balancer then ends it.
+async fn until_idle(clock: &Clock, waiting: &mut Waiting<'_>) {
+    Box::pin(clock.sleep_until(clock.now() + HEALTHY)).await;
+    if waiting.awaits_an_event()
+        && let Some(sample) = waiting.sample.take()
+    {
+        sample.succeed();
     }
 }
 

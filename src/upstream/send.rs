@@ -8,23 +8,19 @@ use http::{Method, Response, StatusCode};
 
 use super::canary::{Canary, TokenVerdict, Unverified401};
 use super::charge::Charge;
-use super::{Failure, failure, headers, spans};
+use super::observe::observe;
+use super::{Call, Failure, failure, headers, spans};
 use crate::base::clock::Clock;
-use crate::base::{Backoff, jittered};
-use crate::clients::{
-    AccountQuota, Budget, Client, Figure, Ledger, QueuePolicy, RateLimiter, Reservation,
-};
-use crate::net::{Body, ByteCounter, Connector, Pool, Sent, UpstreamRequest};
-use crate::telemetry::traces::{Trace, Tracer};
+use crate::clients::{AccountQuota, Budget, Ledger, QueuePolicy, RateLimiter, Reservation};
+use crate::net::{Body, Connector, Pool, Sent};
+use crate::shared::{Found, Lease, Search, Stored};
+use crate::telemetry::traces::Tracer;
 use crate::telemetry::{Host, Metrics};
 use crate::token::{Token, Tokens, Unavailable};
-use crate::wme::{Class, Kind, Quota};
+use crate::wme::Kind;
 
 /// A replay may meet a token that an admin has just revoked. More than this is a lasting 401.
 const MAX_REPLAYS: usize = 3;
-/// Before a call that may wait long is sent again after a 429.
-const RETRY: Backoff = Backoff::doubling(Duration::from_millis(200), Duration::from_secs(2));
-const MAX_RETRIES: usize = 6;
 
 /// What every request to upstream passes through.
 pub struct Upstream {
@@ -41,58 +37,18 @@ pub struct Upstream {
     pub clock: Clock,
 }
 
-/// A request that may go upstream, and whose it is.
-#[derive(Clone)]
-pub struct Call {
-    pub client: Arc<Client>,
-    pub class: Class,
-    pub request: UpstreamRequest,
-    pub queue_policy: QueuePolicy,
-    /// The client's budget of bytes, if that was spent when the request came. So what runs can finish.
-    pub spent_bytes: Option<Budget>,
-    /// Who pays for upstream's bytes, if not the client.
-    pub byte_counter: Option<ByteCounter>,
-    pub trace: Trace,
-}
-
 /// A request's place at the head of the account's queue.
 pub struct Permit(());
 
-impl Call {
-    pub fn saved(&self, requests: u64, bytes: u64) {
-        self.client.meter.add(self.class.api, Figure::SavedRequests, requests);
-        self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);
-    }
+/// How often a request in the account's queue looks whether another replica has made it.
+pub const LOOK_EVERY: Duration = Duration::from_millis(500);
 
-    /// The client's name, unless it may have nothing fetched.
-    pub fn payer(&self) -> Option<&str> {
-        self.spent_bytes.is_none().then_some(&self.client.settings.name)
-    }
-
-    /// Has the bytes of upstream's or storage's reply charged as they arrive.
-    pub fn pay_for(&self, reply: &mut Response<Body>) {
-        let own = || -> ByteCounter {
-            let meter = self.client.meter.clone();
-            let api = self.class.api;
-            Arc::new(move |bytes| meter.charge(api, bytes))
-        };
-        reply.body_mut().count_with(self.byte_counter.clone().unwrap_or_else(own));
-    }
-
-    /// The pause before the call is sent again, if upstream says that it is too fast and it has retries left.
-    pub fn pause_after(&self, response: &Response<Body>, retries: usize) -> Option<Duration> {
-        let is_worth_it = self.queue_policy == QueuePolicy::Long && failure::is_too_fast(response);
-        (is_worth_it && retries < MAX_RETRIES)
-            .then(|| jittered(RETRY.pause(retries as u32), fastrand::f64()))
-    }
-
-    fn quota(&self) -> Option<Quota> {
-        self.class.quota.filter(|_| self.request.method != Method::HEAD)
-    }
-
-    fn budget(&self) -> Option<Budget> {
-        Budget::of(&self.client, self.quota()?)
-    }
+/// How a request stands that all replicas want made once.
+pub enum Claimed<T> {
+    /// Another replica has made it.
+    Done(T),
+    /// This replica sends it, for all if it has the lease.
+    Send(Permit, Option<Lease>),
 }
 
 impl Upstream {
@@ -103,7 +59,7 @@ impl Upstream {
 
     /// Waits in the client's and the account's queue. Leaving it costs nothing.
     pub async fn permit(&self, call: &Call) -> Result<Permit, Failure> {
-        // A client with nothing left takes no turn from the others.
+        // A client with nothing left takes no permit from the others.
         if let Some(budget) = self.spent_budget(call) {
             return Err(Failure::over_budget(&budget, self.clock.now()));
         }
@@ -115,6 +71,37 @@ impl Upstream {
         Ok(Permit(()))
     }
 
+    /// Sees to it that one replica makes the request for all. A permit that is not needed goes to the next in the queue.
+    pub async fn claim_or_wait<T>(
+        &self,
+        call: &Call,
+        mut permit: Permit,
+        mut search: Search<impl FnMut(Stored) -> Option<T>>,
+    ) -> Result<Claimed<T>, Failure> {
+        // A search gives up after a few holders.
+        loop {
+            match search.claim().await {
+                Ok(Found::Lease(lease)) => return Ok(Claimed::Send(permit, Some(lease))),
+                Ok(Found::Unshared | Found::Nothing) | Err(_) => {
+                    return Ok(Claimed::Send(permit, None));
+                }
+                Ok(Found::Value(value)) => {
+                    self.give_back(permit);
+                    return Ok(Claimed::Done(value));
+                }
+                Ok(Found::Held) => self.give_back(permit),
+            }
+            let is_vacant = match search.wait().await {
+                Ok(Found::Value(value)) => return Ok(Claimed::Done(value)),
+                found => matches!(found, Ok(Found::Nothing)),
+            };
+            permit = self.permit(call).await?;
+            if !is_vacant {
+                return Ok(Claimed::Send(permit, None));
+            }
+        }
+    }
+
     pub fn give_back(&self, _: Permit) {
         self.rate_limiter.give_back();
     }
@@ -124,7 +111,7 @@ impl Upstream {
         bytes.or_else(|| call.budget().filter(|budget| self.ledger.used(budget) >= budget.limit))
     }
 
-    /// For the ways to upstream's bytes that take no turn.
+    /// For the ways to upstream's bytes that need no permit.
     pub fn check_bytes(&self, call: &Call) -> Result<(), Failure> {
         let spent = call.spent_bytes.as_ref();
         spent.map_or(Ok(()), |budget| Err(Failure::over_budget(budget, self.clock.now())))
@@ -158,6 +145,11 @@ impl Upstream {
         Ok(response)
     }
 
+    /// Notes a failure that no single reply shows.
+    pub fn blame(&self, host: Host, cause: String) {
+        self.metrics.hosts.failed(host, cause, self.clock.now());
+    }
+
     pub async fn pause(&self, time: Duration) {
         self.clock.sleep_until(self.clock.now() + time).await;
     }
@@ -183,7 +175,7 @@ impl Upstream {
                 let span =
                     spans::begin_call(&call.trace, "upstream", &call.request.method, &pool.origin);
                 let reply = pin!(pool.send_noting(&call.request, Some(&token.header), sent));
-                self.observe(host, call.class.kind, sent, span, reply).await?
+                observe(self, host, call.class.kind, sent, span, reply).await?
             };
             if response.status() != StatusCode::UNAUTHORIZED {
                 if let Some(unverified) = unverified {

@@ -15,7 +15,7 @@ use super::Quotas;
 use crate::base::clock::{days, secs};
 use crate::base::printable;
 use crate::base::{Origin, Secret};
-use crate::net::{Connector, Limits, SendError, UpstreamRequest};
+use crate::net::{Client, Connector, Limits, SendError, UpstreamRequest};
 
 const USER_AGENT: &str = concat!("wme-proxy/", env!("CARGO_PKG_VERSION"));
 const MAX_REPLY: usize = 256 << 10;
@@ -146,7 +146,7 @@ impl AuthClient {
         bearer: Option<&Secret>,
     ) -> Result<Response<Bytes>, SendError> {
         let bearer = bearer.map(Secret::expose);
-        self.connector.fetch(&self.origin, &request, bearer, self.limits).await
+        Client::fetch(&self.connector, &self.origin, &request, bearer, self.limits).await
     }
 }
 

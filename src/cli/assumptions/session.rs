@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::findings::{Findings, Obstacle, obstacle};
 use crate::base::Origin;
 use crate::base::clock::{Clock, Time, secs};
-use crate::net::{Body, Connector, Limits, Pool, UpstreamRequest};
+use crate::net::{Body, Client, Connector, Limits, Pool, UpstreamRequest};
 use crate::token::{Tokens, Unavailable};
 use crate::upstream::Failure;
 use crate::wme::AuthClient;
@@ -100,7 +100,7 @@ impl Session {
     pub async fn ask(&self, request: &UpstreamRequest) -> Result<Response<Bytes>, Obstacle> {
         let request = self.authorized(request).await?;
         let limits = Limits { time: REPLY_TIMEOUT, bytes: MAX_REPLY };
-        Ok(self.parts.connector.fetch(&self.parts.api, &request, None, limits).await?)
+        Ok(Client::fetch(&self.parts.connector, &self.parts.api, &request, None, limits).await?)
     }
 
     /// A reply whose body is still to be read, on a connection of its own and with no time limit.

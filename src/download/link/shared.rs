@@ -10,7 +10,7 @@ use super::FileId;
 use crate::base::Secret;
 use crate::config::Config;
 use crate::redis::RedisKeyspace;
-use crate::shared::{Arrival, Ending, Lease, Search, Stored};
+use crate::shared::{Arrival, Ending, Lease, Search, Stored, flight};
 use crate::store::Envelope;
 use crate::token::Tokens;
 use crate::upstream::Failure;
@@ -74,7 +74,7 @@ impl SharedLinks {
             }
             self.open(&file, stored).map(Ok)
         };
-        Some(self.redis.search(self.name(&file)?, LINK_LIFE, MAX_SEALED, accept))
+        Some(Search::new(&self.redis, self.name(&file)?, LINK_LIFE, MAX_SEALED, accept))
     }
 
     /// Says whether the others can now find it.
@@ -94,13 +94,13 @@ impl SharedLinks {
     /// Whether Redis says that this link is no longer the fleet's.
     pub async fn is_withdrawn(&self, file: &FileId, id: &str) -> bool {
         let Some(name) = self.name(file) else { return false };
-        self.redis.writer(&name).await.is_ok_and(|writer| writer.as_deref() != Some(id))
+        flight::writer(&self.redis, &name).await.is_ok_and(|writer| writer.as_deref() != Some(id))
     }
 
     pub fn withdraw(&self, file: &FileId, id: String) {
         let Some(name) = self.name(file) else { return };
         let redis = self.redis.clone();
-        tokio::spawn(async move { redis.forget(&name, &id).await });
+        tokio::spawn(async move { flight::forget(&redis, &name, &id).await });
     }
 
     /// Notes the version that a HEAD showed, as a caller's next request may go to another replica.

@@ -6,19 +6,16 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::room::{MemoryPressure, PRESSURE};
 use super::{FIRST_PART, KEYS, LEASE, PART};
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
+use crate::redis::lease;
+use crate::redis::memory::{MemoryPressure, PRESSURE};
 
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 /// Long enough for all who waited to have asked again.
 const OUTCOME_LIFE: Duration = Duration::from_secs(2);
-
-/// ARGV: the holder and the lease's life.
-const RENEW: &str = "
-if redis.call('GET', KEYS[2]) == ARGV[1] then redis.call('PEXPIRE', KEYS[2], ARGV[2]) end";
 
 /// Ends a script unless the holder in ARGV[1] still has the lease. ARGV[2] is 1 for a lookup, which may
 /// have been overtaken while its lease had lapsed. Any link is as good as another.
@@ -61,7 +58,7 @@ return 'done'"
     )
 });
 
-/// It is renewed until it is finished or dropped.
+/// The right to fetch a value for all replicas. It is renewed until it is finished or dropped.
 pub struct Lease {
     shared: RedisKeyspace,
     name: String,
@@ -76,14 +73,13 @@ pub enum Ending {
     Value(Duration),
     /// Only for those who wait now. With no bytes, they each fetch for themselves.
     Outcome,
-    /// The same, and the old value is no good any more.
+    /// Like `Outcome`, and the old value is no good any more.
     Obsolete,
 }
 
 impl Lease {
     pub(super) fn new(shared: &RedisKeyspace, name: &str, holder: &str) -> Self {
-        let mut command = shared.script(RENEW, name, &KEYS);
-        command.arg(holder).arg(millis(LEASE));
+        let command = lease::renew(&(shared.key(name) + KEYS[1]), holder, LEASE);
         let renewing = shared.clone();
         let mut renewal = JoinSet::new();
         renewal.spawn(async move {
@@ -95,7 +91,7 @@ impl Lease {
         Self { shared: shared.clone(), name: name.to_owned(), holder: holder.to_owned(), renewal }
     }
 
-    /// Says whether Redis took the bytes. Those of about `length` are rendered only when it is their turn.
+    /// Says whether Redis took the bytes. A large value is rendered only when it may be sent.
     pub async fn finish(
         mut self,
         ending: Ending,
@@ -105,8 +101,8 @@ impl Lease {
         let write = async { self.write(&render()).await };
         let written =
             if length > FIRST_PART { self.shared.in_bulk(write).await } else { write.await };
-        let (room, length) = written.unwrap_or((MemoryPressure::Critical, 0));
-        let command = match (ending, room) {
+        let (pressure, length) = written.unwrap_or((MemoryPressure::Critical, 0));
+        let command = match (ending, pressure) {
             (Ending::Value(life), MemoryPressure::Low) => self.last_command(1, length, life, false),
             (_, MemoryPressure::Critical) => {
                 self.last_command(3, 0, OUTCOME_LIFE, ending == Ending::Obsolete)
@@ -114,26 +110,26 @@ impl Lease {
             _ => self.last_command(3, length, OUTCOME_LIFE, ending == Ending::Obsolete),
         };
         let answer = self.shared.run::<String>(Operation::Release, &command).await;
-        room == MemoryPressure::Low && answer.is_ok_and(|answer| answer == "done")
+        pressure == MemoryPressure::Low && answer.is_ok_and(|answer| answer == "done")
     }
 
     /// Writes the draft, and gives its length.
     async fn write(&self, bytes: &[u8]) -> Result<(MemoryPressure, usize)> {
         let (first, rest) = bytes.split_at(bytes.len().min(FIRST_PART));
         let numbered = (1..).map(|number: usize| number.to_string()).zip(rest.chunks(PART));
-        let mut room = MemoryPressure::Low;
+        let mut pressure = MemoryPressure::Low;
         let mut left = bytes.len();
         for (field, part) in [("value".to_owned(), first)].into_iter().chain(numbered) {
             let mut command = self.script(&WRITE);
             command.arg(field).arg(part).arg(left).arg(millis(LEASE));
             let answer: String = self.shared.run(Operation::Publish, &command).await?;
-            room = self.shared.note_pressure(&answer, &self.name, bytes.len());
-            if room == MemoryPressure::Critical || answer == "lapsed" {
+            pressure = self.shared.note_pressure(&answer, &self.name, bytes.len());
+            if pressure == MemoryPressure::Critical || answer == "lapsed" {
                 return Ok((MemoryPressure::Critical, 0));
             }
             left -= part.len();
         }
-        Ok((room, bytes.len()))
+        Ok((pressure, bytes.len()))
     }
 
     fn last_command(
@@ -156,7 +152,7 @@ impl Lease {
     }
 }
 
-/// One of those who wait then fetches in its turn.
+/// One of those who wait then takes the lease.
 impl Drop for Lease {
     fn drop(&mut self) {
         if self.renewal.is_empty() {

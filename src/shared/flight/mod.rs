@@ -5,13 +5,11 @@
 //! nor fills Redis's buffers.
 
 mod lease;
-mod room;
 mod search;
 
 use std::time::Duration;
 
 pub use lease::{Ending, Lease};
-pub use room::{MemoryPressure, PRESSURE, Shortfall};
 pub use search::{Arrival, Found, Search, Stored};
 
 use crate::base::health::{Operation, Result};
@@ -33,19 +31,17 @@ const IS_WANTED: &str = "return redis.call('EXISTS', KEYS[4])";
 const FORGET: &str = "
 if redis.call('HGET', KEYS[1], 'by') == ARGV[1] then redis.call('DEL', KEYS[1]) end";
 
-impl RedisKeyspace {
-    /// Who wrote the value, if there is one.
-    pub async fn writer(&self, name: &str) -> Result<Option<String>> {
-        self.run(Operation::Find, &self.script(WRITER, name, &KEYS)).await
-    }
+/// Who wrote the value, if there is one.
+pub async fn writer(redis: &RedisKeyspace, name: &str) -> Result<Option<String>> {
+    redis.run(Operation::Find, &redis.script(WRITER, name, &KEYS)).await
+}
 
-    /// Whether a replica is waiting for the holder of the lease.
-    pub async fn is_wanted(&self, name: &str) -> bool {
-        self.run(Operation::Find, &self.script(IS_WANTED, name, &KEYS)).await.unwrap_or(false)
-    }
+/// Whether a replica is waiting for the holder of the lease.
+pub async fn is_wanted(redis: &RedisKeyspace, name: &str) -> bool {
+    redis.run(Operation::Find, &redis.script(IS_WANTED, name, &KEYS)).await.unwrap_or(false)
+}
 
-    /// Deletes the value, unless another has taken its place.
-    pub async fn forget(&self, name: &str, writer: &str) -> Result<()> {
-        self.run(Operation::Release, self.script(FORGET, name, &KEYS).arg(writer)).await
-    }
+/// Deletes the value, unless another has taken its place.
+pub async fn forget(redis: &RedisKeyspace, name: &str, writer: &str) -> Result<()> {
+    redis.run(Operation::Release, redis.script(FORGET, name, &KEYS).arg(writer)).await
 }

@@ -10,6 +10,7 @@ use crate::base::Backoff;
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
+use crate::redis::lease;
 
 /// Between looks at whether the holder has finished.
 const POLL: Backoff =
@@ -68,7 +69,7 @@ pub struct Stored {
 pub enum Arrival {
     Before,
     DuringTheWait,
-    /// The same, but it is only for those who waited.
+    /// During the wait, and only for those who waited.
     Transient,
 }
 
@@ -83,16 +84,16 @@ pub enum Found<T> {
     Nothing,
 }
 
-impl RedisKeyspace {
-    pub fn search<A>(
-        &self,
+impl<T, A: FnMut(Stored) -> Option<T>> Search<A> {
+    pub fn new(
+        redis: &RedisKeyspace,
         name: String,
         max_age: Duration,
         max_length: usize,
         accept: A,
-    ) -> Search<A> {
-        Search {
-            shared: self.clone(),
+    ) -> Self {
+        Self {
+            shared: redis.clone(),
             name,
             max_age,
             max_length,
@@ -102,12 +103,10 @@ impl RedisKeyspace {
             waiting: None,
         }
     }
-}
 
-impl<T, A: FnMut(Stored) -> Option<T>> Search<A> {
     /// Takes the lease if there is neither a value nor a holder. It does not wait.
     pub async fn claim(&mut self) -> Result<Found<T>> {
-        self.ask(&format!("{:016x}", fastrand::u64(..))).await
+        self.ask(&lease::new_holder()).await
     }
 
     /// Waits for as long as another replica is fetching.

@@ -18,6 +18,7 @@ use crate::base::Secret;
 use crate::base::clock::days;
 use crate::base::health::Health;
 use crate::config;
+use crate::redis::lease;
 use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section};
 
 /// A month's counts stay this long after their last change.
@@ -199,12 +200,11 @@ impl Backend for Redis {
     }
 
     async fn lease(&self) -> Result<bool> {
-        let mut command = self.script(scripts::LEASE, &["lease"]);
-        self.manager.run(command.arg(&self.replica).arg(LEASE.as_millis() as u64)).await
+        self.manager.run(&lease::acquire(&self.key("lease"), &self.replica, LEASE)).await
     }
 
     async fn release(&self) -> Result<()> {
-        self.manager.run(self.script(scripts::RELEASE, &["lease"]).arg(&self.replica)).await
+        self.manager.run(&lease::release(&self.key("lease"), &self.replica)).await
     }
 
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration> {

@@ -19,14 +19,6 @@ return redis.call('EXISTS', KEYS[1]) > redis.call('EXISTS', KEYS[2]) and 1 or 0"
 pub const SET_ASIDE: &str = "
 if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('RENAME', KEYS[1], KEYS[2]) end";
 
-pub const LEASE: &str = "
-if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
-return 1";
-
-pub const RELEASE: &str = "
-if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end";
-
 /// KEYS: the totals and one writer's shares. ARGV: the counters, or none for all.
 pub const COUNTS: &str = "
 if #ARGV == 0 then return {redis.call('HGETALL', KEYS[1]), redis.call('HGETALL', KEYS[2])} end

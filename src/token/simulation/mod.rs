@@ -12,12 +12,11 @@ mod store;
 
 use fleet::Fleet;
 
-const SEEDS: u64 = 24;
 const STEPS: usize = 200;
 
 #[test]
 fn no_password_suspension_or_count_is_lost() {
-    let seeds = std::env::var("WME_PROXY_SEEDS").map_or(SEEDS, |text| text.parse().unwrap());
+    let seeds = crate::seeds(8);
     let mut checks = fleet::Checks::default();
     for seed in 0..seeds {
         fastrand::seed(seed);

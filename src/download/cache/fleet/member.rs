@@ -52,7 +52,7 @@ impl Member {
         let fleet = &session.fleet;
         let unfinished = fleet.archive.delay_the_end();
         let member = Self {
-            board: fleet.redis.as_ref().map(|redis| redis.board(session.subject.board())),
+            board: fleet.redis.as_ref().map(|redis| Board::new(redis, session.subject.board())),
             session,
             filling: None,
             presence: None,

@@ -12,7 +12,7 @@ const EAGER: f64 = 1e12;
 
 /// Checks each seed's scenario for a process, and half of them for a fleet, and names all that fail.
 fn for_seeds(make: impl Fn(&mut Rng) -> Scenario, check: impl Fn(&Scenario) -> Result<(), String>) {
-    let seeds = std::env::var("WME_PROXY_SEEDS").map_or(24, |seeds| seeds.parse().unwrap());
+    let seeds = crate::seeds(4);
     let fault = |(seed, is_a_fleet)| {
         let scenario = Scenario { is_a_fleet, ..make(&mut Rng::with_seed(seed)) };
         let Scenario { conditions, callers, held, .. } = &scenario;

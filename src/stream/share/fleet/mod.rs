@@ -46,7 +46,7 @@ impl Member {
     pub fn new(group: Arc<Group>, redis: &CacheRedis, place: OwnedSemaphorePermit) -> Self {
         group.with(|hub, now| hub.load(now));
         let journal =
-            redis.shared.journal(format!("stream:{VERSION}:{{{}}}", group.subscription.key));
+            Journal::new(&redis.shared, format!("stream:{VERSION}:{{{}}}", group.subscription.key));
         Self { group, journal, _place: place }
     }
 

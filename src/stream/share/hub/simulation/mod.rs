@@ -57,7 +57,7 @@ struct Tally {
 
 #[test]
 fn readers_lose_and_repeat_nothing_and_end_on_one_connection() {
-    let seeds = std::env::var("WME_PROXY_SEEDS").map_or(20, |text| text.parse().unwrap());
+    let seeds = crate::seeds(20);
     let mut total = Tally::default();
     for seed in 0..seeds {
         let outcome = std::panic::catch_unwind(|| World::new(seed).run());
