@@ -12,7 +12,7 @@ use super::Lookups;
 use super::entry::{CacheControl, Entry, Key};
 use super::flight::{FetchResult, Flight, Level};
 use super::memory::Buffer;
-use super::redis::Claim;
+use super::redis::{Claim, RedisLevel};
 use crate::net::{Body, Sent};
 use crate::upstream::{Call, Failure, Permit};
 
@@ -41,7 +41,7 @@ impl Fetch {
                 () = self.abandoned(&sent) => FetchResult::Abandoned,
             };
             let Self { lookups, key, call, flight, store } = self;
-            let keep = |outcome: &FetchResult| lookups.store(&key, outcome, store);
+            let keep = |outcome: &FetchResult| lookups.entries.store(&key, outcome, store);
             lookups.flights.finish(&key, &flight, outcome.clone(), keep);
             // Afterwards, so that this replica's callers do not wait for Redis.
             if let Some(claim) = claim {
@@ -57,7 +57,9 @@ impl Fetch {
             self.flight.closed().await;
             if sent.get() {
                 tokio::time::sleep(LINGER).await;
-                if self.lookups.is_wanted_elsewhere(&self.key).await {
+                if let Some(level) = RedisLevel::of(&self.lookups)
+                    && level.is_wanted_elsewhere(&self.key).await
+                {
                     continue;
                 }
             }
@@ -75,12 +77,11 @@ impl Fetch {
         handover: oneshot::Sender<Response<Body>>,
         claim: &mut Option<Claim>,
     ) -> FetchResult {
-        if self.lookups.redis.is_some() {
-            (permit, *claim) =
-                match Box::pin(self.lookups.claim(self.key, &self.call, permit)).await {
-                    Ok(way) => way,
-                    Err(outcome) => return outcome,
-                };
+        if let Some(level) = RedisLevel::of(&self.lookups) {
+            (permit, *claim) = match Box::pin(level.claim(self.key, &self.call, permit)).await {
+                Ok(way) => way,
+                Err(outcome) => return outcome,
+            };
         }
         self.read(permit, sent, handover).await.unwrap_or_else(FetchResult::Failed)
     }
@@ -95,20 +96,20 @@ impl Fetch {
         let (head, mut body) = upstream.send_now(&self.call, permit, sent).await?.into_parts();
         // A deleted article must not come back as a stale copy, whatever becomes of this body.
         if head.status == StatusCode::NOT_FOUND {
-            self.lookups.entries.invalidate(&self.key);
+            self.lookups.entries.cache.invalidate(&self.key);
         }
         let may_evict = self.store && head.status == StatusCode::OK;
         let mut buffer = Buffer::default();
         let mut overflow = Bytes::new();
         let declared = usize::try_from(body.remaining().unwrap_or(0)).unwrap_or(usize::MAX);
-        if self.lookups.reserve(&mut buffer, declared, may_evict) {
+        if self.lookups.entries.reserve(&mut buffer, declared, may_evict) {
             overflow = loop {
                 let Some(chunk) = body.chunk().await? else {
                     let now = upstream.clock.now();
                     let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
                     return Ok(FetchResult::Whole(Arc::new(entry), Level::Upstream));
                 };
-                if !self.lookups.reserve(&mut buffer, chunk.len(), may_evict) {
+                if !self.lookups.entries.reserve(&mut buffer, chunk.len(), may_evict) {
                     break chunk;
                 }
                 buffer.push(&chunk);

@@ -9,6 +9,7 @@ use super::Lookups;
 use super::entry::{CacheControl, Entry, Key};
 use super::fetch::{Fetch, Handover};
 use super::flight::{FetchResult, Level, Waiter};
+use super::redis::RedisLevel;
 use crate::net::Body;
 use crate::telemetry::SharedCache;
 use crate::upstream::LOOK_EVERY;
@@ -18,44 +19,48 @@ use crate::upstream::{Call, Failure};
 /// A reply and where it came from, or why there is none.
 type Fetched = Result<(Arc<Entry>, Level), Failure>;
 
-impl Lookups {
-    pub(super) async fn miss(
-        self: &Arc<Self>,
-        key: Key,
-        call: Call,
-        directives: CacheControl,
-    ) -> Result<Response<Body>, Failure> {
-        let elsewhere = self.ask_redis(key, &call, &directives).await;
-        let old = self.entries.get(&key);
-        let stand_in = |status| self.stand_in(&key, old.as_ref()?, &call, &directives, status);
+pub struct Miss<'a> {
+    pub lookups: &'a Arc<Lookups>,
+    pub key: Key,
+    pub call: Call,
+    pub directives: CacheControl,
+}
+
+impl Miss<'_> {
+    pub async fn answer(self) -> Result<Response<Body>, Failure> {
+        let Self { lookups, key, ref call, ref directives } = self;
+        let elsewhere = self.ask_redis().await;
+        let old = lookups.entries.cache.get(&key);
+        let stand_in = |status| self.stand_in(old.as_ref()?, status);
         let (outcome, led) = loop {
             if let Some(fetched) = elsewhere {
                 break (fetched, false);
             }
-            let mut waiter = match self.flights.join(key, || self.fresh(&key, &call, &directives)) {
-                Ok(waiter) => waiter,
-                Err(entry) => return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
-            };
-            let boarded = tokio::select! {
+            let mut waiter =
+                match lookups.flights.join(key, || lookups.fresh(&key, call, directives)) {
+                    Ok(waiter) => waiter,
+                    Err(entry) => return Ok(lookups.reuse(&entry, call, "hit", "wme-proxy; hit")),
+                };
+            let joined = tokio::select! {
                 biased;
-                boarded = self.join_flight(&mut waiter, key, &call, &directives) => boarded,
-                fetched = self.watch_redis(key, &call, &directives), if self.redis.is_some() => {
+                joined = self.join_flight(&mut waiter) => joined,
+                fetched = self.watch_redis(), if lookups.redis.is_some() => {
                     break (fetched, false);
                 }
             };
-            let own = match boarded {
+            let own = match joined {
                 Ok(own) => own,
-                Err(no_turn) if no_turn.is_passing() => {
-                    let last_try = self.ask_redis(key, &call, &directives).await;
-                    break (last_try.unwrap_or(Err(no_turn)), false);
+                Err(no_permit) if no_permit.is_passing() => {
+                    let last_try = self.ask_redis().await;
+                    break (last_try.unwrap_or(Err(no_permit)), false);
                 }
                 Err(failure) => break (Err(failure), false),
             };
             let led = own.is_some();
             match waiter.outcome().await {
-                // It was good enough only for the caller who led.
+                // The entry was fresh enough only for the caller who led.
                 FetchResult::Whole(entry, Level::Redis)
-                    if !led && !self.suits(&entry, &call, &directives) => {}
+                    if !led && !lookups.suits(&entry, call, directives) => {}
                 FetchResult::Whole(entry, level) => break (Ok((entry, level)), led),
                 FetchResult::Failed(failure) if led || !failure.is_personal() => {
                     break (Err(failure), led);
@@ -64,7 +69,7 @@ impl Lookups {
                 FetchResult::Failed(_) | FetchResult::Abandoned => {}
                 FetchResult::TooLarge(status) => match stand_in(status) {
                     Some(stale) => return Ok(stale),
-                    None => return self.too_large(&call, own).await,
+                    None => return self.too_large(own).await,
                 },
             }
         };
@@ -75,22 +80,18 @@ impl Lookups {
             return Ok(stale);
         }
         let (entry, level) = outcome?;
-        Ok(self.respond(&entry, level, led, &call, &directives))
+        Ok(self.respond(&entry, level, led))
     }
 
     /// What Redis has that this caller accepts. A request of this replica's own is simply joined.
-    async fn ask_redis(
-        self: &Arc<Self>,
-        key: Key,
-        call: &Call,
-        directives: &CacheControl,
-    ) -> Option<Fetched> {
-        self.redis.as_ref()?;
-        if directives.max_age == Some(Duration::ZERO) || self.flights.is_running(&key) {
+    async fn ask_redis(&self) -> Option<Fetched> {
+        let Self { lookups, key, ref call, ref directives } = *self;
+        let level = RedisLevel::of(lookups)?;
+        if directives.max_age == Some(Duration::ZERO) || lookups.flights.is_running(&key) {
             return None;
         }
-        match Box::pin(self.consult(key, call)).await? {
-            FetchResult::Whole(entry, level) if self.suits(&entry, call, directives) => {
+        match Box::pin(level.consult(key, call)).await? {
+            FetchResult::Whole(entry, level) if lookups.suits(&entry, call, directives) => {
                 Some(Ok((entry, level)))
             }
             FetchResult::Failed(failure) => Some(Err(failure)),
@@ -98,30 +99,19 @@ impl Lookups {
         }
     }
 
-    /// For a caller in the account's queue: another replica's turn may come first.
-    async fn watch_redis(
-        self: &Arc<Self>,
-        key: Key,
-        call: &Call,
-        directives: &CacheControl,
-    ) -> Fetched {
+    /// For a caller in the account's queue: another replica may get its permit first.
+    async fn watch_redis(&self) -> Fetched {
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            if let Some(fetched) = self.ask_redis(key, call, directives).await {
+            if let Some(fetched) = self.ask_redis().await {
                 return fetched;
             }
         }
     }
 
     /// `led` if this caller's own request brought the entry.
-    fn respond(
-        &self,
-        entry: &Entry,
-        level: Level,
-        led: bool,
-        call: &Call,
-        directives: &CacheControl,
-    ) -> Response<Body> {
+    fn respond(&self, entry: &Entry, level: Level, led: bool) -> Response<Body> {
+        let Self { lookups, ref call, ref directives, .. } = *self;
         let reused = match level {
             Level::Upstream if led => None,
             Level::Upstream => Some(("collapsed", "wme-proxy; fwd=miss; collapsed")),
@@ -132,11 +122,11 @@ impl Lookups {
         };
         if let Some((outcome, cache_status)) = reused {
             if level != Level::Upstream {
-                self.upstream.metrics.shared_hit(SharedCache::Redis);
+                lookups.upstream.metrics.shared_hit(SharedCache::Redis);
             }
-            return self.reuse(entry, call, outcome, cache_status);
+            return lookups.reuse(entry, call, outcome, cache_status);
         }
-        self.upstream.metrics.cache("lookup", "miss");
+        lookups.upstream.metrics.cache("lookup", "miss");
         let status = match (
             entry.status == StatusCode::OK && !directives.no_store,
             directives.max_age.is_some(),
@@ -145,24 +135,21 @@ impl Lookups {
             (true, true) => "wme-proxy; fwd=request; stored",
             (false, _) => "wme-proxy; fwd=miss",
         };
-        entry.response(self.age(entry), status)
+        entry.response(lookups.age(entry), status)
     }
 
     /// The `old` entry in place of a reply with this status, if that is a failure and it may be used.
-    fn stand_in(
-        &self,
-        key: &Key,
-        old: &Entry,
-        call: &Call,
-        directives: &CacheControl,
-        status: StatusCode,
-    ) -> Option<Response<Body>> {
+    fn stand_in(&self, old: &Entry, status: StatusCode) -> Option<Response<Body>> {
+        let Self { lookups, key, ref call, ref directives } = *self;
         let failed = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
-        let limit = self.ttl(call) + self.settings.stale_if_error;
-        if !failed || !directives.accepts(self.age(old), limit) || !self.entries.contains_key(key) {
+        let limit = lookups.ttl(call) + lookups.settings.stale_if_error;
+        if !failed
+            || !directives.accepts(lookups.age(old), limit)
+            || !lookups.entries.cache.contains_key(&key)
+        {
             return None;
         }
-        let mut response = self.reuse(old, call, "stale", "wme-proxy; hit");
+        let mut response = lookups.reuse(old, call, "stale", "wme-proxy; hit");
         let detail =
             format!("wme-proxy; fwd=stale; fwd-status={}; detail=stale-if-error", status.as_u16());
         if let Ok(detail) = HeaderValue::try_from(detail) {
@@ -172,47 +159,39 @@ impl Lookups {
     }
 
     /// Waits until the flight has started. Returns the handover if this caller started it.
-    async fn join_flight(
-        self: &Arc<Self>,
-        waiter: &mut Waiter<'_>,
-        key: Key,
-        call: &Call,
-        directives: &CacheControl,
-    ) -> Result<Option<Handover>, Failure> {
+    async fn join_flight(&self, waiter: &mut Waiter<'_>) -> Result<Option<Handover>, Failure> {
+        let Self { lookups, key, ref call, ref directives } = *self;
         let permit = tokio::select! {
             biased;
             () = waiter.started() => return Ok(None),
-            permit = self.upstream.permit(call) => permit,
+            permit = lookups.upstream.permit(call) => permit,
         };
         let permit = match permit {
             Ok(permit) => permit,
             // Sharing another client's request costs no budget.
-            Err(_) if self.upstream.spent_budget(call).is_some() && waiter.follow().await => {
+            Err(_) if lookups.upstream.spent_budget(call).is_some() && waiter.follow().await => {
                 return Ok(None);
             }
             Err(failure) => return Err(failure),
         };
         let Some(flight) = waiter.start() else { return Ok(None) };
         let store = !directives.no_store;
-        let fetch = Fetch { lookups: self.clone(), key, call: call.clone(), flight, store };
+        let fetch = Fetch { lookups: lookups.clone(), key, call: call.clone(), flight, store };
         Ok(Some(fetch.spawn(permit)))
     }
 
     /// The leader gets the reply as a stream, and the others ask for their own.
-    async fn too_large(
-        &self,
-        call: &Call,
-        own: Option<Handover>,
-    ) -> Result<Response<Body>, Failure> {
+    async fn too_large(&self, own: Option<Handover>) -> Result<Response<Body>, Failure> {
+        let Self { lookups, ref call, .. } = *self;
         let handed = match own {
             Some(handover) => handover.await.ok(),
             None => None,
         };
         let mut response = match handed {
             Some(response) => response,
-            None => self.upstream.send(call).await?,
+            None => lookups.upstream.send(call).await?,
         };
-        self.upstream.metrics.cache("lookup", "bypass");
+        lookups.upstream.metrics.cache("lookup", "bypass");
         response.headers_mut().append(
             CACHE_STATUS,
             HeaderValue::from_static("wme-proxy; fwd=miss; detail=too-large"),

@@ -1,23 +1,24 @@
 //! The lookup cache. Identical lookups share one upstream request, which runs in a task of its own
 //! so that no caller can slow or cancel it for the others.
 
+mod entries;
 mod entry;
 mod fetch;
 mod flight;
 mod memory;
 mod miss;
 mod redis;
-mod room;
 mod stored;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use entries::Entries;
 use entry::{CacheControl, Entry, Key};
 use flight::Flights;
 use http::{Method, Response};
-use memory::Memory;
-use moka::policy::EvictionPolicy;
+use miss::Miss;
+use redis::RedisLevel;
 
 use crate::config;
 use crate::net::Body;
@@ -28,12 +29,11 @@ use crate::wme::Api;
 
 pub struct Lookups {
     settings: config::Cache,
-    entries: moka::sync::Cache<Key, Arc<Entry>>,
+    entries: Entries,
     flights: Flights,
     redis: Option<Arc<CacheRedis>>,
     /// The callers that wait for one answer from Redis.
     consultations: Flights,
-    memory: Memory,
     upstream: Arc<Upstream>,
 }
 
@@ -43,22 +43,12 @@ impl Lookups {
         upstream: Arc<Upstream>,
         redis: Option<Arc<CacheRedis>>,
     ) -> Arc<Self> {
-        let entries = moka::sync::Cache::builder()
-            .max_capacity(settings.max_size)
-            .weigher(|_, entry: &Arc<Entry>| entry.weight())
-            .eviction_policy(EvictionPolicy::lru())
-            .time_to_live(
-                settings.metadata_ttl.max(settings.on_demand_ttl) + settings.stale_if_error,
-            )
-            .build();
-        let memory = Memory::new(settings.max_size);
         Arc::new(Self {
+            entries: Entries::new(&settings),
             settings,
-            entries,
             flights: Flights::default(),
             redis,
             consultations: Flights::default(),
-            memory,
             upstream,
         })
     }
@@ -75,24 +65,31 @@ impl Lookups {
         let directives = CacheControl::of(&call.request.headers);
         match self.fresh(&key, &call, &directives) {
             Some(entry) => Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
-            None => Box::pin(self.miss(key, call, directives)).await,
+            None => Box::pin(Miss { lookups: self, key, call, directives }.answer()).await,
         }
     }
 
     pub fn purge(&self) {
         self.flights.disown();
         self.consultations.disown();
-        self.entries.invalidate_all();
-        self.entries.run_pending_tasks();
+        self.entries.cache.invalidate_all();
+        self.entries.cache.run_pending_tasks();
+    }
+
+    /// Deletes the entries that the replicas share.
+    pub async fn purge_redis(self: &Arc<Self>) {
+        if let Some(level) = RedisLevel::of(self) {
+            level.purge().await;
+        }
     }
 
     pub fn size(&self) -> u64 {
-        self.entries.run_pending_tasks();
-        self.entries.weighted_size()
+        self.entries.cache.run_pending_tasks();
+        self.entries.cache.weighted_size()
     }
 
     fn fresh(&self, key: &Key, call: &Call, directives: &CacheControl) -> Option<Arc<Entry>> {
-        self.entries.get(key).filter(|entry| self.suits(entry, call, directives))
+        self.entries.cache.get(key).filter(|entry| self.suits(entry, call, directives))
     }
 
     fn suits(&self, entry: &Entry, call: &Call, directives: &CacheControl) -> bool {

@@ -15,7 +15,7 @@ use super::stored::{self, Reply, Stored};
 use super::{CacheControl, Lookups};
 use crate::base::clock::{Time, secs};
 use crate::shared;
-use crate::shared::{Arrival, Ending, Found, Lease, Search, Stamp};
+use crate::shared::{Arrival, CacheRedis, Ending, Found, Lease, Search, Stamp};
 use crate::upstream::Claimed;
 use crate::upstream::{Call, Permit};
 
@@ -25,7 +25,7 @@ const PREFIX: &str = "lookup:1";
 const MAX_HEAD: usize = 512 << 10;
 /// An entry in Redis that is hardly younger than the one in memory is the same.
 const SAME_AGE: Duration = Duration::from_millis(50);
-/// An admin waits this long for the entries to be deleted. That then goes on unattended.
+/// An admin waits this long for the entries to be deleted. The deletion then goes on unattended.
 const PURGE_WAIT: Duration = secs(5);
 
 /// The right to fetch a reply for all replicas.
@@ -34,24 +34,37 @@ pub struct Claim {
     stamp: Stamp,
 }
 
-impl Lookups {
+pub struct RedisLevel {
+    lookups: Arc<Lookups>,
+    redis: Arc<CacheRedis>,
+}
+
+impl RedisLevel {
+    pub fn of(lookups: &Arc<Lookups>) -> Option<Self> {
+        Some(Self { redis: lookups.redis.clone()?, lookups: lookups.clone() })
+    }
+
     /// Brings into memory what Redis has, or will have once another replica's request has ended.
     /// Callers that miss together ask once.
-    pub(super) async fn consult(self: &Arc<Self>, key: Key, call: &Call) -> Option<FetchResult> {
-        self.redis.as_ref()?;
-        let waiter = self.consultations.join(key, || None).ok()?;
+    pub async fn consult(self, key: Key, call: &Call) -> Option<FetchResult> {
+        let lookups = self.lookups.clone();
+        let waiter = lookups.consultations.join(key, || None).ok()?;
         if let Some(flight) = waiter.start() {
-            let longest = self.ttl(call) + self.settings.stale_if_error;
-            let held = self.entries.get(&key).map(|old| self.age(&old).saturating_sub(SAME_AGE));
+            let longest = self.lookups.ttl(call) + self.lookups.settings.stale_if_error;
+            let held = self
+                .lookups
+                .entries
+                .cache
+                .get(&key)
+                .map(|old| self.lookups.age(&old).saturating_sub(SAME_AGE));
             let max_age = held.map_or(longest, |age| age.min(longest));
-            let lookups = self.clone();
             tokio::spawn(async move {
                 let outcome = tokio::select! {
-                    outcome = lookups.look(key, max_age) => outcome,
+                    outcome = self.look(key, max_age) => outcome,
                     () = flight.closed() => None,
                 };
-                let store = |outcome: &FetchResult| lookups.store(&key, outcome, true);
-                lookups.consultations.finish(
+                let store = |outcome: &FetchResult| self.lookups.entries.store(&key, outcome, true);
+                self.lookups.consultations.finish(
                     &key,
                     &flight,
                     outcome.unwrap_or(FetchResult::Abandoned),
@@ -62,18 +75,21 @@ impl Lookups {
         Some(waiter.outcome().await)
     }
 
-    /// The way upstream for a request whose turn has come, unless another replica spares it that.
-    pub(super) async fn claim(
+    /// The way upstream for a request that has its permit, unless another replica spares it that.
+    pub async fn claim(
         &self,
         key: Key,
         call: &Call,
         permit: Permit,
     ) -> Result<(Permit, Option<Claim>), FetchResult> {
-        let ttl = self.ttl(call);
+        let ttl = self.lookups.ttl(call);
         let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
-        let Some(purged_at) = self.upstream.tokens.purged_at() else { return Ok((permit, None)) };
-        let Some(search) = self.search(key, max_age, purged_at) else { return Ok((permit, None)) };
+        let Some(purged_at) = self.lookups.upstream.tokens.purged_at() else {
+            return Ok((permit, None));
+        };
+        let search = self.search(key, max_age, purged_at);
         match self
+            .lookups
             .upstream
             .claim_or_wait(call, permit, search)
             .await
@@ -81,25 +97,21 @@ impl Lookups {
         {
             Claimed::Done(outcome) => Err(outcome),
             Claimed::Send(permit, lease) => {
-                let stamp = Stamp { made_at: self.upstream.clock.now(), purged_at };
+                let stamp = Stamp { made_at: self.lookups.upstream.clock.now(), purged_at };
                 Ok((permit, lease.map(|lease| Claim { lease, stamp })))
             }
         }
     }
 
     /// Whether another replica is waiting for the reply that this one fetches.
-    pub(super) async fn is_wanted_elsewhere(&self, key: &Key) -> bool {
-        match &self.redis {
-            Some(redis) => shared::flight::is_wanted(&redis.shared, &name_of(key)).await,
-            None => false,
-        }
+    pub async fn is_wanted_elsewhere(&self, key: &Key) -> bool {
+        shared::flight::is_wanted(&self.redis.shared, &name_of(key)).await
     }
 
     /// Deletes the entries. If that fails, their stamps keep them from being used.
-    pub async fn purge_redis(&self) {
-        let Some(redis) = self.redis.clone() else { return };
+    pub async fn purge(self) {
         let delete = tokio::spawn(async move {
-            if let Err(error) = redis.delete_all(&format!("{PREFIX}:*}}")).await {
+            if let Err(error) = self.redis.delete_all(&format!("{PREFIX}:*}}")).await {
                 warn!(%error, "the cleared lookups stay in Redis, unused, until they expire");
             }
         });
@@ -107,7 +119,7 @@ impl Lookups {
     }
 
     async fn look(&self, key: Key, max_age: Duration) -> Option<FetchResult> {
-        match self.search(key, max_age, self.upstream.tokens.purged_at()?)?.wait().await {
+        match self.search(key, max_age, self.lookups.upstream.tokens.purged_at()?).wait().await {
             Ok(Found::Value(outcome)) => Some(outcome),
             _ => None,
         }
@@ -118,10 +130,10 @@ impl Lookups {
         key: Key,
         max_age: Duration,
         purged_at: Time,
-    ) -> Option<Search<impl FnMut(shared::Stored) -> Option<FetchResult>>> {
-        let max_length = self.memory.max_entry() + MAX_HEAD;
+    ) -> Search<impl FnMut(shared::Stored) -> Option<FetchResult>> {
+        let max_length = self.lookups.entries.memory.max_entry() + MAX_HEAD;
         let accept = move |found| self.accept(&key, &found, purged_at);
-        Some(Search::new(&self.redis.as_ref()?.shared, name_of(&key), max_age, max_length, accept))
+        Search::new(&self.redis.shared, name_of(&key), max_age, max_length, accept)
     }
 
     fn accept(&self, key: &Key, found: &shared::Stored, purged_at: Time) -> Option<FetchResult> {
@@ -130,10 +142,10 @@ impl Lookups {
             Arrival::DuringTheWait => Level::Replica,
             Arrival::Transient => Level::Transient,
         };
-        let is_older = |held: Arc<Entry>| self.age(&held) >= found.age;
+        let is_older = |held: Arc<Entry>| self.lookups.age(&held) >= found.age;
         let is_obsolete = found.bytes.is_empty() && level != Level::Transient;
-        if is_obsolete && self.entries.get(key).is_some_and(is_older) {
-            self.entries.invalidate(key);
+        if is_obsolete && self.lookups.entries.cache.get(key).is_some_and(is_older) {
+            self.lookups.entries.cache.invalidate(key);
         }
         match stored::parse(&found.bytes)? {
             Stored::Reply(reply) if reply.stamp.is_cleared_by(purged_at) => None,
@@ -145,9 +157,12 @@ impl Lookups {
     /// `None` if there is no memory for it.
     fn admit(&self, reply: &Reply<'_>, age: Duration) -> Option<Arc<Entry>> {
         let mut buffer = Buffer::default();
-        self.reserve(&mut buffer, reply.body.len(), true).then(|| buffer.push(reply.body))?;
+        self.lookups
+            .entries
+            .reserve(&mut buffer, reply.body.len(), true)
+            .then(|| buffer.push(reply.body))?;
         let status = StatusCode::from_u16(reply.status).ok()?;
-        let fetched_at = self.upstream.clock.now() - age;
+        let fetched_at = self.lookups.upstream.clock.now() - age;
         Some(Arc::new(Entry::new(status, &reply.headers()?, buffer.freeze(), fetched_at)))
     }
 }

@@ -4,18 +4,16 @@ mod bind;
 mod format;
 pub mod framing;
 pub mod json;
-mod key;
 pub mod pace;
 pub mod position;
-mod request;
+mod selection;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use bind::bind;
 pub use format::Format;
-use http::uri::PathAndQuery;
-use serde_json::value::RawValue;
+pub use selection::Selection;
 
 use crate::base::clock::{Time, days};
 
@@ -33,22 +31,6 @@ pub enum Feed {
     Articles,
     /// It has no `offsets`.
     Wikidata,
-}
-
-/// Which events a request asks for, and which of their fields.
-#[derive(Clone)]
-pub struct Selection {
-    pub feed: Feed,
-    /// Empty for all.
-    fields: Vec<String>,
-    /// Kept as written: only upstream can evaluate them.
-    filters: Vec<Box<RawValue>>,
-    /// Empty for all.
-    parts: Vec<u8>,
-    /// The path, and those parameters of the query or form that we do not know.
-    target: PathAndQuery,
-    /// The same of the JSON body. Upstream may have learnt them, so every request repeats them.
-    unknown: Vec<(String, Box<RawValue>)>,
 }
 
 /// Where a stream starts.
@@ -91,46 +73,5 @@ impl Start {
             Self::Since(time) => Some(*time),
             Self::Each(seeks) => seeks.values().filter_map(time).min(),
         }
-    }
-}
-
-impl Selection {
-    pub fn is_filtered(&self) -> bool {
-        !self.filters.is_empty()
-    }
-
-    /// In ascending order.
-    pub fn partitions(&self) -> impl Iterator<Item = u8> {
-        (0..PARTITIONS).filter(|partition| {
-            self.parts.is_empty() || self.parts.contains(&(partition / PARTITIONS_PER_PART))
-        })
-    }
-
-    /// Upstream accepts this, and then ends the stream at once.
-    pub fn repeats_a_part(&self) -> bool {
-        self.parts.iter().enumerate().any(|(at, part)| self.parts[..at].contains(part))
-    }
-
-    pub fn lacks(&self) -> Added {
-        let names = || self.fields.iter().map(|name| name.strip_suffix(".*").unwrap_or(name));
-        if self.fields.is_empty() || names().any(|name| name == "event" || name == DATE_FIELD) {
-            Added::Nothing
-        } else if names().any(|name| name.starts_with("event.")) {
-            Added::Date
-        } else {
-            Added::Event
-        }
-    }
-
-    /// What a GET with this body selects.
-    #[cfg(test)]
-    pub fn of(target: &str, body: &str) -> Self {
-        let request = crate::net::UpstreamRequest {
-            method: http::Method::GET,
-            target: target.parse().unwrap(),
-            headers: Default::default(),
-            body: body.to_owned().into(),
-        };
-        bind(&request, Time(0)).unwrap().0
     }
 }

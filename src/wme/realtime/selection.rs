@@ -1,15 +1,35 @@
-//! Tells selections apart, however they are spelled.
+//! What a stream request selects: how to tell it from others, however it is spelled, and how to ask for it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::bind::Members;
-use super::{Feed, PARTITIONS_PER_PART, Selection};
+use super::bind::{Members, bind};
+use super::{Added, DATE_FIELD, Feed, PARTITIONS, PARTITIONS_PER_PART, PARTS, Seek, Start};
+use crate::base::clock::Time;
 use crate::base::sha256;
+use crate::net::UpstreamRequest;
 
 const MAX_DESCRIPTION: usize = 300;
+
+/// Which events a request asks for, and which of their fields.
+#[derive(Clone)]
+pub struct Selection {
+    pub feed: Feed,
+    /// Empty for all.
+    pub(super) fields: Vec<String>,
+    /// Kept as written: only upstream can evaluate them.
+    pub(super) filters: Vec<Box<RawValue>>,
+    /// Empty for all.
+    pub(super) parts: Vec<u8>,
+    /// The path, and those parameters of the query or form that we do not know.
+    pub(super) target: PathAndQuery,
+    /// The same of the JSON body. Upstream may have learnt them, so every request repeats them.
+    pub(super) unknown: Vec<(String, Box<RawValue>)>,
+}
 
 /// A filter that has one `field`, one `value` and nothing else.
 struct PlainFilter {
@@ -19,6 +39,107 @@ struct PlainFilter {
 }
 
 impl Selection {
+    pub fn is_filtered(&self) -> bool {
+        !self.filters.is_empty()
+    }
+
+    /// In ascending order.
+    pub fn partitions(&self) -> impl Iterator<Item = u8> {
+        (0..PARTITIONS).filter(|partition| {
+            self.parts.is_empty() || self.parts.contains(&(partition / PARTITIONS_PER_PART))
+        })
+    }
+
+    /// Upstream accepts this, and then ends the stream at once.
+    pub fn repeats_a_part(&self) -> bool {
+        self.parts.iter().enumerate().any(|(at, part)| self.parts[..at].contains(part))
+    }
+
+    pub fn lacks(&self) -> Added {
+        let names = || self.fields.iter().map(|name| name.strip_suffix(".*").unwrap_or(name));
+        if self.fields.is_empty() || names().any(|name| name == "event" || name == DATE_FIELD) {
+            Added::Nothing
+        } else if names().any(|name| name.starts_with("event.")) {
+            Added::Date
+        } else {
+            Added::Event
+        }
+    }
+
+    /// What a GET with this body selects.
+    #[cfg(test)]
+    pub fn of(target: &str, body: &str) -> Self {
+        let request = crate::net::UpstreamRequest {
+            method: http::Method::GET,
+            target: target.parse().unwrap(),
+            headers: Default::default(),
+            body: body.to_owned().into(),
+        };
+        bind(&request, Time(0)).unwrap().0
+    }
+
+    /// A POST with everything that we know in a JSON body, which wins over a query.
+    pub fn request(&self, start: &Start, added: Added, mut headers: HeaderMap) -> UpstreamRequest {
+        let mut members = Vec::new();
+        let mut add = |name: &str, json: String| members.push(format!("{}:{json}", json!(name)));
+        for (name, value) in &self.unknown {
+            add(name, value.to_string());
+        }
+        if !self.fields.is_empty() {
+            let date = (added != Added::Nothing).then_some(DATE_FIELD);
+            let fields = self.fields.iter().map(String::as_str).chain(date);
+            add("fields", Value::from_iter(fields).to_string());
+        }
+        if !self.filters.is_empty() {
+            let filters: Vec<_> = self.filters.iter().map(|filter| filter.get()).collect();
+            add("filters", format!("[{}]", filters.join(",")));
+        }
+        if !self.parts.is_empty() {
+            add("parts", json!(self.parts).to_string());
+        } else if matches!(start, Start::Each(_)) {
+            // Without `parts`, upstream would silently ignore the maps.
+            add("parts", Value::from_iter(0..PARTS).to_string());
+        }
+        match start {
+            Start::Live => {}
+            Start::Since(time) => add("since", rfc3339(*time).to_string()),
+            Start::Each(seeks) => {
+                for (name, map) in maps(seeks) {
+                    add(name, json!(map).to_string());
+                }
+            }
+        }
+
+        // Upstream reads the query only if the body's type is not declared.
+        if self.target.query().is_some() {
+            headers.remove(header::CONTENT_TYPE);
+        } else {
+            headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+        let body = format!("{{{}}}", members.join(",")).into();
+        UpstreamRequest { method: Method::POST, target: self.target.clone(), headers, body }
+    }
+
+    /// Asks only where events stand, with no filter, in these partitions from `time` on.
+    pub fn positions_from(
+        &self,
+        partitions: &BTreeSet<u8>,
+        time: Time,
+        headers: HeaderMap,
+    ) -> UpstreamRequest {
+        let parts: BTreeSet<_> = partitions.iter().map(|at| at / PARTITIONS_PER_PART).collect();
+        let bare = Self {
+            feed: self.feed,
+            fields: vec![DATE_FIELD.to_owned()],
+            filters: Vec::new(),
+            parts: parts.into_iter().collect(),
+            target: self.target.clone(),
+            unknown: Vec::new(),
+        };
+        let seeks = partitions.iter().map(|partition| (*partition, Seek::Time(time))).collect();
+        bare.request(&Start::Each(seeks), Added::Nothing, headers)
+    }
+
     /// Equal only for selections whose events have the same bytes.
     pub fn key(&self) -> String {
         let filter = |filter: &RawValue| match PlainFilter::read(filter) {
@@ -133,6 +254,24 @@ impl Feed {
             Self::Wikidata => "wikidata",
         }
     }
+}
+
+/// `offsets` and `since_per_partition`, where they have entries.
+fn maps(seeks: &BTreeMap<u8, Seek>) -> BTreeMap<&'static str, BTreeMap<u8, Value>> {
+    let mut maps = BTreeMap::<_, BTreeMap<_, _>>::new();
+    for (partition, seek) in seeks {
+        let (name, value) = match *seek {
+            Seek::Offset(offset) => ("offsets", offset.into()),
+            Seek::Time(time) => ("since_per_partition", rfc3339(time)),
+        };
+        maps.entry(name).or_default().insert(*partition, value);
+    }
+    maps
+}
+
+/// To the millisecond, as upstream seeks.
+fn rfc3339(time: Time) -> Value {
+    time.timestamp().to_string().into()
 }
 
 #[cfg(test)]
