@@ -47,6 +47,8 @@ pub struct Admin {
     notice: ArcSwap<Option<String>>,
     /// The warnings about the settings in force.
     warnings: ArcSwap<Vec<String>>,
+    /// Why the `OTEL_*` variables, which are read only at the start, cannot be used.
+    tracing_error: Option<String>,
     /// The last purge that this replica has carried out.
     purged_at: Mutex<Time>,
 }
@@ -68,13 +70,19 @@ pub struct Parts {
 }
 
 impl Admin {
-    pub fn new(parts: Parts, config: &Config, token: &Secret) -> Arc<Self> {
+    pub fn new(
+        parts: Parts,
+        config: &Config,
+        token: &Secret,
+        tracing_error: Option<String>,
+    ) -> Arc<Self> {
         let gate = Gate::new(parts.issuers.clone(), config, token);
         let purged_at = Mutex::new(*parts.tokens.purges().borrow());
         let admin = Self {
             parts,
             gate,
             purged_at,
+            tracing_error,
             notice: ArcSwap::default(),
             warnings: ArcSwap::default(),
         };
@@ -130,7 +138,8 @@ impl Admin {
 
     fn warn_of(&self, config: &Config) {
         let closed = self.parts.clients.is_closed().then(|| NO_CLIENT.to_owned());
-        let warnings: Vec<_> = config.warnings().into_iter().chain(closed).collect();
+        let warnings: Vec<_> =
+            config.warnings.iter().chain(&self.tracing_error).cloned().chain(closed).collect();
         let old = self.warnings.swap(Arc::new(warnings.clone()));
         for warning in warnings.iter().filter(|warning| !old.contains(warning)) {
             warn!(warning, "the settings need attention");

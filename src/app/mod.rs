@@ -25,6 +25,7 @@ use crate::proxy::{self, Proxy};
 use crate::shared::Sharing;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
+use crate::telemetry::traces::Traces;
 use crate::telemetry::traces::{Export, Tracer};
 use crate::token;
 use crate::upstream::{Canary, Upstream};
@@ -80,10 +81,17 @@ impl App {
             tasks.spawn(redis.clone().health_check());
         }
         let metrics = Metrics::new();
-        let (tracer, traces) = Tracer::start(&config, metrics.clone())?;
+        let tracing = Traces::read(&sources.env);
+        let tracing_error = tracing.as_ref().err().map(ToString::to_string);
+        let (tracer, traces) = Tracer::start(
+            tracing.unwrap_or_default().as_ref(),
+            &config.upstream.egress,
+            metrics.clone(),
+        )?;
         let basics = Basics { store: store.clone(), sharing, metrics, tracer };
         let (proxy, parts) = assemble(&config, basics, limits.requests, &clock, &mut tasks).await?;
-        let admin = Admin::new(parts.clone(), &config, &contact::admin_token(&config)?);
+        let admin =
+            Admin::new(parts.clone(), &config, &contact::admin_token(&config)?, tracing_error);
         let contact =
             Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
         service_port.set_idle_timeout(config.server.idle_timeout.0);

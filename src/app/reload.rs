@@ -62,8 +62,8 @@ impl Reloader {
         let store = self.running.store.clone();
         let lookups = self.running.parts.sharing.cache.clone();
         let load = move || {
-            let new = old.reload(&sources)?;
-            // It only reads the settings. They must be sound before the first of them is applied.
+            let new = Config::read(&sources)?;
+            // Connects to nothing. All settings must be sound before the first is applied.
             CacheRedis::open(&new)?;
             if store.is_remote() {
                 // Without a key, what goes to Redis would no longer be sealed.
@@ -114,7 +114,7 @@ impl Reloader {
             &*self.running;
         let old = config.load_full();
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
-        if changed.is_empty() && old.warnings() == new.warnings() && !always {
+        if changed.is_empty() && old.warnings == new.warnings && !always {
             // For its files' stamps.
             config.store(Arc::new(new));
             return false;

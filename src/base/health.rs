@@ -26,7 +26,7 @@ pub enum Error {
     /// No answer came, so a write may or may not have happened.
     #[error("{0}")]
     Unreachable(String),
-    /// It said no, and may still do other things: a full disk can be read.
+    /// The store said no, and may still do other things: a full disk can be read.
     #[error("{0}")]
     Refused(String),
     /// A disk or a lock hangs. Other files may still answer, and this one may yet.

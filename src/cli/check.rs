@@ -12,13 +12,14 @@ use super::say;
 use crate::app::Error;
 use crate::base::Origin;
 use crate::base::clock::{Clock, secs};
-use crate::config::{Config, Issuer, KeySource, Sources, Traces};
+use crate::config::{Config, Issuer, KeySource, Sources};
 use crate::identity::Fetcher;
 use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::shared::Sharing;
 use crate::store::{Role, Store};
 use crate::telemetry::SharedCache;
 use crate::telemetry::traces::Collector;
+use crate::telemetry::traces::Traces;
 use crate::token::{Token, Tokens, Unavailable};
 use crate::upstream::Failure;
 
@@ -35,10 +36,13 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     for line in upstream.egress.describe(&upstream.origins()) {
         say(format_args!("# {line}"));
     }
-    if let Ok(Some(traces)) = &config.traces {
+    let traces = Traces::read(&sources.env);
+    if let Ok(Some(traces)) = &traces {
         say(format_args!("# Traces go to {}.", traces.origin));
     }
-    for warning in config.warnings() {
+    for warning in
+        config.warnings.iter().cloned().chain(traces.as_ref().err().map(ToString::to_string))
+    {
         say(format_args!("# Warning: {warning}"));
     }
     if !online {
@@ -85,7 +89,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         }
     }
     // Only a warning, as the variables may be set for every program and the proxy serves without traces.
-    if let Ok(Some(traces)) = &config.traces {
+    if let Ok(Some(traces)) = &traces {
         match try_collector(traces, &config).await {
             Ok(()) => say("# ok      traces: the collector answers"),
             Err(why) => say(format_args!("# warning traces: {why}")),

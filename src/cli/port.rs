@@ -33,7 +33,7 @@ impl AdminPort {
         Self::find_with(Local::load(sources)?, sources, url).await
     }
 
-    /// The same without the settings file, if that cannot be read. Asking a proxy for its health
+    /// Finds the port even if the settings file cannot be read. Asking a proxy for its health
     /// does no harm even if it is the wrong one.
     pub async fn find_any(sources: Sources) -> Result<Self, Error> {
         match Local::load(&sources) {

@@ -34,7 +34,7 @@ impl Grant {
 }
 
 impl Grants {
-    /// It keeps the rights of its forerunner in `earlier`, so that requests which hold those run on.
+    /// The new grant keeps the rights of the client's grant in `earlier`, so that requests which hold those run on.
     pub fn issue(
         &mut self,
         client: &Arc<Client>,

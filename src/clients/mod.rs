@@ -45,7 +45,7 @@ pub struct Clients {
     grants: Mutex<Grants>,
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
-    /// It began on loopback with no clients, and has had none since.
+    /// The proxy began on loopback with no clients, and has had none since.
     was_always_open: AtomicBool,
     issuers: Arc<Issuers>,
     metrics: Arc<Metrics>,
@@ -82,7 +82,7 @@ impl Clients {
         Arc::new(clients)
     }
 
-    /// It ends the running requests that the new settings would refuse.
+    /// Applies the settings, and ends the running requests that the new settings would refuse.
     pub fn configure(&self, config: &Config) {
         let has_none = config.clients.is_empty();
         let was_always_open = self.was_always_open.fetch_and(has_none, Relaxed);
@@ -127,7 +127,7 @@ impl Clients {
         if wait.is_zero() { Ok(()) } else { Err(wait) }
     }
 
-    /// The same, but waits for the turn, in the order of arrival, for up to a minute.
+    /// Waits for a permit under the client's rate, in the order of arrival, for up to a minute.
     pub async fn queue(&self, client: &Client, rate: f64) -> Result<(), Duration> {
         let deadline = self.clock.now() + MAX_QUEUEING;
         let _first = client.meter.queue.lock().await;

@@ -23,9 +23,9 @@ const SPARE_FOR: Duration = Duration::from_millis(100);
 /// How a request takes the account's rate.
 #[derive(Clone, Copy, PartialEq)]
 pub enum QueuePolicy {
-    /// It fails after `upstream.max_wait`.
+    /// The request fails after `upstream.max_wait`.
     Usual,
-    /// It queues for a minute, and is sent again if upstream says that it is too fast.
+    /// The request queues for a minute, and is sent again if upstream says that it is too fast.
     Long,
 }
 

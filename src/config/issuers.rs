@@ -7,11 +7,12 @@ use http::Uri;
 use http::uri::PathAndQuery;
 use rustls::pki_types::CertificateDer;
 
+use super::Error;
 use super::section::section;
 use super::settings::Settings;
 use super::values::{Authorities, FileText};
-use super::{Error, SigningKeys};
 use crate::base::Origin;
+use crate::base::SigningKeys;
 use crate::net::Egress;
 
 /// Also the bound on issuer labels in metrics.
@@ -40,7 +41,7 @@ pub struct Discovery {
     pub origin: Origin,
     pub document: PathAndQuery,
     pub roots: Vec<CertificateDer<'static>>,
-    /// It is read anew for each fetch, as Kubernetes keeps replacing it.
+    /// The file is read anew for each fetch, as Kubernetes keeps replacing it.
     pub token_file: Option<PathBuf>,
 }
 

@@ -15,10 +15,8 @@ mod salvage;
 mod section;
 mod sections;
 mod settings;
-mod signing_keys;
 mod sources;
 mod text;
-mod traces;
 mod values;
 
 use std::sync::Arc;
@@ -40,10 +38,8 @@ pub use sections::{
     Account, Admin, Cache, Downloads, Log, LogFormat, Server, State, Streams, Upstream,
 };
 use settings::{Listing, Settings};
-pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
-pub use traces::{Protocol, Sampling, Traces};
 pub use values::Value;
 
 use crate::base::sha256;
@@ -70,29 +66,21 @@ pub struct Config {
     pub streams: Streams,
     pub state: State,
     pub log: Log,
-    /// They are read only at the start.
-    pub traces: Result<Option<Traces>, traces::Unusable>,
     pub listing: Listing,
-    warnings: Vec<String>,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
 }
 
 impl Config {
     /// The settings to start with.
     pub fn load(sources: &Sources) -> Result<Self, Error> {
-        let config = Self::read(sources, Traces::read(&sources.env))?;
+        let config = Self::read(sources)?;
         config.check_exposure()?;
         Ok(config)
     }
 
     /// The settings for a running proxy, which lets nobody in where a new one would not start.
-    pub fn reload(&self, sources: &Sources) -> Result<Self, Error> {
-        Self::read(sources, self.traces.clone())
-    }
-
-    fn read(
-        sources: &Sources,
-        traces: Result<Option<Traces>, traces::Unusable>,
-    ) -> Result<Self, Error> {
+    pub fn read(sources: &Sources) -> Result<Self, Error> {
         let mut settings = Settings::gather(sources)?;
         let (env, all) = (&sources.env, &mut settings);
         let egress = Egress::read(env);
@@ -133,7 +121,6 @@ impl Config {
             issuers: issuers.unwrap_or_default(),
             state: state.unwrap_or_default(),
             example_clients: sources.example_clients.clone(),
-            traces,
             listing: settings.finish()?,
             warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
@@ -143,12 +130,6 @@ impl Config {
             format!("{} was made after the start, so its changes need a restart.", file.display())
         }));
         Ok(config)
-    }
-
-    /// What is allowed, but probably not meant.
-    pub fn warnings(&self) -> Vec<String> {
-        let tracing = self.traces.as_ref().err().map(ToString::to_string);
-        self.warnings.iter().cloned().chain(tracing).collect()
     }
 
     /// Each account has its own files, keys and objects, so changing the username or the auth URL

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::bucket::AWS_PREFIX;
-use super::traces::OTEL_PREFIX;
 use super::{Client, Error};
 use crate::base::sha256;
 use crate::net::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 
 const USUAL_FILE: &str = "proxy.toml";
+const OTEL_PREFIX: &str = "OTEL_";
 pub(super) const PREFIX: &str = "WME_PROXY__";
 pub(super) const ALIASES: [(&str, &str); 4] = [
     ("WME_USERNAME", "account.username"),

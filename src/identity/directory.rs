@@ -95,7 +95,7 @@ impl<T: Clone> Directory<T> {
         realm.is_some_and(|realm| realm.issuer.still_accepts(verified.validity, now))
     }
 
-    /// It may wait a few seconds for an issuer's keys. If the directory is replaced meanwhile, the new one decides.
+    /// May wait a few seconds for an issuer's keys. If the directory is replaced meanwhile, the new one decides.
     pub async fn identify(
         current: &ArcSwap<Self>,
         credential: &[u8],

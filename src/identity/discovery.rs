@@ -12,8 +12,9 @@ use serde::Deserialize;
 use super::refusal::clip;
 use crate::base::clock::secs;
 use crate::base::{Origin, Secret, blocking};
+use crate::base::{SigningKeys, UnusableKeys};
 use crate::config;
-use crate::config::{Discovery, SigningKeys, UnusableKeys, read_text};
+use crate::config::{Discovery, read_text};
 use crate::net::{Client, Connector, Egress, Limits, SendError, UpstreamRequest, tls};
 
 const LIMITS: Limits = Limits { time: secs(10), bytes: 1 << 20 };
@@ -26,7 +27,7 @@ pub struct Fetcher {
     issuer: config::Issuer,
     discovery: Discovery,
     connector: Connector,
-    /// It trusts `ca_file` alone.
+    /// A connector that trusts `ca_file` alone.
     private: Option<Connector>,
 }
 

@@ -12,7 +12,8 @@ use super::verify::Token;
 use super::{Fetcher, Reason, discovery};
 use crate::base::Backoff;
 use crate::base::clock::{Clock, Time, secs};
-use crate::config::{self, KeySource, SigningKeys, UnusableKeys};
+use crate::base::{SigningKeys, UnusableKeys};
+use crate::config::{self, KeySource};
 
 /// Between fetches. A key that the issuer has withdrawn is accepted for no longer than this.
 const REFRESH: Duration = secs(300);
@@ -136,7 +137,7 @@ impl Issuer {
         self.state.send_modify(|state| {
             state.is_fetching = false;
             let error = outcome.as_ref().err().map(ToString::to_string);
-            // That is no outage: the issuer has answered, and has withdrawn the keys in hand.
+            // An empty key set is no outage: the issuer has answered, and has withdrawn the keys in hand.
             if matches!(outcome, Err(discovery::Error::Keys(UnusableKeys::NoKey))) {
                 state.keys = None;
                 self.generation.fetch_add(1, Relaxed);

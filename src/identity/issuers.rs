@@ -35,7 +35,7 @@ impl Issuers {
         Ok(Arc::new(issuers))
     }
 
-    /// It changes nothing if it fails.
+    /// Applies the settings, or fails and changes nothing.
     pub fn configure(&self, config: &Config) -> io::Result<()> {
         let old = lock(&self.running).clone();
         let mut new = Vec::new();

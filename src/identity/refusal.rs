@@ -11,7 +11,7 @@ const MAX_LOGGED_CLAIM: usize = 256;
 /// Why a credential stands for nobody.
 #[derive(Debug, PartialEq)]
 pub enum Refusal {
-    /// It is missing, or neither a known key nor a token.
+    /// The credential is missing, or neither a known key nor a token.
     Unknown,
     Token(Reason),
 }

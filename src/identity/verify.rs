@@ -10,8 +10,8 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::Reason;
+use crate::base::SigningKeys;
 use crate::base::clock::{Time, secs};
-use crate::config::SigningKeys;
 
 /// How far the issuer's clock may be from ours.
 const LEEWAY: Duration = secs(60);
@@ -23,7 +23,7 @@ pub struct Token<'a> {
     pub claims: Claims,
 }
 
-/// It leaves out `jku`, `jwk`, `x5u` and `x5c`, by which a token would bring its own key.
+/// A token's header, without `jku`, `jwk`, `x5u` and `x5c`, by which a token would bring its own key.
 #[derive(Deserialize)]
 struct Header {
     alg: String,

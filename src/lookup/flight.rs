@@ -31,7 +31,7 @@ pub enum Stage {
 pub enum FetchResult {
     Whole(Arc<Entry>, Level),
     Failed(Failure),
-    /// It does not fit in memory, so only the caller who sent it gets it.
+    /// The reply does not fit in memory, so only the caller who sent the request gets it.
     TooLarge(StatusCode),
     /// Everyone had left. Whoever joined at that very moment starts again.
     Abandoned,
@@ -41,11 +41,11 @@ pub enum FetchResult {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Level {
     Upstream,
-    /// It was in Redis already.
+    /// The reply was in Redis already.
     Redis,
     /// Another replica was fetching it.
     Replica,
-    /// The same, and that one did not store it.
+    /// Another replica was fetching the reply, and did not store it.
     Transient,
 }
 

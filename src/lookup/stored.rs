@@ -57,7 +57,7 @@ pub fn parse(bytes: &[u8]) -> Option<Stored<'_>> {
     postcard::from_bytes(rest).ok()
 }
 
-/// The same bytes as serde would make, without a call for each.
+/// Writes the bytes that serde would, without a call for each.
 fn in_one_piece<S: serde::Serializer>(body: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_bytes(body)
 }

@@ -85,7 +85,7 @@ fn more_telling(earlier: SendError, later: SendError) -> SendError {
     if matches!(earlier, SendError::Misconfigured(_)) { earlier } else { later }
 }
 
-/// So that a network with no working IPv6 costs one delay, and not one for each address.
+/// Alternates IPv4 and IPv6, so that a network where one is broken costs a single delay.
 fn alternate_families(addresses: Vec<SocketAddr>) -> VecDeque<SocketAddr> {
     let starts_with_v4 = addresses.first().is_some_and(SocketAddr::is_ipv4);
     let (preferred, others): (Vec<_>, Vec<_>) =

@@ -1,6 +1,6 @@
 //! One upstream connection, driven by whichever request is waiting on it.
 //!
-//! It has no task of its own. That saves a hand-over between tasks for every chunk, and dropping a
+//! The connection has no task of its own, which saves a hand-over between tasks for every chunk, and dropping a
 //! reply closes its connection at once.
 
 use std::future::poll_fn;

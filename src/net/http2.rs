@@ -38,7 +38,7 @@ pub fn reset_when(cancellation: &CancellationToken) {
     let _ = CANCELLATION.try_with(|cell| cell.set(cancellation.clone()));
 }
 
-/// It needs no waker while it has no token, as it is polled after the stream that sets one.
+/// This future needs no waker while it has no token, as it is polled after the stream that sets one.
 async fn cancelled() {
     let token = || CANCELLATION.try_with(|cell| cell.get().cloned()).ok().flatten();
     poll_fn(|_| token().map_or(Poll::Pending, Poll::Ready)).await.cancelled().await;

@@ -14,7 +14,7 @@ use super::wire::Wire;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
-/// It lies above TLS, whose own messages are no part of any request.
+/// A caller's connection. It lies above TLS, whose own messages are no part of any request.
 pub struct Inbound {
     pub wire: Box<dyn Wire>,
     pub socket: Socket,

@@ -36,7 +36,7 @@ impl NoProxy {
         for entry in list.split(is_separator).filter(|entry| !entry.is_empty()) {
             match Rule::parse(&entry.to_lowercase()) {
                 Some(rule) => parsed.rules.push(rule),
-                // It may be a proxy's URL in the wrong variable.
+                // The entry may be a proxy's URL in the wrong variable.
                 None if entry.contains('@') => parsed.ignored.push("(hidden)".to_owned()),
                 None => parsed.ignored.push(entry.to_owned()),
             }

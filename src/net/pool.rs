@@ -41,7 +41,7 @@ pub struct Timeouts {
 /// A connection for one request.
 enum Lease {
     New(Box<Http1Connection>),
-    /// It has been open for a while, and may be stale.
+    /// A connection that has been open for a while, and may be stale.
     Used(Box<Http1Connection>),
 }
 

@@ -1,6 +1,6 @@
 //! Decides when a caller's connection has been useless for too long.
 //!
-//! It samples the connection now and then, so a request sets no timer of its own.
+//! The watchdog samples the connection now and then, so a request sets no timer of its own.
 
 use std::time::Duration;
 

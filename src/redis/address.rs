@@ -12,7 +12,7 @@ use crate::net::tls_failure;
 const SENTINEL_PORT: u16 = 26379;
 const REDIS_PORT: u16 = 6379;
 
-/// It has no `Debug`, as it holds the password.
+/// Where Redis is. It has no `Debug`, as it holds the password.
 pub struct Address {
     pub topology: Topology,
     section: Section,

@@ -129,7 +129,7 @@ impl From<CommandError> for Error {
     }
 }
 
-/// The same as for every other connection. The crate tries all of a host's addresses itself.
+/// The TCP options that all our connections have. The crate tries all of a host's addresses itself.
 fn tcp_settings() -> TcpSettings {
     TcpSettings::default().set_nodelay(true).set_keepalive(net::keepalive())
 }

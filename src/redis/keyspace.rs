@@ -14,7 +14,7 @@ use crate::base::lock;
 
 /// A miss waits no longer than this for an answer of the cache's Redis, and after that not at all.
 pub const CACHE_TIMEOUT: Duration = Duration::from_millis(500);
-/// So many commands, and so many large values, are on their way to or from it at once. That bounds its
+/// The most commands, and large values, in flight to the cache's Redis. They bound its
 /// buffers, and how long an answer waits behind others.
 const COMMANDS: usize = 32;
 const LARGE_VALUES: usize = 4;

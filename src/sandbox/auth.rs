@@ -242,7 +242,7 @@ impl Account {
         json!({"id_token": random("sandbox-id-"), "access_token": token, "expires_in": self.token_life})
     }
 
-    /// It has three parts, as a real one does, and the second says how long it lasts.
+    /// The token has three parts, as a real one does, and the second says how long it lasts.
     fn access_token(&self, now: SystemTime) -> String {
         let issued = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
         let life = if self.understates { self.token_life / 2 } else { self.token_life };

@@ -24,7 +24,7 @@ pub fn article_in(project: &Project, name: &str, text: &str) -> Value {
     record
 }
 
-/// The same article, parsed.
+/// An article as structured contents.
 pub fn structured(project: &Project, name: &str, text: &str) -> Value {
     let mut record = page(project, name);
     let field = json!({"name": "Origin", "type": "field", "value": "Simulated"});

@@ -20,7 +20,7 @@ use super::world::{Seen, World};
 pub enum Fault {
     /// Upstream's JSON error with this status.
     Status(u16),
-    /// The same, after a wait.
+    /// Answers with this status after a wait.
     LateStatus(u16, Duration),
     /// Exactly this status, these headers and this body.
     Reply(u16, Vec<(&'static str, String)>, Vec<u8>),
@@ -38,7 +38,7 @@ pub enum Fault {
     EndAfter(u64),
     /// Pauses this long before each chunk of the body.
     Throttle(Duration),
-    /// The same, but answers 503 while this many other requests are open.
+    /// Like the fault above, but answers 503 while this many other requests are open.
     Crowded(u64, Duration),
 }
 

@@ -1,6 +1,6 @@
 //! A simulation of Wikimedia Enterprise, traps included, with invented content.
 //!
-//! It uses no other module of this crate, so that it cannot share their mistakes.
+//! The sandbox uses no other module of this crate, so that it cannot share their mistakes.
 
 mod api;
 mod auth;
@@ -62,7 +62,7 @@ pub struct Options {
     pub throttled: bool,
 }
 
-/// It serves until dropped.
+/// The simulated hosts, which serve until this is dropped.
 pub struct Sandbox {
     world: Arc<World>,
     _tasks: JoinSet<()>,

@@ -55,7 +55,7 @@ pub struct Board {
 /// What a member has to say. An empty text says nothing.
 pub struct Post {
     pub report: Vec<u8>,
-    /// It is posted only if the member holds the lease.
+    /// The bulletin is posted only if the member holds the lease.
     pub bulletin: Vec<u8>,
     /// Whether to take or keep the lease, rather than give it up.
     pub wants_lease: bool,
@@ -63,7 +63,7 @@ pub struct Post {
 
 /// Where a member stands, with what it needs to know there.
 pub enum Role {
-    /// It has the others' reports, and at first its predecessor's last bulletin.
+    /// The holder gets the others' reports, and at first its predecessor's last bulletin.
     Holder {
         reports: Vec<Vec<u8>>,
         inherited: Vec<u8>,

@@ -95,7 +95,7 @@ pub struct Journal {
 pub struct Page {
     pub is_held: bool,
     pub end: u64,
-    /// It is empty if there is no journal.
+    /// The holder's note, which is empty if there is no journal.
     pub note: Vec<u8>,
     /// The time since the holder last wrote.
     pub silence: Duration,

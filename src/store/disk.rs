@@ -45,7 +45,7 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     replace_owned_like(path, bytes, path)
 }
 
-/// The same, but what root writes goes to the owner of `like`.
+/// Like [`replace`], but what root writes goes to the owner of `like`.
 pub fn replace_owned_like(path: &Path, bytes: &[u8], like: &Path) -> io::Result<()> {
     let draft = path.with_added_extension("tmp");
     // A leftover might have wider permissions.
@@ -58,7 +58,7 @@ pub fn replace_owned_like(path: &Path, bytes: &[u8], like: &Path) -> io::Result<
     path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
-/// The same, but a power failure may leave the file empty.
+/// Like [`replace`], but a power failure may leave the file empty.
 pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let draft = path.with_added_extension("tmp");
     remove(&draft)?;

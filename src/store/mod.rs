@@ -53,7 +53,7 @@ pub enum Role {
 /// The state that all processes of one account share.
 pub struct Store {
     backend: Arc<dyn Backend>,
-    /// The same backend, if it is Redis.
+    /// `backend`, if it is Redis.
     redis: Option<Arc<Redis>>,
     carry_over: Option<CarryOver>,
     health: Arc<Health>,

@@ -28,7 +28,7 @@ pub enum Standing {
     /// There is none, none is stored, or the two agree.
     #[default]
     Agreed,
-    /// It differs from the stored one, and has yet to be tried.
+    /// The configured password differs from the stored one, and has yet to be tried.
     Unproven,
     Outdated,
 }

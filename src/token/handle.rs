@@ -114,7 +114,7 @@ impl Tokens {
         self.reject(refused, false).await
     }
 
-    /// The same, after a path that every account may use has refused the token too.
+    /// Replaces a token that even a path which every account may use has refused.
     pub async fn replace_dead(&self, refused: &Token) -> Result<Arc<Token>, Unavailable> {
         self.reject(refused, true).await
     }
@@ -231,7 +231,7 @@ impl Tokens {
         self.purges.subscribe()
     }
 
-    /// The same by the record alone, so that replicas agree on it. `None` until the record is known.
+    /// The last purge by the stored record, so that replicas agree on it. `None` until the record is known.
     pub fn purged_at(&self) -> Option<Time> {
         let view = self.view.load();
         view.may_act.then_some(view.record.purged_at)

@@ -9,9 +9,9 @@ use crate::store::Role;
 /// How a password is known to be right.
 #[derive(PartialEq)]
 pub enum Evidence {
-    /// It was right at some moment of the call, so it is dated from the call's beginning.
+    /// The password was right at some moment of the call, so it is dated from the call's beginning.
     Login,
-    /// It is right from the call's end.
+    /// The password is right from the call's end.
     Change,
 }
 

@@ -36,7 +36,7 @@ pub struct Session {
     pub refresh: Option<Refresh>,
     /// The hash of the configured refresh token last taken up, so that it is taken up only once.
     pub seed: Option<String>,
-    /// The same for earlier ones, which a process with old settings would otherwise bring back.
+    /// The hashes of earlier configured refresh tokens, which a process with old settings would otherwise bring back.
     #[serde(default)]
     pub past_seeds: Vec<String>,
     /// The token to try if `refresh` is refused, while a configured one has yet to work.

@@ -44,7 +44,7 @@ pub async fn revoke(keeper: &mut Keeper, token: Secret) -> FlowResult {
     if !matches!(error.status.as_u16(), 403 | 422) {
         return Err(error.adding(KEPT));
     }
-    // It may be mistyped, and the admin still has it: 90 days of retries would help nobody.
+    // The token may be mistyped, and the admin still has it: 90 days of retries would help nobody.
     keeper.edit(|record, _| forget(record, &token, |_| true));
     Err(error.adding("Nothing was revoked; check the token and try again"))
 }

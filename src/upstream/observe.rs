@@ -66,12 +66,12 @@ fn judge(sample: HealthSample, host: Host, kind: Kind, response: &mut Response<B
         (status @ 500.., _) => sample.fail(format_args!("it answered {status}")),
         // The link may be old. The download blames storage if a new one fares no better.
         (400 | 401 | 403, _) if matches!(host, Host::Storage) => {}
-        // It may be the request's fault, which only the stream's follower can tell.
+        // An empty stream may be the request's fault, which only the stream's follower can tell.
         (200, Kind::Stream) if !has_body => {}
         (200..300, Kind::Lookup) if has_body => {
             response.body_mut().judge_by(sample, Evidence::WholeBody)
         }
-        // It is resumed if it is cut, so any progress will do.
+        // A download is resumed if it is cut, so any progress will do.
         (200..300, Kind::Download) if has_body => {
             response.body_mut().judge_by(sample, Evidence::FirstByte)
         }

@@ -16,7 +16,7 @@ pub fn method_name(method: &Method) -> &'static str {
     known.into_iter().find(|name| method == *name).unwrap_or(OTHER_METHOD)
 }
 
-/// It lasts until the reply's headers. Its path is the request's, or a presigned link.
+/// A span that lasts until the reply's headers. It leaves out the path, which may be a presigned link.
 pub fn begin_call(trace: &Trace, name: &'static str, method: &Method, to: &Origin) -> Span {
     let mut span = trace.call(name);
     if span.is_recording() {

@@ -12,7 +12,7 @@ use crate::base::{Origin, Secret};
 /// A link that claims less is tried for this long anyway, or each would be replaced unused.
 const MIN_LIFE: Duration = secs(2);
 
-/// It has no `Debug`, as the query is a credential.
+/// A presigned link. It has no `Debug`, as the query is a credential.
 #[derive(Clone)]
 pub struct Location {
     pub origin: Origin,

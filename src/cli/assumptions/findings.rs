@@ -26,7 +26,7 @@ pub enum AssumptionVerdict {
 pub struct Finding {
     verdict: AssumptionVerdict,
     evidence: String,
-    /// It does not hold, but by so little, or in such a way, that the row's settings would not help.
+    /// The assumption fails, but by so little, or in such a way, that the row's settings would not help.
     is_tolerated: bool,
 }
 
@@ -68,7 +68,7 @@ pub fn fails(evidence: impl Into<String>) -> Trial {
     })
 }
 
-/// It does not hold, and no setting is called for.
+/// The assumption fails, and no setting is called for.
 pub fn fails_mildly(evidence: impl Into<String>) -> Trial {
     fails(evidence).map(|finding| Finding { is_tolerated: true, ..finding })
 }

@@ -1,6 +1,6 @@
 //! `check --assumptions`: tries what the proxy assumes about upstream against the configured account.
 //!
-//! It only reads. It uses the token that a running proxy has stored, sends a few requests a second,
+//! The check only reads. It uses the token that a running proxy has stored, sends a few requests a second,
 //! and holds at most one stream open.
 
 mod account;

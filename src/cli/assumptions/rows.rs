@@ -52,7 +52,7 @@ pub struct Row {
 }
 
 pub enum Kind {
-    /// It cannot be tried harmlessly, for this reason.
+    /// The assumption cannot be tried harmlessly, for this reason.
     Untriable(&'static str),
     Triable {
         /// What happens if it is wrong.

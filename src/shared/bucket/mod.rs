@@ -100,7 +100,7 @@ impl Bucket {
         !self.health.fails(&[Operation::Reach, Operation::Find, Operation::Read])
     }
 
-    /// It must also take deletions, or it would outgrow its size.
+    /// The bucket must also take deletions, or it would outgrow its size.
     pub fn can_write(&self) -> bool {
         self.error().is_none()
     }
@@ -168,7 +168,7 @@ impl Bucket {
         let _ = self.delete(&[name]).await;
     }
 
-    /// The same, but it leaves no new folder. One that root made would lock the proxy's own user out.
+    /// A probe that leaves no new folder. One that root made would lock the proxy's own user out.
     pub async fn probe_as_guest(&self) {
         let Some(place) = self.objects.place_of(PROBE) else { return self.probe().await };
         let find = move || {

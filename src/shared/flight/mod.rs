@@ -1,6 +1,6 @@
 //! A value that one replica fetches for all, under a lease.
 //!
-//! It is a hash of its writer, its life and its parts. Ages are told by Redis's clock, so the replicas'
+//! The value is a hash of its writer, its life and its parts. Ages are told by Redis's clock, so the replicas'
 //! own need not agree. A large value travels part by part, so that it neither holds up other commands
 //! nor fills Redis's buffers.
 

@@ -1,6 +1,6 @@
 //! The file by which processes on one folder act as one: budgets, rates and the lease.
 //!
-//! It is rewritten in place and never synced, so it is quick and needs no room on a full disk. If a
+//! The file is rewritten in place and never synced, so it is quick and needs no room on a full disk. If a
 //! power cut spoils it, the budgets come back from the usage file.
 
 use std::collections::BTreeMap;

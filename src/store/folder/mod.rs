@@ -213,7 +213,7 @@ impl Backend for Folder {
                 tallies.extend(self.add_usage(month, others, live).await?);
                 Ok(tallies)
             }
-            // It is likely to come back, and budgets added in two places would not sum up.
+            // The live file is likely to come back, and budgets added in two places would not sum up.
             Err(error) if self.has_had_live.load(Relaxed) => {
                 self.add_usage(month, others, Counts::new()).await?;
                 Err(error)

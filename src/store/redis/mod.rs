@@ -65,7 +65,7 @@ impl Redis {
         Address::parse(Section::State, url, ca).map(|address| self.manager.configure(address))
     }
 
-    /// The same connection and prefix, for keys that expire by themselves.
+    /// The store's connection and prefix, for keys that expire by themselves.
     pub fn shared(&self, health: Arc<Health>) -> RedisKeyspace {
         RedisKeyspace::of_the_state(self.manager.clone(), self.prefix.clone(), health)
     }

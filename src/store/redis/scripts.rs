@@ -7,7 +7,7 @@ redis.call('SET', KEYS[1], ARGV[2])
 if ARGV[1] == '' then redis.call('SET', KEYS[2], 1) end
 return 1";
 
-/// The same for a key that expires. ARGV: the old value, the new one, and its life in seconds.
+/// Compares and swaps a key that expires. ARGV: the old value, the new one, and its life in seconds.
 pub const SWAP_EXPIRING: &str = "
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[2], 'EX', ARGV[3])
@@ -36,7 +36,7 @@ return found";
 ///
 /// With a limit, a third key marks the request as granted, so that sending it again takes no more.
 ///
-/// It writes only what changes, so that a spent budget is still refused by a Redis that is full.
+/// The script writes only what changes, so that a spent budget is still refused by a Redis that is full.
 pub const ADD: &str = "
 local written = false
 local function get(key, name) return tonumber(redis.call('HGET', KEYS[key], name)) or 0 end

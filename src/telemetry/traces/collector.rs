@@ -9,9 +9,9 @@ use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse
 use prost::Message;
 use tokio::time::timeout;
 
+use super::settings::{Protocol, Traces};
 use crate::base::Origin;
 use crate::base::clock::secs;
-use crate::config::{Protocol, Traces};
 use crate::net::{Client, Connector, Egress, SendError, UpstreamRequest, read_reply, tls};
 
 const AGENT: &str = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
@@ -54,7 +54,7 @@ impl Collector {
         if settings.protocol == Protocol::Grpc {
             tls.alpn_protocols = vec![b"h2".to_vec()];
         }
-        // So that the time for a whole export ends first, and the error names that variable.
+        // The time for a whole export must end first, so that the error names its variable.
         let longer = settings.timeout * 2;
         let connector =
             Connector::new(tls, "OTEL_EXPORTER_OTLP_CERTIFICATE", egress.clone(), longer);

@@ -20,11 +20,11 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::Traces;
 use super::collector::{Collector, Error};
 use super::losses::Losses;
 use crate::base::Backoff;
 use crate::base::clock::secs;
-use crate::config::Traces;
 use crate::telemetry::Metrics;
 
 /// Before a batch is sent again.

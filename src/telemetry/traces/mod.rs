@@ -3,6 +3,7 @@
 mod collector;
 mod export;
 mod losses;
+mod settings;
 mod span;
 
 use std::io;
@@ -18,10 +19,12 @@ use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::resource::TelemetryResourceDetector;
 use opentelemetry_sdk::trace::{Sampler, SdkTracer, SdkTracerProvider};
+use settings::Sampling;
+pub use settings::Traces;
 pub use span::{Span, Trace};
 
 use super::Metrics;
-use crate::config::{Config, Sampling, Traces};
+use crate::net::Egress;
 
 const NAME: &str = env!("CARGO_PKG_NAME");
 /// What the standard asks a program to pass on. It keeps a queued span small.
@@ -37,10 +40,14 @@ pub struct Tracer {
 struct Headers<'a>(&'a HeaderMap);
 
 impl Tracer {
-    pub fn start(config: &Config, metrics: Arc<Metrics>) -> io::Result<(Self, Export)> {
-        let Ok(Some(settings)) = &config.traces else { return Ok(Default::default()) };
+    pub fn start(
+        settings: Option<&Traces>,
+        egress: &Egress,
+        metrics: Arc<Metrics>,
+    ) -> io::Result<(Self, Export)> {
+        let Some(settings) = settings else { return Ok(Default::default()) };
         let resource = resource(settings);
-        let collector = Collector::new(settings, &config.upstream.egress)?;
+        let collector = Collector::new(settings, egress)?;
         let (queue, export) = export::start(settings, collector, &resource, metrics);
         let provider = SdkTracerProvider::builder()
             .with_sampler(sampler(settings.sampling))

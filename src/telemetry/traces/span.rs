@@ -10,7 +10,7 @@ use opentelemetry_sdk::trace::SdkTracer;
 /// A stream may reconnect for weeks, and its trace must not grow with that.
 const MAX_AGE: Duration = Duration::from_hours(1);
 
-/// It ends when it is dropped. The default records nothing.
+/// A span ends when it is dropped. The default records nothing.
 #[derive(Default)]
 pub struct Span(Option<Box<Open>>);
 
@@ -90,7 +90,7 @@ impl Trace {
         self.begin(name, SpanKind::Internal)
     }
 
-    /// The same, and from now on this place is under that span.
+    /// Begins a step, under which this trace's later spans then lie.
     pub fn descend(&mut self, name: &'static str) -> Span {
         let span = self.step(name);
         *self = span.trace();

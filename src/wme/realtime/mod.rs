@@ -29,7 +29,7 @@ const DATE_FIELD: &str = "event.date_published";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feed {
     Articles,
-    /// It has no `offsets`.
+    /// This stream takes no `offsets`.
     Wikidata,
 }
 

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::bind::{Members, bind};
+use super::bind::Members;
 use super::{Added, DATE_FIELD, Feed, PARTITIONS, PARTITIONS_PER_PART, PARTS, Seek, Start};
 use crate::base::clock::Time;
 use crate::base::sha256;
@@ -27,7 +27,7 @@ pub struct Selection {
     pub(super) parts: Vec<u8>,
     /// The path, and those parameters of the query or form that we do not know.
     pub(super) target: PathAndQuery,
-    /// The same of the JSON body. Upstream may have learnt them, so every request repeats them.
+    /// The JSON body's members that we do not know. Upstream may have learnt them, so every request repeats them.
     pub(super) unknown: Vec<(String, Box<RawValue>)>,
 }
 
@@ -75,7 +75,7 @@ impl Selection {
             headers: Default::default(),
             body: body.to_owned().into(),
         };
-        bind(&request, Time(0)).unwrap().0
+        super::bind(&request, Time(0)).unwrap().0
     }
 
     /// A POST with everything that we know in a JSON body, which wins over a query.
@@ -168,7 +168,7 @@ impl Selection {
         self.identity_with(self.filters_in_order())
     }
 
-    /// The same with the filters as they were given, which ids of release 0.1.0 hold.
+    /// [`Self::identity`] with the filters as they were given, which ids of release 0.1.0 hold.
     pub fn identity_as_given(&self) -> String {
         self.identity_with(self.filters.iter().map(AsRef::as_ref).collect())
     }

@@ -55,7 +55,7 @@ pub fn rfc3339(time: Time) -> String {
 }
 
 impl<'a> Listener<'a> {
-    /// It is read for at most `time` from now.
+    /// Opens a stream, which is read for at most `time` from now.
     pub async fn open(
         session: &'a Session,
         request: &UpstreamRequest,
@@ -141,7 +141,7 @@ impl From<Obstacle> for Closed {
 impl From<Closed> for Obstacle {
     fn from(closed: Closed) -> Self {
         match closed {
-            // That is also the API host's answer to a stream's path.
+            // 403 is also the API host's answer to a stream's path.
             Closed::Refused(StatusCode::FORBIDDEN) => Self(
                 "the account's plan lacks realtime, or upstream.realtime_url is wrong".to_owned(),
             ),

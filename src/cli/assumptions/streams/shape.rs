@@ -122,7 +122,7 @@ pub async fn date_field(session: &Session, path: &str, events: &[Event]) -> Tria
     holds("it brought the date, the partition and the offset")
 }
 
-/// It comes last, to judge by the events of all trials.
+/// This trial comes last, to judge by the events of all trials.
 pub fn partition_count(session: &Session) -> Trial {
     match session.highest_partition.load(Relaxed) {
         highest if highest < u64::from(PARTS * PARTITIONS_PER_PART) => {

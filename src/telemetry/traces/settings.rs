@@ -11,14 +11,12 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
-use super::read_text;
 use crate::base::Origin;
-use crate::net::pem;
-use crate::net::pem::Certificates;
+use crate::config::read_text;
+use crate::net::pem::{self, Certificates};
 
 type Parsed<T> = Result<T, &'static str>;
 
-pub const OTEL_PREFIX: &str = "OTEL_";
 const GRPC_PATH: &str = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";
 const PAIRS: &str = "must be up to 64 pairs like name=value, with commas between them";
 const MAX_QUEUE: u64 = 1 << 20;
@@ -69,7 +67,7 @@ struct Variables<'a>(&'a BTreeMap<String, String>);
 
 impl Traces {
     /// `None` unless an endpoint or the exporter is named.
-    pub(super) fn read(env: &BTreeMap<String, String>) -> Result<Option<Self>, Unusable> {
+    pub fn read(env: &BTreeMap<String, String>) -> Result<Option<Self>, Unusable> {
         let variables = Variables(env);
         let is_disabled = variables.get("OTEL_SDK_DISABLED", |text| Ok(is_true(text)))?;
         if is_disabled == Some(true) {
