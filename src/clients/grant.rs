@@ -18,7 +18,7 @@ pub struct Grant {
     permissions: [Option<CancellationToken>; Api::ALL.len()],
 }
 
-/// The passes of one reading of the settings, by client and credential. The anonymous client has none.
+/// The grants of one reading of the settings, by client and credential. The anonymous client has none.
 #[derive(Default)]
 pub(super) struct Grants(HashMap<(String, Option<Credential>), Arc<Grant>>);
 

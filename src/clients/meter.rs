@@ -18,7 +18,7 @@ pub struct Meter {
     /// Each lets one request at a time to the turnstile.
     pub(super) usual_line: tokio::sync::Mutex<()>,
     pub(super) patient_line: tokio::sync::Mutex<()>,
-    /// Keeps the order of the requests that wait for a turn under this client's own rate.
+    /// Keeps the order of the requests that wait for a permit under this client's own rate.
     pub(super) queue: tokio::sync::Mutex<()>,
     figures: [[AtomicU64; Figure::ALL.len()]; Api::ALL.len()],
     counted: [AtomicU64; 3],

@@ -116,7 +116,7 @@ impl Clients {
         self.all.load().is_empty()
     }
 
-    /// Takes a turn under the client's own rate, or says how long until there is one. A second's
+    /// Takes a permit under the client's own rate, or says how long until there is one. A second's
     /// worth may come at once.
     pub async fn admit(&self, client: &Client, rate: f64) -> Result<(), Duration> {
         let interval = rate::interval(rate);

@@ -1,4 +1,4 @@
-//! Requests a second: a client's turns, and the account's fair queue.
+//! Requests a second: a client's permits, and the account's fair queue.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -17,8 +17,8 @@ use crate::store::rate::Rate;
 /// Timers fire a little late, and without this slack each lateness would lower the rate.
 const SLACK: Duration = Duration::from_millis(5);
 const LONG_WAIT: Duration = secs(60);
-/// A turn that was given back is good for this long.
-const SPARE_FOR: Duration = Duration::from_millis(100);
+/// A permit that was given back is good for this long.
+const RETURNED_PERMIT_LIFE: Duration = Duration::from_millis(100);
 
 /// How a request takes the account's rate.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +34,7 @@ pub enum QueuePolicy {
 pub(super) struct Schedule(Mutex<Duration>);
 
 impl Schedule {
-    /// Takes a turn and returns zero, or returns how long until there is one.
+    /// Takes a permit and returns zero, or returns how long until there is one.
     pub async fn take(&self, store: &Store, name: &str, rate: Rate, clock: &Clock) -> Duration {
         if !store.is_alone()
             && let Ok(wait) = store.pace(name, rate).await
@@ -49,13 +49,13 @@ impl Schedule {
 ///
 /// Its locks are first come, first served, and a client queues for the account's only once it holds
 /// its own. So clients take turns, however many requests each has waiting. In the same way, a
-/// client's patient requests take turns with its others, which they would otherwise outwait.
+/// client's `Long` requests take turns with its others, which they would otherwise outwait.
 pub struct RateLimiter {
     limit: ArcSwapOption<Limit>,
     queue: tokio::sync::Mutex<()>,
     schedule: Schedule,
-    /// When a turn was given back, if nobody has taken it.
-    spare: Mutex<Option<Instant>>,
+    /// When a permit was given back, if nobody has taken it.
+    returned_at: Mutex<Option<Instant>>,
     given_back: Notify,
     store: Arc<Store>,
     clock: Clock,
@@ -72,7 +72,7 @@ impl RateLimiter {
             limit: ArcSwapOption::empty(),
             queue: Default::default(),
             schedule: Schedule::default(),
-            spare: Mutex::default(),
+            returned_at: Mutex::default(),
             given_back: Notify::new(),
             store,
             clock,
@@ -89,7 +89,7 @@ impl RateLimiter {
         );
     }
 
-    /// Waits for a turn. `None` if none came in time.
+    /// Waits for a permit. `None` if none came in time.
     pub async fn permit(&self, meter: &Meter, queue_policy: QueuePolicy) -> Option<()> {
         match self.limit.load_full() {
             None => Some(()),
@@ -97,9 +97,9 @@ impl RateLimiter {
         }
     }
 
-    /// Passes a turn that has just come, and is not needed after all, to the next in the queue.
+    /// Passes a permit that has just come, and is not needed after all, to the next in the queue.
     pub fn give_back(&self) {
-        *lock(&self.spare) = Some(Instant::now());
+        *lock(&self.returned_at) = Some(Instant::now());
         self.given_back.notify_one();
     }
 
@@ -119,7 +119,8 @@ impl RateLimiter {
         let _first = timeout_at(deadline, self.queue.lock()).await.ok()?;
         let rate = Rate { interval: limit.interval, burst: SLACK };
         loop {
-            if lock(&self.spare).take().is_some_and(|at| at.elapsed() < SPARE_FOR) {
+            if lock(&self.returned_at).take().is_some_and(|at| at.elapsed() < RETURNED_PERMIT_LIFE)
+            {
                 return Some(());
             }
             let wait = self.schedule.take(&self.store, "account", rate, &self.clock).await;

@@ -1,6 +1,6 @@
 //! The callers that want one reply.
 //!
-//! Each waits for a turn in its own client's queue, and the first to get one sends the request for
+//! Each waits for a permit in its own client's queue, and the first to get one sends the request for
 //! all. So sharing a lookup with a busy client never costs a quiet one its place.
 
 use std::collections::HashMap;
@@ -21,7 +21,7 @@ pub type Flight = watch::Sender<Stage>;
 
 #[derive(Clone)]
 pub enum Stage {
-    /// With the number of callers that wait for a turn to send it.
+    /// With the number of callers that wait for a permit to send it.
     Queued(usize),
     Running,
     Done(FetchResult),

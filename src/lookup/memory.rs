@@ -39,7 +39,7 @@ struct Arrival {
 #[derive(Debug, PartialEq)]
 pub enum Shortage {
     TooLarge,
-    /// Many replies arrive at once. That passes, and is not worth any entry.
+    /// Many replies arrive at once. A burst of fetches ends by itself, so evict nothing for it.
     Burst,
     /// Slow readers hold the memory. This many more bytes would have to be free.
     Lacks(u64),

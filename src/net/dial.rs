@@ -16,9 +16,9 @@ use crate::base::Origin;
 /// An address has this long to accept a connection before the next is tried as well.
 const TO_ACCEPT: Duration = Duration::from_millis(250);
 /// And then this long for the handshake.
-const TO_GREET: Duration = Duration::from_secs(2);
+const TO_SHAKE_HANDS: Duration = Duration::from_secs(2);
 
-/// The first connection to `origin` on which `greet` succeeds.
+/// The first connection to `origin` on which `handshake` succeeds.
 pub async fn dial<T, F>(
     origin: &Origin,
     timeout: Duration,
@@ -45,24 +45,24 @@ where
     F: Future<Output = Result<T, SendError>>,
 {
     let mut connecting = FuturesUnordered::new();
-    let mut greeting = FuturesUnordered::new();
+    let mut handshakes = FuturesUnordered::new();
     let mut next_at = Instant::now();
     // However short the timeout, every address gets its turn.
     let share = deadline.saturating_duration_since(next_at) / (untried.len() as u32 + 1);
     let mut failure = SendError::Connect("the host has no address".to_owned());
     connecting.extend(untried.pop_front().map(TcpStream::connect));
     next_at += TO_ACCEPT.min(share);
-    while !(untried.is_empty() && connecting.is_empty() && greeting.is_empty()) {
+    while !(untried.is_empty() && connecting.is_empty() && handshakes.is_empty()) {
         let error = tokio::select! {
             biased;
-            Some(greeted) = greeting.next() => match greeted {
+            Some(finished) = handshakes.next() => match finished {
                 Ok(connection) => return Ok(connection),
                 Err(error) => error,
             },
             Some(connected) = connecting.next() => match connected {
                 Ok(stream) => {
-                    greeting.push(handshake(Socket::new(stream)));
-                    next_at = Instant::now() + TO_GREET.min(share);
+                    handshakes.push(handshake(Socket::new(stream)));
+                    next_at = Instant::now() + TO_SHAKE_HANDS.min(share);
                     continue;
                 }
                 Err(error) => SendError::Connect(error.to_string()),

@@ -81,7 +81,7 @@ impl Reply {
             is_whole || *evidence == Evidence::FirstByte || matches!(chunk, Some(Err(_)))
         };
         match (self.observer.take_if(is_decided), &chunk) {
-            (Some((observer, _)), Some(Err(cut))) => observer.ended(Some(cut)),
+            (Some((observer, _)), Some(Err(error))) => observer.ended(Some(error)),
             (Some((observer, _)), _) => observer.ended(None),
             (None, _) => {}
         }
@@ -100,7 +100,7 @@ impl Reply {
         let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
         let frame = connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx));
         let Poll::Ready(frame) = frame else {
-            return self.poll_stall(cx).map(|cut| Some(Err(cut)));
+            return self.poll_stall(cx).map(|error| Some(Err(error)));
         };
         self.waiting_since = None;
         // Trailers, like the end, come after the last byte.

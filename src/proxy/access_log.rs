@@ -107,9 +107,9 @@ impl AccessLog {
                     client.meter.series(api).sent(bytes.len() as u64);
                 }
             }
-            Some(Err(cut)) => {
+            Some(Err(error)) => {
                 self.aborted = true;
-                self.error = Some(cut.to_string());
+                self.error = Some(error.to_string());
             }
             None => self.complete = true,
         }
@@ -156,9 +156,9 @@ impl Drop for AccessLog {
         if unfinished
             && self.replied.is_some()
             && !self.aborted
-            && let Some(cut) = self.withdrawal()
+            && let Some(error) = self.withdrawal()
         {
-            self.observe(Some(&Err(cut)));
+            self.observe(Some(&Err(error)));
         }
         let (status, latency) =
             self.replied.unwrap_or_else(|| (CALLER_LEFT, self.started.elapsed()));
@@ -232,7 +232,7 @@ impl http_body::Body for LoggedBody {
         let this = self.project();
         let is_withdrawn = this.withdrawal.as_pin_mut().is_some_and(|it| it.poll(cx).is_ready());
         let chunk = match is_withdrawn.then(|| this.log.withdrawal()).flatten() {
-            Some(cut) => Some(Err(cut)),
+            Some(error) => Some(Err(error)),
             None => ready!(this.body.poll_chunk(cx)),
         };
         this.log.observe(chunk.as_ref());

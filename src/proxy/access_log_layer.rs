@@ -15,7 +15,7 @@ use super::access_log::{AccessLog, LoggedBody};
 use crate::net::Body;
 use crate::upstream::Failure;
 
-/// Gives each request a record, and turns a failure into its reply.
+/// Gives each request an access log, and turns a failure into its reply.
 pub struct AccessLogLayer(pub Arc<Proxy>);
 
 /// A service under [`AccessLogLayer`].

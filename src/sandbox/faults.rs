@@ -38,7 +38,7 @@ pub enum Fault {
     EndAfter(u64),
     /// Pauses this long before each chunk of the body.
     Throttle(Duration),
-    /// Like the fault above, but answers 503 while this many other requests are open.
+    /// Like `Throttle`, but answers 503 while this many other requests are open.
     Crowded(u64, Duration),
 }
 

@@ -54,7 +54,7 @@ pub trait Backend: Send + Sync {
 
     async fn release(&self) -> Result<()>;
 
-    /// Takes a turn and returns zero, or returns how long until there is one.
+    /// Takes a permit and returns zero, or returns how long until there is one.
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration>;
 
     /// Where the streams that go by this name stood at a shutdown.

@@ -10,7 +10,7 @@ pub struct Rate {
 }
 
 impl Rate {
-    /// Takes a turn and returns zero, or returns how long until there is one. `due` is when the next
+    /// Takes a permit and returns zero, or returns how long until there is one. `due` is when the next
     /// request is due; it and `now` count from 1970.
     pub fn take(self, due: &mut Duration, now: Duration) -> Duration {
         // The upper end matters when the clock is set back.

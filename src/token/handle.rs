@@ -32,7 +32,7 @@ pub struct Tokens {
     purges: watch::Sender<Time>,
     messages: mpsc::Sender<Message>,
     /// See [`Self::has_unverified_401`].
-    doubted: AtomicBool,
+    has_unverified_401: AtomicBool,
     store: Arc<Store>,
     clock: Clock,
 }
@@ -62,7 +62,7 @@ pub(super) enum Message {
         rejection: Option<Rejection>,
         done: oneshot::Sender<()>,
     },
-    Cured,
+    ResetBackoff,
     Accepted(u32),
     /// Store whatever the store lacks.
     Settle(oneshot::Sender<()>),
@@ -82,7 +82,7 @@ impl Tokens {
             halts: watch::Sender::default(),
             purges: watch::Sender::default(),
             messages,
-            doubted: AtomicBool::new(false),
+            has_unverified_401: AtomicBool::new(false),
             store,
             clock,
         };
@@ -141,14 +141,14 @@ impl Tokens {
 
     /// Reports that a replay went through, so the next 401 may renew at once.
     pub fn reset_backoff(&self) {
-        self.doubted.store(false, Relaxed);
+        self.has_unverified_401.store(false, Relaxed);
         // A full queue holds other requests that will report the same.
-        let _ = self.messages.try_send(Message::Cured);
+        let _ = self.messages.try_send(Message::ResetBackoff);
     }
 
     /// Whether renewals after a 401 are held back, with no sign yet that the API accepts any token.
     pub fn has_unverified_401(&self) -> bool {
-        self.doubted.load(Relaxed)
+        self.has_unverified_401.load(Relaxed)
     }
 
     /// Reports that a path that every account may use accepted this token.
@@ -244,7 +244,7 @@ impl Tokens {
         }
         let attempts = &view.record.attempts.value;
         let is_held_back = self.clock.now() < attempts.rejection.not_before;
-        self.doubted.store(is_held_back && !attempts.api_accepts, Relaxed);
+        self.has_unverified_401.store(is_held_back && !attempts.api_accepts, Relaxed);
         let suspended = view.record.suspended.value;
         let purged_at = view.record.purged_at;
         self.view.store(Arc::new(view));

@@ -20,7 +20,7 @@ const MAX_PROPOSALS: usize = 16;
 pub struct Saved {
     /// Newest first. There is more than one only if `in_doubt`.
     pub candidates: Vec<Secret>,
-    /// Read from stored records and never set: [`Proposals`] holds the doubts.
+    /// Read from stored records and never set: [`Proposals`] holds the passwords that may be right.
     pub in_doubt: bool,
     /// A configured password that is known to be out of date.
     pub supersedes: Option<SlowHash>,

@@ -15,7 +15,7 @@ pub enum Evidence {
     Change,
 }
 
-/// Stores the password that is now known to be right, and settles the doubts that this ends.
+/// Stores the password that is now known to be right, and drops the proposed passwords that this rules out.
 pub async fn keep_password(
     keeper: &mut Keeper,
     password: Secret,

@@ -54,7 +54,7 @@ pub async fn login(keeper: &mut Keeper, cause: Cause) -> Result<Login, AuthError
     keeper.sync().await;
     if matches!((&cause, &event), (Cause::Admin(_), Event::LoggedIn { .. })) {
         resume(keeper, &baseline);
-        events.push(Event::Cured);
+        events.push(Event::ResetBackoff);
     }
     conclude(keeper, Action::Login, event, events, &baseline).await;
     outcome
@@ -85,8 +85,14 @@ pub async fn resume_with(keeper: &mut Keeper, token: Secret) -> Result<(), AuthE
         let configured = Event::Configured(Some(token));
         keeper.edit(|record, now| policy::apply(record, configured, now, now, 0.0));
         let baseline = Baseline::of(keeper.record(), baseline.asked);
-        conclude(keeper, Action::Refresh, Event::Refreshed(grant), vec![Event::Cured], &baseline)
-            .await;
+        conclude(
+            keeper,
+            Action::Refresh,
+            Event::Refreshed(grant),
+            vec![Event::ResetBackoff],
+            &baseline,
+        )
+        .await;
     }
     Ok(())
 }

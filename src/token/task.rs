@@ -54,7 +54,7 @@ async fn receive(keeper: &mut Keeper, message: Message) {
             catch_up(keeper).await;
             let _ = done.send(());
         }
-        Message::Cured => note(keeper, Event::Cured).await,
+        Message::ResetBackoff => note(keeper, Event::ResetBackoff).await,
         Message::Accepted(token) => note(keeper, Event::Accepted(token)).await,
         Message::Configure(account, key) => {
             keeper.configure(account, key);

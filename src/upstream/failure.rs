@@ -362,13 +362,13 @@ impl From<SendError> for Failure {
 }
 
 impl From<BodyError> for Failure {
-    fn from(cut: BodyError) -> Self {
-        let status = if matches!(cut, BodyError::Stalled) {
+    fn from(error: BodyError) -> Self {
+        let status = if matches!(error, BodyError::Stalled) {
             StatusCode::GATEWAY_TIMEOUT
         } else {
             StatusCode::BAD_GATEWAY
         };
-        Self::new(status, Kind::Incomplete, format!("the reply was cut short: {cut}. Retry"))
+        Self::new(status, Kind::Incomplete, format!("the reply was cut short: {error}. Retry"))
     }
 }
 

@@ -127,3 +127,32 @@ fn the_settings_reference_is_the_table_in_the_code() {
     });
     assert_eq!(documented, real.collect::<Vec<_>>());
 }
+
+#[test]
+fn each_module_uses_only_those_below_it_in_the_architectures_table() {
+    let manual = shipped("docs/architecture.md");
+    let table = manual.split("| Modules | Job |").nth(1).unwrap().split("\n\n").next().unwrap();
+    let rows: Vec<_> = table.lines().filter_map(|line| line.split('|').nth(1)).collect();
+    let row_of = |module: &str| rows.iter().position(|row| row.contains(&format!("`{module}`")));
+    let src = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let (mut paths, mut uses) = (vec![src.clone()], 0);
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            // A simulation is a test, and may drive any module.
+            let inner = path.read_dir().unwrap().map(|entry| entry.unwrap().path());
+            paths.extend(inner.filter(|path| !path.ends_with("simulation")));
+        } else if path.extension().is_some_and(|it| it == "rs") && path.parent() != Some(&src) {
+            let module = path.strip_prefix(&src).unwrap().iter().next().unwrap().to_str().unwrap();
+            let text = std::fs::read_to_string(&path).unwrap();
+            let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
+            for rest in code.flat_map(|line| line.split("crate::").skip(1)) {
+                let used = rest.split(|letter: char| !letter.is_alphabetic()).next().unwrap();
+                let is_below = row_of(module).is_some() && row_of(used) > row_of(module);
+                let is_exempt = used == "seeded" || (module, used) == ("cli", "sandbox");
+                assert!(used == module || is_below || is_exempt, "{} uses {used}", path.display());
+                uses += 1;
+            }
+        }
+    }
+    assert!(uses > 500);
+}

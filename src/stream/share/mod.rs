@@ -1,4 +1,8 @@
 //! Shared streams: the readers of one selection get their events from one upstream connection.
+//!
+//! A lane is one source of events, with a log of the recent ones. Every new reader starts on a lane of its
+//! own, which connects only if it cannot merge into another at once. A caller's offset is not trusted until
+//! upstream sends an event at it: until then its lane is shared only with readers that named the same.
 
 mod event;
 mod feed;

@@ -34,7 +34,7 @@ pub enum Event {
     /// A path that every account may use accepted the access token with this id.
     Accepted(u32),
     /// A request that had got 401 went through with a newer token.
-    Cured,
+    ResetBackoff,
     /// The process started or its credentials changed. Holds the configured refresh token.
     Configured(Option<Secret>),
 }
@@ -93,7 +93,7 @@ pub fn apply(record: &mut Record, event: Event, asked: Time, now: Time, jitter: 
         }
         Event::Accepted(token) if is_current(token) => attempts.api_accepts = true,
         Event::Rejected(_) | Event::Accepted(_) => {}
-        Event::Cured => attempts.rejection = Retries::default(),
+        Event::ResetBackoff => attempts.rejection = Retries::default(),
         Event::Configured(seed) => {
             // New settings may mend the way to upstream. What it refused, it would refuse again.
             if attempts.refused_passwords.is_none() {
@@ -147,7 +147,7 @@ fn rejected(attempts: &mut Attempts, rejection: Rejection, now: Time) {
         if now - attempts.rejection.not_before > days(1) {
             attempts.rejection = Retries::default();
         }
-        // Begun now and lifted by `Cured`, so no 401 can slip in a second renewal.
+        // Begun now and lifted by `ResetBackoff`, so no 401 can slip in a second renewal.
         attempts.rejection.not_before = now + REJECTED.next(&mut attempts.rejection.refusals);
     }
 }

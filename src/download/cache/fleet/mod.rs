@@ -4,6 +4,9 @@
 //! on a board in Redis. The one with the lease runs the `filler`, which puts `stand_ins` for them all
 //! before the same planner as a single process has, and posts what the bucket holds and what each
 //! reader is to do.
+//!
+//! Even the filler's own readers read from the bucket, so nothing changes for them when the lease moves.
+//! The lease only saves money: two fillers would write the same bytes.
 
 mod corrections;
 mod errand;

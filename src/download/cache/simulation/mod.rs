@@ -1,6 +1,10 @@
 //! Runs the planner at real sizes and speeds, in simulated time, beside a proxy without the cache:
 //! once for a single process, and once for a fleet.
 //! `WME_PROXY_SEEDS` sets how many seeded runs each promise gets.
+//!
+//! Files have 25 or 150 GB, and a connection 2 to 200 MB/s. One takes 0.1 s to open, and closing it early
+//! wastes 50 ms, or 6 MiB if it was paused. In a fleet of three, a report, an upload and a bulletin each
+//! take a step of 0.1 s (0.2 s below 10 MB/s), and the filler may be killed.
 
 mod cached;
 mod callers;
