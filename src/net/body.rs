@@ -51,7 +51,8 @@ impl Body {
     /// Leaves the verdict on the host to how this body arrives.
     pub fn judge_by(&mut self, observer: impl Observer + 'static, evidence: Evidence) {
         if let Self::Upstream(reply) = self {
-            reply.observer = Some((Box::new(observer), evidence));
+            reply.observer = Some(Box::new(observer));
+            reply.evidence = evidence;
         }
     }
 

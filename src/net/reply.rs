@@ -22,7 +22,8 @@ pub struct Reply {
     length: Option<u64>,
     waiting_since: Option<Instant>,
     ended: bool,
-    pub(super) observer: Option<(Box<dyn Observer>, Evidence)>,
+    pub(super) observer: Option<Box<dyn Observer>>,
+    pub(super) evidence: Evidence,
     pub(super) byte_counter: Option<ByteCounter>,
 }
 
@@ -64,6 +65,7 @@ impl Reply {
             waiting_since: None,
             ended: false,
             observer: None,
+            evidence: Evidence::WholeBody,
             byte_counter: None,
         }
     }
@@ -76,14 +78,10 @@ impl Reply {
         if let (Some(byte_counter), Some(Ok(bytes))) = (&self.byte_counter, &chunk) {
             byte_counter(bytes.len() as u64);
         }
-        let is_whole = self.is_whole();
-        let is_decided = |(_, evidence): &mut (Box<dyn Observer>, Evidence)| {
-            is_whole || *evidence == Evidence::FirstByte || matches!(chunk, Some(Err(_)))
-        };
-        match (self.observer.take_if(is_decided), &chunk) {
-            (Some((observer, _)), Some(Err(error))) => observer.ended(Some(error)),
-            (Some((observer, _)), _) => observer.ended(None),
-            (None, _) => {}
+        let error = chunk.as_ref().and_then(|chunk| chunk.as_ref().err());
+        let is_decided = self.is_whole() || self.evidence == Evidence::FirstByte || error.is_some();
+        if let Some(observer) = self.observer.take_if(|_| is_decided) {
+            observer.ended(error);
         }
         Poll::Ready(chunk)
     }
@@ -114,7 +112,7 @@ impl Reply {
         let Some(connection) = &mut self.connection else { return Poll::Pending };
         let timeouts = self.pool.as_ref().and_then(|pool| pool.timeouts);
         let since = *self.waiting_since.get_or_insert_with(|| {
-            if let Some((observer, _)) = &mut self.observer {
+            if let Some(observer) = &mut self.observer {
                 observer.began_waiting();
             }
             if let Some(length) = self.length.filter(|_| timeouts.is_some()) {
@@ -133,7 +131,7 @@ impl Reply {
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some((observer, _)) = self.observer.take().filter(|_| self.waiting_since.is_some()) {
+        if let Some(observer) = self.observer.take().filter(|_| self.waiting_since.is_some()) {
             observer.abandoned();
         }
         if let Some(mut connection) = self.connection.take()
