@@ -21,7 +21,7 @@ impl Backoff {
         Duration::try_from_secs_f64(seconds).map_or(self.longest, |pause| pause.min(self.longest))
     }
 
-    /// The pause that follows the `count` earlier ones, which it then joins.
+    /// The pause that follows `count` earlier ones. Adds one to `count`.
     pub fn next(self, count: &mut u32) -> Duration {
         self.pause(std::mem::replace(count, count.saturating_add(1)))
     }

@@ -11,8 +11,8 @@ use tracing::{info, warn};
 
 use super::lock;
 
-/// What still needs doing is tried again sooner than this. An older failure is of something that
-/// nobody needs now, and a good probe ends it.
+/// A good probe clears failures that are older than this. An operation that anyone still needed would
+/// have been tried again by then.
 const STALE: Duration = Duration::from_secs(5);
 
 /// How often [`Health::keep_checking`] looks for a failover, and probes what fails.

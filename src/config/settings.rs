@@ -1,5 +1,8 @@
 //! Merges the layers with figment, and extracts each section from them. It gathers the mistakes of all
 //! sections, and each names its setting and where that was set.
+//!
+//! The merged values are text as it was written, which is what `check` lists. To extract a section, one
+//! more layer goes on top, in which paths are resolved and the files that settings name have been read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
@@ -14,7 +17,7 @@ use super::values::{Kind, Value};
 use super::{Error, Sources, Stamp, file, keys, read_text, salvage};
 use crate::base::sha256;
 
-/// Of mistakes in one report.
+/// The most mistakes that one error lists.
 const MAX_MISTAKES: usize = 20;
 
 #[derive(Default)]
@@ -87,12 +90,14 @@ impl Settings {
             figment = figment.merge(layer);
         }
         settings.figment = figment;
-        if let Ok(tree) = settings.figment.find_value("") {
-            settings.list("", &tree);
+        match settings.figment.find_value("") {
+            Ok(tree) => settings.list("", &tree),
+            Err(error) => settings.report("", Error(error.kind.to_string())),
         }
         settings
     }
 
+    /// Notes each value of the merged tree under its full name, with its origin.
     fn list(&mut self, name: &str, value: &figment::value::Value) {
         use figment::value::Value::{Array, Dict, String};
         match value {
@@ -164,7 +169,7 @@ impl Settings {
         for name in
             Vec::from_iter(names.map(|name| keys::secret_of(name).unwrap_or(name).to_owned()))
         {
-            let text = self.text(&name, keys::find(&name)?.kind);
+            let text = self.text(&name, keys::find(&name).map_or(Kind::Plain, |key| key.kind));
             let text = text.map_err(|mistake| self.report(&name, mistake)).ok().flatten();
             texts.values.insert(name, text);
         }

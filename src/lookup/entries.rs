@@ -81,7 +81,7 @@ impl Entries {
         }
     }
 
-    /// The cache lets go of an evicted entry only after two rounds of its pending tasks.
+    /// The cache lets go of an evicted entry only two rounds of its pending tasks after the one that evicts it.
     fn free_evicted(&self) {
         for _ in 0..3 {
             self.cache.run_pending_tasks();

@@ -1,6 +1,6 @@
 //! The second level: replies in `cache.redis_url`, which one replica fetches for all.
 //!
-//! A replica that cannot read the state does not use it, as it knows neither of a purge nor of a suspension.
+//! A replica that cannot read the state does not use this level, as it knows neither of a purge nor of a suspension.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,13 +50,12 @@ impl RedisLevel {
         let lookups = self.lookups.clone();
         let waiter = lookups.consultations.join(key, || None).ok()?;
         if let Some(flight) = waiter.start() {
-            let longest = self.lookups.ttl(call) + self.lookups.settings.stale_if_error;
-            let held = self
-                .lookups
+            let longest = lookups.ttl(call) + lookups.settings.stale_if_error;
+            let held = lookups
                 .entries
                 .cache
                 .get(&key)
-                .map(|old| self.lookups.age(&old).saturating_sub(SAME_AGE));
+                .map(|old| lookups.age(&old).saturating_sub(SAME_AGE));
             let max_age = held.map_or(longest, |age| age.min(longest));
             tokio::spawn(async move {
                 let outcome = tokio::select! {
@@ -186,9 +185,10 @@ impl Claim {
                 lease.finish(Ending::Outcome, 0, || stored::render(&Stored::Failed(failure))).await;
             }
             FetchResult::TooLarge(status) => {
-                // Otherwise the entry may be good, and only too large for this replica's memory.
-                let was_turned_down = *status == StatusCode::OK && directives.max_age.is_some();
-                let is_obsolete = was_turned_down || *status == StatusCode::NOT_FOUND;
+                // Unless the caller refused the stored entry for its age, that entry may be good, and only
+                // too large for this replica's memory.
+                let was_too_old = *status == StatusCode::OK && directives.max_age.is_some();
+                let is_obsolete = was_too_old || *status == StatusCode::NOT_FOUND;
                 let ending = if is_obsolete { Ending::Obsolete } else { Ending::Outcome };
                 lease.finish(ending, 0, Vec::new).await;
             }

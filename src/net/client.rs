@@ -2,11 +2,13 @@
 
 use std::error::Error;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderValue, Response};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{ClientBuilder, Proxy, redirect, retry};
 use tokio::sync::Notify;
 use tower::util::MapResponseLayer;
@@ -29,6 +31,27 @@ pub struct Limits {
 pub struct Client {
     reqwest: reqwest::Client,
     connector: Connector,
+    /// Is notified of each new connection.
+    connected: Arc<Notify>,
+}
+
+/// Which of a host's addresses to try first. reqwest stays with a silent address for seconds, and for good
+/// if the silence begins at the TLS handshake. So each attempt that does not connect moves this on.
+#[derive(Default)]
+pub(super) struct AddressRotation(AtomicUsize);
+
+impl Resolve for AddressRotation {
+    fn resolve(&self, name: Name) -> Resolving {
+        let first = self.0.fetch_add(1, Relaxed);
+        Box::pin(async move {
+            let host = name.as_str();
+            let found = tokio::net::lookup_host((host, 0)).await;
+            let mut addresses = Vec::from_iter(found.map_err(|error| format!("{host}: {error}"))?);
+            let first = first % addresses.len().max(1);
+            addresses.rotate_left(first);
+            Ok(Box::new(addresses.into_iter()) as Addrs)
+        })
+    }
 }
 
 impl Client {
@@ -46,8 +69,18 @@ impl Client {
         connector: &Connector,
         adjust: impl FnOnce(ClientBuilder) -> ClientBuilder,
     ) -> Result<Self, SendError> {
+        let connected = Arc::new(Notify::new());
+        let (signal, rotation) = (connected.clone(), connector.rotation.clone());
+        let on_connection = MapResponseLayer::new(move |connection| {
+            // The address works, so the next attempt begins with it too.
+            rotation.0.fetch_sub(1, Relaxed);
+            signal.notify_one();
+            connection
+        });
         let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(rustls::ClientConfig::clone(connector.tls.config()))
+            .dns_resolver(connector.rotation.clone())
+            .connector_layer(on_connection)
             .connect_timeout(connector.timeout)
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
             .redirect(redirect::Policy::none())
@@ -65,7 +98,7 @@ impl Client {
             builder = builder.proxy(proxy);
         }
         let reqwest = adjust(builder).build().map_err(|error| misconfigured(&error))?;
-        Ok(Self { reqwest, connector: connector.clone() })
+        Ok(Self { reqwest, connector: connector.clone(), connected })
     }
 
     /// Returns when the reply's head has arrived. [`read_reply`] reads the rest.
@@ -101,8 +134,8 @@ impl Client {
                 .unwrap_or_else(|| SendError::Connect(root_cause(&error))),
         };
         let Some(proxy) = proxy else { return Err(failure) };
-        // hyper-util tells of a refused CONNECT only in words, and mostly without the status. The
-        // connector's own attempt learns that, and sends no request.
+        // hyper-util tells of a refused CONNECT only in words, and mostly without the status. To learn
+        // that, ask for a tunnel once more with our own connector.
         Err(match root_cause(&error) {
             cause if cause.contains("authorization required") => proxy.refusal(407, origin),
             cause if cause.contains("unsuccessful") => {
@@ -120,18 +153,12 @@ impl Client {
         bearer: Option<&str>,
         limits: Limits,
     ) -> Result<Response<Bytes>, SendError> {
-        // The time counts from the connection, so that a timeout says whether the request may have left.
-        let connected = Arc::new(Notify::new());
-        let signal = connected.clone();
-        let layer = MapResponseLayer::new(move |connection| {
-            signal.notify_one();
-            connection
-        });
-        let client = Self::build(connector, |builder| builder.http1_only().connector_layer(layer))?;
+        let client = Self::new(connector)?;
         let call =
             async { read_reply(client.send(origin, request, bearer).await?, limits.bytes).await };
+        // The time counts from the connection, so that a timeout says whether the request may have left.
         let deadline = async {
-            connected.notified().await;
+            client.connected.notified().await;
             tokio::time::sleep(limits.time).await;
         };
         tokio::select! {

@@ -8,13 +8,14 @@ use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 
+use super::client::AddressRotation;
 use super::dial::dial;
 use super::socket::Socket;
 use super::wire::{ReadAhead, Wire};
 use super::{Egress, ForwardProxy, SendError, tls_failure, tunnel};
 use crate::base::Origin;
 
-/// The one way out, for every HTTP request that the process makes. [`super::Client`] takes its settings.
+/// Opens the pools' connections, and has the settings with which [`super::Client`] opens its own.
 #[derive(Clone)]
 pub struct Connector {
     pub(super) tls: TlsConnector,
@@ -22,6 +23,7 @@ pub struct Connector {
     trust_setting: &'static str,
     pub(super) egress: Egress,
     pub(super) timeout: Duration,
+    pub(super) rotation: Arc<AddressRotation>,
 }
 
 /// An open connection, and the socket at the bottom of it.
@@ -37,7 +39,7 @@ impl Connector {
         egress: Egress,
         timeout: Duration,
     ) -> Self {
-        Self { tls: Arc::new(tls).into(), trust_setting, egress, timeout }
+        Self { tls: Arc::new(tls).into(), trust_setting, egress, timeout, rotation: Arc::default() }
     }
 
     /// For a wme-proxy's own ports, which a forward proxy could not reach.

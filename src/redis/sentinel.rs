@@ -27,7 +27,7 @@ impl Sentinel {
             Ok((connection, primary))
         };
         let (connection, primary) = match ask(address.server_without_password(host)).await {
-            Err(crate::store::Error::Refused(_)) => ask(address.server(host, 0)).await?,
+            Err(crate::base::health::Error::Refused(_)) => ask(address.server(host, 0)).await?,
             outcome => outcome?,
         };
         let unknown = || address.unreachable(format!("the sentinel knows no primary named {name}"));

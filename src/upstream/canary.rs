@@ -61,6 +61,7 @@ struct Test {
 pub struct Unverified401<'a>(pub &'a Arc<Canary>);
 
 impl Unverified401<'_> {
+    /// The 401 is explained, so this skips the test that dropping it would start.
     pub fn resolve(self) {
         std::mem::forget(self);
     }

@@ -48,6 +48,24 @@ async fn as_root_the_second_address_serves_when_the_first_is_silent() {
 }
 
 #[tokio::test]
+#[ignore = "needs root, to give a name two addresses"]
+async fn as_root_a_login_tries_each_address_when_their_handshakes_are_silent() {
+    let mut rig = Rig::new().await;
+    let port = free_port();
+    let first = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+    let second = TcpListener::bind(("127.0.0.2", port)).await.unwrap();
+    rig.change("upstream.auth_url", Some(&format!("https://two.test:{port}")));
+    rig.change("upstream.connect_timeout", Some("500ms"));
+    let mut command = rig.with_hosts("127.0.0.1 two.test\n127.0.0.2 two.test\n");
+    let mut proxy = command.stderr(std::process::Stdio::null()).spawn().unwrap();
+    let both = async { tokio::join!(first.accept(), second.accept()) };
+    let tried = tokio::time::timeout(secs(30), both).await;
+    proxy.kill().unwrap();
+    proxy.wait().unwrap();
+    assert!(tried.is_ok());
+}
+
+#[tokio::test]
 async fn a_reader_that_vanishes_with_an_event_unacknowledged_is_noticed() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;
