@@ -8,8 +8,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use super::Status;
-use super::{Admin, Parts};
+use super::{Admin, Parts, Status};
 use crate::clients::Budget;
 use crate::telemetry::{Host, SharedCache, StreamStatus, gauge};
 use crate::token::State;

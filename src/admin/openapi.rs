@@ -6,8 +6,7 @@ use serde_json::{Value, json};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{IntoResponses, OpenApi, ToSchema};
 
-use super::Status;
-use super::routes;
+use super::{Status, routes};
 use crate::clients::Usage;
 use crate::telemetry::Recent;
 use crate::token::State;

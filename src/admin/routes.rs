@@ -6,11 +6,10 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use http::{StatusCode, Uri};
 
-use super::Status;
 use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
 use super::gate::Audit;
 use super::openapi::{Outcomes, UsageOutcomes};
-use super::{Admin, Parts};
+use super::{Admin, Parts, Status};
 use crate::base::clock::secs;
 use crate::clients::{Flush, Month, Usage};
 use crate::token::{Flow, FlowError};

@@ -25,8 +25,7 @@ use crate::proxy::{self, Proxy};
 use crate::shared::Sharing;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
-use crate::telemetry::traces::Traces;
-use crate::telemetry::traces::{Export, Tracer};
+use crate::telemetry::traces::{Export, Tracer, Traces};
 use crate::token;
 use crate::upstream::{Canary, Upstream};
 

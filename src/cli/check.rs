@@ -18,8 +18,7 @@ use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::shared::Sharing;
 use crate::store::{Role, Store};
 use crate::telemetry::SharedCache;
-use crate::telemetry::traces::Collector;
-use crate::telemetry::traces::Traces;
+use crate::telemetry::traces::{Collector, Traces};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::upstream::Failure;
 

@@ -10,8 +10,7 @@ use super::args::KeyArgs;
 use crate::app::Error;
 use crate::base::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret};
 use crate::config;
-use crate::config::Role;
-use crate::config::Value;
+use crate::config::{Role, Value};
 use crate::wme::Api;
 
 /// `settings` is the file that the proxy would read.

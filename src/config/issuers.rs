@@ -11,8 +11,7 @@ use super::Error;
 use super::section::section;
 use super::settings::Settings;
 use super::values::{Authorities, FileText};
-use crate::base::Origin;
-use crate::base::SigningKeys;
+use crate::base::{Origin, SigningKeys};
 use crate::net::Egress;
 
 /// Also the bound on issuer labels in metrics.

@@ -13,8 +13,7 @@ use crate::net::{Body, Pool, SendError, Sent, UpstreamRequest};
 use crate::telemetry::Host;
 use crate::telemetry::traces::Trace;
 use crate::upstream::headers::CONDITIONS;
-use crate::upstream::observe;
-use crate::upstream::{Failure, Upstream, headers, spans};
+use crate::upstream::{Failure, Upstream, headers, observe, spans};
 use crate::wme::{Kind, Location, is_redirect};
 
 /// Upstream's own redirect is the first.

@@ -11,8 +11,7 @@ use serde::Deserialize;
 
 use super::refusal::clip;
 use crate::base::clock::secs;
-use crate::base::{Origin, Secret, blocking};
-use crate::base::{SigningKeys, UnusableKeys};
+use crate::base::{Origin, Secret, SigningKeys, UnusableKeys, blocking};
 use crate::config;
 use crate::config::{Discovery, read_text};
 use crate::net::{Client, Connector, Egress, Limits, SendError, UpstreamRequest, tls};

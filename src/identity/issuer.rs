@@ -10,9 +10,8 @@ use tracing::{info, warn};
 
 use super::verify::Token;
 use super::{Fetcher, Reason, discovery};
-use crate::base::Backoff;
 use crate::base::clock::{Clock, Time, secs};
-use crate::base::{SigningKeys, UnusableKeys};
+use crate::base::{Backoff, SigningKeys, UnusableKeys};
 use crate::config::{self, KeySource};
 
 /// Between fetches. A key that the issuer has withdrawn is accepted for no longer than this.

@@ -12,9 +12,8 @@ use super::flight::{FetchResult, Level, Waiter};
 use super::redis::RedisLevel;
 use crate::net::Body;
 use crate::telemetry::SharedCache;
-use crate::upstream::LOOK_EVERY;
 use crate::upstream::headers::CACHE_STATUS;
-use crate::upstream::{Call, Failure};
+use crate::upstream::{Call, Failure, LOOK_EVERY};
 
 /// A reply and where it came from, or why there is none.
 type Fetched = Result<(Arc<Entry>, Level), Failure>;

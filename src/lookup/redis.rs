@@ -16,8 +16,7 @@ use super::{CacheControl, Lookups};
 use crate::base::clock::{Time, secs};
 use crate::shared;
 use crate::shared::{Arrival, CacheRedis, Ending, Found, Lease, Search, Stamp};
-use crate::upstream::Claimed;
-use crate::upstream::{Call, Permit};
+use crate::upstream::{Call, Claimed, Permit};
 
 /// The version is that of the stored format.
 const PREFIX: &str = "lookup:1";

@@ -3,9 +3,8 @@
 use percent_encoding::percent_decode_str;
 use redis::{Client, ConnectionInfo, IntoConnectionInfo, RedisError, TlsCertificates};
 
-use crate::base::Secret;
 use crate::base::health::Error;
-use crate::base::printable;
+use crate::base::{Secret, printable};
 use crate::config;
 use crate::net::tls_failure;
 

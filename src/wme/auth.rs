@@ -13,8 +13,7 @@ use serde_json::{Value, json};
 
 use super::Quotas;
 use crate::base::clock::{days, secs};
-use crate::base::printable;
-use crate::base::{Origin, Secret};
+use crate::base::{Origin, Secret, printable};
 use crate::net::{Client, Connector, Limits, SendError, UpstreamRequest};
 
 const USER_AGENT: &str = concat!("wme-proxy/", env!("CARGO_PKG_VERSION"));

@@ -12,8 +12,7 @@ use crate::base::clock::{Clock, Time};
 use crate::base::lock;
 use crate::net::Sent;
 use crate::shared::{Found, Lease, Search, Stored};
-use crate::upstream::{Call, Failure, Permit, Upstream};
-use crate::upstream::{Claimed, LOOK_EVERY};
+use crate::upstream::{Call, Claimed, Failure, LOOK_EVERY, Permit, Upstream};
 use crate::wme::{Location, is_redirect};
 
 /// What those who waited for a link need not try again.

@@ -20,8 +20,7 @@ use tokio::sync::Semaphore;
 
 use super::transport::Transport;
 use super::{Item, ObjectResult, Objects};
-use crate::base::printable;
-use crate::base::{Secret, blocking};
+use crate::base::{Secret, blocking, printable};
 use crate::config;
 use crate::config::Config;
 use crate::net;

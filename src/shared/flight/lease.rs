@@ -8,10 +8,9 @@ use tokio::time::sleep;
 
 use super::{FIRST_PART, KEYS, LEASE, PART};
 use crate::base::health::{Operation, Result};
-use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
-use crate::redis::lease;
 use crate::redis::memory::{MemoryPressure, PRESSURE};
+use crate::redis::{RedisKeyspace, lease};
 
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 /// Long enough for all who waited to have asked again.

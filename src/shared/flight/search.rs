@@ -8,9 +8,8 @@ use tokio::time::{Instant, sleep};
 use super::{FIRST_PART, KEYS, LEASE, Lease, PART};
 use crate::base::Backoff;
 use crate::base::health::{Operation, Result};
-use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
-use crate::redis::lease;
+use crate::redis::{RedisKeyspace, lease};
 
 /// Between looks at whether the holder has finished.
 const POLL: Backoff =

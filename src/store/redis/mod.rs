@@ -18,8 +18,7 @@ use crate::base::Secret;
 use crate::base::clock::days;
 use crate::base::health::Health;
 use crate::config;
-use crate::redis::lease;
-use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section};
+use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease};
 
 /// A month's counts stay this long after their last change.
 const KEEP_COUNTS: Duration = days(366);

@@ -1,9 +1,8 @@
 //! What each event does to the record.
 
 use super::Action;
-use crate::base::Secret;
 use crate::base::clock::{Time, days, secs};
-use crate::base::{Backoff, jittered};
+use crate::base::{Backoff, Secret, jittered};
 use crate::token::password::SlowHash;
 use crate::token::record::{Access, Attempts, Record, Refresh, Retries, Session, hash_of};
 use crate::wme::{AuthError, Grant};
