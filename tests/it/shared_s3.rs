@@ -189,3 +189,17 @@ async fn credentials_that_fit_in_no_header_are_reported_and_fail_no_download() {
     until_cache_error(&process, "malformed").await;
     assert!(!process.log().contains("issued"));
 }
+
+#[tokio::test]
+async fn a_buckets_bad_certificate_is_explained_with_its_whole_cure() {
+    let tls = Some(Pki::own_authority().server());
+    let cloud = Sandbox::start(Options { tls, ..Options::default() }).await.unwrap();
+    let mut rig = Rig::new().await.set("downloads.cache_url", "s3://cache");
+    let variables = [
+        ("AWS_ENDPOINT_URL", cloud.url(Host::Storage)),
+        ("AWS_ACCESS_KEY_ID", "KEY".to_owned()),
+        ("AWS_SECRET_ACCESS_KEY", "secret".to_owned()),
+    ];
+    rig.env.extend(variables.map(|(name, value)| (name.to_owned(), value)));
+    until_cache_error(&*rig.spawn().await, "DNS:HOST`, and add it to upstream.ca_file").await;
+}

@@ -27,6 +27,8 @@ use crate::net;
 
 /// A file system that hangs keeps a thread for each call, and the runtime has only so many.
 const FOLDER_CALLS: usize = 64;
+/// Characters kept of an error's cause: enough for a TLS failure with its cure.
+const MAX_CAUSE: usize = 1000;
 
 struct Client {
     store: Arc<dyn ObjectStore>,
@@ -218,7 +220,7 @@ fn remove_drafts_and_folder(folder: &std::path::Path) -> std::io::Result<()> {
 fn cause(error: &(dyn std::error::Error + 'static)) -> String {
     let text = net::root_cause(error);
     let text = text.replace("Server returned non-2xx status code:", "it answered");
-    printable(text.trim_end_matches([':', ' '])).chars().take(200).collect()
+    printable(text.trim_end_matches([':', ' '])).chars().take(MAX_CAUSE).collect()
 }
 
 fn without_values(error: &Error, variables: &BTreeMap<String, Secret>) -> String {
