@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
 use http::StatusCode;
 use moka::policy::EvictionPolicy;
 
@@ -11,20 +12,30 @@ use super::memory::{Buffer, Memory, Shortage};
 use crate::config;
 
 pub struct Entries {
-    pub cache: moka::sync::Cache<Key, Arc<Entry>>,
+    pub cache: moka::sync::Cache<Key, Slot>,
     pub memory: Memory,
 }
+
+/// Is emptied as its entry leaves. The cache drops a value only some time later, the later the
+/// busier it is, and until then the body would count against the memory.
+type Slot = Arc<ArcSwapOption<Entry>>;
 
 impl Entries {
     pub fn new(settings: &config::Cache) -> Self {
         let life = settings.metadata_ttl.max(settings.on_demand_ttl) + settings.stale_if_error;
         let cache = moka::sync::Cache::builder()
             .max_capacity(settings.max_size)
-            .weigher(|_, entry: &Arc<Entry>| entry.weight())
+            .weigher(|_, slot: &Slot| slot.load().as_deref().map_or(0, Entry::weight))
+            .eviction_listener(|_, slot, _| slot.store(None))
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(life)
             .build();
         Self { cache, memory: Memory::new(settings.max_size) }
+    }
+
+    pub fn get(&self, key: &Key) -> Option<Arc<Entry>> {
+        // An empty slot may have just been replaced by a newer one.
+        self.cache.get(key)?.load_full().or_else(|| self.cache.get(key)?.load_full())
     }
 
     /// Keeps a 200 if it `may_store`, and drops an entry that the outcome shows to be obsolete.
@@ -35,9 +46,9 @@ impl Entries {
             }
             FetchResult::Whole(_, Level::Transient) => {}
             FetchResult::Whole(entry, level) if entry.status == StatusCode::OK && may_store => {
-                let held = self.cache.get(key).filter(|_| *level != Level::Upstream);
+                let held = self.get(key).filter(|_| *level != Level::Upstream);
                 if held.is_none_or(|held| held.fetched_at <= entry.fetched_at) {
-                    self.cache.insert(*key, entry.clone());
+                    self.cache.insert(*key, Arc::new(Some(entry.clone()).into()));
                 }
             }
             // The entry is older than what a caller has now seen.
@@ -50,9 +61,9 @@ impl Entries {
     pub fn reserve(&self, buffer: &mut Buffer, more: usize, may_evict: bool) -> bool {
         let mut attempt = || self.memory.reserve(buffer, more);
         let mut outcome = attempt();
-        // Entries that are evicted already may still hold the memory.
+        // The cache may be over its size, with evictions still to do.
         if matches!(outcome, Err(Shortage::Burst | Shortage::Lacks(_))) {
-            self.free_evicted();
+            self.cache.run_pending_tasks();
             outcome = attempt();
         }
         // Twice, as an evicted entry may have a slow reader of its own.
@@ -61,7 +72,7 @@ impl Entries {
                 Err(Shortage::Lacks(bytes)) if may_evict => self.evict(bytes),
                 _ => break,
             }
-            self.free_evicted();
+            self.cache.run_pending_tasks();
             outcome = attempt();
         }
         outcome.is_ok()
@@ -72,19 +83,39 @@ impl Entries {
         if bytes > self.cache.weighted_size() {
             return;
         }
-        for (key, entry) in &self.cache {
+        for (key, slot) in &self.cache {
+            let length = slot.load().as_ref().map_or(0, |entry| entry.body.len());
             self.cache.invalidate(&*key);
-            bytes = bytes.saturating_sub(entry.body.len() as u64);
+            bytes = bytes.saturating_sub(length as u64);
             if bytes == 0 {
                 break;
             }
         }
     }
+}
 
-    /// The cache lets go of an evicted entry only two rounds of its pending tasks after the one that evicts it.
-    fn free_evicted(&self) {
-        for _ in 0..3 {
-            self.cache.run_pending_tasks();
+#[cfg(test)]
+mod tests {
+    use http::HeaderMap;
+
+    use super::*;
+    use crate::base::clock::Time;
+    use crate::net::UpstreamRequest;
+
+    #[test]
+    fn an_evicted_entry_makes_room_while_a_thread_is_busy_in_the_cache() {
+        let entries = Entries::new(&config::Cache { max_size: 16 << 20, ..Default::default() });
+        let _busy = crossbeam_epoch::pin();
+        let body = vec![0; 1 << 20];
+        for number in 0..40 {
+            let mut buffer = Buffer::default();
+            assert!(entries.reserve(&mut buffer, body.len(), true), "no room for {number}");
+            buffer.push(&body);
+            let entry = Entry::new(StatusCode::OK, &HeaderMap::new(), buffer.freeze(), Time(0));
+            let target = format!("/{number}").parse().unwrap();
+            let request = UpstreamRequest::new(http::Method::GET, target);
+            let outcome = FetchResult::Whole(Arc::new(entry), Level::Upstream);
+            entries.store(&Key::of(&request), &outcome, true);
         }
     }
 }

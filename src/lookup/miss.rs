@@ -29,7 +29,7 @@ impl Miss<'_> {
     pub async fn answer(self) -> Result<Response<Body>, Failure> {
         let Self { lookups, key, ref call, ref directives } = self;
         let elsewhere = self.ask_redis().await;
-        let old = lookups.entries.cache.get(&key);
+        let old = lookups.entries.get(&key);
         let stand_in = |status| self.stand_in(old.as_ref()?, status);
         let (outcome, led) = loop {
             if let Some(fetched) = elsewhere {

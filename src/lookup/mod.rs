@@ -89,7 +89,7 @@ impl Lookups {
     }
 
     fn fresh(&self, key: &Key, call: &Call, directives: &CacheControl) -> Option<Arc<Entry>> {
-        self.entries.cache.get(key).filter(|entry| self.suits(entry, call, directives))
+        self.entries.get(key).filter(|entry| self.suits(entry, call, directives))
     }
 
     fn suits(&self, entry: &Entry, call: &Call, directives: &CacheControl) -> bool {

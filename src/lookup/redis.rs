@@ -50,11 +50,8 @@ impl RedisLevel {
         let waiter = lookups.consultations.join(key, || None).ok()?;
         if let Some(flight) = waiter.start() {
             let longest = lookups.ttl(call) + lookups.settings.stale_if_error;
-            let held = lookups
-                .entries
-                .cache
-                .get(&key)
-                .map(|old| lookups.age(&old).saturating_sub(SAME_AGE));
+            let held =
+                lookups.entries.get(&key).map(|old| lookups.age(&old).saturating_sub(SAME_AGE));
             let max_age = held.map_or(longest, |age| age.min(longest));
             tokio::spawn(async move {
                 let outcome = tokio::select! {
@@ -142,7 +139,7 @@ impl RedisLevel {
         };
         let is_older = |held: Arc<Entry>| self.lookups.age(&held) >= found.age;
         let is_obsolete = found.bytes.is_empty() && level != Level::Transient;
-        if is_obsolete && self.lookups.entries.cache.get(key).is_some_and(is_older) {
+        if is_obsolete && self.lookups.entries.get(key).is_some_and(is_older) {
             self.lookups.entries.cache.invalidate(key);
         }
         match stored::parse(&found.bytes)? {
