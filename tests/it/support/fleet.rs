@@ -86,8 +86,17 @@ pub async fn all_at_once(replicas: &[impl Deref<Target = Endpoint>], target: &st
 }
 
 pub async fn until_cache_error(replica: &Endpoint, words: &str) {
-    let says = |status: Value| status["cache_error"].as_str().is_some_and(|it| it.contains(words));
-    until(words, async || says(replica.status().await)).await;
+    let mut last = String::new();
+    until(words, async || {
+        let error = replica.status().await["cache_error"].as_str().unwrap_or_default().to_owned();
+        // A test that fails shows what was said instead.
+        if error != last {
+            println!("cache_error: {error}");
+            last = error;
+        }
+        last.contains(words)
+    })
+    .await;
 }
 
 /// Makes every connection to storage pause this long before each 128 KiB.
