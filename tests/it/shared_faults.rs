@@ -117,6 +117,23 @@ async fn a_bucket_that_fails_in_mid_download_is_left_and_used_again_when_it_work
 }
 
 #[tokio::test]
+async fn a_bucket_that_fails_in_a_new_way_is_reported_with_the_new_cause() {
+    let rig = with_files_of(20 * MIB).await.sharing_a_folder();
+    fs::create_dir(rig.path("mount")).unwrap();
+    std::os::unix::fs::symlink("mount", rig.path("shared")).unwrap();
+    let proxy = rig.start().await;
+    throttle(&rig, 20);
+    let mut reading = proxy.get(SNAPSHOT).open().await;
+    reading.read_at_least(2 * MIB as usize).await;
+    // A link to nowhere can be listed, but not written to.
+    fs::rename(rig.path("mount"), rig.path("moved")).unwrap();
+    reading.finish().await.expect(200);
+    until_cache_error(&proxy, "cannot use downloads.cache_url").await;
+    rig.write("mount", "a file");
+    until_cache_error(&proxy, "Not a directory").await;
+}
+
+#[tokio::test]
 #[ignore = "needs root, to mount a small disk"]
 async fn as_root_a_full_bucket_serves_what_it_has_and_passes_the_rest_through() {
     let size = 6 * MIB;

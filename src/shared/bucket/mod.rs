@@ -152,7 +152,10 @@ impl Bucket {
     /// Tries each kind of operation, so that each that works again is known to.
     pub async fn probe(&self) {
         let began = Instant::now();
-        if self.list(PROBE, 1).await.is_err() {
+        let listing = self.list(PROBE, 1).await;
+        // Its error goes before the older ones of the operations that are then not tried.
+        self.health.set(Operation::Probe, listing.as_ref().err().map(Error::to_string));
+        if listing.is_err() {
             return;
         }
         let name = format!("{PROBE}/object");
