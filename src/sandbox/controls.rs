@@ -126,7 +126,18 @@ impl Sandbox {
         self.world.state().logs.iter_mut().for_each(|log| log.retention = retention);
     }
 
-    /// Makes a stream's partitions catch up in a random order, as upstream's do.
+    /// Makes every third partition, from this one on, silent for a time.
+    pub fn slow_broker(&self, broker: usize, span: Duration) {
+        let mut state = self.world.state();
+        state.brokers.slow_until[broker] = Some(state.now() + span);
+    }
+
+    /// Makes a partition that is given no real offset begin this long after its broker has answered.
+    pub fn delay_live_end(&self, delay: Duration) {
+        self.world.state().brokers.live_end_delay = delay;
+    }
+
+    /// Makes a backlog come in runs of one partition at a time, in a random order, as upstream's does.
     pub fn shuffle_partitions(&self, seed: u64) {
         self.world.state().shuffle = Some(fastrand::Rng::with_seed(seed));
     }

@@ -34,10 +34,6 @@ pub enum Deviation {
     FormatsDiffer,
     /// Only the first of a stream's filters applies.
     FirstFilterWins,
-    /// A connection that starts in the past gets the old events of partition 1 only after 5 s.
-    LateBacklog,
-    /// Events that a filter drops are throttled too, at 3 a second.
-    SlowFilters,
     /// Naming one field of `event` brings all of them.
     WholeEvent,
     /// A seek by time starts 5 ms late.

@@ -7,7 +7,6 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::deviation::Deviation;
-use super::realtime::Feed;
 use super::reply::{JSON, Refusal};
 use super::world::{Seen, State};
 
@@ -39,9 +38,9 @@ impl Params {
     }
 
     /// The realtime host also takes any body that is still unread for JSON.
-    pub fn of_stream(state: &State, request: &Seen, feed: Feed) -> Result<Self, Refusal> {
+    pub fn of_stream(state: &State, request: &Seen) -> Result<Self, Refusal> {
         let mut all = gather(request, true)?;
-        if feed == Feed::Wikidata || state.deviates(Deviation::IgnoresOffsets) {
+        if state.deviates(Deviation::IgnoresOffsets) {
             all.remove("offsets");
         }
         if state.deviates(Deviation::IgnoresTimes) {

@@ -13,7 +13,7 @@ use super::auth::{Account, Plan};
 use super::deviation::Deviation;
 use super::faults::Injection;
 use super::files::Files;
-use super::realtime::{Interruption, Log};
+use super::realtime::{Brokers, Interruption, Log};
 use super::{Host, Options};
 
 /// The bound on each of the simulation's lists of requests, tokens, links and events.
@@ -38,7 +38,8 @@ pub struct State {
     pub plan: Plan,
     /// By `Feed`.
     pub logs: [Log; 2],
-    /// With it, a stream's partitions catch up in any order, rather than oldest event first.
+    pub brokers: Brokers,
+    /// With it, a backlog comes in runs of one partition at a time, rather than oldest event first.
     pub shuffle: Option<fastrand::Rng>,
     /// The records of titles that are not invented on demand.
     pub articles: BTreeMap<String, Vec<Value>>,
@@ -75,6 +76,7 @@ impl World {
             account: Account::new(options.token_life),
             plan: Plan::Trial,
             logs: Default::default(),
+            brokers: Brokers::default(),
             shuffle: None,
             articles: BTreeMap::new(),
             missing: vec!["Missing"],

@@ -7,12 +7,11 @@ use wme_proxy::internals::{Download, Step, try_assumptions};
 
 use crate::support::*;
 
-const STREAM_ROWS: [&str; 12] = [
+const STREAM_ROWS: [&str; 11] = [
     "hosts",
     "silent_start",
     "stream_formats",
     "same_events",
-    "backlog",
     "date_field",
     "seek_by_time",
     "partitions",
@@ -373,8 +372,6 @@ async fn each_deviation_that_harms_sharing_or_heartbeats_is_found() {
     let cases = [
         (Deviation::FormatsDiffer, "same_events", "differed as SSE", no_sharing),
         (Deviation::FirstFilterWins, "same_events", "when swapped", no_sharing),
-        (Deviation::LateBacklog, "backlog", "an old event came after", no_sharing),
-        (Deviation::SlowFilters, "backlog", "a filter took over", no_sharing),
         (Deviation::IgnoresAccept, "stream_formats", "another format", no_heartbeat),
         (Deviation::AllowsNoOrigin, "stream_formats", "not allowed", no_heartbeat),
         (Deviation::EarlyHeaders, "silent_start", "with no event", None),

@@ -208,11 +208,10 @@ pub const ROWS: [Row; 36] = [
         "A reader may get the events that another reader's request selects.",
         NO_SHARING,
     ),
-    triable(
+    untriable(
         Name::Backlog,
-        "3 s of only live events mean that no backlog is left, and filters read ten times as fast as events come",
-        "A reader that joins a shared stream may silently miss old events.",
-        NO_SHARING,
+        "3 s of only live events mean that no backlog is left",
+        "it decides only when readers share a connection, so at worst they wait",
     ),
     untriable(
         Name::StreamEnds,

@@ -24,7 +24,7 @@ pub struct Entry {
     pub message: Message,
     /// Counts across the partitions.
     pub number: u64,
-    time: SystemTime,
+    pub time: SystemTime,
 }
 
 /// The messages of one stream.

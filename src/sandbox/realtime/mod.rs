@@ -1,5 +1,6 @@
 //! The realtime host.
 
+mod brokers;
 mod log;
 mod schema;
 mod subscription;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
+pub use brokers::Brokers;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::Method;
@@ -106,7 +108,7 @@ pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {
     auth::authorize(&world.state(), request)?;
     let reads = matches!(request.method, Method::GET | Method::POST);
     let feed = feed.filter(|_| reads && world.state().plan.has_realtime()).ok_or(FORBIDDEN)?;
-    let params = Params::of_stream(&world.state(), request, feed)?;
+    let params = Params::of_stream(&world.state(), request)?;
     let format = match world.state().deviates(Deviation::IgnoresAccept) {
         true => NDJSON,
         false => negotiate(request, [SSE, NDJSON]).unwrap_or_default(),

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use jiff::Timestamp;
 
+use super::brokers::LiveEnd;
 use super::log::{Entry, Log, Message};
 use super::view::View;
 use super::{Feed, PARTITIONS};
@@ -30,8 +31,12 @@ pub struct Subscription {
     remaining: Option<u32>,
     last_sent: SystemTime,
     is_interleaved: bool,
-    /// Until then, partition 1 is not read.
-    held_until: Option<SystemTime>,
+    /// The partitions that begin at the live end, until that is fixed.
+    live_ends: BTreeMap<u64, LiveEnd>,
+    /// Nothing is read until a seek by time has been answered.
+    begins: SystemTime,
+    /// The partition of the last message.
+    last: u64,
 }
 
 impl Subscription {
@@ -56,7 +61,9 @@ impl Subscription {
         let lateness =
             Duration::from_millis(if state.deviates(Deviation::LateSeek) { 5 } else { 0 });
         let skipped = u64::from(state.deviates(Deviation::ExclusiveOffsets));
-        let holds_back = since.is_some() && state.deviates(Deviation::LateBacklog);
+        let seeks = since.is_some() || !times.is_empty();
+        let begins = if seeks { state.brokers.answer_a_seek(now) } else { now };
+        let mut live_ends = BTreeMap::new();
         let log = &mut state.logs[feed as usize];
         log.expire(now);
         let mut offsets = BTreeMap::new();
@@ -74,12 +81,27 @@ impl Subscription {
                 (None, None) => log.end(partition),
             };
             offsets.insert(partition, start);
+            let is_real = start < log.end(partition) || offset == Some(&start.cast_signed());
+            let fixed = state.brokers.answer(partition, begins) + state.brokers.live_end_delay;
+            if !is_real && fixed > now {
+                live_ends.insert(partition, LiveEnd { sought: time.map(|_| begins), fixed });
+            }
         }
-        let held_until = holds_back.then(|| now + Duration::from_secs(5));
         let repeats = (0..parts.len()).any(|at| parts[..at].contains(&parts[at]));
         let remaining = repeats.then_some(0);
         let last_sent = SystemTime::UNIX_EPOCH;
-        Ok(Self { feed, view, parts, offsets, remaining, last_sent, is_interleaved, held_until })
+        Ok(Self {
+            feed,
+            view,
+            parts,
+            offsets,
+            remaining,
+            last_sent,
+            is_interleaved,
+            live_ends,
+            begins,
+            last: 0,
+        })
     }
 
     /// The next event's JSON; `None` when the reader has failed.
@@ -90,6 +112,7 @@ impl Subscription {
             if self.remaining == Some(0) {
                 return None;
             }
+            let is_held_back = self.is_held_back(&world.state());
             let entry = self.take(&mut world.state());
             self.remaining = self.remaining.map(|remaining| remaining - 1);
             match entry.as_ref().map(|entry| &entry.message) {
@@ -98,12 +121,12 @@ impl Subscription {
                         self.last_sent = world.state().now();
                         return Some(json);
                     }
-                    if world.state().deviates(Deviation::SlowFilters) {
-                        tokio::time::sleep(Duration::from_secs(1) / 3).await;
-                    }
                 }
                 Some(Message::Undecodable) => self.remaining = self.remaining.or(Some(STRAGGLERS)),
-                None if self.remaining.is_none() => published.changed().await.ok()?,
+                None if self.remaining.is_none() => tokio::select! {
+                    changed = published.changed() => changed.ok()?,
+                    () = tokio::time::sleep(Duration::from_millis(10)), if is_held_back => {}
+                },
                 None | Some(Message::Internal) => {}
             }
         }
@@ -117,18 +140,31 @@ impl Subscription {
         }
     }
 
+    /// Whether time alone may bring a message.
+    fn is_held_back(&self, state: &State) -> bool {
+        !self.live_ends.is_empty() || state.brokers.answer_a_seek(self.begins) > state.now()
+    }
+
     fn take(&mut self, state: &mut State) -> Option<Arc<Entry>> {
         let now = state.now();
         let log = &mut state.logs[self.feed as usize];
         log.expire(now);
-        let mut waiting = self.waiting(log);
-        if self.held_until > Some(now) {
-            waiting.retain(|(partition, _)| *partition != 1);
+        for (partition, end) in self.live_ends.extract_if(.., |_, end| end.fixed <= now) {
+            self.offsets.entry(partition).and_modify(|at| *at = end.offset(log, partition, *at));
         }
+        let mut waiting = self.waiting(log);
+        waiting.retain(|(partition, _)| {
+            state.brokers.answer(*partition, self.begins) <= now
+                && !self.live_ends.contains_key(partition)
+        });
         let (partition, entry) = match &mut state.shuffle {
-            Some(rng) => rng.choice(waiting),
+            Some(rng) => {
+                let run = waiting.iter().find(|(at, _)| *at == self.last && rng.u8(..10) > 0);
+                run.cloned().or_else(|| rng.choice(waiting))
+            }
             None => waiting.into_iter().min_by_key(|(_, entry)| entry.number),
         }?;
+        self.last = partition;
         if matches!(entry.message, Message::Undecodable) {
             self.offsets.insert(partition, u64::MAX);
         } else {

@@ -22,8 +22,7 @@ const WIKIDATA_FIELDS: [&str; 2] = ["name", "event.date_published"];
 const RESUMES: [Name; 3] = [Name::SeekByTime, Name::InclusiveOffsets, Name::ResumeParameters];
 const SHAPES: [Name; 4] =
     [Name::StreamFormats, Name::SameEvents, Name::Partitions, Name::Retention];
-const OTHERS: [Name; 5] =
-    [Name::Hosts, Name::Backlog, Name::DateField, Name::StreamParameters, Name::SilentStart];
+const OTHERS: [Name; 4] = [Name::Hosts, Name::DateField, Name::StreamParameters, Name::SilentStart];
 
 /// Each group of trials takes a new sample, since a replay is throttled and must catch up with the present.
 pub async fn run(session: &Session) {
@@ -47,9 +46,6 @@ pub async fn run(session: &Session) {
     findings.note(Name::StreamParameters, shape::parameters(session, ARTICLES).await);
     if let Err(obstacle) = shapes(session).await {
         findings.give_up(&SHAPES, &obstacle);
-    }
-    if let Err(obstacle) = backlog(session).await {
-        findings.give_up(&[Name::Backlog], &obstacle);
     }
     findings.note(Name::Partitions, shape::partition_count(session));
     findings.note(Name::SilentStart, pace::silence(session, ARTICLES).await);
@@ -86,14 +82,6 @@ async fn shapes(session: &Session) -> Result<(), Obstacle> {
     findings.note(Name::SameEvents, shape::filter_order(session, &sample).await);
     findings.note(Name::Partitions, shape::parts(session, &sample).await);
     findings.note(Name::Retention, pace::retention(session, &sample).await);
-    Ok(())
-}
-
-async fn backlog(session: &Session) -> Result<(), Obstacle> {
-    session.announce("a stream that catches up");
-    let sample = Sample::take(session, ARTICLES, &FIELDS, LONG).await?;
-    session.findings.note(Name::Backlog, pace::old_events_come_first(session, &sample).await);
-    session.findings.note(Name::Backlog, pace::filters_are_fast(session, &sample).await);
     Ok(())
 }
 
