@@ -7,6 +7,7 @@ use crate::support::*;
 async fn three_services_pay_once_together_and_days_apart_though_the_link_expires() {
     let size = 40 * MIB + 5;
     let rig = caching(size).await;
+    rig.advance_to_next_month();
     let proxy = rig.start().await;
     rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::Throttle(Duration::from_millis(2)));
     let whole = async { drop(proxy.get(SNAPSHOT).await.holds(&file(1, 0..size))) };
