@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use crate::net::BodyError;
 use crate::upstream::Failure;
+use crate::wme::realtime::name_partitions;
 
 /// A reason to abort rather than go on as if no event were missing. Each names its cure.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -26,7 +27,8 @@ pub enum Gap {
     Down,
     #[error(
         "upstream keeps ending it, as it does at a message that it cannot decode, and nothing came \
-         from {}. Skip that message with a later since_per_partition",
+         from {}. One holds the message, and the others wait behind it. To find it, ask for each \
+         alone in offsets. Then resume them all, and move only that partition's offset past it",
         name_partitions(.0)
     )]
     Stalled(Vec<u8>),
@@ -56,10 +58,4 @@ impl From<Gap> for Failure {
     fn from(gap: Gap) -> Self {
         Self::request(StatusCode::GONE, BodyError::from(gap).to_string())
     }
-}
-
-fn name_partitions(partitions: &[u8]) -> String {
-    let numbers: Vec<_> = partitions.iter().map(u8::to_string).collect();
-    let plural = if numbers.len() == 1 { "" } else { "s" };
-    format!("partition{plural} {}", numbers.join(", "))
 }

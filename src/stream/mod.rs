@@ -26,6 +26,7 @@ use rollout::Rollouts;
 use share::Selections;
 use subscription::Subscription;
 use tokio::sync::watch;
+use tracing::warn;
 
 use crate::config;
 use crate::net::{Body, BodyError, DownstreamHandle};
@@ -33,7 +34,7 @@ use crate::shared::Sharing;
 use crate::store::Store;
 use crate::telemetry::StreamStatus;
 use crate::upstream::{Call, Failure, Upstream};
-use crate::wme::realtime::{self, Start};
+use crate::wme::realtime::{self, Binding, Start};
 
 const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 
@@ -129,15 +130,21 @@ impl Streams {
             call.request.headers.remove(header::ACCEPT_ENCODING);
         }
         let upstream = self.upstream.clone();
+        let now = upstream.clock.now();
+        let binding = realtime::bind(&call.request, now);
+        let last_id = self.settings.resume.then(|| call.request.headers.remove(LAST_EVENT_ID));
+        let last_id = last_id.flatten().filter(|id| !id.is_empty());
+        if let (Ok(Binding { warning: Some(warning), .. }), None) = (&binding, &last_id) {
+            let client = call.client.settings.name.as_str();
+            warn!(id = id.to_str().unwrap_or_default(), client, warning, "a stream may have a gap");
+            reply.warning = warning.parse().ok();
+        }
         if !self.settings.resume {
             return reply.send(Relay::new(upstream, call, AtEnd::End)).await;
         }
-
-        let now = upstream.clock.now();
-        let last_id = call.request.headers.remove(LAST_EVENT_ID).filter(|id| !id.is_empty());
-        let (selection, begin) = match (realtime::bind(&call.request, now), last_id) {
-            (Ok((selection, start)), None) => (selection, Begin::At(start)),
-            (Ok((selection, _)), Some(last_id)) => {
+        let (selection, begin) = match (binding, last_id) {
+            (Ok(Binding { selection, start, .. }), None) => (selection, Begin::At(start)),
+            (Ok(Binding { selection, .. }), Some(last_id)) => {
                 let cursor = Cursor::from_id(last_id.as_bytes(), &selection, now)?;
                 reply.is_reconnect = true;
                 (selection, Begin::After(Box::new(cursor)))

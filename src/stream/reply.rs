@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderValue, Response, header};
+use http::{HeaderName, HeaderValue, Response, header};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -18,6 +18,7 @@ use crate::net::{Body, BodyError};
 use crate::upstream::{Call, Failure, Upstream, headers};
 use crate::wme::realtime::Format;
 
+const WARNING: HeaderName = HeaderName::from_static("x-proxy-warning");
 /// Upstream's first event comes with its head, unless it was a repeat.
 const FIRST_EVENT: Duration = Duration::from_secs(1);
 
@@ -26,6 +27,8 @@ pub struct Reply {
     /// The caller is an EventSource that comes back, and would give up on any status but 200.
     pub is_reconnect: bool,
     pub bookmark: Option<Bookmark>,
+    /// What upstream will ignore of the caller's start.
+    pub warning: Option<HeaderValue>,
     settings: config::Streams,
     /// Until the head is sent, the format that upstream is expected to choose.
     format: Format,
@@ -61,6 +64,7 @@ impl Reply {
         Self {
             is_reconnect: false,
             bookmark: None,
+            warning: None,
             settings: streams.settings,
             format: Format::expected_for(request),
             compressed: false,
@@ -113,6 +117,7 @@ impl Reply {
         head.headers.remove(header::CONTENT_LENGTH);
         // Keeps an nginx in front of us from holding events back.
         head.headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
+        head.headers.extend(self.warning.take().map(|warning| (WARNING, warning)));
         let body = Body::unfold((Box::new(self), source), |(mut reply, mut source)| async move {
             let chunk = reply.chunk(&mut *source).await?;
             Ok(chunk.map(|chunk| (reply.give(chunk), (reply, source))))
@@ -166,7 +171,8 @@ impl Reply {
             match self.wait(source).await {
                 Wake::Shutdown => {
                     self.store_position(source).await;
-                    return Err(BodyError::GivenUp("the proxy is shutting down".to_owned()));
+                    // Some readers drop the events that they hold if a body breaks.
+                    return Ok(None);
                 }
                 Wake::Spent(failure) => return self.explain(failure.into(), source),
                 Wake::Silence => return Ok(Some(self.heartbeat(source))),

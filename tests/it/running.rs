@@ -82,7 +82,7 @@ async fn sigterm_turns_unready_closes_streams_between_events_and_finishes_the_re
 
         proxy.signal(Signal::TERM);
         let stream = stream.finish().await;
-        assert!(!stream.complete && events::split(&stream.bytes) == [event]);
+        assert!(stream.complete && events::split(&stream.bytes) == [event]);
         silent.await.unwrap().refused(503, "shutting down");
         request("GET", &proxy.admin, "/readyz").await.refused(503, "shutting down");
         slow.await.unwrap().expect(200);

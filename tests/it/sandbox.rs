@@ -31,12 +31,12 @@ async fn an_expired_offset_is_the_live_end_and_an_expired_time_the_oldest_event(
 }
 
 #[tokio::test]
-async fn wikidata_has_its_own_events_and_ignores_offsets() {
+async fn wikidata_has_its_own_events() {
     let rig = Rig::new().await;
     rig.sandbox.publish_to(Feed::Wikidata, 0, 0);
     let by_offset = json!({"parts": [0], "offsets": {"0": 0}});
     let by_time = json!({"parts": [0], "since_per_partition": {"0": "2020-01-01T00:00:00Z"}});
-    assert_eq!(offsets(&rig, "/v2/wikidata", by_offset).await, [0; 0]);
+    assert_eq!(offsets(&rig, "/v2/wikidata", by_offset).await, [0]);
     assert_eq!(offsets(&rig, "/v2/wikidata", by_time.clone()).await, [0]);
     assert_eq!(offsets(&rig, "/v2/articles", by_time).await, [0; 0]);
 }

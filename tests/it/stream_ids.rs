@@ -131,7 +131,7 @@ async fn a_resuming_reader_is_not_refused_by_an_outage_or_a_shutdown() {
     until("its request", async || proxy.metric("wme_proxy_stream_readers").await == 2.0).await;
     proxy.stop().await;
     let reply = waiting.await.unwrap();
-    assert_eq!((reply.status, reply.complete), (200, false));
+    assert_eq!((reply.status, reply.complete), (200, true));
 }
 
 #[tokio::test]

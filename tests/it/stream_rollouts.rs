@@ -24,7 +24,7 @@ async fn after_a_restart(rig: &Rig) -> Proxy {
     let mut stream = caller.await.unwrap();
     stream.read_events(3).await;
     proxy.stop().await;
-    assert!(!stream.finish().await.complete);
+    assert!(stream.finish().await.complete);
     publish(rig, 4);
     rig.start().await
 }

@@ -299,6 +299,7 @@ async fn a_message_that_upstream_cannot_decode_aborts_the_stream_and_names_its_p
     assert!(!reply.complete && events::split(&reply.bytes).len() > 4);
     assert_has(reply.text(), "cannot decode");
     assert_has(reply.text(), "nothing came from partition 3.");
+    assert_has(reply.text(), "move only that partition's offset");
     assert!(rig.sandbox.count("subscriptions") < 60);
 }
 
@@ -364,4 +365,76 @@ async fn an_offset_that_upstream_lacks_is_found_out_though_the_first_look_is_ref
     rig.sandbox.hang_up();
     let missed = line(&rig.sandbox.publish(1, 100));
     assert_eq!(stream.read_events(1).await[0].as_bytes(), missed);
+}
+
+#[tokio::test]
+async fn wikidata_with_offsets_survives_a_break_whether_or_not_upstream_honours_them() {
+    for honours in [true, false] {
+        let rig = Rig::new().await;
+        if !honours {
+            rig.sandbox.deviate(Deviation::IgnoresOffsets);
+        }
+        let publish = |partition| drop(rig.sandbox.publish_to(Feed::Wikidata, partition, 100));
+        [1, 2, 0].into_iter().for_each(publish);
+        rig.advance(secs(60));
+        let proxy = rig.start().await;
+        let asked = json!({"parts": [0], "offsets": {"0": 0, "1": 1, "2": 1}});
+        let caller = tokio::spawn(proxy.call("POST", WIKIDATA).json(&asked).open());
+        rig.until_count("subscriptions", 1).await;
+        publish(3);
+        let mut stream = caller.await.unwrap();
+        let first = if honours { 2 } else { 3 };
+        stream.expect_numbers(first..4).await;
+        rig.sandbox.inject(Host::Realtime, "", 1, Fault::Delay(Duration::from_millis(300)));
+        rig.sandbox.hang_up();
+        rig.until_count("requests.realtime", 2).await;
+        [1, 3].into_iter().for_each(publish);
+        stream.expect_numbers(first..6).await;
+    }
+}
+
+#[tokio::test]
+async fn a_start_that_upstream_will_ignore_gets_its_200_with_a_warning() {
+    let old = "2020-01-01T00:00:00Z";
+    let all = json!({"0": 0, "1": 0, "2": 0, "3": 0, "4": 0});
+    for resume in ["true", "false"] {
+        let rig = Rig::new().await.set("streams.heartbeat", "20ms").set("streams.resume", resume);
+        let proxy = rig.spawn().await;
+        let lately = jiff::Timestamp::try_from(rig.sandbox.now() - hours(47)).unwrap().to_string();
+        for (asked, warning) in [
+            (json!({"since": old}), "older than the 48 hours"),
+            (json!({"parts": [0], "since_per_partition": {"0": old}}), "older than the 48 hours"),
+            (json!({"offsets": all}), "without parts"),
+            (json!({"since_per_partition": {"0": lately}}), "without parts"),
+            (json!({"parts": [0], "offsets": {"0": 0, "2": 0}}), "partitions 1, 3, 4"),
+            (json!({"parts": [1], "offsets": all}), "partitions 5, 6, 7, 8, 9"),
+            (json!({"parts": [0], "offsets": all}), ""),
+            (json!({"parts": [0], "offsets": {}}), ""),
+            (json!({"since": lately}), ""),
+        ] {
+            let stream = proxy.call("POST", STREAM).json(&asked).open().await;
+            let said = stream.headers.get("x-proxy-warning").map(|said| said.to_str().unwrap());
+            assert_eq!((stream.status, said.is_some()), (200, !warning.is_empty()), "{asked}");
+            assert_has(said.unwrap_or_default(), warning);
+            proxy.until_logged(warning).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_shutdown_ends_a_stream_cleanly_between_two_events() {
+    for (setting, accept) in [("share", NDJSON), ("share", "*/*"), ("resume", NDJSON)] {
+        for value in ["true", "false"] {
+            let rig = Rig::new().await.set(&format!("streams.{setting}"), value);
+            let proxy = rig.start().await;
+            let caller = tokio::spawn(proxy.get(STREAM).header("accept", accept).open());
+            rig.until_count("subscriptions", 1).await;
+            (0..20).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
+            let mut stream = caller.await.unwrap();
+            stream.read_events(20).await;
+            proxy.stop().await;
+            let reply = stream.finish().await;
+            assert!(reply.complete && reply.bytes.ends_with(b"\n"), "{setting} {value}");
+        }
+    }
 }

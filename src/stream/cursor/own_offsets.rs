@@ -10,6 +10,7 @@ use super::horizon::GRACE;
 use super::{Cursor, Place, RECENT};
 use crate::base::clock::Time;
 use crate::stream::gap::Gap;
+use crate::wme::realtime::Feed;
 
 /// The partitions that still stand at the caller's own offset, and that no probe has vouched for.
 pub struct OwnOffsets {
@@ -38,7 +39,7 @@ impl Findings {
 
     fn was_to_come(&self, partition: u8, own: i64) -> bool {
         let end = self.at_origin.get(&partition);
-        u64::try_from(own).is_ok_and(|own| end.is_some_and(|end| own > *end))
+        u64::try_from(own).is_ok_and(|own| end.is_some_and(|end| own >= *end))
     }
 }
 
@@ -82,7 +83,10 @@ impl Cursor {
         }
         let heard = findings.oldest.keys().filter(|at| findings.at_origin.contains_key(at));
         self.vouched.extend(heard);
-        self.unproven.retain(|partition| !self.vouched.contains(partition));
+        // Wikidata's stream may have ignored an offset that upstream has.
+        if self.feed == Feed::Articles {
+            self.unproven.retain(|partition| !self.vouched.contains(partition));
+        }
         Ok(self.drop_own_offsets(|partition, own| {
             findings.is_gone(partition, own) || findings.was_to_come(partition, own)
         }))

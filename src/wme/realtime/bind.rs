@@ -3,8 +3,10 @@
 mod parameters;
 #[cfg(test)]
 mod tests;
+mod warning;
 
 use std::collections::BTreeMap;
+use std::mem::take;
 
 use http::{Method, header};
 pub(super) use parameters::Members;
@@ -23,11 +25,18 @@ const OTHER_BODIES: [&str; 6] = ["multipart", "xml", "yaml", "toml", "msgpack", 
 pub struct Unreadable;
 
 /// What a request for a stream means to upstream.
-pub fn bind(request: &UpstreamRequest, now: Time) -> Result<(Selection, Start), Unreadable> {
+pub struct Binding {
+    pub selection: Selection,
+    pub start: Start,
+    /// What upstream will silently ignore of the start.
+    pub warning: Option<String>,
+}
+
+pub fn bind(request: &UpstreamRequest, now: Time) -> Result<Binding, Unreadable> {
     let path = request.target.path();
     let is_wikidata = percent_decode_str(path).eq("/v2/wikidata".bytes());
     let feed = if is_wikidata { Feed::Wikidata } else { Feed::Articles };
-    let mut found = read(request, feed)?;
+    let mut found = read(request)?;
 
     let is_part = |part: &i64| u8::try_from(*part).ok().filter(|part| *part < PARTS);
     let parts: Vec<_> = found.parts.iter().map(is_part).collect::<Option<_>>().ok_or(Unreadable)?;
@@ -38,23 +47,23 @@ pub fn bind(request: &UpstreamRequest, now: Time) -> Result<(Selection, Start), 
     };
     let selection = Selection {
         feed,
-        fields: found.fields,
-        filters: found.filters,
+        fields: take(&mut found.fields),
+        filters: take(&mut found.filters),
         parts,
         target: target.map_err(|_| Unreadable)?,
-        unknown: found.unknown_members,
+        unknown: take(&mut found.unknown_members),
     };
-    Ok((selection, start))
+    Ok(Binding { warning: warning::of(&found, &selection, &start, now), selection, start })
 }
 
-fn read(request: &UpstreamRequest, feed: Feed) -> Result<Parameters, Unreadable> {
+fn read(request: &UpstreamRequest) -> Result<Parameters, Unreadable> {
     let declared = request.headers.get(header::CONTENT_TYPE).map(|value| value.as_bytes());
     let declared = String::from_utf8_lossy(declared.unwrap_or_default());
     let media_type = declared.split([';', ' ']).next().unwrap_or_default();
     let is_post = request.method == Method::POST;
     let query = request.target.query().unwrap_or_default().as_bytes();
 
-    let mut found = Parameters::new(feed);
+    let mut found = Parameters::new();
     if is_post && media_type == "application/json" {
         found.read_json(&request.body)?;
     } else if is_post && media_type.eq_ignore_ascii_case("application/x-www-form-urlencoded") {

@@ -11,7 +11,7 @@ mod selection;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub use bind::bind;
+pub use bind::{Binding, bind};
 pub use format::Format;
 pub use selection::Selection;
 
@@ -29,7 +29,7 @@ const DATE_FIELD: &str = "event.date_published";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feed {
     Articles,
-    /// This stream takes no `offsets`.
+    /// Whether this stream honours `offsets` is unknown.
     Wikidata,
 }
 
@@ -74,4 +74,11 @@ impl Start {
             Self::Each(seeks) => seeks.values().filter_map(time).min(),
         }
     }
+}
+
+/// For people: "partition 3", "partitions 3, 6".
+pub fn name_partitions(partitions: &[u8]) -> String {
+    let numbers: Vec<_> = partitions.iter().map(u8::to_string).collect();
+    let plural = if numbers.len() == 1 { "" } else { "s" };
+    format!("partition{plural} {}", numbers.join(", "))
 }

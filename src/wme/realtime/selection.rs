@@ -75,7 +75,7 @@ impl Selection {
             headers: Default::default(),
             body: body.to_owned().into(),
         };
-        super::bind(&request, Time(0)).unwrap().0
+        super::bind(&request, Time(0)).unwrap().selection
     }
 
     /// A POST with everything that we know in a JSON body, which wins over a query.

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::net::UpstreamRequest;
-use crate::wme::realtime::{RETENTION, bind};
+use crate::wme::realtime::{Binding, RETENTION, bind};
 
 const BEGAN: Time = Time(1_800_000_000_500);
 
@@ -20,7 +20,7 @@ fn subscribe(target: &str) -> (Selection, Cursor) {
         headers: Default::default(),
         body: Default::default(),
     };
-    let (selection, start) = bind(&request, BEGAN).unwrap();
+    let Binding { selection, start, .. } = bind(&request, BEGAN).unwrap();
     let cursor = Cursor::new(&selection, &start, BEGAN);
     (selection, cursor)
 }

@@ -11,14 +11,12 @@ use serde_json::value::RawValue;
 
 use super::Unreadable;
 use crate::base::clock::Time;
-use crate::wme::realtime::Feed;
 
 /// Go's zero time, the start of the year 1, which means unset.
 const ZERO_TIME_MS: i64 = -62_135_596_800_000;
 
 /// A request's parameters, before they are checked against each other.
 pub struct Parameters {
-    feed: Feed,
     pub fields: Vec<String>,
     pub filters: Vec<Box<RawValue>>,
     pub parts: Vec<i64>,
@@ -30,9 +28,8 @@ pub struct Parameters {
 }
 
 impl Parameters {
-    pub fn new(feed: Feed) -> Self {
+    pub fn new() -> Self {
         Self {
-            feed,
             fields: Vec::new(),
             filters: Vec::new(),
             parts: Vec::new(),
@@ -62,7 +59,7 @@ impl Parameters {
                 "parts" => self.parts.push(text.parse().map_err(|_| Unreadable)?),
                 "since" if text.is_empty() => {}
                 "since" => self.since = time(&text)?,
-                "offsets" if self.feed == Feed::Articles => merge(&mut self.offsets, &text, Ok)?,
+                "offsets" => merge(&mut self.offsets, &text, Ok)?,
                 "since_per_partition" => merge(&mut self.times, &text, |text: String| time(&text))?,
                 _ if name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') => {
                     self.unknown_pairs.append_pair(&name, &text);
@@ -88,7 +85,7 @@ impl Parameters {
                 "parts" => self.parts = list(json)?,
                 "since" if json == "null" => {}
                 "since" => self.since = time(&decode::<String>(json)?)?,
-                "offsets" if self.feed == Feed::Articles => merge(&mut self.offsets, json, Ok)?,
+                "offsets" => merge(&mut self.offsets, json, Ok)?,
                 "since_per_partition" => merge(&mut self.times, json, |text: String| time(&text))?,
                 // Go takes a few other letters for these.
                 _ if !name.is_ascii() => return Err(Unreadable),

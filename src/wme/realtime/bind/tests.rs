@@ -15,9 +15,9 @@ fn rewritten(target: &str, content_type: &str, body: &str) -> Result<String, Unr
     let target = target.parse().unwrap();
     let request =
         UpstreamRequest { method: Method::POST, target, headers, body: body.to_owned().into() };
-    let (selection, start) = bind(&request, NOW)?;
+    let Binding { selection, start, .. } = bind(&request, NOW)?;
     let again = selection.request(&start, Added::Nothing, request.headers);
-    assert_eq!(bind(&again, NOW).unwrap().1, start);
+    assert_eq!(bind(&again, NOW).unwrap().start, start);
     let content_type = again.headers.get(header::CONTENT_TYPE).map(|value| value.to_str().unwrap());
     let body = str::from_utf8(&again.body).unwrap();
     Ok(format!("{} {} {body}", again.target, content_type.unwrap_or("untyped")))
@@ -47,7 +47,7 @@ fn a_form_comes_before_the_query_and_times_keep_their_milliseconds() {
 
 #[test]
 fn unknown_parameters_are_repeated_only_where_upstream_saw_them() {
-    let body = r#"{"offsets":{"0":1.50}}"#;
+    let body = r#"{"limits":{"0":1.50}}"#;
     let target = "/v2/wikid%61ta?new=a%20b";
     assert_eq!(rewritten(target, "", body), Ok(format!("/v2/wikid%61ta?new=a+b untyped {body}")));
     assert_eq!(rewritten(target, JSON, body), Ok(format!("/v2/wikid%61ta {JSON} {body}")));

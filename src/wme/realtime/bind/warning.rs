@@ -1,0 +1,28 @@
+//! Finds the starts that upstream answers with 200 and a gap.
+
+use super::{Parameters, Selection, Start};
+use crate::base::clock::Time;
+use crate::wme::realtime::{RETENTION, name_partitions};
+
+/// What upstream will ignore of the start that was asked for, and the cure.
+pub fn of(asked: &Parameters, selection: &Selection, start: &Start, now: Time) -> Option<String> {
+    let has_a_map = !asked.offsets.is_empty() || asked.times.values().any(Option::is_some);
+    let is_left_out = |at: &u8| !matches!(start, Start::Each(seeks) if seeks.contains_key(at));
+    let left_out: Vec<_> = selection.partitions().filter(is_left_out).collect();
+    let mut warnings = Vec::new();
+    if has_a_map && asked.parts.is_empty() {
+        let cause = "upstream ignores offsets and since_per_partition without parts";
+        warnings.push(format!("{cause}; send parts too"));
+    } else if has_a_map && !left_out.is_empty() {
+        warnings.push(format!(
+            "{} will start with live events; name each partition of your parts in offsets or \
+             since_per_partition",
+            name_partitions(&left_out)
+        ));
+    }
+    if start.earliest().is_some_and(|time| now - time > RETENTION) {
+        let cause = "the start is older than the 48 hours for which upstream keeps events";
+        warnings.push(format!("{cause}; fill in from the batches"));
+    }
+    (!warnings.is_empty()).then(|| warnings.join(". Also, "))
+}
