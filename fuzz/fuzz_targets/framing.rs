@@ -32,8 +32,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             let bytes = bytes.into();
             let Some(event) = Event::parse(format, &bytes) else { continue };
             let position = event.position();
-            event.for_reader(Added::Date, Some("id"));
-            let trimmed = event.for_reader(Added::Event, None);
+            event.for_reader(Added::Date);
+            let trimmed = event.for_reader(Added::Event);
             if let (Format::Ndjson, Some(position), Ok(json)) =
                 (format, position, serde_json::from_slice::<Value>(&bytes))
             {

@@ -53,8 +53,9 @@ fn recent(recent: &Recent) -> Option<String> {
 
 fn selection(one: &SharedSelection) -> String {
     let source = if one.from_redis { ", and Redis" } else { "" };
+    let why = one.why_apart.as_ref().map(|why| format!(" ({why})")).unwrap_or_default();
     format!(
-        "stream {}: {}; {}{source}; {:.1} s of lag",
+        "stream {}: {}; {}{source}{why}; {:.1} s of lag",
         one.selection,
         counted(one.readers, "reader"),
         counted(one.upstream_connections, "upstream connection"),

@@ -1,29 +1,32 @@
 //! One stream, over as many upstream connections as it takes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use http::{Response, StatusCode};
+use futures_util::future::{BoxFuture, OptionFuture};
+use http::{HeaderMap, Response, StatusCode};
+use tokio::time::{Instant, sleep_until};
 use tracing::info;
 
-use super::cursor::{Cursor, Findings, Verdict};
-use super::gap::Gap;
+use super::cursor::{Cursor, Findings, Place, Verdict};
+use super::gap::{Gap, Stop};
 use super::link::{self, Input, Link};
 use super::reconnect::{Attempt, Ending, Reconnect};
-use super::sent_id::SentId;
-use super::subscription::Subscription;
-use super::{Source, Step, is_compressed, probe};
+use super::{Subscription, is_compressed, probe};
 use crate::base::clock::{Time, secs};
 use crate::base::jittered;
-use crate::net::{Body, BodyError, UpstreamRequest};
+use crate::net::{Body, UpstreamRequest};
 use crate::telemetry::{Host, Open};
 use crate::upstream::{Call, Failure, HEALTHY, Upstream};
 use crate::wme::realtime::position::Event;
 use crate::wme::realtime::{Added, Format, Start};
 
+/// After a withheld event the connection is read this much longer, so that one resume serves many partitions.
+const GATHER: Duration = Duration::from_millis(500);
+const MAY_HAVE_SKIPPED: &str = "a partition may have skipped events";
 /// A balancer's error that takes this long was a stream that waited for its first event.
 const QUICK: Duration = secs(1);
 const REPEATED_PART: &str =
@@ -42,12 +45,26 @@ pub struct Follower {
     probe: Option<BoxFuture<'static, Findings>>,
     /// The link waits for the probe's findings before it connects.
     is_held: bool,
-    writes_ids: bool,
-    last_id: Option<SentId>,
-    last_place: Option<(u8, Option<Time>)>,
-    resumes: u64,
+    /// When it connects again for the events that it withholds.
+    rewind_at: Option<Instant>,
+    /// That of upstream's first 200.
+    format: Option<Format>,
     _connection: Open,
 }
+
+/// What a follower brings.
+pub enum Item {
+    /// Upstream has answered 200, for the first time or after a break.
+    Opened(HeaderMap),
+    /// An event, a comment or a blank line, as a reader is to get it.
+    Event(Format, Bytes, Option<Place>),
+    /// An event from before its position.
+    Repeat(Place),
+    Refused(Response<Body>),
+}
+
+/// The outcome of one thing that has happened, which may bring nothing.
+type Turn = Result<Option<Item>, Stop>;
 
 /// Whether the caller has a stream yet, or is still owed upstream's refusal.
 #[derive(Clone, Copy, PartialEq)]
@@ -82,7 +99,7 @@ impl Follower {
         let start = cursor.resume(now)?;
         let mut this = Self::new(upstream, subscription, cursor);
         this.stage = Stage::Streaming;
-        this.ask_from(&start, now);
+        this.ask(this.request(&start), now);
         Ok(this)
     }
 
@@ -91,38 +108,26 @@ impl Follower {
         Self { stage: Stage::SecondTry, ..self }
     }
 
-    /// Leaves the SSE ids to whoever takes its events.
-    pub fn without_ids(self) -> Self {
-        Self { writes_ids: false, ..self }
-    }
-
     pub fn cursor(&self) -> &Cursor {
         &self.cursor
     }
 
-    /// The partition and date of what it gave last, if that has a place.
-    pub fn last_place(&self) -> Option<(u8, Option<Time>)> {
-        self.last_place
+    /// Connects again if that will bring these partitions' last events once more.
+    pub fn reread(&mut self, partitions: BTreeSet<u8>) -> Turn {
+        if !self.cursor.reread(partitions, self.upstream.clock.now()) {
+            return Ok(None);
+        }
+        self.resume_after(Duration::ZERO, "others could share it if its position were confirmed")
     }
 
-    /// How often it has asked again, or begun to read after a probe.
-    pub fn resumes(&self) -> u64 {
-        self.resumes
-    }
-
-    pub fn connects_at(&self) -> Time {
-        self.attempt.began
-    }
-
-    /// Takes in one thing that happens, which may be no step for the caller. It may be cancelled.
-    pub(super) async fn turn(&mut self) -> Result<Option<Step>, BodyError> {
-        let Some(probe) = &mut self.probe else {
-            let input = self.link.next().await;
-            return self.on_input(input);
-        };
+    /// Takes in one thing that happens. It may be cancelled and called again, and loses nothing.
+    pub async fn turn(&mut self) -> Turn {
         tokio::select! {
             input = self.link.next(), if !self.is_held => self.on_input(input),
-            findings = probe => self.on_findings(&findings),
+            Some(findings) = OptionFuture::from(self.probe.as_mut()) => self.on_findings(&findings),
+            Some(()) = OptionFuture::from(self.rewind_at.map(sleep_until)) => {
+                self.resume_after(Duration::ZERO, MAY_HAVE_SKIPPED)
+            }
         }
     }
 
@@ -135,10 +140,8 @@ impl Follower {
             link: Link::Closed,
             probe: None,
             is_held: false,
-            writes_ids: true,
-            last_id: None,
-            last_place: None,
-            resumes: 0,
+            rewind_at: None,
+            format: None,
             _connection: Open::new(&upstream.metrics.stream_connections),
             upstream,
             subscription,
@@ -161,28 +164,18 @@ impl Follower {
             Call { request, ..self.subscription.call.clone() },
             at,
         );
-    }
-
-    fn ask_from(&mut self, start: &Start, at: Time) {
-        self.ask(self.request(start), at);
+        self.rewind_at = None;
         self.probe_at(at);
         self.is_held = self.cursor.offsets_at_risk() > 0;
     }
 
     fn probe_at(&mut self, at: Time) {
-        self.probe = self.cursor.own_offsets().map(|own| {
-            probe::run(
-                self.upstream.clone(),
-                &self.subscription.call,
-                &self.subscription.selection,
-                own,
-                at,
-            )
-            .boxed()
-        });
+        let run =
+            |doubts| probe::run(self.upstream.clone(), &self.subscription, doubts, at).boxed();
+        self.probe = self.cursor.doubts().map(run);
     }
 
-    fn on_input(&mut self, input: Input) -> Result<Option<Step>, BodyError> {
+    fn on_input(&mut self, input: Input) -> Turn {
         match input {
             Input::Reply(response) => self.on_reply(response),
             Input::Failure(failure) => self.on_failure(failure),
@@ -193,16 +186,11 @@ impl Follower {
         }
     }
 
-    fn on_findings(&mut self, findings: &Findings) -> Result<Option<Step>, BodyError> {
+    fn on_findings(&mut self, findings: &Findings) -> Turn {
         let now = self.upstream.clock.now();
         let at_risk = self.cursor.offsets_at_risk();
-        let was_wrong = match self.cursor.learn(findings, now) {
-            Ok(was_wrong) => was_wrong,
-            Err(gap) => return give_up(gap),
-        };
-        if was_wrong {
-            let cause = "upstream lacks an offset that the caller asked for";
-            return self.resume_after(Duration::ZERO, cause);
+        if self.cursor.learn(findings, now)? {
+            return self.resume_after(Duration::ZERO, MAY_HAVE_SKIPPED);
         }
         let got_further = (1..at_risk).contains(&self.cursor.offsets_at_risk());
         if self.is_held && got_further {
@@ -210,27 +198,26 @@ impl Follower {
             return Ok(None);
         }
         // Ever more rarely, for the partitions that it did not hear from.
-        self.probe_at(now + (now - self.attempt.began) * 2);
+        self.probe_at(now + (now - self.attempt.began));
         if std::mem::take(&mut self.is_held) {
             self.attempt = Attempt::new(now);
             self.cursor.connect(now);
-            self.resumes += 1;
         }
         Ok(None)
     }
 
-    fn on_failure(&mut self, failure: Failure) -> Result<Option<Step>, BodyError> {
+    fn on_failure(&mut self, failure: Failure) -> Turn {
         if failure.was_sent() {
             self.stage = Stage::Streaming;
             self.resume(Ending::Broken, &failure.message)
         } else if self.stage == Stage::Streaming {
             self.resume(Ending::Unsent, &failure.message)
         } else {
-            Ok(Some(Step::Failed(failure)))
+            Err(Stop::Failed(failure))
         }
     }
 
-    fn on_reply(&mut self, response: Response<Body>) -> Result<Option<Step>, BodyError> {
+    fn on_reply(&mut self, response: Response<Body>) -> Turn {
         let now = self.upstream.clock.now();
         let status = response.status().as_u16();
         let is_balancers = matches!(status, 408 | 502..=504);
@@ -252,8 +239,12 @@ impl Follower {
                     self.upstream.metrics.resume("stream", "resumed");
                 }
                 let (head, body) = response.into_parts();
-                self.link = Link::read(&head.headers, body);
-                Ok(Some(Step::Opened(head)))
+                let format = Format::of_reply(&head.headers);
+                if *self.format.get_or_insert(format) != format {
+                    return Err(Gap::Format.into());
+                }
+                self.link = Link::read(format, body);
+                Ok(Some(Item::Opened(head.headers)))
             }
             // The caller gets upstream's answer to its own request, whichever that is.
             (422, Stage::FirstTry) if self.added != Added::Nothing => {
@@ -268,38 +259,38 @@ impl Follower {
             (408 | 429 | 500.., Stage::Streaming) => {
                 self.resume(Ending::Refused, &format!("upstream answered {status}"))
             }
-            _ => Ok(Some(Step::Refused(response))),
+            _ => Ok(Some(Item::Refused(response))),
         }
     }
 
-    fn on_event(&mut self, format: Format, bytes: Bytes) -> Result<Option<Step>, BodyError> {
-        self.last_place = None;
+    fn on_event(&mut self, format: Format, bytes: Bytes) -> Turn {
         let Some(event) = Event::parse(format, &bytes) else {
-            return Ok(Some(Step::Bytes(bytes)));
+            return Ok(Some(Item::Event(format, bytes, None)));
         };
-        let position = event.position();
-        let verdict = match self.cursor.admit(position, self.upstream.clock.now()) {
-            Ok(verdict) => verdict,
-            Err(gap) => return give_up(gap),
-        };
-        match verdict {
-            Verdict::Repeat => Ok(None),
-            Verdict::Rewind => {
-                self.resume_after(Duration::ZERO, "a partition may have skipped events")
+        let (position, now) = (event.position(), self.upstream.clock.now());
+        let place = position.and_then(|position| Place::of(position, now));
+        match self.cursor.admit(position, now)? {
+            Verdict::Repeat => Ok(place.map(Item::Repeat)),
+            Verdict::Rewind => self.resume_after(Duration::ZERO, MAY_HAVE_SKIPPED),
+            Verdict::Withhold => {
+                self.rewind_at.get_or_insert(Instant::now() + GATHER);
+                Ok(None)
             }
             Verdict::Deliver(partition) => {
                 self.attempt.advanced.extend(partition);
-                self.last_place = partition.map(|at| (at, position.and_then(|it| it.published)));
-                let id = (format == Format::Sse && self.writes_ids).then(|| self.id());
-                Ok(Some(Step::Bytes(event.for_reader(self.added, id.as_deref()))))
+                // The cursor keeps a partition's times in order. An event with no date must not pass for old.
+                let is_dated = position.is_some_and(|position| position.published.is_some());
+                let judged = partition.and_then(|at| self.cursor.last_in(at));
+                let place = if is_dated { judged } else { judged.and(place) };
+                Ok(Some(Item::Event(format, event.for_reader(self.added), place)))
             }
         }
     }
 
-    fn on_end(&mut self) -> Result<Option<Step>, BodyError> {
+    fn on_end(&mut self) -> Turn {
         if self.subscription.selection.repeats_a_part() && self.attempt.advanced.is_empty() {
             let failure = Failure::request(StatusCode::UNPROCESSABLE_ENTITY, REPEATED_PART);
-            return Ok(Some(Step::Failed(failure)));
+            return Err(Stop::Failed(failure));
         }
         let lasted = self.upstream.clock.now() - self.attempt.began;
         if self.attempt.advanced.is_empty() && lasted < HEALTHY {
@@ -308,8 +299,8 @@ impl Follower {
         self.resume(Ending::Clean, "upstream ended it")
     }
 
-    /// Backs off, and then connects again. There is no step for the caller.
-    fn resume(&mut self, ending: Ending, cause: &str) -> Result<Option<Step>, BodyError> {
+    /// Backs off, and then connects again.
+    fn resume(&mut self, ending: Ending, cause: &str) -> Turn {
         let now = self.upstream.clock.now();
         if ending != Ending::Unsent {
             self.cursor.disconnect(self.attempt.began, now);
@@ -324,60 +315,11 @@ impl Follower {
         self.resume_after(jittered(wait, fastrand::f64()), cause)
     }
 
-    fn resume_after(&mut self, wait: Duration, cause: &str) -> Result<Option<Step>, BodyError> {
+    fn resume_after(&mut self, wait: Duration, cause: &str) -> Turn {
         let at = self.upstream.clock.now() + wait;
         let start = self.cursor.resume(at).map_err(|gap| gap.after(cause))?;
-        info!(
-            id = self.subscription.request_id.to_str().unwrap_or_default(),
-            cause, "resuming a stream"
-        );
-        self.resumes += 1;
-        self.ask_from(&start, at);
+        info!(id = self.subscription.request_id, cause, "resuming a stream");
+        self.ask(self.request(&start), at);
         Ok(None)
-    }
-
-    fn id(&mut self) -> String {
-        self.last_id = Some(SentId::of(&self.cursor));
-        self.cursor.id()
-    }
-}
-
-impl Source for Follower {
-    async fn next(&mut self) -> Result<Step, BodyError> {
-        loop {
-            if let Some(step) = self.turn().await? {
-                return Ok(step);
-            }
-        }
-    }
-
-    fn is_between_events(&self) -> bool {
-        true
-    }
-
-    fn fresh_id(&mut self) -> Option<String> {
-        self.cursor.wait(self.upstream.clock.now());
-        self.last_id.is_none_or(|last| last.is_outdated_by(&self.cursor)).then(|| self.id())
-    }
-
-    fn position(&mut self) -> Option<String> {
-        self.cursor.wait(self.upstream.clock.now());
-        Some(self.cursor.id())
-    }
-
-    fn last_position(&self) -> Option<Bytes> {
-        Some(self.cursor.id().into())
-    }
-
-    fn expired_id(&self) -> Option<String> {
-        self.cursor.has_expired(self.upstream.clock.now()).then(|| self.cursor.id())
-    }
-}
-
-/// Before the head, an expired position is still a 410.
-fn give_up(gap: Gap) -> Result<Option<Step>, BodyError> {
-    match gap {
-        Gap::Expired => Ok(Some(Step::Failed(gap.into()))),
-        _ => Err(gap.into()),
     }
 }

@@ -1,6 +1,7 @@
 //! Why a stream cannot go on.
 
-use http::StatusCode;
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
 
 use crate::net::BodyError;
 use crate::upstream::Failure;
@@ -40,10 +41,29 @@ pub enum Gap {
     Format,
 }
 
+/// Why a stream has ended, in a form that each of its readers can have.
+#[derive(Clone)]
+pub enum Stop {
+    /// Upstream's own refusal.
+    Refused(StatusCode, HeaderMap, Bytes),
+    Failed(Failure),
+    GivenUp(String),
+}
+
 impl Gap {
     /// With the break that led to it.
-    pub fn after(self, cause: &str) -> BodyError {
-        BodyError::GivenUp(format!("{} (the last break: {cause})", BodyError::from(self)))
+    pub fn after(self, cause: &str) -> Stop {
+        Stop::GivenUp(format!("{} (the last break: {cause})", BodyError::from(self)))
+    }
+}
+
+/// For a reader who has had no head yet, an expired position is still a 410.
+impl From<Gap> for Stop {
+    fn from(gap: Gap) -> Self {
+        match gap {
+            Gap::Expired => Self::Failed(gap.into()),
+            _ => Self::GivenUp(BodyError::from(gap).to_string()),
+        }
     }
 }
 

@@ -39,8 +39,8 @@ impl Link {
         }))
     }
 
-    pub fn read(reply: &HeaderMap, body: Body) -> Self {
-        Self::Reading(body, Framer::new(Format::of_reply(reply), MAX_EVENT))
+    pub fn read(format: Format, body: Body) -> Self {
+        Self::Reading(body, Framer::new(format, MAX_EVENT))
     }
 
     /// It may be cancelled and called again, and loses nothing.

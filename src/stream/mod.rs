@@ -9,22 +9,18 @@ mod reconnect;
 mod relay;
 mod reply;
 mod rollout;
-mod sent_id;
 mod share;
-mod subscription;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use cursor::Cursor;
-use follow::Follower;
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
 use relay::{AtEnd, Relay};
 use reply::Reply;
 use rollout::Rollouts;
 use share::Selections;
-use subscription::Subscription;
 use tokio::sync::watch;
 use tracing::warn;
 
@@ -34,7 +30,7 @@ use crate::shared::Sharing;
 use crate::store::Store;
 use crate::telemetry::StreamStatus;
 use crate::upstream::{Call, Failure, Upstream};
-use crate::wme::realtime::{self, Binding, Start};
+use crate::wme::realtime::{self, Binding, Selection, Start};
 
 const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 
@@ -47,12 +43,14 @@ pub struct Streams {
     rollouts: Arc<Rollouts>,
 }
 
-/// Where a caller's stream begins.
-enum Begin {
-    /// Where its request says.
-    At(Start),
-    /// Where an earlier one stood.
-    After(Box<Cursor>),
+/// A caller's request for a stream that can be resumed.
+#[derive(Clone)]
+struct Subscription {
+    call: Call,
+    request_id: String,
+    selection: Selection,
+    /// The selection's key.
+    key: String,
 }
 
 /// Upstream's side of one caller's stream.
@@ -63,23 +61,18 @@ trait Source: Send + 'static {
     /// Whether what it has given so far ends with a whole event.
     fn is_between_events(&self) -> bool;
 
-    /// An id for an SSE reader that has none yet, or one that is growing old.
-    fn fresh_id(&mut self) -> Option<String> {
+    /// The reader's position after what it has been given, as an id, if the stream can be resumed.
+    fn position(&self) -> Option<Bytes> {
         None
     }
 
-    /// If the reader's position has expired, an id that gets 410, or it would come back for ever.
-    fn expired_id(&self) -> Option<String> {
-        None
+    /// Renews the position of a reader that has had no event for long. True if it has expired.
+    fn refresh(&mut self) -> bool {
+        false
     }
 
-    /// The reader's position now, as an id, if the stream can be resumed.
-    fn position(&mut self) -> Option<String> {
-        None
-    }
-
-    /// The same, but it may leave out the silence since the last event.
-    fn last_position(&self) -> Option<Bytes> {
+    /// The end of an SSE event with the position's id, unless the reader has had that.
+    fn unsent_id(&mut self) -> Option<Bytes> {
         None
     }
 }
@@ -131,53 +124,41 @@ impl Streams {
         }
         let upstream = self.upstream.clone();
         let now = upstream.clock.now();
+        let request_id = id.to_str().unwrap_or_default().to_owned();
         let binding = realtime::bind(&call.request, now);
         let last_id = self.settings.resume.then(|| call.request.headers.remove(LAST_EVENT_ID));
         let last_id = last_id.flatten().filter(|id| !id.is_empty());
         if let (Ok(Binding { warning: Some(warning), .. }), None) = (&binding, &last_id) {
             let client = call.client.settings.name.as_str();
-            warn!(id = id.to_str().unwrap_or_default(), client, warning, "a stream may have a gap");
+            warn!(id = request_id, client, warning, "a stream may have a gap");
             reply.warning = warning.parse().ok();
         }
         if !self.settings.resume {
             return reply.send(Relay::new(upstream, call, AtEnd::End)).await;
         }
-        let (selection, begin) = match (binding, last_id) {
-            (Ok(Binding { selection, start, .. }), None) => (selection, Begin::At(start)),
-            (Ok(Binding { selection, .. }), Some(last_id)) => {
-                let cursor = Cursor::from_id(last_id.as_bytes(), &selection, now)?;
-                reply.is_reconnect = true;
-                (selection, Begin::After(Box::new(cursor)))
-            }
-            (Err(_), None) => return reply.send(Relay::new(upstream, call, AtEnd::Abort)).await,
-            (Err(_), Some(_)) => return Err(cursor::BadId::OtherStream.into()),
+        let Binding { selection, start, .. } = match binding {
+            Ok(binding) => binding,
+            Err(_) if last_id.is_some() => return Err(cursor::BadId::OtherStream.into()),
+            Err(_) => return reply.send(Relay::new(upstream, call, AtEnd::Abort)).await,
         };
-        let subscription = Subscription::new(call, id, selection);
-        let (begin, resumed) = match begin {
-            Begin::At(Start::Live) => self.rollouts.find(&subscription).await,
-            begin => (begin, Vec::new()),
+        let subscription =
+            Arc::new(Subscription { key: selection.key(), call, request_id, selection });
+        let selection = &subscription.selection;
+        reply.is_reconnect = last_id.is_some();
+        let (earlier, closings) = match last_id {
+            Some(id) => (Some(Cursor::from_id(id.as_bytes(), selection, now)?), Vec::new()),
+            None if start == Start::Live => self.rollouts.find(&subscription).await,
+            None => (None, Vec::new()),
         };
-        let bookmark = |downstream| self.rollouts.bookmark(&subscription, downstream, resumed);
+        let bookmark = |downstream| self.rollouts.bookmark(&subscription, downstream, closings);
         reply.bookmark = downstream.map(bookmark);
-        self.follow(reply, subscription, begin).await
-    }
-
-    async fn follow(
-        &self,
-        reply: Reply,
-        subscription: Arc<Subscription>,
-        begin: Begin,
-    ) -> Result<Response<Body>, Failure> {
-        // Upstream ends a stream that names a part twice, though its events would be the same.
-        if self.settings.share && !subscription.selection.repeats_a_part() {
-            return reply.send(self.selections.join(subscription, begin)).await;
-        }
-        let upstream = self.upstream.clone();
-        let follower = match begin {
-            Begin::At(start) => Follower::begin(upstream, subscription, &start),
-            Begin::After(cursor) => Follower::go_on(upstream, subscription, *cursor)?,
+        let (cursor, start) = match earlier {
+            Some(cursor) => (cursor, None),
+            None => (Cursor::new(selection, &start, now), Some(start)),
         };
-        reply.send(follower).await
+        // Upstream ends a stream that names a part twice, though its events would be the same.
+        let may_share = self.settings.share && !selection.repeats_a_part();
+        reply.send(self.selections.join(subscription, cursor, start, may_share)).await
     }
 
     pub async fn close(&self) {

@@ -1,66 +1,67 @@
-//! Finds out whether upstream has the offsets that a caller asked to start from.
+//! Short side requests that show whether a connection began where it was asked to.
 //!
-//! It answers one that it lacks with the live end, so asking for it again after a break would skip
-//! what came meanwhile. A quiet partition would show that only with its next event. So two short
-//! side requests look at where each partition's log begins, and where it stood at the start.
+//! Upstream starts at the live end if it lacks an offset, or if a seek by time finds nothing, and what came
+//! meanwhile is then skipped. A quiet partition would show that only with its next event. So a probe asks,
+//! with no filter, for the positions of the partitions' first events.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
+use tokio::time::timeout;
 
-use super::cursor::{Findings, OwnOffsets};
+use super::Subscription;
+use super::cursor::{Doubts, Findings};
 use super::link::{self, Input, Link};
 use crate::base::clock::{Time, secs};
 use crate::telemetry::Open;
+use crate::upstream::headers::REQUEST_ID;
 use crate::upstream::{Call, Upstream};
-use crate::wme::realtime::Selection;
-use crate::wme::realtime::position::Event;
+use crate::wme::realtime::Format;
+use crate::wme::realtime::position::{Event, Position};
 
 /// Spares an upstream that is failing, as the next break cancels the probe.
 const DELAY: Duration = secs(1);
 /// An empty partition never answers.
 const LIMIT: Duration = secs(5);
+/// A look that has had events ends after this much silence.
+const PAUSE: Duration = secs(1);
 const RETRY: Duration = Duration::from_millis(500);
 
 /// One side request, and what it has seen.
 struct Look {
     call: Call,
-    waiting: BTreeSet<u8>,
-    first_offsets: BTreeMap<u8, u64>,
+    waiting: BTreeMap<u8, Time>,
+    first: BTreeMap<u8, Position>,
     clocks: Option<(Time, Time)>,
 }
 
 /// Runs beside the stream's own connection, from just after `at`.
 pub fn run(
     upstream: Arc<Upstream>,
-    call: &Call,
-    selection: &Selection,
-    own: OwnOffsets,
+    subscription: &Subscription,
+    doubts: Doubts,
     at: Time,
 ) -> impl Future<Output = Findings> + use<> {
-    let look = |time| Look {
-        call: Call {
-            request: selection.positions_from(&own.partitions, time, call.request.headers.clone()),
-            ..call.clone()
-        },
-        waiting: own.partitions.clone(),
-        first_offsets: BTreeMap::new(),
-        clocks: None,
-    };
-    let mut oldest = look(Time(0));
-    let mut at_origin = look(own.origin);
+    let [mut oldest, mut recent] = [doubts.oldest, doubts.recent].map(|waiting| {
+        let Subscription { call, selection, .. } = subscription;
+        let mut request = selection.positions_from(&waiting, call.request.headers.clone());
+        let id = format!("{}-probe", subscription.request_id).parse();
+        request.headers.extend(id.map(|id| (REQUEST_ID, id)));
+        Look {
+            call: Call { request, ..call.clone() },
+            waiting,
+            first: BTreeMap::new(),
+            clocks: None,
+        }
+    });
     async move {
         upstream.clock.sleep_until(at + DELAY).await;
-        let both = futures_util::future::join(oldest.run(&upstream), at_origin.run(&upstream));
-        let _ = tokio::time::timeout(LIMIT, both).await;
-        Findings {
-            origin: own.origin,
-            clocks: at_origin.clocks,
-            oldest: oldest.first_offsets,
-            at_origin: at_origin.first_offsets,
-        }
+        let both = futures_util::future::join(oldest.run(&upstream), recent.run(&upstream));
+        let _ = timeout(LIMIT, both).await;
+        let origin = doubts.origin;
+        Findings { origin, clocks: recent.clocks, oldest: oldest.first, recent: recent.first }
     }
 }
 
@@ -72,22 +73,26 @@ impl Look {
         };
         let mut link = ask(&self.call, Duration::ZERO);
         while !self.waiting.is_empty() {
-            match link.next().await {
-                Input::Reply(reply) if reply.status() == StatusCode::OK => {
+            let patience = if self.first.is_empty() { LIMIT } else { PAUSE };
+            let Ok(input) = timeout(patience, link.next()).await else { return };
+            match input {
+                Input::Reply(reply) => {
                     let (head, body) = reply.into_parts();
                     self.clocks =
                         link::date(&head.headers).map(|date| (date, upstream.clock.now()));
-                    link = Link::read(&head.headers, body);
+                    // The follower repeats the probe, and backs off.
+                    if head.status != StatusCode::OK {
+                        return;
+                    }
+                    link = Link::read(Format::of_reply(&head.headers), body);
                 }
-                // The follower repeats the probe, and backs off.
-                Input::Reply(_) => return,
                 Input::Failure(failure) if !failure.was_sent() => return,
                 Input::Event(format, bytes) => {
                     if let Some(position) = Event::parse(format, &bytes).and_then(|e| e.position())
                         && let Ok(partition) = u8::try_from(position.partition)
-                        && self.waiting.remove(&partition)
+                        && self.waiting.remove(&partition).is_some()
                     {
-                        self.first_offsets.insert(partition, position.offset);
+                        self.first.insert(partition, position);
                     }
                 }
                 _ => link = ask(&self.call, RETRY),

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::gap::Gap;
+use crate::base::Backoff;
 use crate::base::clock::{Time, secs};
 use crate::upstream::HEALTHY;
 
 const MAX_OUTAGE: Duration = secs(5 * 60);
-const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LAST_RETRY: Duration = secs(10);
+const RETRIES: Backoff = Backoff::doubling(Duration::from_millis(50), secs(10));
 /// The longest wait between connections that end cleanly, yet bring events.
 const LAST_STALL_RETRY: Duration = secs(2);
 /// A stall is this many working connections in a row that end cleanly, over this long.
@@ -145,10 +145,7 @@ impl Run {
     }
 
     fn backoff(self) -> Duration {
-        match self.repeats {
-            0 => Duration::ZERO,
-            repeats => (FIRST_RETRY * (1 << (repeats - 1).min(16))).min(LAST_RETRY),
-        }
+        self.repeats.checked_sub(1).map_or(Duration::ZERO, |earlier| RETRIES.pause(earlier))
     }
 }
 

@@ -139,15 +139,16 @@ impl Reply {
             && source.is_between_events()
             && self.early.is_none()
         {
-            bookmark.mark(|| source.last_position());
+            bookmark.mark(|| source.position());
         }
     }
 
     async fn store_position(&mut self, source: &mut impl Source) {
+        source.refresh();
         if let Some(bookmark) = &mut self.bookmark
             && let Some(position) = source.position()
         {
-            Box::pin(bookmark.store(position)).await;
+            Box::pin(bookmark.store(String::from_utf8_lossy(&position).into_owned())).await;
         }
     }
 
@@ -193,15 +194,16 @@ impl Reply {
     fn explain(
         &mut self,
         cut: BodyError,
-        source: &impl Source,
+        source: &mut impl Source,
     ) -> Result<Option<Bytes>, BodyError> {
         let has_comments = self.format == Format::Sse && !self.compressed;
         match &cut {
             BodyError::GivenUp(reason) if has_comments && source.is_between_events() => {
-                let mut comment = format!(": {}\n", reason.replace(char::is_control, " "));
-                comment.extend(source.expired_id().map(|id| format!("id: {id}\n\n")));
+                let comment = format!(": {}\n", reason.replace(char::is_control, " "));
+                // An expired id gets 410. With an older one, an EventSource would come back for ever.
+                let id = source.refresh().then(|| source.unsent_id()).flatten().unwrap_or_default();
                 self.closing = Some(Closing::Abort(cut));
-                Ok(Some(comment.into()))
+                Ok(Some([comment.as_bytes(), &id].concat().into()))
             }
             _ => Err(cut),
         }
@@ -235,11 +237,9 @@ impl Reply {
         if self.format == Format::Ndjson {
             return Bytes::from_static(b" ");
         }
-        match source.fresh_id() {
-            Some(id) => format!(": heartbeat\nid: {id}\n\n").into(),
-            // With no blank line, which some clients would take for an empty event.
-            None => Bytes::from_static(b": heartbeat\n"),
-        }
+        source.refresh();
+        // Only an id brings a blank line, which some clients would take for an empty event.
+        [b": heartbeat\n", &source.unsent_id().unwrap_or_default()[..]].concat().into()
     }
 
     /// The head that upstream would send, were it not waiting for an event.

@@ -34,6 +34,8 @@ pub struct SharedSelection {
     pub selection: String,
     pub readers: u64,
     pub readers_apart: u64,
+    /// Why its readers have more than one connection.
+    pub why_apart: Option<String>,
     pub upstream_connections: u64,
     /// Another replica has its connection.
     pub from_redis: bool,

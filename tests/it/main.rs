@@ -60,6 +60,7 @@ mod soak;
 mod soak_streams;
 mod state;
 mod stores;
+mod stream_brokers;
 mod stream_differential;
 mod stream_fleet;
 mod stream_heartbeats;

@@ -119,7 +119,9 @@ pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {
         interruptions: world.interruptions.subscribe(),
         sse: format == SSE,
     };
-    world.state().add("subscriptions", 1);
+    // The proxy marks the side requests with which it checks a stream's start.
+    let is_probe = request.header("x-request-id").is_some_and(|id| id.ends_with("-probe"));
+    world.state().add(if is_probe { "probes" } else { "subscriptions" }, 1);
 
     // Not even the headers go out before the first event.
     let is_early = world.state().deviates(Deviation::EarlyHeaders);

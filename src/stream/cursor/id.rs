@@ -9,7 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Origin, Place, RECENT};
+use super::{Cursor, Origin, Progress, RECENT};
 use crate::base::clock::Time;
 use crate::base::sha256;
 use crate::upstream::Failure;
@@ -43,7 +43,7 @@ struct Id {
     marks: Vec<Mark>,
 }
 
-/// A [`Place`] in small numbers, which take few bytes.
+/// A [`Progress`] in small numbers, which take few bytes.
 #[derive(Serialize, Deserialize)]
 enum Mark {
     Origin,
@@ -58,11 +58,11 @@ impl Cursor {
         let reached = self.reached().0 / 1000;
         let since_caught_up = reached.saturating_sub(self.horizon.caught_up.0 / 1000);
         let mut previous = 0;
-        let mark = |place: &Place| match *place {
-            Place::Origin => Mark::Origin,
-            Place::Since(time) => Mark::Since(time),
-            Place::Offset(offset) => Mark::Offset(offset),
-            Place::After { offset, time } => {
+        let mark = |place: &Progress| match *place {
+            Progress::Origin => Mark::Origin,
+            Progress::Since(time) => Mark::Since(time),
+            Progress::Offset(offset) => Mark::Offset(offset),
+            Progress::After { offset, time } => {
                 let step = offset.wrapping_sub(std::mem::replace(&mut previous, offset));
                 Mark::After(step.cast_signed(), (time.0 / 1000).wrapping_sub(reached).cast_signed())
             }
@@ -102,14 +102,14 @@ impl Cursor {
         let mut newest = Time(0);
         for (place, mark) in cursor.places.values_mut().zip(id.marks) {
             *place = match mark {
-                Mark::Origin => Place::Origin,
-                Mark::Since(time) => Place::Since(time),
-                Mark::Offset(first) => Place::Offset(first),
+                Mark::Origin => Progress::Origin,
+                Mark::Since(time) => Progress::Since(time),
+                Mark::Offset(first) => Progress::Offset(first),
                 Mark::After(step, seconds) => {
                     offset = offset.wrapping_add_signed(step);
                     let time = past(id.reached.wrapping_add_signed(seconds))?;
                     newest = newest.max(time);
-                    Place::After { offset, time }
+                    Progress::After { offset, time }
                 }
             };
         }

@@ -7,6 +7,7 @@ mod own_offsets;
 mod stand;
 #[cfg(test)]
 mod tests;
+mod time_seeks;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,13 +15,14 @@ use std::time::Duration;
 use horizon::{Horizon, is_kept};
 pub use id::BadId;
 use origin::Origin;
-pub use own_offsets::{Findings, OwnOffsets};
-pub use stand::Stand;
+pub use own_offsets::{Doubts, Findings};
+pub use stand::{Place, Stand};
+use time_seeks::TimeSeeks;
 
 use super::gap::Gap;
 use crate::base::clock::{Time, days, secs};
 use crate::wme::realtime::position::Position;
-use crate::wme::realtime::{Feed, Seek, Selection, Start};
+use crate::wme::realtime::{DATE_ERROR, Feed, Seek, Selection, Start};
 
 /// An offset that has expired silently means the live end, so one is trusted for only half of the
 /// retention. So is an event's coming again under a filter.
@@ -28,8 +30,6 @@ const RECENT: Duration = days(1);
 /// A seek by time starts this long before the last event's `date_published`, which need not be the
 /// time that upstream seeks by. The repeats are paid for, so the first is small.
 const MARGIN: Duration = secs(1);
-/// For an event that is not recent, whose absence does not always call for a wider one.
-const OLD_MARGIN: Duration = secs(10);
 /// Once a seek has not gone back far enough.
 const WIDE_MARGIN: Duration = secs(60);
 
@@ -44,7 +44,7 @@ pub struct Cursor {
     /// A hash of the selection's identity.
     stream: [u8; 4],
     origin: Origin,
-    places: BTreeMap<u8, Place>,
+    places: BTreeMap<u8, Progress>,
     horizon: Horizon,
     /// An event was delivered that has no place here.
     is_lost: bool,
@@ -56,12 +56,15 @@ pub struct Cursor {
     vouched: BTreeSet<u8>,
     /// The partitions whose own offset may have expired unread, until a probe finds it upstream.
     at_risk: BTreeSet<u8>,
+    /// The partitions whose last event is to be asked for again.
+    reread: BTreeSet<u8>,
+    time_seeks: TimeSeeks,
     margin: Duration,
 }
 
 /// Where a reader stands in one partition.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Place {
+enum Progress {
     /// No event yet, and no start of its own.
     Origin,
     /// No event yet, from the caller's own time.
@@ -80,19 +83,21 @@ pub enum Verdict {
     Repeat,
     /// The connection may have skipped events before this one: resume again.
     Rewind,
+    /// The same, but the connection's other partitions may be read until then.
+    Withhold,
 }
 
 impl Cursor {
     pub fn new(selection: &Selection, start: &Start, now: Time) -> Self {
         let place = |partition| match start {
             Start::Each(seeks) => match seeks.get(&partition) {
-                None | Some(Seek::Offset(END_OFFSET)) => Place::Origin,
-                Some(Seek::Offset(offset)) => Place::Offset(*offset),
-                Some(Seek::Time(time)) => Place::Since(*time),
+                None | Some(Seek::Offset(END_OFFSET)) => Progress::Origin,
+                Some(Seek::Offset(offset)) => Progress::Offset(*offset),
+                Some(Seek::Time(time)) => Progress::Since(*time),
             },
-            _ => Place::Origin,
+            _ => Progress::Origin,
         };
-        Self {
+        let mut this = Self {
             feed: selection.feed,
             is_filtered: selection.is_filtered(),
             stream: id::digest(selection.identity().as_bytes()),
@@ -107,8 +112,16 @@ impl Cursor {
             unproven: BTreeSet::new(),
             vouched: BTreeSet::new(),
             at_risk: BTreeSet::new(),
+            reread: BTreeSet::new(),
+            time_seeks: TimeSeeks::default(),
             margin: MARGIN,
-        }
+        };
+        let seeks = this.stands().filter_map(|(partition, stand)| match stand {
+            Stand::Since(time) => Some((partition, time)),
+            _ => None,
+        });
+        this.time_seeks.connect(seeks.collect(), now);
+        this
     }
 
     /// Judges an event, and notes it if the reader is to get it.
@@ -125,12 +138,17 @@ impl Cursor {
         // A date far in the future would make every resume fail.
         let published = position.published.filter(|time| *time < now + RECENT);
         let is_unproven = self.unproven.remove(&partition);
-        if matches!(place, Place::After { offset: last, .. } if offset <= last) {
+        self.reread.remove(&partition);
+        let last = if let Progress::After { offset, .. } = place { Some(offset) } else { None };
+        if offset.checked_sub(1) <= last {
+            self.time_seeks.prove(partition);
+        }
+        if Some(offset) <= last {
             return Ok(Verdict::Repeat);
         }
         self.horizon.arrival(published.unwrap_or(now), now);
         let earliest = match place {
-            Place::After { offset: last, time } if is_unproven && offset - last > 1 => {
+            Progress::After { offset: last, time } if is_unproven && offset - last > 1 => {
                 // The seek brought neither the last event again nor the very next.
                 if is_kept(time, now) {
                     return self.widen_margin(partition);
@@ -141,24 +159,29 @@ impl Cursor {
                 time
             }
             // This connection may have started at the live end.
-            Place::Offset(first) if is_unproven && !self.is_backlog(first, offset, published) => {
+            Progress::Offset(first)
+                if is_unproven && !self.is_backlog(first, offset, published) =>
+            {
                 if self.at_risk.contains(&partition) && i128::from(offset) > i128::from(first) {
                     return Err(Gap::Overshot(partition));
                 }
-                self.places.insert(partition, Place::Origin);
+                self.places.insert(partition, Progress::Origin);
                 return Ok(Verdict::Rewind);
             }
-            Place::Offset(_) => Time(0),
-            Place::After { time, .. } | Place::Since(time) => time,
-            Place::Origin => {
+            Progress::Offset(_) => Time(0),
+            Progress::After { time, .. } | Progress::Since(time) => time,
+            Progress::Origin => {
                 if let Some(published) = published.filter(|_| !self.is_resumed) {
                     self.origin.include(published);
                 }
                 self.origin.time()
             }
         };
+        if !self.time_seeks.witness(partition, published.unwrap_or(now)) {
+            return Ok(Verdict::Withhold);
+        }
         let time = published.unwrap_or(earliest).max(earliest);
-        self.places.insert(partition, Place::After { offset, time });
+        self.places.insert(partition, Progress::After { offset, time });
         self.horizon.delivery(if published.is_some() { time } else { now }, now);
         Ok(Verdict::Deliver(Some(partition)))
     }
@@ -195,32 +218,50 @@ impl Cursor {
         self.vouched.clear();
         self.weigh_own_offsets(at);
         let mut seeks = BTreeMap::new();
+        let mut blind = BTreeMap::new();
         for (&partition, &place) in &self.places {
             let seek = match place {
-                Place::Origin => Seek::Time(self.origin.time()),
-                Place::Since(time) => Seek::Time(time),
-                Place::Offset(offset) => {
+                Progress::Origin => Seek::Time(self.origin.time()),
+                Progress::Since(time) => Seek::Time(time),
+                Progress::Offset(offset) => {
                     self.unproven.insert(partition);
                     Seek::Offset(offset)
                 }
-                Place::After { time, .. } if at - time >= RECENT => {
+                Progress::After { time, .. } if at - time >= RECENT => {
                     // The last event may be gone. Then only a stream with no filter can show a gap.
                     if !self.is_filtered {
                         self.unproven.insert(partition);
                     }
-                    Seek::Time(time - self.margin.max(OLD_MARGIN))
+                    Seek::Time(time - self.margin.max(DATE_ERROR))
                 }
-                Place::After { offset, .. } if self.feed == Feed::Articles => {
-                    Seek::Offset(i64::try_from(offset).unwrap_or(i64::MAX).saturating_add(1))
+                Progress::After { offset, .. } if self.feed == Feed::Articles => {
+                    let step = i64::from(!self.reread.contains(&partition));
+                    Seek::Offset(i64::try_from(offset).unwrap_or(i64::MAX).saturating_add(step))
                 }
-                Place::After { time, .. } => {
+                Progress::After { time, .. } => {
                     self.unproven.insert(partition);
                     Seek::Time(time - self.margin)
                 }
             };
+            let has_a_kept_event =
+                matches!(place, Progress::After { time, .. } if is_kept(time, at));
+            if let (Seek::Time(time), false) = (seek, has_a_kept_event) {
+                blind.insert(partition, time);
+            }
             seeks.insert(partition, seek);
         }
+        self.time_seeks.connect(blind, at);
         Ok(Start::Each(seeks))
+    }
+
+    /// Has the next connection bring these partitions' last events again. False if a resume does so anyway,
+    /// or if they have had none.
+    pub fn reread(&mut self, mut partitions: BTreeSet<u8>, now: Time) -> bool {
+        partitions.retain(|partition| {
+            matches!(self.places.get(partition), Some(Progress::After { time, .. }) if now - *time < RECENT)
+        });
+        self.reread = partitions;
+        self.feed == Feed::Articles && !self.reread.is_empty()
     }
 
     /// Notes that a connection is made later than [`Self::resume`] was told.
@@ -237,6 +278,7 @@ impl Cursor {
     pub fn check_clock(&mut self, date: Time, now: Time) -> bool {
         let asked = self.origin.time();
         self.origin.check(date, now);
+        self.time_seeks.check_clock(date, now);
         self.is_resumed && self.origin.time() != asked
     }
 
@@ -246,7 +288,7 @@ impl Cursor {
         self.origin.pull_back(date);
         let mut moved = self.origin != asked;
         for place in self.places.values_mut() {
-            if let Place::After { time, .. } = place {
+            if let Progress::After { time, .. } = place {
                 moved |= *time > date;
                 *time = date.min(*time);
             }

@@ -4,18 +4,22 @@
 //! that partition is the origin. That is also right for an offset that had no backlog. It is wrong
 //! for one that has expired since with its backlog unread, which is a gap.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::horizon::GRACE;
-use super::{Cursor, Place, RECENT};
+use super::{Cursor, Progress, RECENT};
 use crate::base::clock::Time;
 use crate::stream::gap::Gap;
 use crate::wme::realtime::Feed;
+use crate::wme::realtime::position::Position;
 
-/// The partitions that still stand at the caller's own offset, and that no probe has vouched for.
-pub struct OwnOffsets {
-    pub partitions: BTreeSet<u8>,
+/// What a probe is to look for: each partition's first event from a time on.
+pub struct Doubts {
     pub origin: Time,
+    /// Where the log begins, in the partitions that stand at the caller's own offset.
+    pub oldest: BTreeMap<u8, Time>,
+    /// In the same partitions from the origin, and in those of blind seeks.
+    pub recent: BTreeMap<u8, Time>,
 }
 
 /// What a probe saw. A partition that it did not hear from is in neither map.
@@ -24,34 +28,37 @@ pub struct Findings {
     pub origin: Time,
     /// A `Date` of upstream's, and our own time then.
     pub clocks: Option<(Time, Time)>,
-    /// The oldest offset that each partition keeps.
-    pub oldest: BTreeMap<u8, u64>,
-    /// Each partition's first offset after the origin.
-    pub at_origin: BTreeMap<u8, u64>,
+    pub oldest: BTreeMap<u8, Position>,
+    pub recent: BTreeMap<u8, Position>,
 }
 
 // Below zero, Kafka has offsets of special meaning.
 impl Findings {
     fn is_gone(&self, partition: u8, own: i64) -> bool {
         let oldest = self.oldest.get(&partition);
-        u64::try_from(own).is_ok_and(|own| oldest.is_some_and(|oldest| own < *oldest))
+        u64::try_from(own).is_ok_and(|own| oldest.is_some_and(|oldest| own < oldest.offset))
     }
 
     fn was_to_come(&self, partition: u8, own: i64) -> bool {
-        let end = self.at_origin.get(&partition);
-        u64::try_from(own).is_ok_and(|own| end.is_some_and(|end| own >= *end))
+        let end = self.recent.get(&partition);
+        u64::try_from(own).is_ok_and(|own| end.is_some_and(|end| own >= end.offset))
     }
 }
 
 impl Cursor {
-    pub fn own_offsets(&self) -> Option<OwnOffsets> {
+    pub fn doubts(&self) -> Option<Doubts> {
+        let origin = self.origin.time();
         // Those at risk go alone, or the others' backlog could keep a probe from reaching them.
-        let mut partitions = self.at_risk.clone();
-        if partitions.is_empty() {
-            let own = self.at_own_offsets().map(|(partition, _)| partition);
-            partitions.extend(own.filter(|at| !self.vouched.contains(at)));
+        let mut own = self.at_risk.clone();
+        let mut recent = BTreeMap::new();
+        if own.is_empty() {
+            let all = self.at_own_offsets().map(|(partition, _)| partition);
+            own.extend(all.filter(|at| !self.vouched.contains(at)));
+            recent.extend(self.time_seeks.to_probe());
         }
-        (!partitions.is_empty()).then(|| OwnOffsets { partitions, origin: self.origin.time() })
+        recent.extend(own.iter().map(|partition| (*partition, origin)));
+        let oldest = own.into_iter().map(|partition| (partition, Time(0))).collect();
+        (!recent.is_empty()).then_some(Doubts { origin, oldest, recent })
     }
 
     /// In how many partitions only a probe can rule out a gap.
@@ -76,20 +83,24 @@ impl Cursor {
         self.at_risk.retain(|partition| !findings.oldest.contains_key(partition));
         self.horizon.may_have_skipped = !self.at_risk.is_empty();
         if let Some((date, now)) = findings.clocks {
-            self.origin.check(date, now);
+            self.check_clock(date, now);
         }
         if self.origin.time() != findings.origin {
             return Ok(true);
         }
-        let heard = findings.oldest.keys().filter(|at| findings.at_origin.contains_key(at));
+        let heard = findings.oldest.keys().filter(|at| findings.recent.contains_key(at));
         self.vouched.extend(heard);
         // Wikidata's stream may have ignored an offset that upstream has.
         if self.feed == Feed::Articles {
             self.unproven.retain(|partition| !self.vouched.contains(partition));
         }
-        Ok(self.drop_own_offsets(|partition, own| {
+        for (partition, first) in &findings.recent {
+            self.time_seeks.witness(*partition, first.published.unwrap_or(now));
+        }
+        let had_void_offsets = self.drop_own_offsets(|partition, own| {
             findings.is_gone(partition, own) || findings.was_to_come(partition, own)
-        }))
+        });
+        Ok(had_void_offsets || self.time_seeks.should_be_repeated())
     }
 
     /// Notes the end of a connection. After a day, any backlog has come, and the offsets will expire.
@@ -114,7 +125,7 @@ impl Cursor {
 
     fn at_own_offsets(&self) -> impl Iterator<Item = (u8, i64)> {
         self.places.iter().filter_map(|(partition, place)| match place {
-            Place::Offset(own) => Some((*partition, *own)),
+            Progress::Offset(own) => Some((*partition, *own)),
             _ => None,
         })
     }
@@ -123,8 +134,8 @@ impl Cursor {
     fn drop_own_offsets(&mut self, is_void: impl Fn(u8, i64) -> bool) -> bool {
         let mut dropped = false;
         for (partition, place) in &mut self.places {
-            if matches!(*place, Place::Offset(own) if is_void(*partition, own)) {
-                *place = Place::Origin;
+            if matches!(*place, Progress::Offset(own) if is_void(*partition, own)) {
+                *place = Progress::Origin;
                 dropped = true;
             }
         }

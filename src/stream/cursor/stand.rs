@@ -1,17 +1,59 @@
 //! Positions as they are compared between readers and connections.
 
-use super::{Cursor, MARGIN, Place, WIDE_MARGIN};
-use crate::base::clock::Time;
+use std::time::Duration;
+
+use super::{Cursor, MARGIN, Origin, Progress, WIDE_MARGIN};
+use crate::base::clock::{Time, secs};
+use crate::wme::realtime::position::Position;
+
+/// How far before a live stream's start its first events may be dated. It allows for clocks that differ
+/// by less than `Date` shows, and for an id's rounding.
+const LIVE_TOLERANCE: Duration = secs(2);
 
 /// Where a position stands in one partition, without the rest of its cursor.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stand {
+    /// At the live end as of this time, with no event since.
+    Live(Time),
     /// Before the first event from this time on.
     Since(Time),
     /// Before a caller's own offset. If upstream lacks that, the same as since `origin`.
     Offset { first: i64, origin: Time },
     /// After an event, which a seek to `time` finds again.
     After { offset: u64, time: Time },
+}
+
+/// An event's place in upstream's log.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Place {
+    pub partition: u8,
+    pub offset: u64,
+    pub time: Time,
+}
+
+impl Place {
+    /// An event with no date counts as new.
+    pub fn of(Position { partition, offset, published }: Position, now: Time) -> Option<Self> {
+        Some(Self { partition: partition.try_into().ok()?, offset, time: published.unwrap_or(now) })
+    }
+}
+
+impl Stand {
+    /// Whether the same events follow both.
+    pub fn is_same_as(self, other: Self) -> bool {
+        match (self, other) {
+            (Self::After { offset: a, .. }, Self::After { offset: b, .. }) => a == b,
+            _ => self == other,
+        }
+    }
+
+    /// What follows it is no older than about this.
+    pub fn time(self) -> Time {
+        match self {
+            Self::Live(time) | Self::Since(time) | Self::After { time, .. } => time,
+            Self::Offset { .. } => Time(0),
+        }
+    }
 }
 
 impl Cursor {
@@ -29,15 +71,45 @@ impl Cursor {
         !self.is_lost && !self.has_expired(now)
     }
 
-    /// False while the current connection may have skipped events of this partition.
-    pub fn is_proven(&self, partition: u8) -> bool {
-        !self.unproven.contains(&partition)
+    /// The last event of a partition.
+    pub fn last_in(&self, partition: u8) -> Option<Place> {
+        let Stand::After { offset, time } = self.stand(partition)? else { return None };
+        Some(Place { partition, offset, time })
+    }
+
+    /// Whether the same events follow both. They are of one selection.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.stands().zip(other.stands()).all(|((_, one), (_, other))| one.is_same_as(other))
+    }
+
+    /// Whether its live start is by upstream's clock, and so can be compared with dates.
+    pub fn is_clock_checked(&self) -> bool {
+        !matches!(self.origin, Origin::Unchecked(_))
+    }
+
+    /// Whether its reader has had this event, or began live after it.
+    pub fn is_past(&self, place: Place) -> bool {
+        match self.stand(place.partition) {
+            Some(Stand::After { offset, .. }) => place.offset <= offset,
+            Some(Stand::Live(start)) => {
+                self.is_clock_checked() && place.time + LIVE_TOLERANCE < start
+            }
+            _ => false,
+        }
     }
 
     /// Notes an event that another cursor has judged.
-    pub fn advance(&mut self, partition: u8, offset: u64, time: Time, now: Time) {
-        self.places.insert(partition, Place::After { offset, time });
+    pub fn advance(&mut self, Place { partition, offset, time }: Place, now: Time) {
+        self.places.insert(partition, Progress::After { offset, time });
         self.horizon.delivery(time, now);
+    }
+
+    /// Notes that its reader has had all that `connection` has brought, and has waited as long.
+    pub fn keep_up_with(&mut self, connection: &Self) {
+        self.is_lost |= connection.is_lost;
+        if connection.reached() > self.reached() {
+            self.horizon = connection.horizon.clone();
+        }
     }
 
     /// The position from which neither reader misses anything. Both are of one selection.
@@ -46,10 +118,10 @@ impl Cursor {
             if self.origin.time() <= other.origin.time() { (self, other) } else { (other, self) };
         let places = first.places.keys().filter_map(|partition| {
             let place = match earlier(first.settled(*partition)?, second.settled(*partition)?) {
-                Stand::Since(time) if time == first.origin.time() => Place::Origin,
-                Stand::Since(time) => Place::Since(time),
-                Stand::Offset { first, .. } => Place::Offset(first),
-                Stand::After { offset, time } => Place::After { offset, time },
+                Stand::Since(time) if time == first.origin.time() => Progress::Origin,
+                Stand::Since(time) | Stand::Live(time) => Progress::Since(time),
+                Stand::Offset { first, .. } => Progress::Offset(first),
+                Stand::After { offset, time } => Progress::After { offset, time },
             };
             Some((*partition, place))
         });
@@ -71,20 +143,24 @@ impl Cursor {
         })
     }
 
-    fn stand_of(&self, place: Place) -> Stand {
+    fn stand_of(&self, place: Progress) -> Stand {
         match place {
-            Place::Origin => Stand::Since(self.origin.time()),
-            Place::Since(time) => Stand::Since(time),
-            Place::Offset(first) => Stand::Offset { first, origin: self.origin.time() },
-            Place::After { offset, time } => Stand::After { offset, time },
+            Progress::Origin => match self.origin {
+                Origin::Since(time) => Stand::Since(time),
+                Origin::Unchecked(time) | Origin::Live(time) => Stand::Live(time),
+            },
+            Progress::Since(time) => Stand::Since(time),
+            Progress::Offset(first) => Stand::Offset { first, origin: self.origin.time() },
+            Progress::After { offset, time } => Stand::After { offset, time },
         }
     }
 }
 
 /// Where the two cannot be compared, the oldest event kept: a repeat is better than a gap.
 fn earlier(one: Stand, other: Stand) -> Stand {
-    use Stand::{After, Offset, Since};
+    use Stand::{After, Live, Offset, Since};
     match (one, other) {
+        (Live(time), other) | (other, Live(time)) => earlier(Since(time), other),
         (Since(a), Since(b)) => Since(a.min(b)),
         (After { offset: a, .. }, After { offset: b, .. }) if a <= b => one,
         (Offset { first: a, .. }, Offset { first: b, .. }) if a <= b => one,

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::Rollouts;
 use super::places::Departure;
 use crate::net::DownstreamHandle;
-use crate::stream::subscription::Subscription;
+use crate::stream::Subscription;
 
 /// A stream is closed after this long, whether or not its position is stored.
 const STORE_TIMEOUT: Duration = Duration::from_secs(2);

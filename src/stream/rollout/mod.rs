@@ -14,13 +14,12 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::Begin;
-use super::subscription::Subscription;
+use super::Subscription;
+use super::cursor::Cursor;
 use crate::base::clock::Clock;
 use crate::base::{lock, sha256};
 use crate::net::DownstreamHandle;
 use crate::store::{self, Store};
-use crate::wme::realtime::Start;
 
 /// The streams of an HTTP/2 connection end a moment after it.
 const LAST_STREAMS: Duration = Duration::from_millis(500);
@@ -59,18 +58,18 @@ impl Rollouts {
     }
 
     /// Where a stream with no start of its own begins, and the closings that say so.
-    pub(super) async fn find(&self, subscription: &Subscription) -> (Begin, Vec<u64>) {
+    pub(super) async fn find(&self, subscription: &Subscription) -> (Option<Cursor>, Vec<u64>) {
         // The store reports its own failure, and a stream from the live end is better than none.
         let stored = self.store.positions(&name_of(subscription)).await.ok().flatten();
         let now = self.clock.now();
         if let Some(places) = Places::parse(stored.as_deref(), now)
             && let Some(cursor) = places.position(&subscription.selection, now)
         {
-            let id = subscription.request_id.to_str().unwrap_or_default();
+            let id = &subscription.request_id;
             info!(id, "a stream goes on from where a shutdown closed it");
-            return (Begin::After(Box::new(cursor)), places.tokens());
+            return (Some(cursor), places.tokens());
         }
-        (Begin::At(Start::Live), Vec::new())
+        (None, Vec::new())
     }
 
     pub fn bookmark(

@@ -121,7 +121,7 @@ fn earliest<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::stream::cursor::Stand;
+    use crate::stream::cursor::{Place, Stand};
 
     const NOW: Time = Time(1_800_000_000_500);
 
@@ -144,9 +144,11 @@ mod tests {
         let selection = selection();
         let began = Cursor::new(&selection, &crate::wme::realtime::Start::Live, NOW);
         let mut further = began.clone();
-        further.advance(0, 7, Time(NOW.0 + 100), NOW);
+        further.advance(Place { partition: 0, offset: 7, time: Time(NOW.0 + 100) }, NOW);
         let position = earliest([&began.id(), &further.id()], &selection, NOW).unwrap();
-        assert!(matches!(position.stand(0), Some(Stand::Since(time)) if time <= NOW));
+        assert!(
+            matches!(position.stand(0), Some(Stand::Since(time) | Stand::Live(time)) if time <= NOW)
+        );
     }
 
     #[test]
@@ -160,7 +162,7 @@ mod tests {
             for (partition, least) in (0..).zip(&mut least) {
                 let offset = rng.u64(..1000);
                 *least = offset.min(*least);
-                cursor.advance(partition, offset, NOW, NOW);
+                cursor.advance(Place { partition, offset, time: NOW }, NOW);
             }
             let stream = Departure { position: cursor.id(), resumed: Vec::new() };
             places.close(token, &[stream], &selection, NOW);

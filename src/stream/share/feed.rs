@@ -3,25 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use http::{HeaderMap, Response, StatusCode};
+use bytes::BytesMut;
+use http::Response;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::event::SharedEvent;
 use super::group::{Group, State};
 use super::hub::{Arrival, LaneId, Order};
-use crate::base::clock::Time;
-use crate::net::{Body, BodyError};
-use crate::stream::follow::Follower;
-use crate::stream::gap::Gap;
-use crate::stream::subscription::Subscription;
-use crate::stream::{Step, link};
-use crate::upstream::Failure;
-use crate::wme::realtime::{Format, Start};
+use crate::net::Body;
+use crate::stream::follow::{Follower, Item};
+use crate::stream::gap::{Gap, Stop};
+use crate::stream::{Subscription, link};
 
 const MAX_REFUSAL: usize = 64 << 10;
+/// How long upstream may take over a refusal's body.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(10);
+/// Readers who came this recently to another replica's unanswered connection still get a refusal's status.
+const OWED_AN_ANSWER: Duration = Duration::from_secs(10);
 
 /// One lane's way to upstream.
 pub struct Feed {
@@ -30,71 +29,59 @@ pub struct Feed {
     pub orders: watch::Receiver<()>,
 }
 
-/// Why a lane cannot go on, in a form that each of its readers can have.
-#[derive(Clone)]
-pub enum Ending {
-    Refused(StatusCode, HeaderMap, Bytes),
-    Failed(Failure),
-    GivenUp(String),
-}
-
 impl Feed {
-    pub async fn run(mut self, subscription: Arc<Subscription>, start: Option<Start>) {
-        let Err(ending) = self.follow(subscription, start).await else { return };
+    pub async fn run(mut self, subscription: Arc<Subscription>) {
+        let Err(stop) = self.follow(subscription).await else { return };
         self.group.change(|state| {
             if let Some(wire) = state.wires.get_mut(&self.lane) {
-                wire.ending = Some(ending);
+                wire.stop = Some(stop);
             }
             state.hub.end(self.lane, self.group.now());
         });
     }
 
-    async fn follow(
-        &mut self,
-        subscription: Arc<Subscription>,
-        start: Option<Start>,
-    ) -> Result<(), Ending> {
-        if !self.until_it_may_read().await {
-            return Ok(());
-        }
-        let upstream = self.group.upstream.clone();
-        let follower = match (start, self.group.with(|hub, now| hub.head(self.lane, now))) {
-            (Some(start), _) => Follower::begin(upstream, subscription, &start),
-            (None, Some(cursor)) => Follower::go_on(upstream, subscription, cursor)
-                .map_err(|gap| Ending::Failed(gap.into()))?,
-            (None, None) => return Ok(()),
-        };
-        let is_owed = self.group.with(|hub, now| hub.awaits_an_answer(self.lane, now));
-        let follower = if is_owed { follower.owing_an_answer() } else { follower };
-        let mut follower = Box::new(follower.without_ids());
-        let mut format = None;
+    async fn follow(&mut self, subscription: Arc<Subscription>) -> Result<(), Stop> {
+        self.until_it_may_read().await;
+        let Some(mut follower) = self.connect(subscription)? else { return Ok(()) };
+        self.pass_on(&follower, None);
         while self.until_it_may_read().await {
-            let resumes = follower.resumes();
-            let step = tokio::select! {
-                biased;
-                _ = self.orders.changed() => continue,
-                step = follower.turn() => step,
+            let reread = self.group.with(|hub, _| hub.take_reread(self.lane));
+            let turn = match reread.is_empty() {
+                false => follower.reread(reread),
+                true => tokio::select! {
+                    biased;
+                    _ = self.orders.changed() => continue,
+                    turn = follower.turn() => turn,
+                },
             };
-            let (mut arrival, outcome) =
-                match self.digest(step, follower.last_place(), &mut format).await {
-                    Ok(arrival) => (arrival, Ok(())),
-                    Err(ending) => (None, Err(ending)),
-                };
-            let cursor = follower.cursor().clone();
-            self.group.change(|State { hub, readers, .. }| {
-                if let Some(arrival) = &mut arrival {
-                    let payer = readers.payer_of(self.lane, hub, &self.group.upstream.ledger);
-                    arrival.event.payer = payer.map(|(reader, _)| reader);
+            match turn {
+                Ok(Some(Item::Refused(response))) => return Err(refusal(response).await),
+                Ok(item) => self.pass_on(&follower, item),
+                Err(stop) => {
+                    // Its position may have expired, and the readers' last id is to say so.
+                    self.pass_on(&follower, None);
+                    return Err(stop);
                 }
-                let now = self.group.now();
-                hub.advance(self.lane, cursor, arrival, now);
-                if follower.resumes() != resumes {
-                    hub.reconnect(self.lane, follower.connects_at());
-                }
-            });
-            outcome?;
+            }
         }
         Ok(())
+    }
+
+    /// `None` if the lane is not to be read.
+    fn connect(&self, subscription: Arc<Subscription>) -> Result<Option<Box<Follower>>, Stop> {
+        let lane = self.group.with(|hub, now| {
+            let lane = hub.lane(self.lane).filter(|lane| lane.is_running())?;
+            let is_owed = lane.is_inherited && !lane.is_open && now - lane.opened < OWED_AN_ANSWER;
+            Some((lane.start.clone(), lane.head(now), is_owed))
+        });
+        let Some((start, cursor, is_owed)) = lane else { return Ok(None) };
+        let upstream = self.group.upstream.clone();
+        let follower = match start {
+            Some(start) => Follower::begin(upstream, subscription, &start),
+            None => Follower::go_on(upstream, subscription, cursor)
+                .map_err(|gap| Stop::Failed(gap.into()))?,
+        };
+        Ok(Some(Box::new(if is_owed { follower.owing_an_answer() } else { follower })))
     }
 
     /// False once the lane is closed.
@@ -109,43 +96,36 @@ impl Feed {
         }
     }
 
-    async fn digest(
-        &self,
-        step: Result<Option<Step>, BodyError>,
-        place: Option<(u8, Option<Time>)>,
-        format: &mut Option<Format>,
-    ) -> Result<Option<Arrival>, Ending> {
-        match step? {
-            Some(Step::Bytes(bytes)) => Ok(format.map(|format| Arrival {
-                event: SharedEvent::new(format, &bytes),
-                partition: place.map(|(partition, _)| partition),
-                published: place.and_then(|(_, published)| published),
-            })),
-            Some(Step::Opened(head)) => {
-                let answered = Format::of_reply(&head.headers);
-                if *format.get_or_insert(answered) != answered {
-                    return Err(BodyError::from(Gap::Format).into());
-                }
-                self.open(head.headers);
-                Ok(None)
+    /// Gives the lane the follower's position, and what has led there.
+    fn pass_on(&self, follower: &Follower, item: Option<Item>) {
+        let cursor = follower.cursor().clone();
+        let mut arrival = match &item {
+            Some(Item::Event(format, bytes, place)) => {
+                Some(Arrival { event: SharedEvent::new(*format, bytes), place: *place })
             }
-            Some(Step::Refused(response)) => Err(refusal(response).await),
-            Some(Step::Failed(failure)) => Err(Ending::Failed(failure)),
-            Some(Step::Joined | Step::Ended) | None => Ok(None),
-        }
-    }
-
-    fn open(&self, headers: HeaderMap) {
+            _ => None,
+        };
         self.group.change(|state| {
-            state.hub.answer(self.lane, link::date(&headers), self.group.now());
-            if let Some(wire) = state.wires.get_mut(&self.lane) {
-                wire.head.get_or_insert(headers);
+            if let Some(arrival) = &mut arrival {
+                arrival.event.payer = self.group.payer(state, self.lane).map(|(reader, _)| reader);
+            }
+            let (State { hub, wires, .. }, now) = (state, self.group.now());
+            hub.advance(self.lane, cursor, arrival, now);
+            match item {
+                Some(Item::Opened(headers)) => {
+                    hub.answer(self.lane, link::date(&headers), now);
+                    if let Some(wire) = wires.get_mut(&self.lane) {
+                        wire.head.get_or_insert(headers);
+                    }
+                }
+                Some(Item::Repeat(place)) => hub.confirm(self.lane, place),
+                _ => {}
             }
         });
     }
 }
 
-async fn refusal(response: Response<Body>) -> Ending {
+async fn refusal(response: Response<Body>) -> Stop {
     let (head, mut body) = response.into_parts();
     let read = async {
         let mut bytes = BytesMut::new();
@@ -158,28 +138,7 @@ async fn refusal(response: Response<Body>) -> Ending {
         Some(bytes.freeze())
     };
     match timeout(REFUSAL_TIMEOUT, read).await.ok().flatten() {
-        Some(bytes) => Ending::Refused(head.status, head.headers, bytes),
-        None => BodyError::from(Gap::Refused(head.status)).into(),
-    }
-}
-
-impl Ending {
-    pub(super) fn into_step(self) -> Result<Step, BodyError> {
-        match self {
-            Self::Refused(status, headers, bytes) => {
-                let mut response = Response::new(Body::Full(bytes));
-                *response.status_mut() = status;
-                *response.headers_mut() = headers;
-                Ok(Step::Refused(response))
-            }
-            Self::Failed(failure) => Ok(Step::Failed(failure)),
-            Self::GivenUp(reason) => Err(BodyError::GivenUp(reason)),
-        }
-    }
-}
-
-impl From<BodyError> for Ending {
-    fn from(cut: BodyError) -> Self {
-        Self::GivenUp(cut.to_string())
+        Some(bytes) => Stop::Refused(head.status, head.headers, bytes),
+        None => Gap::Refused(head.status).into(),
     }
 }

@@ -1,4 +1,4 @@
-//! A [`Hub`] behind a lock, with the means to wake its readers and connections.
+//! A [`Hub`] behind a lock, with the means to wake its readers and connections, and to charge for them.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -6,17 +6,17 @@ use std::sync::{Arc, Mutex};
 use http::HeaderMap;
 use tokio::sync::watch;
 
-use super::feed::{Ending, Feed};
-use super::hub::{Hub, LaneId, Order};
-use super::payers::Payers;
+use super::feed::Feed;
+use super::hub::{Hub, LaneId, Ticket};
 use crate::base::clock::Time;
 use crate::base::lock;
-use crate::stream::subscription::Subscription;
+use crate::clients::Client;
+use crate::stream::Subscription;
+use crate::stream::gap::Stop;
 use crate::telemetry::SharedSelection;
 use crate::upstream::{Call, Upstream};
-use crate::wme::realtime::Start;
 
-/// The readers of one selection in this process.
+/// The readers of one selection in this process, or one reader who does not share.
 pub struct Group {
     pub upstream: Arc<Upstream>,
     /// The first reader's request, for the connections that no one reader has asked for.
@@ -25,10 +25,13 @@ pub struct Group {
 }
 
 /// What the lock guards.
+#[derive(Default)]
 pub struct State {
     pub hub: Hub,
     pub wires: BTreeMap<LaneId, Wire>,
-    pub readers: Payers,
+    /// Each reader's client and seat, by a number that rises with each who comes.
+    pub readers: BTreeMap<u64, (Arc<Client>, Ticket)>,
+    pub last_number: u64,
 }
 
 /// What a running lane has outside the pure hub.
@@ -36,7 +39,7 @@ pub struct Wire {
     pub changed: watch::Sender<()>,
     /// The headers of upstream's first 200.
     pub head: Option<HeaderMap>,
-    pub ending: Option<Ending>,
+    pub stop: Option<Stop>,
 }
 
 impl Group {
@@ -45,8 +48,7 @@ impl Group {
         subscription: Arc<Subscription>,
         allowance: u64,
     ) -> Arc<Self> {
-        let hub = Hub::new(subscription.selection.is_filtered(), allowance);
-        let state = Mutex::new(State { hub, wires: BTreeMap::new(), readers: Payers::default() });
+        let state = Mutex::new(State { hub: Hub::new(allowance), ..State::default() });
         Arc::new(Self { upstream, subscription, state })
     }
 
@@ -63,7 +65,7 @@ impl Group {
         let mut state = lock(&self.state);
         let outcome = work(&mut state);
         for lane in state.hub.take_changed() {
-            if !state.hub.has(lane) {
+            if state.hub.lane(lane).is_none() {
                 state.wires.remove(&lane);
             } else if let Some(wire) = state.wires.get(&lane) {
                 wire.changed.send_replace(());
@@ -72,64 +74,46 @@ impl Group {
         outcome
     }
 
-    /// Gives a new lane its task, unless it has already merged. With no `start`, it connects from its
-    /// position.
-    pub fn wire(
-        self: &Arc<Self>,
-        state: &mut State,
-        lane: LaneId,
-        subscription: &Arc<Subscription>,
-        start: Option<Start>,
-    ) {
-        if state.hub.order(lane) == Order::Close {
-            return;
+    /// Gives a lane its task, with this request. False if it has one.
+    pub fn wire(self: &Arc<Self>, state: &mut State, lane: LaneId, own: &Subscription) -> bool {
+        if state.wires.contains_key(&lane) {
+            return false;
         }
         let (changed, orders) = watch::channel(());
-        state.wires.insert(lane, Wire { changed, head: None, ending: None });
+        state.wires.insert(lane, Wire { changed, head: None, stop: None });
+        // The lane's connections may outlast the reader who made the request.
+        let (group, opener, api) = (self.clone(), own.call.client.clone(), own.call.class.api);
+        let charge = move |bytes| {
+            let state = lock(&group.state);
+            let payer = group.payer(&state, lane).map_or(&*opener, |(_, client)| client);
+            payer.meter.charge(api, bytes);
+        };
+        let call = Call { byte_counter: Some(Arc::new(charge)), ..own.call.clone() };
         let feed = Feed { group: self.clone(), lane, orders };
-        tokio::spawn(feed.run(self.charging_the_readers(subscription, lane), start));
+        tokio::spawn(feed.run(Arc::new(Subscription { call, ..own.clone() })));
+        true
     }
 
-    /// The request for a lane's connections, which may outlast the reader who made it.
-    fn charging_the_readers(
-        self: &Arc<Self>,
-        own: &Subscription,
-        lane: LaneId,
-    ) -> Arc<Subscription> {
-        let group = self.clone();
-        let opener = own.call.client.clone();
-        let api = own.call.class.api;
-        let tally = move |bytes| {
-            let State { hub, readers, .. } = &*lock(&group.state);
-            let payer = readers.payer_of(lane, hub, &group.upstream.ledger);
-            payer.map_or(&*opener, |(_, client)| client).meter.charge(api, bytes);
+    /// The earliest reader on the lane, or for one that only serves other replicas, the earliest of all.
+    ///
+    /// A reader whose caller takes nothing notices neither that it has lost its seat nor that its budget is
+    /// spent. It pays only if no other can.
+    pub fn payer<'a>(&self, state: &'a State, lane: LaneId) -> Option<(u64, &'a Client)> {
+        let on_it = || state.readers.iter().filter(|(_, (_, ticket))| ticket.lane == lane);
+        let can_pay = |(_, (client, ticket)): &(&u64, &(Arc<Client>, Ticket))| {
+            state.hub.is_seated(*ticket) && self.upstream.ledger.spent_bytes(client).is_none()
         };
-        let call = Call { byte_counter: Some(Arc::new(tally)), ..own.call.clone() };
-        Arc::new(Subscription { call, ..own.clone() })
+        let payer = on_it().find(can_pay).or_else(|| on_it().next());
+        let (number, (client, _)) = payer.or(state.readers.first_key_value())?;
+        Some((*number, client))
     }
 
     pub fn has_readers(&self) -> bool {
-        lock(&self.state).readers.count() > 0
-    }
-
-    /// Returns how many readers are left.
-    pub fn count_out(&self, reader: u64) -> usize {
-        let mut state = lock(&self.state);
-        state.readers.remove(reader);
-        state.readers.count()
+        !lock(&self.state).readers.is_empty()
     }
 
     pub fn summary(&self) -> SharedSelection {
         let selection = self.subscription.selection.describe();
-        let now = self.now();
-        self.change(|State { hub, readers, .. }| SharedSelection {
-            selection,
-            readers: readers.count() as u64,
-            readers_apart: readers.count().saturating_sub(hub.readers_in_step(now)) as u64,
-            upstream_connections: hub.connections() as u64,
-            from_redis: hub.is_mirroring(),
-            lag_seconds: hub.lag(now).as_secs_f64(),
-            buffered_bytes: hub.bytes(),
-        })
+        self.change(|state| state.hub.summary(selection, state.readers.len(), self.now()))
     }
 }

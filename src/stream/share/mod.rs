@@ -1,15 +1,13 @@
 //! Shared streams: the readers of one selection get their events from one upstream connection.
 //!
-//! A lane is one source of events, with a log of the recent ones. Every new reader starts on a lane of its
-//! own, which connects only if it cannot merge into another at once. A caller's offset is not trusted until
-//! upstream sends an event at it: until then its lane is shared only with readers that named the same.
+//! A lane is one source of events, with a log of the recent ones. The pure `hub` seats readers in lanes, a
+//! `group` locks it, a `feed` fills a lane from upstream, and `fleet` passes one lane through Redis.
 
 mod event;
 mod feed;
 mod fleet;
 mod group;
 mod hub;
-mod payers;
 mod reader;
 
 use std::collections::HashMap;
@@ -21,12 +19,13 @@ use group::Group;
 use reader::Reader;
 use tokio::sync::Semaphore;
 
-use super::Begin;
-use super::subscription::Subscription;
+use super::Subscription;
+use super::cursor::Cursor;
 use crate::base::lock;
 use crate::shared::CacheRedis;
 use crate::telemetry::SharedSelection;
 use crate::upstream::Upstream;
+use crate::wme::realtime::Start;
 
 const TICK: Duration = Duration::from_millis(100);
 /// All selections together keep this many times `streams.buffer`.
@@ -51,10 +50,21 @@ impl Selections {
         this
     }
 
-    pub(super) fn join(self: &Arc<Self>, subscription: Arc<Subscription>, begin: Begin) -> Reader {
+    /// A reader that goes on from an earlier stream has no `start`.
+    pub(super) fn join(
+        self: &Arc<Self>,
+        subscription: Arc<Subscription>,
+        cursor: Cursor,
+        start: Option<Start>,
+        may_share: bool,
+    ) -> Reader {
+        let join = |group| Reader::join(self.clone(), group, subscription.clone(), cursor, start);
+        if !may_share {
+            return join(Group::new(self.upstream.clone(), subscription.clone(), 0));
+        }
         let mut groups = lock(&self.groups);
         if let Some(group) = groups.get(&subscription.key) {
-            return Reader::join(self.clone(), group.clone(), subscription, begin);
+            return join(group.clone());
         }
         let fair_share = self.fair_share(groups.len() + 1);
         let group = Group::new(self.upstream.clone(), subscription.clone(), fair_share);
@@ -63,7 +73,7 @@ impl Selections {
             let place = self.members.clone().try_acquire_owned().ok()?;
             Some(Member::new(group.clone(), redis, place))
         });
-        let reader = Reader::join(self.clone(), group, subscription, begin);
+        let reader = join(group);
         if let Some(member) = member {
             tokio::spawn(member.run());
         }
@@ -79,11 +89,11 @@ impl Selections {
         self.all().iter().map(|group| group.summary()).collect()
     }
 
-    /// Forgets a group with its last reader.
-    fn leave(&self, group: &Group, reader: u64) {
+    fn forget_if_empty(&self, group: &Group) {
         let mut groups = lock(&self.groups);
-        if group.count_out(reader) == 0 {
-            groups.remove(&group.subscription.key);
+        let key = &group.subscription.key;
+        if groups.get(key).is_some_and(|group| !group.has_readers()) {
+            groups.remove(key);
         }
     }
 

@@ -1,6 +1,7 @@
 //! One caller's way through the lanes of its selection.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, Response};
@@ -8,34 +9,34 @@ use tokio::sync::watch;
 use tracing::info;
 
 use super::Selections;
-use super::feed::Ending;
 use super::group::{Group, State};
-use super::hub::{Entry, IdLine, LaneId, Take, Ticket};
-use crate::net::BodyError;
+use super::hub::{Entry, Seat, Take};
+use crate::base::clock::secs;
+use crate::net::{Body, BodyError};
 use crate::stream::cursor::Cursor;
-use crate::stream::gap::Gap;
-use crate::stream::sent_id::SentId;
-use crate::stream::subscription::Subscription;
-use crate::stream::{Begin, Source, Step};
+use crate::stream::gap::{Gap, Stop};
+use crate::stream::{Source, Step, Subscription};
 use crate::wme::realtime::{Format, Start};
+
+/// A quiet reader's id is renewed this often, so that it does not pass retention.
+const ID_LIFE: Duration = secs(60 * 60);
 
 /// A seat in a group. Dropping it gives that up.
 pub struct Reader {
     selections: Arc<Selections>,
     group: Arc<Group>,
     subscription: Arc<Subscription>,
-    /// Its place among the group's payers.
+    /// Its place among the group's readers.
     number: u64,
-    ticket: Ticket,
-    /// The lane that was opened with this reader's own request.
-    own_lane: LaneId,
-    is_resumed: bool,
+    seat: Seat,
+    /// Its lane was opened with this reader's own request.
+    owns_its_lane: bool,
+    /// What its request says, unless it goes on from an earlier stream.
+    start: Option<Start>,
     format: Format,
     has_head: bool,
-    /// Its position after the last entry that it took.
-    position: IdLine,
-    /// The id that the caller got last, if it got one.
-    sent: Option<IdLine>,
+    /// The caller has the id of its position.
+    has_id: bool,
     /// The end of the SSE event whose start it has given.
     rest: Option<Bytes>,
 }
@@ -46,8 +47,9 @@ enum Found {
     Head(Option<HeaderMap>),
     Entry(Entry),
     Nothing(watch::Receiver<()>),
-    Ending(Ending),
-    NoSeat,
+    Stop(Stop),
+    Move,
+    FellBehind,
 }
 
 impl Reader {
@@ -55,53 +57,41 @@ impl Reader {
         selections: Arc<Selections>,
         group: Arc<Group>,
         subscription: Arc<Subscription>,
-        begin: Begin,
+        cursor: Cursor,
+        start: Option<Start>,
     ) -> Self {
-        let (cursor, start) = match begin {
-            Begin::At(start) => {
-                (Cursor::new(&subscription.selection, &start, group.now()), Some(start))
-            }
-            Begin::After(cursor) => (*cursor, None),
-        };
-        let is_resumed = start.is_none();
-        let position = IdLine::of(&cursor.id());
-        let (number, ticket) = group.change(|state| {
-            let ticket = seat(&group, state, &subscription, cursor, start);
-            (state.readers.add(subscription.call.client.clone(), ticket), ticket)
+        let (number, (seat, owns_its_lane)) = group.change(|state| {
+            state.last_number += 1;
+            let number = state.last_number;
+            (number, seat(&group, state, number, &subscription, cursor, start.clone()))
         });
         Self {
             format: Format::expected_for(&subscription.call.request.headers),
-            own_lane: ticket.lane,
-            is_resumed,
             has_head: false,
-            sent: None,
+            has_id: false,
             rest: None,
             selections,
             group,
             subscription,
             number,
-            ticket,
-            position,
+            seat,
+            owns_its_lane,
+            start,
         }
     }
 
-    fn look(&mut self, state: &mut State) -> Found {
-        if !self.has_head && state.hub.is_open_for(self.ticket) {
-            let own = state.wires.get(&self.own_lane).filter(|_| self.ticket.lane == self.own_lane);
-            return Found::Head(own.and_then(|wire| wire.head.clone()));
+    fn look(&mut self, State { hub, wires, .. }: &mut State) -> Found {
+        let lane = self.seat.ticket.lane;
+        let Some(wire) = wires.get(&lane) else { return Found::FellBehind };
+        if !self.has_head && hub.lane(lane).is_some_and(|lane| lane.is_open) {
+            return Found::Head(wire.head.clone().filter(|_| self.owns_its_lane));
         }
-        let lane = self.ticket.lane;
-        let take = state.hub.take(&mut self.ticket, || self.group.now());
-        if self.ticket.lane != lane {
-            state.readers.move_to(self.number, self.ticket);
-        }
-        if let Take::Entry(entry) = take {
-            return Found::Entry(entry);
-        }
-        match (take, state.wires.get(&self.ticket.lane)) {
-            (Take::Nothing, Some(wire)) => Found::Nothing(wire.changed.subscribe()),
-            (Take::Ended, Some(wire)) => wire.ending.clone().map_or(Found::NoSeat, Found::Ending),
-            _ => Found::NoSeat,
+        match hub.take(&mut self.seat, || self.group.now()) {
+            Take::Entry(entry) => Found::Entry(entry),
+            Take::Nothing => Found::Nothing(wire.changed.subscribe()),
+            Take::Ended => wire.stop.clone().map_or(Found::Move, Found::Stop),
+            Take::Move => Found::Move,
+            Take::FellBehind => Found::FellBehind,
         }
     }
 
@@ -115,15 +105,15 @@ impl Reader {
     }
 
     /// The entry, or its start, in the reader's format. That may have no place for it.
-    fn render(&mut self, Entry { event, id, .. }: Entry) -> Option<Bytes> {
+    fn render(&mut self, Entry { event, .. }: Entry) -> Option<Bytes> {
         let bytes = if self.format == Format::Sse { &event.sse } else { &event.ndjson };
         if self.format == Format::Sse && event.has_data() {
-            self.rest = Some(id.0.clone());
-            self.sent = Some(id.clone());
+            // The id comes last, as some clients take it up before its event is whole.
+            self.rest = Some(self.seat.id().0);
+            self.has_id = true;
         } else if self.format == Format::Sse && !bytes.is_empty() {
             self.rest = Some(Bytes::from_static(b"\n"));
         }
-        self.position = id;
         if event.payer != Some(self.number) {
             let blank_line = u64::from(self.rest.is_some());
             self.subscription.call.saved(0, bytes.len() as u64 + blank_line);
@@ -131,48 +121,54 @@ impl Reader {
         Some(bytes.clone()).filter(|bytes| !bytes.is_empty())
     }
 
-    /// Another client's limit is not this one's, and a stream that is being resumed waits out an outage.
-    fn would_fare_better(&self, ending: &Ending) -> bool {
-        self.ticket.lane != self.own_lane
-            && match ending {
-                Ending::Failed(failure) if failure.is_personal() => true,
-                Ending::Failed(_) | Ending::Refused(..) => self.is_resumed && !self.has_head,
-                Ending::GivenUp(_) => false,
+    /// Another reader's limit or position is not this one's, and a stream that is being resumed waits out
+    /// an outage.
+    fn would_fare_better(&self, stop: &Stop) -> bool {
+        !self.owns_its_lane
+            && match stop {
+                _ if !self.seat.is_in_step() => true,
+                Stop::Failed(failure) if failure.is_personal() => true,
+                Stop::Failed(_) | Stop::Refused(..) => self.start.is_none() && !self.has_head,
+                Stop::GivenUp(_) => false,
             }
     }
 
     fn join_anew(&mut self) -> Result<(), BodyError> {
-        let cursor = self.decode(&self.position).ok_or(Gap::Lost)?;
-        self.ticket = self.group.change(|state| {
-            state.hub.leave(self.ticket);
-            let ticket = seat(&self.group, state, &self.subscription, cursor, None);
-            state.readers.move_to(self.number, ticket);
-            ticket
+        let cursor = self.cursor().or_else(|| self.last_cursor()).ok_or(Gap::Lost)?;
+        (self.seat, self.owns_its_lane) = self.group.change(|state| {
+            let is_unsent =
+                state.hub.lane(self.seat.ticket.lane).is_some_and(|lane| !lane.is_connected);
+            let start = self.start.clone().filter(|_| is_unsent && !self.has_head);
+            state.hub.leave(self.seat.ticket);
+            seat(&self.group, state, self.number, &self.subscription, cursor, start)
         });
-        self.own_lane = self.ticket.lane;
         Ok(())
     }
 
-    fn decode(&self, line: &IdLine) -> Option<Cursor> {
-        Cursor::from_id(line.id().as_bytes(), &self.subscription.selection, self.group.now()).ok()
+    /// Its position now. `None` while there are events that it has yet to take.
+    fn cursor(&self) -> Option<Cursor> {
+        self.group.with(|hub, now| hub.position(&self.seat, now))
     }
 
-    /// `None` while there are events that it has yet to take.
-    fn cursor(&self) -> Option<Cursor> {
-        self.group.with(|hub, now| hub.position(self.ticket, now))
+    /// Its position as its id has it.
+    fn last_cursor(&self) -> Option<Cursor> {
+        Cursor::from_id(&self.seat.id().id(), &self.subscription.selection, self.group.now()).ok()
     }
 }
 
+/// Returns the seat, and whether its lane is a new one.
 fn seat(
     group: &Arc<Group>,
     state: &mut State,
-    subscription: &Arc<Subscription>,
+    number: u64,
+    subscription: &Subscription,
     cursor: Cursor,
     start: Option<Start>,
-) -> Ticket {
-    let ticket = state.hub.join(cursor, start.as_ref(), group.now());
-    group.wire(state, ticket.lane, subscription, start);
-    ticket
+) -> (Seat, bool) {
+    let seat = state.hub.join(cursor, start, group.now());
+    state.readers.insert(number, (subscription.call.client.clone(), seat.ticket));
+    let is_new = group.wire(state, seat.ticket.lane, subscription);
+    (seat, is_new)
 }
 
 impl Source for Reader {
@@ -191,10 +187,18 @@ impl Source for Reader {
                 }
                 // A lane that is gone wakes it too.
                 Found::Nothing(mut changed) => drop(changed.changed().await),
-                Found::Ending(ending) if self.would_fare_better(&ending) => self.join_anew()?,
-                Found::Ending(ending) => return ending.into_step(),
-                Found::NoSeat => {
-                    let id = self.subscription.request_id.to_str().unwrap_or_default();
+                Found::Stop(stop) if self.would_fare_better(&stop) => self.join_anew()?,
+                Found::Stop(Stop::Refused(status, headers, bytes)) => {
+                    let mut response = Response::new(Body::Full(bytes));
+                    *response.status_mut() = status;
+                    *response.headers_mut() = headers;
+                    return Ok(Step::Refused(response));
+                }
+                Found::Stop(Stop::Failed(failure)) => return Ok(Step::Failed(failure)),
+                Found::Stop(Stop::GivenUp(reason)) => return Err(BodyError::GivenUp(reason)),
+                Found::Move => self.join_anew()?,
+                Found::FellBehind => {
+                    let id = &self.subscription.request_id;
                     info!(
                         id,
                         "a reader fell behind streams.buffer, and goes on from its own position"
@@ -210,35 +214,35 @@ impl Source for Reader {
         self.rest.is_none()
     }
 
-    fn fresh_id(&mut self) -> Option<String> {
-        let cursor = self.cursor()?;
-        let sent = self.sent.as_ref().and_then(|sent| self.decode(sent));
-        if sent.is_some_and(|sent| !SentId::of(&sent).is_outdated_by(&cursor)) {
-            return None;
+    fn position(&self) -> Option<Bytes> {
+        Some(self.seat.id().id())
+    }
+
+    fn refresh(&mut self) -> bool {
+        let Some((cursor, last)) = self.cursor().zip(self.last_cursor()) else { return false };
+        let has_expired = cursor.has_expired(self.group.now());
+        if has_expired
+            || cursor.reached() - last.reached() >= ID_LIFE
+            || cursor.has_unread_offsets() != last.has_unread_offsets()
+            || !cursor.is_same_as(&last)
+        {
+            self.seat.set(cursor);
+            self.has_id = false;
         }
-        self.position = IdLine::of(&cursor.id());
-        self.sent = Some(self.position.clone());
-        Some(self.position.id().to_owned())
+        has_expired
     }
 
-    fn expired_id(&self) -> Option<String> {
-        self.cursor()
-            .filter(|cursor| cursor.has_expired(self.group.now()))
-            .map(|cursor| cursor.id())
-    }
-
-    fn position(&mut self) -> Option<String> {
-        Some(self.cursor().map_or_else(|| self.position.id().to_owned(), |cursor| cursor.id()))
-    }
-
-    fn last_position(&self) -> Option<Bytes> {
-        Some(self.position.0.slice_ref(self.position.id().as_bytes()))
+    fn unsent_id(&mut self) -> Option<Bytes> {
+        (!std::mem::replace(&mut self.has_id, true)).then(|| self.seat.id().0)
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.group.with(|hub, _| hub.leave(self.ticket));
-        self.selections.leave(&self.group, self.number);
+        self.group.change(|state| {
+            state.hub.leave(self.seat.ticket);
+            state.readers.remove(&self.number);
+        });
+        self.selections.forget_if_empty(&self.group);
     }
 }

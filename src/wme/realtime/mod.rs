@@ -4,7 +4,6 @@ mod bind;
 mod format;
 pub mod framing;
 pub mod json;
-pub mod pace;
 pub mod position;
 mod selection;
 
@@ -15,10 +14,12 @@ pub use bind::{Binding, bind};
 pub use format::Format;
 pub use selection::Selection;
 
-use crate::base::clock::{Time, days};
+use crate::base::clock::{Time, days, secs};
 
 /// How long upstream keeps an event.
 pub const RETENTION: Duration = days(2);
+/// How far an event's `date_published` is taken to be, at most, from when it entered upstream's log.
+pub const DATE_ERROR: Duration = secs(10);
 pub const PARTS: u8 = 10;
 pub const PARTITIONS_PER_PART: u8 = 5;
 const PARTITIONS: u8 = PARTS * PARTITIONS_PER_PART;

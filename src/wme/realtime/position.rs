@@ -63,10 +63,10 @@ impl<'a> Event<'a> {
         })
     }
 
-    /// Without what was added to the reader's `fields`, and with the SSE `id`, if one is given.
-    pub fn for_reader(&self, added: Added, id: Option<&str>) -> Bytes {
+    /// Without what was added to the reader's `fields`.
+    pub fn for_reader(&self, added: Added) -> Bytes {
         let unwanted = self.span_of(added);
-        if unwanted.is_empty() && id.is_none() {
+        if unwanted.is_empty() {
             return self.bytes.clone();
         }
         let before = &self.json[..unwanted.start];
@@ -77,19 +77,12 @@ impl<'a> Event<'a> {
         let mut has_data = false;
         let mut pieces = Vec::new();
         for (text, end) in lines(self.bytes) {
-            if text.starts_with(b"data:") && !unwanted.is_empty() {
+            if !text.starts_with(b"data:") {
+                pieces.extend([text, end]);
+            } else if !std::mem::replace(&mut has_data, true) {
                 // The first line takes the JSON of all.
-                if !has_data {
-                    pieces.extend([b"data:", before, after, end]);
-                }
-                has_data = true;
-                continue;
+                pieces.extend([b"data:", before, after, end]);
             }
-            // Last, as some clients take up an id before its event is whole.
-            if let Some(id) = id.filter(|_| text.is_empty()) {
-                pieces.extend([b"id: ", id.as_bytes(), end]);
-            }
-            pieces.extend([text, end]);
         }
         pieces.concat().into()
     }
@@ -139,8 +132,8 @@ mod tests {
         Event::parse(format, &text.to_owned().into()).unwrap().position()
     }
 
-    fn for_reader(format: Format, text: &str, added: Added, id: Option<&str>) -> Bytes {
-        Event::parse(format, &text.to_owned().into()).unwrap().for_reader(added, id)
+    fn for_reader(format: Format, text: &str, added: Added) -> Bytes {
+        Event::parse(format, &text.to_owned().into()).unwrap().for_reader(added)
     }
 
     #[test]
@@ -172,10 +165,10 @@ mod tests {
                 r#"{"date_published":"","event":{}}"#,
             ),
         ] {
-            let line = for_reader(Format::Ndjson, &format!("{sent}\n"), added, None);
+            let line = for_reader(Format::Ndjson, &format!("{sent}\n"), added);
             assert_eq!(line, format!("{wanted}\n"));
-            let event = for_reader(Format::Sse, &format!("data: {sent}\r\n\r\n"), added, Some("7"));
-            assert_eq!(event, format!("data: {wanted}\r\nid: 7\r\n\r\n"));
+            let event = for_reader(Format::Sse, &format!("data: {sent}\r\n\r\n"), added);
+            assert_eq!(event, format!("data: {wanted}\r\n\r\n"));
         }
     }
 }

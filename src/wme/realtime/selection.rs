@@ -120,14 +120,13 @@ impl Selection {
         UpstreamRequest { method: Method::POST, target: self.target.clone(), headers, body }
     }
 
-    /// Asks only where events stand, with no filter, in these partitions from `time` on.
+    /// Asks only where events stand, with no filter, in each of these partitions from its time on.
     pub fn positions_from(
         &self,
-        partitions: &BTreeSet<u8>,
-        time: Time,
+        times: &BTreeMap<u8, Time>,
         headers: HeaderMap,
     ) -> UpstreamRequest {
-        let parts: BTreeSet<_> = partitions.iter().map(|at| at / PARTITIONS_PER_PART).collect();
+        let parts: BTreeSet<_> = times.keys().map(|at| at / PARTITIONS_PER_PART).collect();
         let bare = Self {
             feed: self.feed,
             fields: vec![DATE_FIELD.to_owned()],
@@ -136,7 +135,7 @@ impl Selection {
             target: self.target.clone(),
             unknown: Vec::new(),
         };
-        let seeks = partitions.iter().map(|partition| (*partition, Seek::Time(time))).collect();
+        let seeks = times.iter().map(|(partition, time)| (*partition, Seek::Time(*time))).collect();
         bare.request(&Start::Each(seeks), Added::Nothing, headers)
     }
 

@@ -90,7 +90,7 @@ fn simulate(target: &str, mut rng: Rng) -> [Vec<Vec<usize>>; 2] {
                 match cursor.admit(at(partition as u64, offset as u64, time), now).unwrap() {
                     Verdict::Deliver(_) => got[partition].push(offset),
                     Verdict::Repeat => continue,
-                    Verdict::Rewind => is_broken = true,
+                    Verdict::Rewind | Verdict::Withhold => is_broken = true,
                 }
                 is_broken |= rng.u8(..4) == 0;
             }
@@ -169,7 +169,7 @@ fn an_id_of_fifty_busy_partitions_is_short_and_the_longest_still_reads() {
     }
     assert!(cursor.id().len() < 380, "{}", cursor.id().len());
     for (partition, place) in &mut cursor.places {
-        *place = Place::After { offset: u64::from(partition % 2) << 63, time: Time(0) };
+        *place = Progress::After { offset: u64::from(partition % 2) << 63, time: Time(0) };
     }
     let read = Cursor::from_id(cursor.id().as_bytes(), &selection, BEGAN).unwrap();
     assert_eq!(read.places, cursor.places);

@@ -75,11 +75,12 @@ impl Holder<'_> {
     /// `None` if Redis was so slow that the lane has dropped what it lacks.
     fn collect(&self) -> Option<Batch> {
         self.group.with(|hub, now| {
-            let end = hub.end_of(self.lane)?;
+            let lane = hub.lane(self.lane)?;
+            let end = lane.log.end();
             let mut entries = Vec::new();
             let mut bytes = 0;
             for number in (self.next..end).take(BATCH_EVENTS) {
-                let entry = hub.entry(self.lane, number)?;
+                let entry = lane.log.get(number)?;
                 bytes += entry.event.size();
                 if bytes > BATCH_BYTES && !entries.is_empty() {
                     break;
@@ -88,10 +89,10 @@ impl Holder<'_> {
             }
             let has_more = self.next + (entries.len() as u64) < end;
             let position = match entries.last().filter(|_| has_more) {
-                Some(last) => last.id.id().to_owned(),
-                None => hub.head(self.lane, now)?.id(),
+                Some(last) => last.id.text(),
+                None => lane.head(now).id(),
             };
-            Some(Batch { entries, position, condition: hub.condition(self.lane, now), has_more })
+            Some(Batch { entries, position, condition: Condition::of(lane, now), has_more })
         })
     }
 
@@ -102,7 +103,7 @@ impl Holder<'_> {
         for entry in entries.into_iter().filter(|entry| !entry.event.sse.is_empty()) {
             let header = Header {
                 previous: self.link,
-                position: entry.id.id().to_owned(),
+                position: entry.id.text(),
                 partition: entry.place.map(|place| place.partition),
             };
             self.link = header.link();

@@ -143,7 +143,7 @@ impl<'a> Mirror<'a> {
         }
         let cursor = self.cursor(&header.position)?;
         let event = SharedEvent::of_sse(sse);
-        let arrival = Arrival { event, partition: header.partition, published: None };
+        let arrival = Arrival { event, place: header.partition.and_then(|at| cursor.last_in(at)) };
         self.group.with(|hub, now| hub.advance(lane, cursor, Some(arrival), now));
         self.last_event = Instant::now();
         Ok(())
@@ -173,7 +173,7 @@ impl<'a> Mirror<'a> {
         let cursor = self.cursor(position)?;
         let lane = self.group.change(|state| {
             let lane = state.hub.mirror(cursor, self.group.now());
-            self.group.wire(state, lane, &self.group.subscription, None);
+            self.group.wire(state, lane, &self.group.subscription);
             lane
         });
         self.lane = Some(lane);
@@ -185,7 +185,7 @@ impl<'a> Mirror<'a> {
         info!("this replica takes over a shared stream");
         let next = self.group.with(|hub, now| {
             hub.connect_mirror(lane, now);
-            hub.end_of(lane)
+            hub.lane(lane).map(|lane| lane.log.end())
         })?;
         Some(Holder {
             group: self.group,

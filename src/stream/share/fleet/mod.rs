@@ -17,11 +17,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::sleep;
 
 use super::group::Group;
-use super::hub::Offer;
+use super::hub::Condition;
 use crate::shared::{CacheRedis, Claim, Journal, LeaseStatus};
 use crate::store;
-use crate::stream::cursor::Cursor;
-use crate::wme::realtime::Start;
 
 /// The pause between looks at a journal that this replica neither writes nor mirrors.
 const LOOK_AGAIN: Duration = Duration::from_millis(250);
@@ -78,7 +76,6 @@ impl Member {
             return Ok(Outcome::Outrun);
         }
         while self.group.with(|hub, now| hub.has_a_better_lane(now)) {
-            self.group.with(|hub, now| hub.leave_the_fleet(now));
             self.begin(Claim::FromAnybody).await?;
         }
         Ok(Outcome::Settled)
@@ -88,22 +85,13 @@ impl Member {
     async fn begin(&self, claim: Claim) -> store::Result<Outcome> {
         let group = &self.group;
         let link = fastrand::u32(..);
-        let offered = group.change(|state| {
-            let now = group.now();
-            let lane = match state.hub.offer(now) {
-                Offer::Lane(lane) => lane,
-                Offer::NewLane => {
-                    let cursor = Cursor::new(&group.subscription.selection, &Start::Live, now);
-                    let lane = state.hub.open_for_the_fleet(cursor, now);
-                    group.wire(state, lane, &group.subscription, Some(Start::Live));
-                    lane
-                }
-                Offer::Nothing => return None,
-            };
-            state.hub.lead_with(lane, now);
-            let position = state.hub.head(lane, now)?.id();
-            let note = Note { end: 0, link, position, condition: state.hub.condition(lane, now) };
-            Some((lane, state.hub.end_of(lane)?, note))
+        let offered = group.with(|hub, now| {
+            let id = hub.offer(now)?;
+            hub.leave_the_fleet(now);
+            hub.lead_with(id, now);
+            let lane = hub.lane(id)?;
+            let (position, condition) = (lane.head(now).id(), Condition::of(lane, now));
+            Some((id, lane.log.end(), Note { end: 0, link, position, condition }))
         });
         let Some((lane, next, note)) = offered else { return Ok(Outcome::Settled) };
         match self.journal.begin(&note.encode(), claim).await? {

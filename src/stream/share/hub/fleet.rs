@@ -4,25 +4,15 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::backlog::NEAR;
-use super::delay::MAX_DELAY;
 use super::lane::{Lane, State};
-use super::log::Entry;
-use super::{Hub, LaneId};
+use super::proof::{self, Claim};
+use super::{Hub, LaneId, PATIENCE};
 use crate::base::clock::{Time, secs};
 use crate::stream::cursor::Cursor;
+use crate::wme::realtime::Start;
 
 /// The longest wait for Redis before a reader gets a connection of its own.
 const LOADING: Duration = secs(2);
-
-/// What a replica could write to Redis, were the lease its own.
-#[derive(Debug, PartialEq)]
-pub enum Offer {
-    Lane(LaneId),
-    /// Its readers have caught up, but from offsets of their own. They could join a new lane.
-    NewLane,
-    Nothing,
-}
 
 /// What the replica that has a connection tells the others of it. It is stored as it is here.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,13 +20,20 @@ pub struct Condition {
     /// Upstream has answered 200.
     pub is_open: bool,
     pub is_live: bool,
-    /// How long events take from their date into upstream's log.
+    /// Version 1 of the journal has room for how late events usually are. It is written as zero.
     pub delay: Duration,
+}
+
+impl Condition {
+    pub fn of(lane: &Lane, now: Time) -> Self {
+        Self { is_open: lane.is_open, is_live: lane.is_live(now), delay: Duration::ZERO }
+    }
 }
 
 impl Hub {
     /// Keeps new lanes from connecting until [`Self::loaded`].
     pub fn load(&mut self, now: Time) {
+        self.has_a_fleet = true;
         self.loading_until = now + LOADING;
     }
 
@@ -48,49 +45,32 @@ impl Hub {
 
     /// Whether a reader that has yet to connect starts in the past.
     pub fn wants_history(&self) -> bool {
-        self.lanes.values().any(|lane| lane.is_running() && !lane.is_connected && !lane.began_live)
+        let is_waiting = |lane: &&Lane| lane.is_running() && !lane.is_connected;
+        self.lanes.values().filter(is_waiting).any(|lane| lane.start != Some(Start::Live))
     }
 
     /// Begins a lane that Redis feeds from this position on.
     pub fn mirror(&mut self, cursor: Cursor, now: Time) -> LaneId {
-        let id = self.open(State::Mirror, cursor, false, now);
+        let id = self.open(Lane::new(State::Mirror, cursor, None, now));
         self.lead_with(id, now);
         id
     }
 
     /// Notes what the replica that feeds the mirror says of its connection.
     pub fn hear(&mut self, id: LaneId, condition: Condition, now: Time) {
-        let Condition { is_open, is_live, delay } = condition;
-        if is_live {
-            self.dates.delay = delay.min(MAX_DELAY);
-        }
         let Some(lane) = self.running(id) else { return };
-        if is_live {
-            lane.backlog.hear_live(now);
-        }
-        if is_open && !std::mem::replace(&mut lane.is_open, true) {
+        lane.pace.set_live(condition.is_live, now);
+        if condition.is_open && !std::mem::replace(&mut lane.is_open, true) {
             self.changed.insert(id);
         }
     }
 
-    pub fn offer(&self, now: Time) -> Offer {
-        let ranking =
-            self.ranking(now).into_iter().filter_map(|id| Some((id, self.lanes.get(&id)?)));
-        let live: Vec<_> = ranking.filter(|(_, lane)| lane.is_live(now)).collect();
-        match live.iter().find(|(_, lane)| lane.is_trusted(now)) {
-            Some((id, _)) => Offer::Lane(*id),
-            None if live.iter().any(|(_, lane)| lane.cursor.is_comparable(now)) => Offer::NewLane,
-            None => Offer::Nothing,
-        }
-    }
-
-    /// Begins a lane at the live end, for [`Offer::NewLane`].
-    pub fn open_for_the_fleet(&mut self, cursor: Cursor, now: Time) -> LaneId {
-        // It connects only once the lease is won.
-        self.load(now);
-        let id = self.open(State::Upstream, cursor, true, now);
-        self.lead_with(id, now);
-        id
+    /// The lane that this replica could write to Redis, were the lease its own.
+    pub fn offer(&self, now: Time) -> Option<LaneId> {
+        let mut lanes = self.ranking(now).into_iter();
+        lanes
+            .find(|(id, lane)| self.fleet != Some(*id) && lane.is_fit_for_all(now))
+            .map(|(id, _)| id)
     }
 
     /// Makes this the fleet's lane.
@@ -98,7 +78,6 @@ impl Hub {
         self.fleet = Some(id);
         if let Some(lane) = self.lanes.get_mut(&id) {
             lane.allowance = self.allowance;
-            lane.held_until = Time(0);
         }
         self.steer(id, now);
     }
@@ -107,7 +86,6 @@ impl Hub {
     pub fn connect_mirror(&mut self, id: LaneId, now: Time) {
         if let Some(lane) = self.lanes.get_mut(&id).filter(|lane| lane.state == State::Mirror) {
             lane.state = State::Upstream;
-            lane.backlog.connect(&lane.cursor, self.dates, now);
             self.steer(id, now);
         }
     }
@@ -120,17 +98,19 @@ impl Hub {
         }
     }
 
-    /// Whether the lane goes on from a connection that was refused before its readers here had an answer.
-    pub fn awaits_an_answer(&self, id: LaneId, now: Time) -> bool {
-        let lane = self.lanes.get(&id);
-        lane.is_some_and(|lane| lane.is_inherited && !lane.is_open && now - lane.opened < NEAR)
-    }
-
-    /// Whether the fleet's lane has lagged for long, while one here is live and fit to take its place.
+    /// Whether a lane here should take the place of the fleet's: because that has lagged for long, or
+    /// because only this one began early enough for the readers of both.
     pub fn has_a_better_lane(&self, now: Time) -> bool {
-        let lags = |lane: &Lane| now - lane.opened >= NEAR && !lane.backlog.was_live_lately(now);
-        self.fleets_lane().is_some_and(lags)
-            && matches!(self.offer(now), Offer::Lane(id) if self.fleet != Some(id))
+        let offered = self.offer(now).and_then(|id| self.lane(id));
+        let Some((fleets, other)) = self.fleets_lane().zip(offered) else { return false };
+        let covers = |lane, reader: &Lane| {
+            let mut cursor = reader.cursor.clone();
+            self.check_clock(&mut cursor, now);
+            proof::unproven(lane, Claim { cursor: &cursor, is_unsent: false }).is_empty()
+        };
+        let have_had_time = now - fleets.opened.max(other.opened) >= PATIENCE;
+        now - fleets.live_at >= PATIENCE
+            || (have_had_time && covers(other, fleets) && !covers(fleets, other))
     }
 
     /// Whether the fleet's lane runs and has readers here.
@@ -141,25 +121,10 @@ impl Hub {
     /// The same, or others here are about to join it.
     pub fn needs_the_fleet(&self, now: Time) -> bool {
         let runs = self.fleets_lane().is_some_and(Lane::is_running);
-        let mut others = self.lanes.iter().filter(|(id, _)| self.fleet != Some(**id));
-        self.reads_from_the_fleet() || (runs && others.any(|(_, lane)| lane.is_live(now)))
-    }
-
-    pub fn condition(&self, id: LaneId, now: Time) -> Condition {
-        Condition {
-            is_open: self.is_open(id),
-            is_live: self.lanes.get(&id).is_some_and(|lane| lane.is_live(now)),
-            delay: self.dates.delay,
-        }
-    }
-
-    /// The number that a lane's next entry gets.
-    pub fn end_of(&self, id: LaneId) -> Option<u64> {
-        self.lanes.get(&id).map(|lane| lane.log.end())
-    }
-
-    pub fn entry(&self, id: LaneId, number: u64) -> Option<&Entry> {
-        self.lanes.get(&id)?.log.get(number)
+        let is_coming = |(id, lane): (&LaneId, &Lane)| {
+            self.fleet != Some(*id) && (lane.state == State::Retired || lane.is_live(now))
+        };
+        self.reads_from_the_fleet() || (runs && self.lanes.iter().any(is_coming))
     }
 
     pub fn allowance(&self) -> u64 {
@@ -167,6 +132,6 @@ impl Hub {
     }
 
     fn fleets_lane(&self) -> Option<&Lane> {
-        self.lanes.get(&self.fleet?)
+        self.lane(self.fleet?)
     }
 }

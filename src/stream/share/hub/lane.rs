@@ -1,20 +1,20 @@
 //! One source of events, what it has brought lately, and who reads that.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::backlog::Backlog;
-use super::log::{Log, Place};
-use super::{LaneId, ReaderId};
-use crate::base::clock::Time;
-use crate::stream::cursor::{Cursor, Stand};
-use crate::stream::share::event::SharedEvent;
+use super::ReaderId;
+use super::log::Log;
+use super::pace::Pace;
+use super::proof::Floor;
+use crate::base::clock::{Time, secs};
+use crate::stream::cursor::{Cursor, Place, Stand};
+use crate::wme::realtime::Start;
 
 /// A connection is read only this far ahead of its fastest reader.
-pub const READ_AHEAD: u64 = 1 << 20;
-/// A mirror is live for this long after the replica that feeds it has said so.
-const HEARD: Duration = Duration::from_millis(1500);
+const READ_AHEAD: u64 = 1 << 20;
+/// A reader does not wait for a lane that is catching up, and is further behind it than this.
+const FAR: Duration = secs(60);
 
 /// An upstream connection, or a mirror of another replica's.
 pub struct Lane {
@@ -22,23 +22,26 @@ pub struct Lane {
     pub log: Log,
     /// The position after the last entry.
     pub cursor: Cursor,
-    pub partitions: BTreeMap<u8, Partition>,
-    pub backlog: Backlog,
-    /// The number of the entry that each is to get next.
-    pub seats: BTreeMap<Seat, u64>,
+    pub floors: BTreeMap<u8, Floor>,
+    pub pace: Pace,
+    /// The number of the entry that each reader is to look at next.
+    pub seats: BTreeMap<ReaderId, u64>,
+    /// What the request that opened it says. With none, it goes on from its position.
+    pub start: Option<Start>,
     pub opened: Time,
+    /// When it last had room to read, and when it was last live.
+    pub read_at: Time,
+    pub live_at: Time,
     /// It began as a mirror.
     pub is_inherited: bool,
-    /// It was opened for the live end.
-    pub began_live: bool,
-    /// It was opened for a request that has had no connection before, here or elsewhere.
-    pub is_new_request: bool,
     /// It has been told to read, or is a mirror.
     pub is_connected: bool,
     /// Upstream has answered 200.
     pub is_open: bool,
-    /// Until then it is not read, so that another lane can catch up with it.
+    /// Until then it does not connect, as another lane may yet prove to cover it.
     pub held_until: Time,
+    /// The partitions whose last event it is to ask for again. It is told so only once.
+    pub reread: Option<BTreeSet<u8>>,
     pub order: Order,
     /// The memory that its log may take.
     pub allowance: u64,
@@ -49,8 +52,8 @@ pub enum State {
     Upstream,
     /// Its events come from Redis.
     Mirror,
-    /// After its last entry, its readers go on in that lane.
-    Merged(LaneId),
+    /// Another lane covers it. After its last entry, its readers join anew.
+    Retired,
     /// It cannot go on.
     Ended,
 }
@@ -63,45 +66,32 @@ pub enum Order {
     Close,
 }
 
-/// Who has a place in a lane.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Seat {
-    Reader(ReaderId),
-    /// The readers of a merged lane who have yet to reach its end.
-    Lane(LaneId),
-}
-
-/// What a lane knows of one partition.
-pub struct Partition {
-    /// The position before its first entry in the log.
-    pub floor: Stand,
-    /// It stands at an offset that a caller has named. Nobody else may rely on that.
-    pub is_hearsay: bool,
-    /// When its last event had come, by upstream's clock.
-    pub arrived: Time,
-}
-
 impl Lane {
-    pub fn new(state: State, cursor: Cursor, backlog: Backlog, now: Time) -> Self {
+    pub fn new(state: State, cursor: Cursor, start: Option<Start>, now: Time) -> Self {
         let is_mirror = state == State::Mirror;
-        let partition = |(partition, floor)| {
-            let is_hearsay = !is_mirror && !matches!(floor, Stand::Since(_));
-            (partition, Partition { floor, is_hearsay, arrived: now })
+        let floor = |(partition, stand)| {
+            let is_offset = matches!(stand, Stand::After { .. } | Stand::Offset { .. });
+            (partition, Floor { stand, is_hearsay: is_offset && !is_mirror })
         };
         Self {
             state,
             log: Log::default(),
-            partitions: cursor.stands().map(partition).collect(),
+            floors: cursor.stands().map(floor).collect(),
+            pace: match start {
+                Some(Start::Live) => Pace::live(),
+                _ => Pace::behind(now - cursor.reached(), now),
+            },
             cursor,
-            backlog,
             seats: BTreeMap::new(),
+            start,
             opened: now,
+            read_at: now,
+            live_at: now,
             is_inherited: is_mirror,
-            began_live: false,
-            is_new_request: false,
             is_connected: is_mirror,
             is_open: false,
             held_until: Time(0),
+            reread: None,
             order: Order::Wait,
             allowance: 0,
         }
@@ -111,68 +101,72 @@ impl Lane {
         matches!(self.state, State::Upstream | State::Mirror)
     }
 
-    /// Whether its readers are owed only what their request would bring if it were sent now.
-    pub fn has_yet_to_ask(&self) -> bool {
-        self.is_new_request && !self.is_connected
+    /// Its start, while that has not been sent to upstream.
+    pub fn unsent_start(&self) -> Option<&Start> {
+        self.start.as_ref().filter(|_| !self.is_connected)
     }
 
     pub fn is_live(&self, now: Time) -> bool {
-        match self.state {
-            State::Upstream => self.backlog.is_live(now),
-            State::Mirror => self.backlog.was_live_within(HEARD, now),
-            State::Merged(_) | State::Ended => false,
+        self.is_running() && self.pace.is_live(now)
+    }
+
+    /// Whether a reader at this position would not have to wait long for it. That is a guess.
+    pub fn is_near(&self, reader: &Cursor, now: Time) -> bool {
+        let mut both = self.cursor.stands().zip(reader.stands());
+        self.is_live(now) || both.all(|((_, own), (_, theirs))| theirs.time() - own.time() <= FAR)
+    }
+
+    /// The partitions in which its position rests on a caller's word alone.
+    pub fn hearsay(&self) -> impl Iterator<Item = u8> {
+        let named = self.floors.iter().filter(|(_, floor)| floor.is_hearsay);
+        named.map(|(partition, _)| *partition).filter(|at| self.log.first_in(*at).is_none())
+    }
+
+    /// Whether it is fit for a reader of live events, or for other replicas, who take its position on trust.
+    pub fn is_fit_for_all(&self, now: Time) -> bool {
+        self.is_live(now) && self.cursor.is_comparable(now) && self.hearsay().next().is_none()
+    }
+
+    /// The position after its last entry, with the silence since.
+    pub fn head(&self, now: Time) -> Cursor {
+        let mut cursor = self.cursor.clone();
+        if self.order == Order::Read {
+            cursor.wait(now);
         }
+        cursor
     }
 
-    /// Whether its position rests on upstream's events alone.
-    pub fn is_trusted(&self, now: Time) -> bool {
-        self.cursor.is_comparable(now) && self.partitions.values().all(|known| !known.is_hearsay)
-    }
-
-    /// Takes up a position that has changed without an event.
+    /// Takes up its source's position. Where it has had no event, the start may have been corrected.
     pub fn follow(&mut self, cursor: Cursor) {
-        for ((_, stand), known) in cursor.stands().zip(self.partitions.values_mut()) {
+        for ((_, stand), floor) in cursor.stands().zip(self.floors.values_mut()) {
             if !matches!(stand, Stand::After { .. }) {
-                known.floor = stand;
-                known.is_hearsay &= matches!(stand, Stand::Offset { .. });
+                *floor = Floor { stand, is_hearsay: matches!(stand, Stand::Offset { .. }) };
             }
         }
         self.cursor = cursor;
     }
 
-    /// Adds the event that the cursor has had last.
-    pub fn push(
-        &mut self,
-        event: Arc<SharedEvent>,
-        partition: Option<u8>,
-        now: Time,
-    ) -> Option<Place> {
-        let place = partition.and_then(|partition| Place::of(&self.cursor, partition));
-        if let Some(place) = place
-            && let Some(known) = self.partitions.get_mut(&place.partition)
+    /// Notes an event that upstream has sent again. If the lane began after it, that is no longer hearsay.
+    pub fn confirm(&mut self, place: Place) {
+        let real = Floor::after(place);
+        if let Some(floor) = self.floors.get_mut(&place.partition)
+            && floor.stand.is_same_as(real.stand)
         {
-            known.is_hearsay = false;
-            known.arrived = self.backlog.upstream_time(now);
+            *floor = real;
         }
-        self.log.push(event, place, &self.cursor.id());
-        place
     }
 
     /// Drops what exceeds the allowance, and with it the seats of those who have fallen behind. The
     /// newest entry stays, and in a lane that waits for its readers, all that the fastest lacks.
     pub fn trim(&mut self, is_paced: bool) {
-        let first = self.log.first;
-        if self.log.bytes_from(first) <= self.allowance {
+        if self.log.bytes_from(self.log.first) <= self.allowance {
             return;
         }
         let newest = self.log.end().saturating_sub(1);
         let needed = self.fastest().filter(|_| is_paced).map_or(newest, |next| next.min(newest));
         while self.log.first < needed && self.log.bytes_from(self.log.first) > self.allowance {
-            if let Some(place) = self.log.pop().and_then(|entry| entry.place)
-                && let Some(known) = self.partitions.get_mut(&place.partition)
-            {
-                known.floor = Stand::After { offset: place.offset, time: place.time };
-            }
+            let place = self.log.pop().and_then(|entry| entry.place);
+            self.floors.extend(place.map(|place| (place.partition, Floor::after(place))));
         }
         self.seats.retain(|_, next| *next >= self.log.first);
     }
@@ -184,9 +178,5 @@ impl Lane {
 
     pub fn fastest(&self) -> Option<u64> {
         self.seats.values().max().copied()
-    }
-
-    pub fn readers(&self) -> usize {
-        self.seats.keys().filter(|seat| matches!(seat, Seat::Reader(_))).count()
     }
 }

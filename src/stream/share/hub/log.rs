@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::base::clock::Time;
-use crate::stream::cursor::{Cursor, Stand};
+use crate::stream::cursor::{Cursor, Place};
 use crate::stream::share::event::SharedEvent;
 
 /// What an entry takes besides its text: its structures, its index, and the allocator's rounding.
@@ -28,14 +27,6 @@ pub struct Entry {
 #[derive(Clone)]
 pub struct IdLine(pub Bytes);
 
-/// Where an event stands, as its lane's cursor has judged it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place {
-    pub partition: u8,
-    pub offset: u64,
-    pub time: Time,
-}
-
 /// The entries from `first` up to `end`.
 #[derive(Default)]
 pub struct Log {
@@ -43,8 +34,8 @@ pub struct Log {
     entries: VecDeque<Entry>,
     /// The bytes of all the entries that it ever had.
     total: u64,
-    /// For each partition, the offsets of its entries and their numbers.
-    index: BTreeMap<u8, VecDeque<(u64, u64)>>,
+    /// For each partition, the places of its entries and their numbers.
+    index: BTreeMap<u8, VecDeque<(Place, u64)>>,
 }
 
 impl Log {
@@ -63,9 +54,9 @@ impl Log {
     }
 
     pub fn push(&mut self, event: Arc<SharedEvent>, place: Option<Place>, id: &str) {
-        if let Some(Place { partition, offset, .. }) = place {
+        if let Some(place) = place {
             let number = self.end();
-            self.index.entry(partition).or_default().push_back((offset, number));
+            self.index.entry(place.partition).or_default().push_back((place, number));
         }
         let size = (event.size() + id.len()) as u64 + OVERHEAD;
         self.entries.push_back(Entry { event, id: IdLine::of(id), place, before: self.total });
@@ -75,28 +66,29 @@ impl Log {
     pub fn pop(&mut self) -> Option<Entry> {
         let entry = self.entries.pop_front()?;
         self.first += 1;
-        if let Some(offsets) = entry.place.and_then(|place| self.index.get_mut(&place.partition)) {
-            offsets.pop_front();
+        if let Some(places) = entry.place.and_then(|place| self.index.get_mut(&place.partition)) {
+            places.pop_front();
         }
         Some(entry)
     }
 
-    pub fn first_offset(&self, partition: u8) -> Option<u64> {
-        self.index.get(&partition)?.front().map(|(offset, _)| *offset)
+    pub fn first_in(&self, partition: u8) -> Option<Place> {
+        self.index.get(&partition)?.front().map(|(place, _)| *place)
     }
 
-    /// The number of a partition's last entry that is not beyond `offset`.
-    pub fn last_up_to(&self, partition: u8, offset: u64) -> Option<u64> {
-        let offsets = self.index.get(&partition)?;
-        let count = offsets.partition_point(|(known, _)| *known <= offset);
-        offsets.get(count.checked_sub(1)?).map(|(_, number)| *number)
+    /// The last of a partition's first entries for which this holds.
+    pub fn last_in(&self, partition: u8, holds: impl Fn(&Place) -> bool) -> Option<Place> {
+        let places = self.index.get(&partition)?;
+        let count = places.partition_point(|(place, _)| holds(place));
+        places.get(count.checked_sub(1)?).map(|(place, _)| *place)
     }
 
-    /// The number of a partition's first entry that is beyond `offset`, or of its very first.
-    pub fn first_beyond(&self, partition: u8, offset: Option<u64>) -> Option<u64> {
-        let offsets = self.index.get(&partition)?;
-        let count = offsets.partition_point(|(known, _)| Some(*known) <= offset);
-        offsets.get(count).map(|(_, number)| *number)
+    /// The number of the first entry that this reader is not past.
+    pub fn first_beyond(&self, reader: &Cursor) -> u64 {
+        let firsts = self.index.values().filter_map(|places| {
+            places.get(places.partition_point(|(place, _)| reader.is_past(*place)))
+        });
+        firsts.map(|(_, number)| *number).min().unwrap_or(self.end())
     }
 }
 
@@ -105,18 +97,11 @@ impl IdLine {
         Self([ID_START, id, ID_END].concat().into())
     }
 
-    pub fn id(&self) -> &str {
-        let line = str::from_utf8(&self.0).unwrap_or_default();
-        line.strip_prefix(ID_START).and_then(|rest| rest.strip_suffix(ID_END)).unwrap_or_default()
+    pub fn id(&self) -> Bytes {
+        self.0.slice(ID_START.len()..self.0.len() - ID_END.len())
     }
-}
 
-impl Place {
-    /// The last event that the cursor has had in this partition.
-    pub fn of(cursor: &Cursor, partition: u8) -> Option<Self> {
-        match cursor.stand(partition)? {
-            Stand::After { offset, time } => Some(Self { partition, offset, time }),
-            _ => None,
-        }
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.id()).into_owned()
     }
 }

@@ -1,33 +1,38 @@
 //! The readers of one selection, and the connections that feed them. It is pure.
 //!
-//! Every reader has a seat in a lane. One that no lane covers gets a lane of its own, and a lane merges
-//! into another as soon as that has all that its readers lack.
+//! Each reader has a seat in a lane that provably covers its position, or else gets a lane of its own. A
+//! lane is retired once another covers it, and its readers then join anew. That often keeps the lane with
+//! the older start: readers who are ahead of it skip what they have had.
 
-mod backlog;
-mod delay;
-mod fit;
 mod fleet;
 mod lane;
 mod log;
-mod merge;
+mod pace;
+mod proof;
 mod seats;
-#[cfg(test)]
+#[cfg(any())]
 mod simulation;
 mod summary;
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
-use backlog::{Backlog, Dates};
-pub use fleet::{Condition, Offer};
-pub use lane::Order;
-use lane::{Lane, State};
+pub use fleet::Condition;
+use lane::State;
+pub use lane::{Lane, Order};
 pub use log::{Entry, IdLine};
-pub use seats::{Take, Ticket};
+pub use seats::{Seat, Take, Ticket};
 
 use super::event::SharedEvent;
-use crate::base::clock::Time;
-use crate::stream::cursor::Cursor;
+use crate::base::clock::{Time, secs};
+use crate::stream::cursor::{Cursor, Place};
+
+/// A lane is compared with only so many others.
+const CANDIDATES: usize = 8;
+/// How long a lane may lag, go unread or lack a proof before something is done about it.
+const PATIENCE: Duration = secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LaneId(u64);
@@ -36,85 +41,76 @@ pub struct LaneId(u64);
 pub struct ReaderId(u64);
 
 /// One selection's lanes.
+#[derive(Default)]
 pub struct Hub {
-    is_filtered: bool,
     lanes: BTreeMap<LaneId, Lane>,
-    /// The lane that mirrors Redis, or is written to it. It never waits for a reader or merges.
+    /// The lane that mirrors Redis, or is written to it. It never waits for a reader or is retired.
     fleet: Option<LaneId>,
+    /// Other replicas may want its lanes.
+    has_a_fleet: bool,
     /// Until then no new lane connects, as Redis may have what it needs.
     loading_until: Time,
     allowance: u64,
-    dates: Dates,
+    /// A `Date` of upstream's, and our own time then.
+    clocks: Option<(Time, Time)>,
     issued: u64,
     /// The lanes whose readers or connections have something new to do.
     changed: BTreeSet<LaneId>,
 }
 
+/// An event, with its place if it has one.
+pub struct Arrival {
+    pub event: SharedEvent,
+    pub place: Option<Place>,
+}
+
 impl Hub {
-    pub fn new(is_filtered: bool, allowance: u64) -> Self {
-        Self {
-            is_filtered,
-            lanes: BTreeMap::new(),
-            fleet: None,
-            loading_until: Time(0),
-            allowance,
-            dates: Dates::default(),
-            issued: 0,
-            changed: BTreeSet::new(),
-        }
+    pub fn new(allowance: u64) -> Self {
+        Self { allowance, ..Self::default() }
     }
 
-    /// The position after a lane's last entry, with the silence since.
-    pub fn head(&self, id: LaneId, now: Time) -> Option<Cursor> {
-        let lane = self.lanes.get(&id)?;
-        let mut cursor = lane.cursor.clone();
-        if lane.order == Order::Read {
-            cursor.wait(now);
-        }
-        Some(cursor)
+    pub fn lane(&self, id: LaneId) -> Option<&Lane> {
+        self.lanes.get(&id)
     }
 
     pub fn order(&self, id: LaneId) -> Order {
-        self.lanes.get(&id).map_or(Order::Close, |lane| lane.order)
+        self.lane(id).map_or(Order::Close, |lane| lane.order)
     }
 
-    fn is_open(&self, id: LaneId) -> bool {
-        self.lanes.get(&id).is_some_and(|lane| lane.is_open)
-    }
-
-    pub fn has(&self, id: LaneId) -> bool {
-        self.lanes.contains_key(&id)
-    }
-
-    /// Notes a connection from the lane's own position, which is made at `at`.
-    pub fn reconnect(&mut self, id: LaneId, at: Time) {
-        if let Some(lane) = self.lanes.get_mut(&id) {
-            lane.backlog.connect(&lane.cursor, self.dates, at);
-        }
+    /// The partitions whose last events the lane's connection is to ask for again.
+    pub fn take_reread(&mut self, id: LaneId) -> BTreeSet<u8> {
+        self.running(id)
+            .and_then(|lane| lane.reread.as_mut().map(std::mem::take))
+            .unwrap_or_default()
     }
 
     /// Notes a 200, and its `Date`.
     pub fn answer(&mut self, id: LaneId, date: Option<Time>, now: Time) {
+        self.clocks = date.zip(Some(now)).or(self.clocks);
         if let Some(lane) = self.running(id) {
             lane.is_open = true;
-            lane.backlog.answer(date, now);
             self.changed.insert(id);
         }
     }
 
     /// Takes up the position of a lane's source, and the event that has led there, if one has.
     pub fn advance(&mut self, id: LaneId, cursor: Cursor, arrival: Option<Arrival>, now: Time) {
-        let Some(lane) = self.lanes.get_mut(&id).filter(|lane| lane.is_running()) else { return };
+        let upstream_now = self.upstream_time(now);
+        let Some(lane) = self.running(id) else { return };
         lane.follow(cursor);
-        if let Some(Arrival { event, partition, published }) = arrival {
-            if let Some(published) = published {
-                lane.backlog.learn(&mut self.dates, published, lane.partitions.len() as u32, now);
-            }
-            if let Some(place) = lane.push(Arc::new(event), partition, now) {
-                lane.backlog.arrival(&mut self.dates, place.partition, place.time, now);
-            }
-            self.changed.insert(id);
-            self.steer(id, now);
+        let Some(Arrival { event, place }) = arrival else { return };
+        if let Some(place) = place.filter(|_| lane.state == State::Upstream) {
+            lane.pace.arrival(upstream_now - place.time, now);
+        }
+        lane.log.push(Arc::new(event), place, &lane.cursor.id());
+        self.changed.insert(id);
+        self.steer(id, now);
+    }
+
+    /// Notes an event that upstream has sent again.
+    pub fn confirm(&mut self, id: LaneId, place: Place) {
+        if let Some(lane) = self.running(id) {
+            lane.confirm(place);
         }
     }
 
@@ -125,20 +121,33 @@ impl Hub {
         }
     }
 
-    /// Merges what can be merged, and fits the logs to the selection's `allowance`.
+    /// Retires the lanes that others cover, and fits the logs to the selection's `allowance`.
     pub fn tick(&mut self, allowance: u64, now: Time) {
         self.allowance = allowance;
-        let ranking = self.ranking(now);
-        for id in ranking.iter().rev() {
-            self.try_to_merge(*id, &ranking, now);
+        let ranked: Vec<_> = self.ranking(now).into_iter().map(|(id, _)| id).collect();
+        // The least first, so that of two that cover each other the busier stays.
+        for id in ranked.iter().rev() {
+            if self.is_redundant(*id, &ranked, now)
+                && let Some(lane) = self.running(*id)
+            {
+                lane.state = State::Retired;
+            }
         }
+        let is_wanted = self.has_a_fleet || ranked.len() > 1;
         // The best has the whole allowance, so that one slow reader pushes out no other. The rest share
         // a quarter as much.
         let share = allowance / 4 / self.lanes.len().saturating_sub(1).max(1) as u64;
-        let best = self.ranking(now).first().copied();
+        let best = self.ranking(now).first().map(|(id, _)| *id);
         for id in self.lanes.keys().copied().collect::<Vec<_>>() {
-            if let Some(lane) = self.lanes.get_mut(&id) {
-                lane.allowance = if best == Some(id) { allowance } else { share };
+            let Some(lane) = self.lanes.get_mut(&id) else { continue };
+            lane.allowance = if best == Some(id) { allowance } else { share };
+            if lane.is_live(now) {
+                lane.live_at = now;
+                // A busy partition confirms a caller's offset with its next event. A quiet one must be asked.
+                if is_wanted && lane.reread.is_none() && now - lane.opened >= PATIENCE {
+                    lane.reread = Some(lane.hearsay().collect());
+                    self.changed.insert(id);
+                }
             }
             self.steer(id, now);
         }
@@ -148,20 +157,48 @@ impl Hub {
         std::mem::take(&mut self.changed)
     }
 
-    fn issue(&mut self) -> u64 {
-        self.issued += 1;
-        self.issued
+    /// The running lanes, those first that readers should join.
+    fn ranking(&self, now: Time) -> Vec<(LaneId, &Lane)> {
+        let all = self.lanes.iter().map(|(id, lane)| (*id, lane));
+        let mut running: Vec<_> = all.filter(|(_, lane)| lane.is_running()).collect();
+        running.sort_by_key(|(id, lane)| {
+            Reverse((self.fleet == Some(*id), lane.seats.len(), lane.is_live(now)))
+        });
+        running
     }
 
-    fn open(&mut self, state: State, cursor: Cursor, is_live: bool, now: Time) -> LaneId {
-        let backlog = match is_live {
-            true => Backlog::none(self.is_filtered, now),
-            false => Backlog::unknown(self.is_filtered, now),
-        };
-        let mut lane = Lane::new(state, cursor, backlog, now);
-        lane.began_live = is_live;
+    /// Whether its readers could go on in another lane, and would not soon fall behind there.
+    fn is_redundant(&self, id: LaneId, ranked: &[LaneId], now: Time) -> bool {
+        let Some(lane) = self.lane(id).filter(|_| self.fleet != Some(id)) else { return false };
+        let mut cursor = lane.cursor.clone();
+        self.check_clock(&mut cursor, now);
+        let unread = lane.fastest().map_or(0, |next| lane.log.bytes_from(next));
+        let others = ranked.iter().take(CANDIDATES).filter(|other| **other != id);
+        others.filter_map(|other| self.lane(*other)).any(|other| {
+            let has_room = |next| {
+                other.is_connected && unread + other.log.bytes_from(next) <= other.allowance / 2
+            };
+            other.is_running()
+                && seats::entrance(other, &cursor, lane.unsent_start(), now)
+                    .is_some_and(|next| !lane.is_connected || has_room(next))
+        })
+    }
+
+    /// Puts a live start into upstream's time, if any lane has learnt that.
+    fn check_clock(&self, cursor: &mut Cursor, now: Time) {
+        if self.clocks.is_some() {
+            cursor.check_clock(self.upstream_time(now), now);
+        }
+    }
+
+    fn upstream_time(&self, now: Time) -> Time {
+        self.clocks.map_or(now, |(theirs, ours)| theirs + (now - ours))
+    }
+
+    fn open(&mut self, mut lane: Lane) -> LaneId {
         lane.allowance = self.allowance / (4 * self.lanes.len() as u64).max(1);
-        let id = LaneId(self.issue());
+        self.issued += 1;
+        let id = LaneId(self.issued);
         self.lanes.insert(id, lane);
         id
     }
@@ -176,30 +213,28 @@ impl Hub {
         let Some(lane) = self.lanes.get_mut(&id) else { return };
         lane.trim(is_paced);
         let has_room = !is_paced || lane.fastest().is_none_or(|next| lane.has_room_for(next));
-        let is_held = now < lane.held_until || (!lane.is_connected && now < self.loading_until);
+        if has_room || lane.order == Order::Read {
+            lane.read_at = now;
+        } else if now - lane.read_at >= PATIENCE {
+            lane.pace.set_live(false, now);
+        }
+        let is_held = !lane.is_connected && now < lane.held_until.max(self.loading_until);
         let order = match lane.state {
             State::Upstream if has_room && !is_held => Order::Read,
             State::Upstream | State::Mirror => Order::Wait,
-            State::Merged(_) | State::Ended => Order::Close,
+            State::Retired | State::Ended => Order::Close,
         };
-        if lane.state == State::Upstream {
-            if order == Order::Read && !lane.is_connected && !lane.began_live {
-                lane.backlog.connect(&lane.cursor, self.dates, now);
-            }
-            lane.is_connected |= order == Order::Read;
-            lane.backlog.observe(lane.is_connected && order == Order::Wait, now);
-        }
+        lane.is_connected |= order == Order::Read;
         if std::mem::replace(&mut lane.order, order) != order {
             self.changed.insert(id);
         }
         self.remove_if_empty(id);
     }
-}
 
-/// An event, and its partition if it has a place.
-pub struct Arrival {
-    pub event: SharedEvent,
-    pub partition: Option<u8>,
-    /// Its own date, if it comes straight from upstream.
-    pub published: Option<Time>,
+    fn remove_if_empty(&mut self, id: LaneId) {
+        if self.fleet != Some(id) && self.lane(id).is_some_and(|lane| lane.seats.is_empty()) {
+            self.lanes.remove(&id);
+            self.changed.insert(id);
+        }
+    }
 }

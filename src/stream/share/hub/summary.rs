@@ -1,10 +1,11 @@
-//! A hub in figures.
-
-use std::time::Duration;
+//! A hub as the status shows it.
 
 use super::Hub;
 use super::lane::{Lane, State};
+use super::proof::{self, Claim};
 use crate::base::clock::Time;
+use crate::telemetry::SharedSelection;
+use crate::wme::realtime::name_partitions;
 
 impl Hub {
     /// The memory that its logs take.
@@ -13,32 +14,41 @@ impl Hub {
     }
 
     pub fn connections(&self) -> usize {
-        self.lanes
-            .values()
-            .filter(|lane| lane.state == State::Upstream && lane.is_connected)
-            .count()
+        let has_one = |lane: &&Lane| lane.state == State::Upstream && lane.is_connected;
+        self.lanes.values().filter(has_one).count()
     }
 
-    /// The readers of the fleet's lane, or else of the busiest.
-    pub fn readers_in_step(&self, now: Time) -> usize {
-        let best = self.ranking(now).first().and_then(|id| self.lanes.get(id));
-        best.map_or(0, Lane::readers)
-    }
-
-    pub fn is_mirroring(&self) -> bool {
-        self.lanes.values().any(|lane| lane.state == State::Mirror)
-    }
-
-    /// How far the last reader is behind the live end.
-    pub fn lag(&self, now: Time) -> Duration {
-        let lag = |lane: &Lane| {
+    /// `readers` includes those who have lost their seats, and have yet to notice.
+    pub fn summary(&self, selection: String, readers: usize, now: Time) -> SharedSelection {
+        let ranking = self.ranking(now);
+        let in_step = ranking.first().map_or(0, |(_, best)| best.seats.len());
+        let lags = self.lanes.values().filter_map(|lane| {
             let next = *lane.seats.values().min()?;
-            // One that has had all of a backlog so far is as far behind as its last event.
-            let is_catching_up = lane.is_running() && !lane.backlog.was_live_lately(now);
-            let last = || lane.log.get(next.checked_sub(1)?).filter(|_| is_catching_up);
-            let entry = lane.log.get(next).or_else(last)?;
-            Some(lane.backlog.upstream_time(now) - entry.place?.time)
-        };
-        self.lanes.values().filter_map(lag).max().unwrap_or_default()
+            // A reader that has had all of a backlog so far is as far behind as its last event.
+            let last = || lane.log.get(next.checked_sub(1)?).filter(|_| !lane.is_live(now));
+            Some(self.upstream_time(now) - lane.log.get(next).or_else(last)?.place?.time)
+        });
+        SharedSelection {
+            selection,
+            readers: readers as u64,
+            readers_apart: readers.saturating_sub(in_step) as u64,
+            why_apart: match ranking[..] {
+                [(_, best), (_, other), ..] => Some(why_apart(best, other, now)),
+                _ => None,
+            },
+            upstream_connections: self.connections() as u64,
+            from_redis: self.lanes.values().any(|lane| lane.state == State::Mirror),
+            lag_seconds: lags.max().unwrap_or_default().as_secs_f64(),
+            buffered_bytes: self.bytes(),
+        }
     }
+}
+
+fn why_apart(best: &Lane, other: &Lane, now: Time) -> String {
+    let unproven = proof::unproven(best, Claim { cursor: &other.cursor, is_unsent: false });
+    if unproven.is_empty() || !best.is_live(now) || !other.is_live(now) {
+        return "a connection is catching up, or its readers are slow".to_owned();
+    }
+    let partitions = name_partitions(&unproven);
+    format!("only an event in {partitions} can show that sharing would lose nothing")
 }

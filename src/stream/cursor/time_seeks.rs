@@ -1,0 +1,67 @@
+//! Whether a connection's seeks by time have found an event.
+//!
+//! A seek that finds none starts at the live end, which upstream fixes late, and so skips what is
+//! written in between. Until a seek is known to have found an event, it is "blind", and none of its
+//! partition's events is passed on. If the first is a new one, the stream connects again: that event is
+//! then there to be found.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::horizon::is_kept;
+use crate::base::clock::Time;
+use crate::wme::realtime::DATE_ERROR;
+
+/// What a stream knows of its seeks by time.
+#[derive(Clone, Debug, Default)]
+pub struct TimeSeeks {
+    /// When the current connection was asked for, by our clock.
+    asked: Time,
+    /// How far our clock may be ahead of upstream's.
+    lead: Duration,
+    /// The current connection's blind seeks.
+    blind: BTreeMap<u8, Time>,
+    /// The date of an event that a seek in this partition will find.
+    findable: BTreeMap<u8, Time>,
+}
+
+impl TimeSeeks {
+    /// Notes a new connection, with its seeks in the partitions that have had no event that is still kept.
+    pub fn connect(&mut self, mut seeks: BTreeMap<u8, Time>, at: Time) {
+        self.findable.retain(|_, date| is_kept(*date, at));
+        seeks.retain(|partition, _| !self.findable.contains_key(partition));
+        self.blind = seeks;
+        self.asked = at;
+    }
+
+    pub fn check_clock(&mut self, date: Time, now: Time) {
+        self.lead = now - date;
+    }
+
+    /// Notes an event whose offset shows that the connection has skipped nothing before it.
+    pub fn prove(&mut self, partition: u8) {
+        self.blind.remove(&partition);
+    }
+
+    /// Notes an event from the time of its partition's seek or later. False if the seek stays blind.
+    pub fn witness(&mut self, partition: u8, date: Time) -> bool {
+        if self.blind.contains_key(&partition) && !self.findable.contains_key(&partition) {
+            self.findable.insert(partition, date);
+            if date + DATE_ERROR <= self.asked - self.lead {
+                self.prove(partition);
+            }
+        }
+        !self.blind.contains_key(&partition)
+    }
+
+    /// Whether a seek that is blind now would find an event on a new connection.
+    pub fn should_be_repeated(&self) -> bool {
+        self.blind.keys().any(|partition| self.findable.contains_key(partition))
+    }
+
+    /// From when a probe should look in each blind partition. It needs just one event of each.
+    pub fn to_probe(&self) -> impl Iterator<Item = (u8, Time)> {
+        let lately = self.asked - self.lead - 3 * DATE_ERROR;
+        self.blind.iter().map(move |(partition, time)| (*partition, lately.max(*time)))
+    }
+}
