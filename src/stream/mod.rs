@@ -1,5 +1,6 @@
 //! Realtime streams: shared, resumed when they break, kept alive while quiet, and closed between events.
 
+mod bookmarks;
 mod cursor;
 mod follow;
 mod gap;
@@ -8,18 +9,17 @@ mod probe;
 mod reconnect;
 mod relay;
 mod reply;
-mod rollout;
 mod share;
 
 use std::sync::Arc;
 
+use bookmarks::Bookmarks;
 use bytes::Bytes;
 use cursor::Cursor;
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
 use relay::{AtEnd, Relay};
 use reply::Reply;
-use rollout::Rollouts;
 use share::Selections;
 use tokio::sync::watch;
 use tracing::warn;
@@ -40,7 +40,7 @@ pub struct Streams {
     upstream: Arc<Upstream>,
     draining: watch::Receiver<bool>,
     selections: Arc<Selections>,
-    rollouts: Arc<Rollouts>,
+    bookmarks: Arc<Bookmarks>,
 }
 
 /// A caller's request for a stream that can be resumed.
@@ -100,7 +100,7 @@ impl Streams {
     ) -> Self {
         Self {
             selections: Selections::new(upstream.clone(), sharing.cache.clone(), settings.buffer),
-            rollouts: Rollouts::new(store, upstream.clock.clone(), draining.clone()),
+            bookmarks: Bookmarks::new(store, upstream.clock.clone(), draining.clone()),
             settings,
             upstream,
             draining,
@@ -147,10 +147,10 @@ impl Streams {
         reply.is_reconnect = last_id.is_some();
         let (earlier, closings) = match last_id {
             Some(id) => (Some(Cursor::from_id(id.as_bytes(), selection, now)?), Vec::new()),
-            None if start == Start::Live => self.rollouts.find(&subscription).await,
+            None if start == Start::Live => self.bookmarks.find(&subscription).await,
             None => (None, Vec::new()),
         };
-        let bookmark = |downstream| self.rollouts.bookmark(&subscription, downstream, closings);
+        let bookmark = |downstream| self.bookmarks.bookmark(&subscription, downstream, closings);
         reply.bookmark = downstream.map(bookmark);
         let (cursor, start) = match earlier {
             Some(cursor) => (cursor, None),
@@ -162,7 +162,7 @@ impl Streams {
     }
 
     pub async fn close(&self) {
-        tokio::join!(self.rollouts.close(), self.selections.close());
+        tokio::join!(self.bookmarks.close(), self.selections.close());
     }
 
     pub fn status(&self) -> StreamStatus {

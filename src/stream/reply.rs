@@ -9,8 +9,8 @@ use http::{HeaderName, HeaderValue, Response, header};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::bookmarks::Bookmark;
 use super::gap::Gap;
-use super::rollout::Bookmark;
 use super::{Source, Step, Streams, is_compressed};
 use crate::clients::Client;
 use crate::config;

@@ -22,7 +22,7 @@ use std::time::Duration;
 pub use fleet::Condition;
 use lane::State;
 pub use lane::{Lane, Order};
-pub use log::{Entry, IdLine};
+pub use log::Entry;
 pub use seats::{Seat, Take, Ticket};
 
 use super::event::SharedEvent;

@@ -16,7 +16,7 @@ const MAX_CLOSINGS: usize = 32;
 
 /// The stored document.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Places {
+pub struct Document {
     format: u64,
     closings: Vec<Closing>,
 }
@@ -39,14 +39,14 @@ pub struct Departure {
     pub resumed: Vec<u64>,
 }
 
-impl Places {
+impl Document {
     /// Without what has expired. What is corrupt counts as empty, and a newer format gives `None`.
     pub fn parse(stored: Option<&[u8]>, now: Time) -> Option<Self> {
         let stored = stored.unwrap_or_default();
         if format_of(stored).is_some_and(|format| format > FORMAT) {
             return None;
         }
-        let closings = serde_json::from_slice(stored).map(|places: Self| places.closings);
+        let closings = serde_json::from_slice(stored).map(|document: Self| document.closings);
         let mut closings = closings.unwrap_or_default();
         closings.retain(|closing| now - closing.at <= LIFE);
         closings.truncate(MAX_CLOSINGS);
@@ -132,9 +132,9 @@ mod tests {
     #[test]
     fn format_1_opens_whole() {
         let fixture = include_bytes!("../../../tests/fixtures/positions-1.json");
-        let places = Places::parse(Some(fixture), NOW).unwrap();
-        assert_eq!(places.encode(), fixture.trim_ascii());
-        let stand = places.position(&selection(), NOW).unwrap().stand(0);
+        let document = Document::parse(Some(fixture), NOW).unwrap();
+        assert_eq!(document.encode(), fixture.trim_ascii());
+        let stand = document.position(&selection(), NOW).unwrap().stand(0);
         assert!(matches!(stand, Some(Stand::After { offset: 3_614_782, .. })));
     }
 
@@ -154,7 +154,7 @@ mod tests {
     #[test]
     fn however_many_closings_there_are_each_partition_starts_at_its_earliest() {
         let selection = selection();
-        let mut places = Places::parse(None, NOW).unwrap();
+        let mut document = Document::parse(None, NOW).unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
         let mut least = [u64::MAX; 5];
         for token in 0..100 {
@@ -165,13 +165,13 @@ mod tests {
                 cursor.advance(Place { partition, offset, time: NOW }, NOW);
             }
             let stream = Departure { position: cursor.id(), resumed: Vec::new() };
-            places.close(token, &[stream], &selection, NOW);
-            places = Places::parse(Some(&places.encode()), NOW).unwrap();
+            document.close(token, &[stream], &selection, NOW);
+            document = Document::parse(Some(&document.encode()), NOW).unwrap();
         }
         let time = Time(1_800_000_000_000);
         let stands: Vec<_> =
-            places.position(&selection, NOW).unwrap().stands().map(|(_, at)| at).collect();
+            document.position(&selection, NOW).unwrap().stands().map(|(_, at)| at).collect();
         assert_eq!(stands, least.map(|offset| Stand::After { offset, time }));
-        assert_eq!(places.closings.iter().map(|closing| closing.awaited).sum::<u32>(), 100);
+        assert_eq!(document.closings.iter().map(|closing| closing.awaited).sum::<u32>(), 100);
     }
 }

@@ -10,8 +10,8 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::Rollouts;
-use super::places::Departure;
+use super::Bookmarks;
+use super::document::Departure;
 use crate::net::DownstreamHandle;
 use crate::stream::Subscription;
 
@@ -27,7 +27,7 @@ const QUEUED: u64 = 64 << 10;
 /// Follows what a caller is given. If it is dropped in a shutdown before all of that has arrived, it
 /// stores a position from before what may be lost.
 pub struct Bookmark {
-    rollouts: Arc<Rollouts>,
+    bookmarks: Arc<Bookmarks>,
     subscription: Arc<Subscription>,
     downstream: DownstreamHandle,
     /// The closings from which the stream went on.
@@ -52,14 +52,14 @@ struct Tracked {
 
 impl Bookmark {
     pub(super) fn new(
-        rollouts: Arc<Rollouts>,
+        bookmarks: Arc<Bookmarks>,
         subscription: Arc<Subscription>,
         downstream: DownstreamHandle,
         resumed: Vec<u64>,
     ) -> Self {
         Self {
-            _open: rollouts.bookmarks.subscribe(),
-            rollouts,
+            _open: bookmarks.open.subscribe(),
+            bookmarks,
             subscription,
             downstream,
             resumed,
@@ -114,12 +114,12 @@ impl Bookmark {
     fn depart(&mut self, position: String) -> Option<JoinHandle<()>> {
         self.is_stored = true;
         let resumed = std::mem::take(&mut self.resumed);
-        self.rollouts.add(&self.subscription, Departure { position, resumed });
-        let rollouts = self.rollouts.clone();
+        self.bookmarks.add(&self.subscription, Departure { position, resumed });
+        let bookmarks = self.bookmarks.clone();
         // This keeps the socket open, so the caller cannot come back before the position is stored.
         let downstream = self.downstream.clone();
         Some(Handle::try_current().ok()?.spawn(async move {
-            rollouts.flush().await;
+            bookmarks.flush().await;
             drop(downstream);
         }))
     }
@@ -135,7 +135,7 @@ impl Bookmark {
 
 impl Drop for Bookmark {
     fn drop(&mut self) {
-        if self.is_stored || !self.rollouts.is_draining() {
+        if self.is_stored || !self.bookmarks.is_draining() {
             return;
         }
         // HTTP/2's queue is also empty once it has been discarded.

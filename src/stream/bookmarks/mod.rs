@@ -1,15 +1,15 @@
 //! Keeps readers' positions over a shutdown, for those that come back without one.
 
 mod bookmark;
-mod places;
+mod document;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub use bookmark::Bookmark;
+use document::{Departure, Document, LIFE};
 use futures_util::StreamExt;
-use places::{Departure, LIFE, Places};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tracing::{info, warn};
@@ -28,12 +28,12 @@ const WRITES_AT_ONCE: usize = 16;
 const ATTEMPTS: usize = 20;
 
 /// The stored positions, and those on their way to the store.
-pub struct Rollouts {
+pub struct Bookmarks {
     store: Arc<Store>,
     clock: Clock,
     draining: watch::Receiver<bool>,
     /// Each bookmark has a receiver.
-    bookmarks: watch::Sender<()>,
+    open: watch::Sender<()>,
     pending: Mutex<HashMap<String, Pending>>,
     /// Whoever holds it writes for all who wait.
     writing: tokio::sync::Mutex<()>,
@@ -45,13 +45,13 @@ struct Pending {
     streams: Vec<Departure>,
 }
 
-impl Rollouts {
+impl Bookmarks {
     pub fn new(store: Arc<Store>, clock: Clock, draining: watch::Receiver<bool>) -> Arc<Self> {
         Arc::new(Self {
             store,
             clock,
             draining,
-            bookmarks: watch::Sender::default(),
+            open: watch::Sender::default(),
             pending: Mutex::default(),
             writing: tokio::sync::Mutex::default(),
         })
@@ -62,12 +62,12 @@ impl Rollouts {
         // The store reports its own failure, and a stream from the live end is better than none.
         let stored = self.store.positions(&name_of(subscription)).await.ok().flatten();
         let now = self.clock.now();
-        if let Some(places) = Places::parse(stored.as_deref(), now)
-            && let Some(cursor) = places.position(&subscription.selection, now)
+        if let Some(document) = Document::parse(stored.as_deref(), now)
+            && let Some(cursor) = document.position(&subscription.selection, now)
         {
             let id = &subscription.request_id;
             info!(id, "a stream goes on from where a shutdown closed it");
-            return (Some(cursor), places.tokens());
+            return (Some(cursor), document.tokens());
         }
         (None, Vec::new())
     }
@@ -83,7 +83,7 @@ impl Rollouts {
 
     /// Stores what is left, and removes what earlier shutdowns have left.
     pub async fn close(&self) {
-        let _ = timeout(LAST_STREAMS, self.bookmarks.closed()).await;
+        let _ = timeout(LAST_STREAMS, self.open.closed()).await;
         self.flush().await;
         self.store.sweep_positions(LIFE).await;
     }
@@ -115,11 +115,11 @@ impl Rollouts {
         for _ in 0..ATTEMPTS {
             let old = self.store.positions(name).await?;
             let now = self.clock.now();
-            let mut places = Places::parse(old.as_deref(), now).ok_or_else(|| {
+            let mut document = Document::parse(old.as_deref(), now).ok_or_else(|| {
                 refused("a newer wme-proxy has stored its own, which is left as it is")
             })?;
-            places.close(token, &pending.streams, &pending.subscription.selection, now);
-            if self.store.swap_positions(name, old.as_deref(), &places.encode(), LIFE).await? {
+            document.close(token, &pending.streams, &pending.subscription.selection, now);
+            if self.store.swap_positions(name, old.as_deref(), &document.encode(), LIFE).await? {
                 return Ok(());
             }
         }
