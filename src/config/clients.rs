@@ -1,11 +1,14 @@
 //! The `[clients.NAME]` sections.
 
+use std::time::Duration;
+
 use super::Error;
 use super::credentials::{Credential, Hashes, Holder, Register, Subjects};
 use super::section::section;
 use super::settings::Settings;
-use super::values::{Count, Parsed, Rate, Size, Value};
+use super::values::{Count, Parsed, Rate, Size, Timeout, Value};
 use crate::base::Secret;
+use crate::base::clock::days;
 use crate::wme::Api;
 
 /// Also the bound on client labels in metrics and usage.
@@ -21,6 +24,8 @@ pub struct Client {
     /// Indexed by [`crate::wme::Quota`].
     pub budget: [Option<u64>; 3],
     pub byte_budget: Option<u64>,
+    /// How much of the end of its last stream a reader gets again. With none, no place is kept.
+    pub redeliver: Option<Duration>,
 }
 
 impl Client {
@@ -33,6 +38,7 @@ impl Client {
             rate: None,
             budget: [None; 3],
             byte_budget: None,
+            redeliver: None,
         }
     }
 }
@@ -45,6 +51,7 @@ section! {
         subject: Option<Subjects> => reloads,
         apis: Option<Vec<Api>> => reloads,
         rate: Option<Rate> => reloads,
+        redeliver: Option<Timeout> => reloads,
         budget: Budget,
     }
 }
@@ -63,9 +70,18 @@ impl ClientSection {
         self,
         name: &str,
         register: &mut Register,
+        can_resume: bool,
         settings: &Settings,
     ) -> Result<Client, Error> {
-        let Self { key, key_sha256, issuer, subject, apis, rate, budget } = self;
+        let Self { key, key_sha256, issuer, subject, apis, rate, redeliver, budget } = self;
+        let redeliver = redeliver.map(|Timeout(span)| span);
+        let refuse = |rule| Err(settings.error(&format!("clients.{name}.redeliver"), rule));
+        if redeliver > Some(days(1)) {
+            return refuse("must be at most 24h, as upstream keeps events for only 48 hours");
+        }
+        if redeliver.is_some() && !can_resume {
+            return refuse("needs streams.resume = true; set that, or remove this");
+        }
         let holder = Holder { kind: "clients", name, key, key_sha256, issuer, subject };
         let counts = [budget.on_demand, budget.snapshots, budget.chunks];
         Ok(Client {
@@ -75,6 +91,7 @@ impl ClientSection {
             rate,
             budget: counts.map(|count| count.map(|Count(count)| count.into())),
             byte_budget: budget.bytes,
+            redeliver,
         })
     }
 }

@@ -92,6 +92,7 @@ impl Config {
         let token = admin.as_ref().and_then(|admin| admin.token.as_ref());
         let mut register = Register::new(issuers.as_deref(), token);
         let state = all.section("state", State::finish);
+        let streams = all.section("streams", Streams::finish);
         // A section with a mistake is left empty, and `settings.finish` then refuses the whole.
         let mut config = Self {
             server: all.section("server", Server::finish).unwrap_or_default(),
@@ -100,7 +101,8 @@ impl Config {
                 .unwrap_or_default(),
             clients: all
                 .named("clients", MAX_CLIENTS, |client: ClientSection, name, all| {
-                    client.finish(name, &mut register, all)
+                    let can_resume = streams.is_none_or(|streams| streams.resume);
+                    client.finish(name, &mut register, can_resume, all)
                 })
                 .unwrap_or_default(),
             admins: all
@@ -114,7 +116,7 @@ impl Config {
             downloads: all
                 .section("downloads", |downloads: Downloads, all| downloads.finish(env, all))
                 .unwrap_or_default(),
-            streams: all.section("streams", Streams::finish).unwrap_or_default(),
+            streams: streams.unwrap_or_default(),
             log: all.section("log", |log, _| Ok(log)).unwrap_or_default(),
             account: all.section("account", Account::finish).unwrap_or_default(),
             admin: admin.unwrap_or_default(),

@@ -57,7 +57,7 @@ pub trait Backend: Send + Sync {
     /// Takes a permit and returns zero, or returns how long until there is one.
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration>;
 
-    /// Where the streams that go by this name stood at a shutdown.
+    /// Where the streams that go by this name stood.
     async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>>;
 
     /// Writes them only if they are still `old`, and says whether they were. They may go after `life`.
@@ -69,7 +69,7 @@ pub trait Backend: Send + Sync {
         life: Duration,
     ) -> Result<bool>;
 
-    /// Removes the positions that are older than `life`, unless they go by themselves.
+    /// Removes the positions that are older than `life`, unless they go by themselves or are lasting.
     async fn sweep_positions(&self, _life: Duration) -> Result<()> {
         Ok(())
     }

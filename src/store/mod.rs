@@ -36,6 +36,8 @@ use crate::config;
 use crate::config::Config;
 use crate::redis::RedisKeyspace;
 
+/// What the names of positions begin with that no sweep removes.
+pub const LASTING_POSITIONS: &str = "client-";
 /// A probe shows a store that refuses writes, before a write that matters does.
 const PROBE_REDIS: Duration = Duration::from_secs(2);
 /// Seldom, as it syncs the disk.

@@ -12,12 +12,13 @@ mod reply;
 mod share;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use bookmarks::Bookmarks;
+use bookmarks::{Bookmark, Bookmarks, Stored};
 use bytes::Bytes;
 use cursor::Cursor;
 use http::response::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use relay::{AtEnd, Relay};
 use reply::Reply;
 use share::Selections;
@@ -90,6 +91,16 @@ enum Step {
     Ended,
 }
 
+impl Subscription {
+    fn client(&self) -> &str {
+        &self.call.client.settings.name
+    }
+
+    fn redeliver(&self) -> Option<Duration> {
+        self.call.client.settings.redeliver
+    }
+}
+
 impl Streams {
     pub fn new(
         settings: config::Streams,
@@ -143,22 +154,36 @@ impl Streams {
         };
         let subscription =
             Arc::new(Subscription { key: selection.key(), call, request_id, selection });
-        let selection = &subscription.selection;
         reply.is_reconnect = last_id.is_some();
-        let (earlier, closings) = match last_id {
-            Some(id) => (Some(Cursor::from_id(id.as_bytes(), selection, now)?), Vec::new()),
-            None if start == Start::Live => self.bookmarks.find(&subscription).await,
-            None => (None, Vec::new()),
+        let may_be_stored = last_id.is_none() && start == Start::Live;
+        let outcome = async {
+            let selection = &subscription.selection;
+            let Stored { cursor, closings } = match last_id {
+                Some(id) => {
+                    let cursor = Cursor::from_id(id.as_bytes(), selection, now)?;
+                    Stored { cursor: Some(cursor), closings: Vec::new() }
+                }
+                None if may_be_stored => self.bookmarks.find(&subscription).await?,
+                None => Stored::default(),
+            };
+            reply.bookmark = downstream.map(|downstream| {
+                Bookmark::new(self.bookmarks.clone(), subscription.clone(), downstream, closings)
+            });
+            let (cursor, start) = match cursor {
+                Some(cursor) => (cursor, None),
+                None => (Cursor::new(selection, &start, now), Some(start)),
+            };
+            // Upstream ends a stream that names a part twice, though its events would be the same.
+            let may_share = self.settings.share && !selection.repeats_a_part();
+            reply.send(self.selections.join(subscription.clone(), cursor, start, may_share)).await
         };
-        let bookmark = |downstream| self.bookmarks.bookmark(&subscription, downstream, closings);
-        reply.bookmark = downstream.map(bookmark);
-        let (cursor, start) = match earlier {
-            Some(cursor) => (cursor, None),
-            None => (Cursor::new(selection, &start, now), Some(start)),
-        };
-        // Upstream ends a stream that names a part twice, though its events would be the same.
-        let may_share = self.settings.share && !selection.repeats_a_part();
-        reply.send(self.selections.join(subscription, cursor, start, may_share)).await
+        let has_a_place = may_be_stored && subscription.redeliver().is_some();
+        match outcome.await {
+            Err(gone) if has_a_place && gone.status == StatusCode::GONE => {
+                Err(self.bookmarks.forget(&subscription, gone).await)
+            }
+            outcome => outcome,
+        }
     }
 
     pub async fn close(&self) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use http::response::Parts;
 use http::{HeaderName, HeaderValue, Response, header};
 use tokio::sync::watch;
@@ -148,7 +149,7 @@ impl Reply {
         if let Some(bookmark) = &mut self.bookmark
             && let Some(position) = source.position()
         {
-            Box::pin(bookmark.store(String::from_utf8_lossy(&position).into_owned())).await;
+            Box::pin(bookmark.close(position)).await;
         }
     }
 
@@ -197,11 +198,15 @@ impl Reply {
         source: &mut impl Source,
     ) -> Result<Option<Bytes>, BodyError> {
         let has_comments = self.format == Format::Sse && !self.compressed;
+        // An expired position gets 410. With an older one, the reader would come back for ever.
+        let has_expired = source.is_between_events() && source.refresh();
+        if let Some(bookmark) = self.bookmark.as_mut().filter(|_| has_expired) {
+            bookmark.expire(|| source.position());
+        }
         match &cut {
             BodyError::GivenUp(reason) if has_comments && source.is_between_events() => {
                 let comment = format!(": {}\n", reason.replace(char::is_control, " "));
-                // An expired id gets 410. With an older one, an EventSource would come back for ever.
-                let id = source.refresh().then(|| source.unsent_id()).flatten().unwrap_or_default();
+                let id = has_expired.then(|| source.unsent_id()).flatten().unwrap_or_default();
                 self.closing = Some(Closing::Abort(cut));
                 Ok(Some([comment.as_bytes(), &id].concat().into()))
             }
@@ -217,19 +222,29 @@ impl Reply {
         let beats = may_interrupt && self.has_heartbeat();
         // By the monotonic clock, as an ingress measures silence.
         let due = self.last_sent + self.settings.heartbeat;
-        let step = async {
-            if !beats {
-                return Wake::Step(source.next().await);
+        loop {
+            let tick =
+                self.bookmark.as_ref().and_then(Bookmark::next_tick).filter(|_| may_interrupt);
+            let tick = OptionFuture::from(tick.map(|at| self.upstream.clock.sleep_until(at)));
+            let step = async {
+                if !beats {
+                    return Wake::Step(source.next().await);
+                }
+                timeout_at(due, source.next()).await.map_or(Wake::Silence, Wake::Step)
+            };
+            tokio::select! {
+                biased;
+                _ = self.draining.wait_for(|draining| *draining), if may_interrupt => return Wake::Shutdown,
+                budget = self.upstream.ledger.until_bytes_are_spent(&self.client), if may_interrupt => {
+                    return Wake::Spent(Failure::over_budget(&budget, self.upstream.clock.now()));
+                }
+                Some(()) = tick => {}
+                wake = step => return wake,
             }
-            timeout_at(due, source.next()).await.map_or(Wake::Silence, Wake::Step)
-        };
-        tokio::select! {
-            biased;
-            _ = self.draining.wait_for(|draining| *draining), if may_interrupt => Wake::Shutdown,
-            budget = self.upstream.ledger.until_bytes_are_spent(&self.client), if may_interrupt => {
-                Wake::Spent(Failure::over_budget(&budget, self.upstream.clock.now()))
+            if let Some(bookmark) = &mut self.bookmark {
+                source.refresh();
+                bookmark.tick(|| source.position());
             }
-            wake = step => wake,
         }
     }
 

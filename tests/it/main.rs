@@ -67,6 +67,7 @@ mod stream_heartbeats;
 mod stream_ids;
 mod stream_joining;
 mod stream_own_offsets;
+mod stream_redelivery;
 mod stream_retention;
 mod stream_rollouts;
 mod stream_sharing;

@@ -1,11 +1,11 @@
-//! The files that say where streams stood at a shutdown. They matter for minutes, so they are not synced.
+//! The files that say where streams stood. They are written often, so they are not synced.
 
 use std::fs;
 use std::io;
 use std::time::Duration;
 
 use super::Files;
-use crate::store::disk;
+use crate::store::{LASTING_POSITIONS, disk};
 
 pub fn read(files: &Files, name: &str) -> io::Result<Option<Vec<u8>>> {
     disk::read(&files.positions().join(name))
@@ -22,12 +22,13 @@ pub fn swap(files: &Files, name: &str, old: Option<&[u8]>, new: &[u8]) -> io::Re
     Ok(is_unchanged)
 }
 
-/// Removes the files that were last written longer ago than `life`.
+/// Removes the files that were last written longer ago than `life`, but for the lasting ones.
 pub fn sweep(files: &Files, life: Duration) -> io::Result<()> {
     let _lock = files.lock()?;
     for item in fs::read_dir(files.positions()).into_iter().flatten() {
         let item = item?;
-        if item.metadata()?.modified()?.elapsed().is_ok_and(|age| age > life) {
+        let lasts = item.file_name().to_string_lossy().starts_with(LASTING_POSITIONS);
+        if !lasts && item.metadata()?.modified()?.elapsed().is_ok_and(|age| age > life) {
             disk::remove(&item.path())?;
         }
     }

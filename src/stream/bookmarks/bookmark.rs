@@ -1,46 +1,48 @@
-//! Stores one stream's position when a shutdown closes it.
+//! Follows what one reader has been given and has received, and has its position stored.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use super::Bookmarks;
 use super::document::Departure;
+use super::marks::Marks;
+use crate::base::clock::{Time, secs};
 use crate::net::DownstreamHandle;
 use crate::stream::Subscription;
 
 /// A stream is closed after this long, whether or not its position is stored.
-const STORE_TIMEOUT: Duration = Duration::from_secs(2);
+const STORE_TIMEOUT: Duration = secs(2);
 const POLL: Duration = Duration::from_millis(10);
-/// The marks reach back over more than a kernel's largest send buffer.
-const MARK_EVERY: u64 = 128 << 10;
-const MARKS: usize = 64;
+const TICK: Duration = secs(1);
 /// More than a connection queues, besides the chunk that it took last.
 const QUEUED: u64 = 64 << 10;
+/// What an HTTP/2 client may have received and not read. It drops that if its connection is reset.
+const HTTP2_WINDOW: u64 = 8 << 20;
 
-/// Follows what a caller is given. If it is dropped in a shutdown before all of that has arrived, it
-/// stores a position from before what may be lost.
+/// One stream's position. It is stored at a shutdown, and with `redeliver` all along.
 pub struct Bookmark {
     bookmarks: Arc<Bookmarks>,
     subscription: Arc<Subscription>,
     downstream: DownstreamHandle,
     /// The closings from which the stream went on.
     resumed: Vec<u64>,
+    marks: Marks,
     given: u64,
     largest_chunk: u64,
-    /// Earlier positions, each with the bytes that had been given then.
-    marks: VecDeque<(u64, Bytes)>,
     /// Each chunk that waits in HTTP/2's queue holds a copy.
     queued: Arc<()>,
+    /// When the last tick was, and the bytes that had been delivered by then.
+    ticked: (Time, u64),
+    /// The client's place, as this stream last gave it to the store.
+    kept: Option<Bytes>,
     /// The position after all that was given, once the shutdown has ended the stream.
-    last: Option<String>,
-    is_stored: bool,
+    last: Option<Bytes>,
+    has_departed: bool,
     _open: watch::Receiver<()>,
 }
 
@@ -51,7 +53,7 @@ struct Tracked {
 }
 
 impl Bookmark {
-    pub(super) fn new(
+    pub(in crate::stream) fn new(
         bookmarks: Arc<Bookmarks>,
         subscription: Arc<Subscription>,
         downstream: DownstreamHandle,
@@ -59,31 +61,44 @@ impl Bookmark {
     ) -> Self {
         Self {
             _open: bookmarks.open.subscribe(),
+            marks: Marks::new(subscription.redeliver().unwrap_or_default()),
+            ticked: (bookmarks.clock.now(), 0),
             bookmarks,
             subscription,
             downstream,
             resumed,
             given: 0,
             largest_chunk: 0,
-            marks: VecDeque::new(),
             queued: Arc::default(),
+            kept: None,
             last: None,
-            is_stored: false,
+            has_departed: false,
         }
     }
 
     /// Between two events, it asks for the position now and then.
     pub fn mark(&mut self, position: impl FnOnce() -> Option<Bytes>) {
-        if self.marks.back().is_none_or(|(given, _)| self.given - given >= MARK_EVERY) {
-            if self.marks.len() == MARKS {
-                self.marks.pop_front();
+        if self.marks.is_due(self.given)
+            && let Some(position) = position()
+        {
+            if self.marks.is_full() {
+                self.marks.settle(self.surely_delivered(), Duration::ZERO);
             }
-            self.marks.extend(position().map(|position| (self.given, position)));
+            self.marks.push(position, self.given);
         }
+    }
+
+    /// Gives up the earlier positions, as this one shows that all of them have expired.
+    pub fn expire(&mut self, position: impl FnOnce() -> Option<Bytes>) {
+        self.marks.clear();
+        self.mark(position);
     }
 
     /// Notes a chunk on its way to the caller.
     pub fn give(&mut self, bytes: Bytes) -> Bytes {
+        if self.given == 0 {
+            self.keep();
+        }
         self.given += bytes.len() as u64;
         self.largest_chunk = self.largest_chunk.max(bytes.len() as u64);
         if !self.downstream.is_http2() {
@@ -92,9 +107,30 @@ impl Bookmark {
         Bytes::from_owner(Tracked { bytes, _queued: self.queued.clone() })
     }
 
-    /// Waits until the caller has all that it was given, as an abort or the end of the process would
-    /// discard the rest. The stream ends only afterwards, so that another replica already knows.
-    pub async fn store(&mut self, position: String) {
+    pub fn next_tick(&self) -> Option<Time> {
+        self.subscription.redeliver().map(|_| self.ticked.0 + TICK)
+    }
+
+    /// Between two events, it moves the client's place past what the reader has had for `redeliver`.
+    pub fn tick(&mut self, position: impl FnOnce() -> Option<Bytes>) {
+        let (now, (then, before)) = (self.bookmarks.clock.now(), self.ticked);
+        let delivered = if self.is_delivered() { self.given } else { self.surely_delivered() };
+        // A reader that lags has full buffers to work off, and one that takes nothing may be dead.
+        let elapsed = match delivered == self.given {
+            true => now - then,
+            false if delivered > before => TICK,
+            false => Duration::ZERO,
+        };
+        self.ticked = (now, delivered.max(before));
+        self.marks.settle(delivered, elapsed);
+        self.mark(position);
+        self.marks.settle(delivered, Duration::ZERO);
+        self.keep();
+    }
+
+    /// Waits until the caller has all that it was given, as the end of the process would discard the
+    /// rest. The stream ends only afterwards, so that another replica already knows.
+    pub async fn close(&mut self, position: Bytes) {
         self.last = Some(position.clone());
         // Twice in a row, as bytes may be between one queue and the next.
         let mut delivered = if self.given == 0 { 2 } else { 0 };
@@ -102,7 +138,7 @@ impl Bookmark {
             sleep(POLL).await;
             delivered = if self.is_delivered() { delivered + 1 } else { 0 };
         }
-        if let Some(stored) = self.depart(position) {
+        if let Some(stored) = self.depart(Some(position)) {
             let _ = timeout(STORE_TIMEOUT, stored).await;
         }
     }
@@ -111,38 +147,46 @@ impl Bookmark {
         Arc::strong_count(&self.queued) == 1 && self.downstream.is_delivered()
     }
 
-    fn depart(&mut self, position: String) -> Option<JoinHandle<()>> {
-        self.is_stored = true;
-        let resumed = std::mem::take(&mut self.resumed);
-        self.bookmarks.add(&self.subscription, Departure { position, resumed });
-        let bookmarks = self.bookmarks.clone();
-        // This keeps the socket open, so the caller cannot come back before the position is stored.
-        let downstream = self.downstream.clone();
-        Some(Handle::try_current().ok()?.spawn(async move {
-            bookmarks.flush().await;
-            drop(downstream);
-        }))
+    fn surely_delivered(&self) -> u64 {
+        let may_be_dropped = self.downstream.is_http2() && self.subscription.redeliver().is_none();
+        let held = if may_be_dropped { HTTP2_WINDOW } else { QUEUED };
+        self.given.saturating_sub(self.downstream.undelivered() + self.largest_chunk + held)
     }
 
-    /// An HTTP/2 client may also drop what it has received and not read, when its connection is reset.
-    fn last_safe_mark(&self) -> Option<&Bytes> {
-        let at_risk = self.downstream.undelivered() + QUEUED + self.largest_chunk;
-        let is_safe = |given: u64| given + at_risk <= self.given && !self.downstream.is_http2();
-        let mark = self.marks.iter().rfind(|(given, _)| is_safe(*given));
-        mark.or(self.marks.front()).map(|(_, position)| position)
+    /// Only a stream's first place is written at once: until then, a crash would leave none.
+    fn keep(&mut self) {
+        if self.subscription.redeliver().is_some() && self.marks.oldest() != self.kept.as_ref() {
+            let earlier = std::mem::replace(&mut self.kept, self.marks.oldest().cloned());
+            self.bookmarks.keep(&self.subscription, self.kept.as_ref().map(text));
+            if earlier.is_none() {
+                self.bookmarks.flush_holding(());
+            }
+        }
+    }
+
+    /// `end` is the position after all that was given, if the caller has all of that.
+    fn depart(&mut self, end: Option<Bytes>) -> Option<JoinHandle<()>> {
+        self.has_departed = true;
+        if self.subscription.redeliver().is_some() {
+            self.keep();
+        } else {
+            self.marks.settle(self.surely_delivered(), Duration::ZERO);
+            let position = text(end.as_ref().or(self.marks.oldest())?);
+            let resumed = std::mem::take(&mut self.resumed);
+            self.bookmarks.depart(&self.subscription, Departure { position, resumed });
+        }
+        // The socket stays open, so the caller cannot come back before the position is stored.
+        self.bookmarks.flush_holding(self.downstream.clone())
     }
 }
 
 impl Drop for Bookmark {
     fn drop(&mut self) {
-        if self.is_stored || !self.bookmarks.is_draining() {
-            return;
-        }
-        // HTTP/2's queue is also empty once it has been discarded.
-        let last = self.last.take().filter(|_| !self.downstream.is_http2() && self.is_delivered());
-        let mark = || Some(String::from_utf8_lossy(self.last_safe_mark()?).into_owned());
-        if let Some(position) = last.or_else(mark) {
-            self.depart(position);
+        if !self.has_departed && (self.kept.is_some() || self.bookmarks.is_draining()) {
+            // HTTP/2's queue is also empty once it has been discarded.
+            let end =
+                self.last.take().filter(|_| !self.downstream.is_http2() && self.is_delivered());
+            self.depart(end);
         }
     }
 }
@@ -151,4 +195,8 @@ impl AsRef<[u8]> for Tracked {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
+}
+
+fn text(position: &Bytes) -> String {
+    String::from_utf8_lossy(position).into_owned()
 }

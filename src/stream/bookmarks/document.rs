@@ -1,5 +1,6 @@
-//! Where one client's readers of one selection stood when proxies closed their streams. It is pure.
+//! Where one client's readers stood, as it is stored. It is pure.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -9,16 +10,26 @@ use crate::store::format_of;
 use crate::stream::cursor::Cursor;
 use crate::wme::realtime::Selection;
 
-/// How long after a shutdown its positions count.
-pub const LIFE: Duration = secs(5 * 60);
+/// How long after a shutdown its closings count.
+pub const ROLLOUT: Duration = secs(5 * 60);
+pub const MAX_PLACES: usize = 100;
 const FORMAT: u64 = 1;
 const MAX_CLOSINGS: usize = 32;
 
-/// The stored document.
-#[derive(Debug, Serialize, Deserialize)]
+/// It has either the closings of one selection, or the places of a client with `redeliver`.
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Document {
     format: u64,
     closings: Vec<Closing>,
+    /// The key of a selection, and a position as an SSE id. The one written longest ago is first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    places: Vec<(String, String)>,
+}
+
+#[derive(Debug)]
+pub enum Unreadable {
+    Corrupt,
+    Newer,
 }
 
 /// Streams that one process closed together.
@@ -40,22 +51,33 @@ pub struct Departure {
 }
 
 impl Document {
-    /// Without what has expired. What is corrupt counts as empty, and a newer format gives `None`.
-    pub fn parse(stored: Option<&[u8]>, now: Time) -> Option<Self> {
-        let stored = stored.unwrap_or_default();
+    /// Without the closings that have expired.
+    pub fn parse(stored: Option<&[u8]>, now: Time) -> Result<Self, Unreadable> {
+        let Some(stored) = stored else { return Ok(Self::default()) };
         if format_of(stored).is_some_and(|format| format > FORMAT) {
-            return None;
+            return Err(Unreadable::Newer);
         }
-        let closings = serde_json::from_slice(stored).map(|document: Self| document.closings);
-        let mut closings = closings.unwrap_or_default();
-        closings.retain(|closing| now - closing.at <= LIFE);
-        closings.truncate(MAX_CLOSINGS);
-        Some(Self { format: FORMAT, closings })
+        let mut this: Self = serde_json::from_slice(stored).map_err(|_| Unreadable::Corrupt)?;
+        this.closings.retain(|closing| now - closing.at <= ROLLOUT);
+        this.closings.truncate(MAX_CLOSINGS);
+        Ok(this)
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(self) -> Vec<u8> {
         // Writing these types to memory cannot fail.
-        serde_json::to_vec(self).unwrap_or_default()
+        serde_json::to_vec(&Self { format: FORMAT, ..self }).unwrap_or_default()
+    }
+
+    pub fn place(&self, selection: &str) -> Option<&str> {
+        self.places.iter().find(|(key, _)| key == selection).map(|(_, place)| place.as_str())
+    }
+
+    /// Replaces or forgets these selections' places. True if others had to make room.
+    pub fn keep(&mut self, places: &BTreeMap<String, Option<String>>) -> bool {
+        self.places.retain(|(key, _)| !places.contains_key(key));
+        let kept = places.iter().filter_map(|(key, place)| Some((key.clone(), place.clone()?)));
+        self.places.extend(kept);
+        self.places.drain(..self.places.len().saturating_sub(MAX_PLACES)).count() > 0
     }
 
     pub fn tokens(&self) -> Vec<u64> {
@@ -63,7 +85,7 @@ impl Document {
     }
 
     /// Nothing tells a client's readers apart, so each gets the earliest position of all.
-    pub fn position(&self, selection: &Selection, now: Time) -> Option<Cursor> {
+    pub fn earliest_closing(&self, selection: &Selection, now: Time) -> Option<Cursor> {
         earliest(self.closings.iter().map(|closing| &closing.position), selection, now)
     }
 
@@ -133,9 +155,24 @@ mod tests {
     fn format_1_opens_whole() {
         let fixture = include_bytes!("../../../tests/fixtures/positions-1.json");
         let document = Document::parse(Some(fixture), NOW).unwrap();
-        assert_eq!(document.encode(), fixture.trim_ascii());
-        let stand = document.position(&selection(), NOW).unwrap().stand(0);
+        let stand = document.earliest_closing(&selection(), NOW).unwrap().stand(0);
         assert!(matches!(stand, Some(Stand::After { offset: 3_614_782, .. })));
+        assert_eq!(document.encode(), fixture.trim_ascii());
+
+        let fixture = include_bytes!("../../../tests/fixtures/places-1.json");
+        let document = Document::parse(Some(fixture), NOW).unwrap();
+        let place = document.place(&selection().key()).unwrap();
+        assert_eq!(Cursor::from_id(place.as_bytes(), &selection(), NOW).unwrap().stand(0), stand);
+        assert_eq!(document.encode(), fixture.trim_ascii());
+    }
+
+    #[test]
+    fn the_place_that_was_written_longest_ago_makes_room() {
+        let mut document = Document::default();
+        let mut keep = |key: usize| document.keep(&[(key.to_string(), Some("id".into()))].into());
+        assert!(!(0..MAX_PLACES).chain([0]).any(&mut keep));
+        assert!(keep(MAX_PLACES));
+        assert_eq!(["0", "1", "2"].map(|key| document.place(key)), [Some("id"), None, Some("id")]);
     }
 
     /// An id holds an event's time only to the second.
@@ -169,8 +206,12 @@ mod tests {
             document = Document::parse(Some(&document.encode()), NOW).unwrap();
         }
         let time = Time(1_800_000_000_000);
-        let stands: Vec<_> =
-            document.position(&selection, NOW).unwrap().stands().map(|(_, at)| at).collect();
+        let stands: Vec<_> = document
+            .earliest_closing(&selection, NOW)
+            .unwrap()
+            .stands()
+            .map(|(_, at)| at)
+            .collect();
         assert_eq!(stands, least.map(|offset| Stand::After { offset, time }));
         assert_eq!(document.closings.iter().map(|closing| closing.awaited).sum::<u32>(), 100);
     }

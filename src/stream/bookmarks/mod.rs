@@ -1,31 +1,42 @@
-//! Keeps readers' positions over a shutdown, for those that come back without one.
+//! Stores readers' positions, for those that come back without one.
+//!
+//! A client with `redeliver` has one document, with its place in each selection. For the others, a shutdown
+//! writes a short-lived document for each selection.
 
 mod bookmark;
 mod document;
+mod marks;
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 pub use bookmark::Bookmark;
-use document::{Departure, Document, LIFE};
+use document::{Departure, Document, MAX_PLACES, ROLLOUT, Unreadable};
 use futures_util::StreamExt;
+use http::StatusCode;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::Subscription;
 use super::cursor::Cursor;
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, days, secs};
 use crate::base::{lock, sha256};
-use crate::net::DownstreamHandle;
 use crate::store::{self, Store};
+use crate::upstream::Failure;
 
 /// The streams of an HTTP/2 connection end a moment after it.
 const LAST_STREAMS: Duration = Duration::from_millis(500);
+const FLUSH_EVERY: Duration = secs(3);
 const WRITES_AT_ONCE: usize = 16;
-/// Replicas that shut down together may write the same document.
+/// Replicas may write the same document together.
 const ATTEMPTS: usize = 20;
+/// How long a client's places outlast its last stream, so that it learns of the gap.
+const PLACES_LIFE: Duration = days(366);
+const NEWER: &str = "a newer wme-proxy has stored its own, which is left as it is";
 
 /// The stored positions, and those on their way to the store.
 pub struct Bookmarks {
@@ -34,92 +45,169 @@ pub struct Bookmarks {
     draining: watch::Receiver<bool>,
     /// Each bookmark has a receiver.
     open: watch::Sender<()>,
-    pending: Mutex<HashMap<String, Pending>>,
+    /// By the name of the document.
+    pending: Mutex<HashMap<String, Changes>>,
     /// Whoever holds it writes for all who wait.
     writing: tokio::sync::Mutex<()>,
 }
 
-/// The streams of one client and selection that are being closed.
-struct Pending {
+/// Where a stream with no start of its own begins.
+#[derive(Default)]
+pub struct Stored {
+    pub cursor: Option<Cursor>,
+    /// The closings that say so.
+    pub closings: Vec<u64>,
+}
+
+/// What is to be written to one document.
+struct Changes {
     subscription: Arc<Subscription>,
-    streams: Vec<Departure>,
+    departures: Vec<Departure>,
+    /// By the key of the selection. `None` forgets one.
+    places: BTreeMap<String, Option<String>>,
 }
 
 impl Bookmarks {
     pub fn new(store: Arc<Store>, clock: Clock, draining: watch::Receiver<bool>) -> Arc<Self> {
-        Arc::new(Self {
+        let this = Arc::new(Self {
             store,
-            clock,
+            clock: clock.clone(),
             draining,
             open: watch::Sender::default(),
             pending: Mutex::default(),
             writing: tokio::sync::Mutex::default(),
-        })
+        });
+        tokio::spawn(flush_now_and_then(Arc::downgrade(&this), clock));
+        this
     }
 
-    /// Where a stream with no start of its own begins, and the closings that say so.
-    pub(super) async fn find(&self, subscription: &Subscription) -> (Option<Cursor>, Vec<u64>) {
-        // The store reports its own failure, and a stream from the live end is better than none.
-        let stored = self.store.positions(&name_of(subscription)).await.ok().flatten();
-        let now = self.clock.now();
-        if let Some(document) = Document::parse(stored.as_deref(), now)
-            && let Some(cursor) = document.position(&subscription.selection, now)
+    pub(super) async fn find(&self, subscription: &Subscription) -> Result<Stored, Failure> {
+        let id = &subscription.request_id;
+        // A client that has only just been given `redeliver` goes on from a shutdown like any other.
+        if subscription.redeliver().is_some()
+            && let Some(cursor) = self.find_place(subscription).await?
         {
-            let id = &subscription.request_id;
-            info!(id, "a stream goes on from where a shutdown closed it");
-            return (Some(cursor), document.tokens());
+            info!(id, "a stream goes on from its client's place");
+            return Ok(Stored { cursor: Some(cursor), closings: Vec::new() });
         }
-        (None, Vec::new())
+        // The store reports its own failure, and a stream from the live end is better than none.
+        let stored = self.store.positions(&closings_name(subscription)).await.ok().flatten();
+        let now = self.clock.now();
+        let document = Document::parse(stored.as_deref(), now).unwrap_or_default();
+        let Some(cursor) = document.earliest_closing(&subscription.selection, now) else {
+            return Ok(Stored::default());
+        };
+        info!(id, "a stream goes on from where a shutdown closed it");
+        Ok(Stored { cursor: Some(cursor), closings: document.tokens() })
     }
 
-    pub fn bookmark(
-        self: &Arc<Self>,
+    /// Forgets a client's place, once it has been refused with this 410.
+    pub(super) async fn forget(
+        &self,
         subscription: &Arc<Subscription>,
-        downstream: DownstreamHandle,
-        resumed: Vec<u64>,
-    ) -> Bookmark {
-        Bookmark::new(self.clone(), subscription.clone(), downstream, resumed)
+        mut gone: Failure,
+    ) -> Failure {
+        self.keep(subscription, None);
+        self.flush().await;
+        gone.message +=
+            ". The client's place is now forgotten, so the same request brings live events";
+        gone
     }
 
     /// Stores what is left, and removes what earlier shutdowns have left.
     pub async fn close(&self) {
         let _ = timeout(LAST_STREAMS, self.open.closed()).await;
         self.flush().await;
-        self.store.sweep_positions(LIFE).await;
+        self.store.sweep_positions(ROLLOUT).await;
+    }
+
+    async fn find_place(&self, subscription: &Subscription) -> Result<Option<Cursor>, Failure> {
+        let unknown = |why: &str| {
+            let message = format!("cannot read where this client's stream stood: {why}");
+            Failure::unavailable(message, FLUSH_EVERY)
+        };
+        let damaged = || {
+            let message = "this client's stored place is damaged; fill in from the batches";
+            Failure::request(StatusCode::GONE, message)
+        };
+        self.flush().await;
+        let stored = self.store.positions(&places_name(subscription)).await;
+        let stored = stored.map_err(|_| unknown("the proxy's state store fails; try again"))?;
+        let now = self.clock.now();
+        let document = Document::parse(stored.as_deref(), now).map_err(|why| match why {
+            Unreadable::Newer => unknown(NEWER),
+            Unreadable::Corrupt => damaged(),
+        })?;
+        let cursor = |id: &str| Cursor::from_id(id.as_bytes(), &subscription.selection, now);
+        document.place(&subscription.key).map(cursor).transpose().map_err(|_| damaged())
     }
 
     fn is_draining(&self) -> bool {
         *self.draining.borrow()
     }
 
-    fn add(&self, subscription: &Arc<Subscription>, stream: Departure) {
-        let new = || Pending { subscription: subscription.clone(), streams: Vec::new() };
-        lock(&self.pending).entry(name_of(subscription)).or_insert_with(new).streams.push(stream);
+    fn keep(&self, subscription: &Arc<Subscription>, place: Option<String>) {
+        let mut pending = lock(&self.pending);
+        let changes = pending.entry(places_name(subscription)).or_insert(Changes::of(subscription));
+        changes.places.insert(subscription.key.clone(), place);
+    }
+
+    fn depart(&self, subscription: &Arc<Subscription>, departure: Departure) {
+        let mut pending = lock(&self.pending);
+        let changes =
+            pending.entry(closings_name(subscription)).or_insert(Changes::of(subscription));
+        changes.departures.push(departure);
+    }
+
+    /// Flushes in a task of its own, which drops `guard` afterwards.
+    fn flush_holding(self: &Arc<Self>, guard: impl Send + 'static) -> Option<JoinHandle<()>> {
+        let this = self.clone();
+        Some(Handle::try_current().ok()?.spawn(async move {
+            this.flush().await;
+            drop(guard);
+        }))
     }
 
     async fn flush(&self) {
         let _writing = self.writing.lock().await;
         let pending = std::mem::take(&mut *lock(&self.pending));
-        let write = |(name, pending): (String, Pending)| async move {
-            if let Err(error) = self.write(&name, &pending).await {
-                let client = pending.subscription.call.client.settings.name.as_str();
-                warn!(client, %error, "cannot store where a stream stood; its reader may miss events");
+        let write = |(name, changes): (String, Changes)| async move {
+            let Err(error) = self.write(&name, &changes).await else { return };
+            let client = changes.subscription.client();
+            warn!(client, %error, "cannot store where a stream stood; its reader may miss events");
+            // Places are tried again, unless newer ones have come meanwhile.
+            let mut pending = lock(&self.pending);
+            for (key, place) in changes.places.into_iter().take(MAX_PLACES) {
+                let newer =
+                    pending.entry(name.clone()).or_insert(Changes::of(&changes.subscription));
+                newer.places.entry(key).or_insert(place);
             }
         };
         futures_util::stream::iter(pending).for_each_concurrent(WRITES_AT_ONCE, write).await;
     }
 
-    async fn write(&self, name: &str, pending: &Pending) -> store::Result<()> {
+    async fn write(&self, name: &str, changes: &Changes) -> store::Result<()> {
+        let Changes { subscription, departures, places } = changes;
         let refused = |why: &str| store::Error::Refused(why.to_owned());
+        let life = if places.is_empty() { ROLLOUT } else { PLACES_LIFE };
         let token = fastrand::u64(..);
         for _ in 0..ATTEMPTS {
             let old = self.store.positions(name).await?;
             let now = self.clock.now();
-            let mut document = Document::parse(old.as_deref(), now).ok_or_else(|| {
-                refused("a newer wme-proxy has stored its own, which is left as it is")
-            })?;
-            document.close(token, &pending.streams, &pending.subscription.selection, now);
-            if self.store.swap_positions(name, old.as_deref(), &document.encode(), LIFE).await? {
+            let mut document = match Document::parse(old.as_deref(), now) {
+                Err(Unreadable::Newer) => return Err(refused(NEWER)),
+                parsed => parsed.unwrap_or_default(),
+            };
+            document.close(token, departures, &subscription.selection, now);
+            let has_evicted = document.keep(places);
+            if self.store.swap_positions(name, old.as_deref(), &document.encode(), life).await? {
+                if has_evicted {
+                    let client = subscription.client();
+                    warn!(
+                        client,
+                        "a client has places in over 100 selections; the oldest is forgotten"
+                    );
+                }
                 return Ok(());
             }
         }
@@ -127,7 +215,28 @@ impl Bookmarks {
     }
 }
 
-fn name_of(subscription: &Subscription) -> String {
-    let client = &subscription.call.client.settings.name;
-    hex::encode(&sha256(format!("{} {client}", subscription.key).as_bytes())[..16])
+impl Changes {
+    fn of(subscription: &Arc<Subscription>) -> Self {
+        Self { subscription: subscription.clone(), departures: Vec::new(), places: BTreeMap::new() }
+    }
+}
+
+async fn flush_now_and_then(bookmarks: Weak<Bookmarks>, clock: Clock) {
+    while let Some(bookmarks) = bookmarks.upgrade() {
+        bookmarks.flush().await;
+        drop(bookmarks);
+        clock.sleep_until(clock.now() + FLUSH_EVERY).await;
+    }
+}
+
+fn closings_name(subscription: &Subscription) -> String {
+    hash(&format!("{} {}", subscription.key, subscription.client()))
+}
+
+fn places_name(subscription: &Subscription) -> String {
+    format!("{}{}", store::LASTING_POSITIONS, hash(subscription.client()))
+}
+
+fn hash(text: &str) -> String {
+    hex::encode(&sha256(text.as_bytes())[..16])
 }

@@ -10,7 +10,7 @@ mod log;
 mod pace;
 mod proof;
 mod seats;
-#[cfg(any())]
+#[cfg(test)]
 mod simulation;
 mod summary;
 

@@ -1,23 +1,23 @@
 //! The real hub and cursor against a simulated upstream, with readers that come, dawdle and go.
 //!
 //! After each step, every reader has had each partition's events once and in order, and the logs keep to
-//! their allowance. In the end all have everything, from one connection.
+//! their allowance. In the end all have everything, and once the stream is busy, from one connection.
 
 mod upstream;
 
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use upstream::{Connection, Log, Message, PARTITIONS, STEP, seek};
+use upstream::{Connection, Consumer, Kafka, Message, PARTITIONS, Read, STEP};
 
 use super::*;
-use crate::base::clock::secs;
-use crate::stream::cursor::Stand;
 use crate::wme::realtime::{Format, Seek, Selection, Start};
 
 const ALLOWANCE: u64 = 60_000;
 /// The most that one entry takes.
 const ENTRY: u64 = 1000;
+/// The most that a request takes to reach Kafka.
+const SLOWEST_REQUEST: Duration = secs(3);
 
 struct World {
     rng: Rng,
@@ -27,9 +27,8 @@ struct World {
     matching: u8,
     /// Of a hundred steps, how many bring a message. It differs by partition, and some are quiet.
     rates: [u8; PARTITIONS],
-    log: Log,
+    kafka: Kafka,
     hub: Hub,
-    starts: BTreeMap<LaneId, Option<Start>>,
     connections: BTreeMap<LaneId, Connection>,
     readers: Vec<Reader>,
     /// Those who left, with their last id.
@@ -38,13 +37,15 @@ struct World {
 }
 
 struct Reader {
-    ticket: Ticket,
-    id: String,
+    seat: Seat,
+    /// Its request's start, until it has had an event.
+    start: Option<Start>,
     /// In each partition, the offset from which it is owed every event.
     next: [usize; PARTITIONS],
-    /// A reader of the live end may also get what came since then.
-    extra_since: Option<Time>,
-    has_had: [bool; PARTITIONS],
+    /// Where it began at the live end and has had no event yet, it may get what came since this time, and is
+    /// owed only what `live_end` would have read.
+    extra_since: [Option<Time>; PARTITIONS],
+    live_end: Consumer,
     asleep_until: Time,
 }
 
@@ -52,7 +53,7 @@ struct Reader {
 struct Tally {
     fell_behind: u64,
     seated_at_once: u64,
-    merged: u64,
+    moved: u64,
 }
 
 #[test]
@@ -64,10 +65,10 @@ fn readers_lose_and_repeat_nothing_and_end_on_one_connection() {
         let tally = outcome.unwrap_or_else(|_| panic!("seed {seed}"));
         total.fell_behind += tally.fell_behind;
         total.seated_at_once += tally.seated_at_once;
-        total.merged += tally.merged;
+        total.moved += tally.moved;
     }
     // Otherwise the scenarios would miss what they are for.
-    assert!(total.fell_behind.min(total.seated_at_once).min(total.merged) >= seeds / 2);
+    assert!(total.fell_behind.min(total.seated_at_once).min(total.moved) >= seeds / 2);
 }
 
 impl World {
@@ -79,9 +80,8 @@ impl World {
             now: Time(1_800_000_000_000),
             selection: Selection::of("/v2/articles?parts=0", filters),
             rates: std::array::from_fn(|_| rng.choice([0, 1, 10, 15]).unwrap()),
-            log: Log::default(),
-            hub: Hub::new(matching < 100, ALLOWANCE),
-            starts: BTreeMap::new(),
+            kafka: Kafka::default(),
+            hub: Hub::new(ALLOWANCE),
             connections: BTreeMap::new(),
             readers: Vec::new(),
             gone: Vec::new(),
@@ -102,47 +102,35 @@ impl World {
             self.step();
         }
         self.arrive();
-        // Under a filter, an own offset in a partition that stays quiet keeps its lane apart for hours.
-        let is_own = |(_, stand)| matches!(stand, Stand::Offset { .. });
-        if self.matching < 100
-            && self.hub.lanes.values().any(|lane| lane.cursor.stands().any(is_own))
-        {
-            self.rates = [15; PARTITIONS];
-        }
-        let calm = self.now + secs(600);
-        while self.hub.connections() > 1
-            || self.readers.iter().any(|one| one.asleep_until > self.now)
-        {
-            assert!(self.now < calm, "the lanes never merge");
-            if self.now == calm - secs(200) && self.only_an_event_can_tell() {
-                self.rates = [15; PARTITIONS];
-            }
-            self.step();
-        }
+        // Silence must not hide an event either.
         self.rates = [0; PARTITIONS];
-        while self.readers.iter().any(|reader| self.lacks_any(reader)) {
-            assert!(self.now < calm + secs(600), "an event never came");
-            self.step();
-        }
-        self.readers.drain(..).for_each(|reader| self.hub.leave(reader.ticket));
+        self.run_until("an event never came", Self::has_served_all);
+        self.rates = [15; PARTITIONS];
+        self.run_until("the lanes never merge", |world| world.hub.connections() == 1);
+        self.rates = [0; PARTITIONS];
+        self.run_until("an event never came after the merge", Self::has_served_all);
+        self.readers.drain(..).for_each(|reader| self.hub.leave(reader.seat.ticket));
         assert!(self.hub.lanes.is_empty());
         self.tally
     }
 
-    /// Lanes may stay apart while the whole stream is silent, while each stands at a caller's offset, or
-    /// while one has resumed at such an offset. No probe would hear from a silent partition.
-    fn only_an_event_can_tell(&self) -> bool {
-        let is_target = |lane: &Lane| lane.is_running() && lane.is_trusted(self.now);
-        let may_have_skipped =
-            |lane: &Lane| lane.partitions.keys().any(|at| !lane.cursor.is_proven(*at));
-        self.rates == [0; PARTITIONS]
-            || !self.hub.lanes.values().any(is_target)
-            || self.hub.lanes.values().any(may_have_skipped)
+    fn run_until(&mut self, otherwise: &str, is_done: impl Fn(&Self) -> bool) {
+        let deadline = self.now + secs(400);
+        while !is_done(self) || self.readers.iter().any(|one| one.asleep_until > self.now) {
+            assert!(self.now < deadline, "{otherwise}");
+            self.step();
+        }
+    }
+
+    fn has_served_all(&self) -> bool {
+        self.readers.iter().all(|reader| {
+            (0..PARTITIONS).all(|at| !reader.lacks_any(&self.kafka, at, self.kafka.log[at].len()))
+        })
     }
 
     fn step(&mut self) {
         self.now = self.now + STEP;
-        for (messages, rate) in self.log.iter_mut().zip(self.rates) {
+        for (messages, rate) in self.kafka.log.iter_mut().zip(self.rates) {
             if self.rng.u8(..100) < rate {
                 // Not at the very moment of a reader's start, which could count either way.
                 let time = Time(self.now.0 - 1);
@@ -154,8 +142,12 @@ impl World {
             let unread = (self.hub.lanes.len() as u64) * 2 * ENTRY + self.read_ahead();
             assert!(self.hub.bytes() <= ALLOWANCE + ALLOWANCE / 4 + unread);
         }
-        for lane in self.starts.keys().copied().collect::<Vec<_>>() {
+        self.connections.retain(|lane, _| self.hub.order(*lane) != Order::Close);
+        for lane in self.hub.lanes.keys().copied().collect::<Vec<_>>() {
             self.feed(lane);
+        }
+        for reader in self.readers.iter_mut().chain(&mut self.gone) {
+            reader.live_end.poll(&self.kafka, self.now);
         }
         for number in 0..self.readers.len() {
             if self.readers[number].asleep_until <= self.now {
@@ -177,10 +169,10 @@ impl World {
             (0..5, ..) => self.arrive(),
             (5..7, Some(reader), _) => {
                 let mut reader = self.readers.swap_remove(reader);
-                if let Some(cursor) = self.hub.position(reader.ticket, self.now) {
-                    reader.id = cursor.id();
+                if let Some(cursor) = self.hub.position(&reader.seat, self.now) {
+                    reader.seat.set(cursor);
                 }
-                self.hub.leave(reader.ticket);
+                self.hub.leave(reader.seat.ticket);
                 self.gone.push(reader);
             }
             (7..10, Some(reader), _) => {
@@ -188,13 +180,14 @@ impl World {
             }
             (10, _, Some(lane)) => {
                 let at = self.now + STEP * self.rng.u32(..100);
-                let cursor = self.connections[&lane].cursor.clone();
-                self.connections.insert(lane, Connection::resume(cursor, &self.log, at));
-                self.hub.reconnect(lane, at);
+                self.connections.get_mut(&lane).unwrap().reconnect(at);
             }
             (11, _, Some(lane)) => {
                 let until = self.now + secs(self.rng.u64(1..60));
                 self.connections.get_mut(&lane).unwrap().stalled_until = until;
+            }
+            (12, ..) => {
+                self.kafka.slow_until[self.rng.usize(..3)] = self.now + secs(self.rng.u64(1..=60));
             }
             _ => {}
         }
@@ -208,20 +201,35 @@ impl World {
             1 => Start::Each(offsets),
             2 | 3 if !self.gone.is_empty() => {
                 let mut reader = self.gone.swap_remove(self.rng.usize(..self.gone.len()));
-                reader.ticket = self.join(self.cursor(&reader.id), None);
+                reader.seat = self.join(self.cursor(&reader.seat), None);
+                reader.start = None;
                 return self.readers.push(reader);
             }
             _ => Start::Live,
         };
+        let seek = |partition: usize| match &start {
+            Start::Each(seeks) => seeks.get(&(partition as u8)).copied(),
+            _ => None,
+        };
+        let end = |partition: usize| self.kafka.log[partition].len();
+        let next: [_; PARTITIONS] = std::array::from_fn(|partition| match seek(partition) {
+            Some(Seek::Time(since)) => self.kafka.first_since(partition, since),
+            Some(Seek::Offset(offset)) => offset as usize,
+            None => end(partition),
+        });
+        // A stall shows no more than a quiet stream does.
+        let extra_since = std::array::from_fn(|partition| {
+            (seek(partition).is_none() || next[partition] > end(partition))
+                .then(|| self.now - secs(130))
+        });
         let cursor = Cursor::new(&self.selection, &start, self.now);
         let reader = Reader {
-            id: cursor.id(),
-            next: seek(&self.log, &start),
-            // A stall shows no more than a quiet stream does.
-            extra_since: (start == Start::Live).then(|| self.now - secs(130)),
-            has_had: [false; PARTITIONS],
+            next,
+            extra_since,
+            live_end: Consumer::new(&Start::Live, self.now + SLOWEST_REQUEST + STEP),
             asleep_until: self.now,
-            ticket: self.join(cursor, Some(start)),
+            start: Some(start.clone()),
+            seat: self.join(cursor, Some(start)),
         };
         self.readers.push(reader);
     }
@@ -234,103 +242,94 @@ impl World {
             let range = if is_near_the_end { end.saturating_sub(2)..=end + 3 } else { 0..=end };
             (partition, Seek::Offset(self.rng.usize(range) as i64))
         };
-        (0..).zip(&self.log).map(seek).collect()
+        (0..).zip(&self.kafka.log).map(seek).collect()
     }
 
-    fn join(&mut self, cursor: Cursor, start: Option<Start>) -> Ticket {
-        let ticket = self.hub.join(cursor, start.as_ref(), self.now);
-        if self.hub.order(ticket.lane) == Order::Close {
-            self.tally.seated_at_once += 1;
-        } else {
-            self.starts.insert(ticket.lane, start);
-            self.feed(ticket.lane);
-        }
-        ticket
+    fn join(&mut self, cursor: Cursor, start: Option<Start>) -> Seat {
+        let seat = self.hub.join(cursor, start, self.now);
+        self.tally.seated_at_once += u64::from(self.connections.contains_key(&seat.ticket.lane));
+        seat
     }
 
-    fn cursor(&self, id: &str) -> Cursor {
-        Cursor::from_id(id.as_bytes(), &self.selection, self.now).unwrap()
+    fn cursor(&self, seat: &Seat) -> Cursor {
+        Cursor::from_id(&seat.id().id(), &self.selection, self.now).unwrap()
     }
 
-    fn feed(&mut self, lane: LaneId) {
+    fn feed(&mut self, id: LaneId) {
         let now = self.now;
-        match self.hub.order(lane) {
-            Order::Read => {}
-            Order::Wait => return,
-            Order::Close => {
-                let is_merged = self.hub.has(lane);
-                self.tally.merged +=
-                    u64::from(self.connections.remove(&lane).is_some() && is_merged);
-                self.starts.remove(&lane);
-                return;
-            }
-        }
-        let connection = self.connections.entry(lane).or_insert_with(|| {
-            let cursor = self.hub.head(lane, now).unwrap();
-            let answers = now + STEP * self.rng.u32(..60);
-            match &self.starts[&lane] {
-                Some(start) => Connection::new(cursor, start, &self.log, answers),
-                None => Connection::resume(cursor, &self.log, answers),
+        let Some(lane) = self.hub.lane(id).filter(|lane| lane.order == Order::Read) else { return };
+        let connection = self.connections.entry(id).or_insert_with(|| {
+            let at = now + SLOWEST_REQUEST.mul_f64(self.rng.f64());
+            match &lane.start {
+                Some(start) => Connection::new(Cursor::new(&self.selection, start, now), start, at),
+                None => Connection::resume(lane.head(now), at),
             }
         });
-        let read = connection.read(&self.log, &mut self.rng, now);
-        if read.is_some() && !std::mem::replace(&mut connection.has_answered, true) {
-            self.hub.answer(lane, Some(now), now);
+        let reread = self.hub.take_reread(id);
+        if !reread.is_empty() && connection.cursor.reread(reread, now) {
+            connection.reconnect(now);
         }
-        let arrival = read.map(|(partition, offset)| {
-            let line = format!("{partition} {offset} {}\n", "x".repeat(self.rng.usize(..400)));
-            Arrival {
-                event: SharedEvent::new(Format::Ndjson, line.as_bytes()),
-                partition: Some(partition),
-                published: Some(self.log[usize::from(partition)][offset as usize].time),
+        let read = connection.read(&self.kafka, &mut self.rng, now);
+        if read.is_some() {
+            self.hub.answer(id, Some(now), now);
+        }
+        let arrival = match read {
+            Some(Read::New(place @ Place { partition, offset, .. })) => {
+                let line = format!("{partition} {offset} {}\n", "x".repeat(self.rng.usize(..400)));
+                let event = SharedEvent::new(Format::Ndjson, line.as_bytes());
+                Some(Arrival { event, place: Some(place) })
             }
-        });
-        self.hub.advance(lane, connection.cursor.clone(), arrival, now);
+            Some(Read::Repeat(place)) => {
+                self.hub.confirm(id, place);
+                None
+            }
+            None => None,
+        };
+        self.hub.advance(id, connection.cursor.clone(), arrival, now);
     }
 
     fn read(&mut self, number: usize) {
         loop {
             let reader = &mut self.readers[number];
-            match self.hub.take(&mut reader.ticket, || self.now) {
-                Take::Entry(entry) => reader.check(&entry, &self.log),
+            match self.hub.take(&mut reader.seat, || self.now) {
+                Take::Entry(entry) => {
+                    reader.check(&entry, &self.kafka);
+                    continue;
+                }
                 Take::Nothing => return,
                 Take::Ended => panic!("no lane ends here"),
-                Take::FellBehind => {
-                    self.tally.fell_behind += 1;
-                    self.hub.leave(reader.ticket);
-                    let cursor = self.cursor(&self.readers[number].id);
-                    self.readers[number].ticket = self.join(cursor, None);
-                }
+                Take::Move => self.tally.moved += 1,
+                Take::FellBehind => self.tally.fell_behind += 1,
             }
+            let Reader { seat, start, .. } = &self.readers[number];
+            let cursor = self.hub.position(seat, self.now).unwrap_or_else(|| self.cursor(seat));
+            let is_unsent = self.hub.lane(seat.ticket.lane).is_some_and(|lane| !lane.is_connected);
+            let start = start.clone().filter(|_| is_unsent);
+            self.hub.leave(seat.ticket);
+            self.readers[number].seat = self.join(cursor, start);
         }
-    }
-
-    fn lacks_any(&self, reader: &Reader) -> bool {
-        self.log
-            .iter()
-            .zip(reader.next)
-            .any(|(messages, next)| messages[next..].iter().any(|m| m.matches))
     }
 }
 
 impl Reader {
-    fn check(&mut self, entry: &Entry, log: &Log) {
+    /// Whether it is owed an event of this partition before `end`.
+    fn lacks_any(&self, kafka: &Kafka, partition: usize, end: usize) -> bool {
+        let live_end =
+            self.extra_since[partition].map(|_| self.live_end.next(partition).unwrap_or(end));
+        let owed = self.next[partition].max(live_end.unwrap_or(0));
+        kafka.log[partition][owed.min(end)..end].iter().any(|message| message.matches)
+    }
+
+    fn check(&mut self, entry: &Entry, kafka: &Kafka) {
         let text = str::from_utf8(&entry.event.ndjson).unwrap();
         let mut numbers = text.split(' ').map(|word| word.parse::<usize>().unwrap());
-        let partition = numbers.next().unwrap();
-        let offset = numbers.next().unwrap();
-        let messages = &log[partition];
-        let next = self.next[partition];
-        if offset < next {
-            let is_extra = !self.has_had[partition]
-                && self.extra_since.is_some_and(|since| messages[offset].time >= since);
-            assert!(is_extra, "{partition}/{offset} is a repeat");
-        } else {
-            let is_gap = messages[next..offset].iter().any(|message| message.matches);
-            assert!(!is_gap, "there is a gap before {partition}/{offset}");
-        }
+        let (partition, offset) = (numbers.next().unwrap(), numbers.next().unwrap());
+        let time = kafka.log[partition][offset].time;
+        let is_extra = self.extra_since[partition].is_some_and(|since| time >= since);
+        assert!(offset >= self.next[partition] || is_extra, "{partition}/{offset} is a repeat");
+        assert!(!self.lacks_any(kafka, partition, offset), "a gap before {partition}/{offset}");
         self.next[partition] = offset + 1;
-        self.has_had[partition] = true;
-        self.id = entry.id.id().to_owned();
+        self.extra_since[partition] = None;
+        self.start = None;
     }
 }
