@@ -238,7 +238,7 @@ pub const ROWS: [Row; 36] = [
     ),
     triable(
         Name::StreamParameters,
-        "A stream's parameters are read from the query or the body as docs/streams.md says",
+        "A stream's parameters are read from the query or the body as docs/clients.md says",
         "The proxy may silently select other events than upstream would.",
         NO_RESUME,
     ),
