@@ -1,5 +1,5 @@
 //! The events through the proxy, with cuts, are those of an uncut direct connection: with sharing on and
-//! off, and across replicas.
+//! off, across replicas, and with Kafka's habits.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -117,6 +117,7 @@ async fn invent_for_a_fleet(seed: u64) {
     twins.rng.shuffle(&mut troubles);
     let mut had = vec![Vec::new(); 3];
     for trouble in troubles {
+        twins.slow_kafka(5);
         twins.publish(feed);
         pause(twins.rng.u64(..1500)).await;
         match trouble {
@@ -246,17 +247,21 @@ impl Twins {
         let wanted = proxy.status().await["streams"]["busiest"][0]["upstream_connections"].as_u64();
         until("the requests", async || {
             let seen = self.cut.sandbox.seen(Host::Realtime, "");
-            let ids: BTreeSet<_> = seen.iter().map(|seen| seen.header("x-request-id")).collect();
+            let ids = seen.iter().map(|seen| seen.header("x-request-id"));
+            let ids: BTreeSet<_> = ids.flatten().filter(|id| !id.ends_with("-probe")).collect();
             ids.len() as u64 >= wanted.unwrap_or(1)
         })
         .await;
         for _ in 0..3 {
             // Long enough that a 503 is no quick refusal.
             self.advance(secs(3));
+            self.slow_kafka(60);
             self.interrupt();
+            pause(self.rng.u64(..30)).await;
             publish(&mut self);
             pause(self.rng.u64(..30)).await;
         }
+        self.advance(secs(60));
 
         let direct = self.end(direct).await;
         let expected = events::split(&direct.bytes);
@@ -295,6 +300,14 @@ impl Twins {
                 _ => Fault::CutAfter(bytes),
             };
             self.cut.sandbox.inject(Host::Realtime, "", 1, fault);
+        }
+    }
+
+    /// From now on the live end is fixed late, and one broker may be silent for up to so many seconds.
+    fn slow_kafka(&mut self, seconds: u64) {
+        self.cut.sandbox.delay_live_end(Duration::from_millis(self.rng.u64(500..1000)));
+        if self.rng.bool() {
+            self.cut.sandbox.slow_broker(self.rng.usize(..3), secs(self.rng.u64(1..=seconds)));
         }
     }
 
