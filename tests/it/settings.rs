@@ -155,6 +155,8 @@ fn each_mistake_is_named_with_its_cure_and_no_secret() {
         ("[clients.'']", "rename clients. "),
         ("[clients.web]", "needs exactly one of key"),
         ("clients.web.key = 'hunter2'", "at least 16"),
+        ("clients.web.redeliver = '25h'", "at most 24h"),
+        ("clients.web.redeliver = '1m'\nstreams.resume = false", "needs streams.resume"),
         ("clients.web.key_sha256 = 'hunter2'", "64 hexadecimal"),
         (&format!("clients.'a b'.key = {key}"), "rename clients.a b"),
         (&format!("clients.a.key = {key}\nclients.b.key = {key}"), "same key as clients.a"),

@@ -1,6 +1,7 @@
 //! A client with `redeliver`, whose reader keeps no position and asks anew after each restart, as the SDKs do.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use crate::support::events::{numbers, seated};
 use crate::support::*;

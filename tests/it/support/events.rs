@@ -91,7 +91,7 @@ pub async fn connections(proxies: &[impl Deref<Target = Endpoint>]) -> f64 {
 pub async fn publish_until_shared(rig: &Rig, proxies: &[impl Deref<Target = Endpoint>]) -> usize {
     let mut published = 0;
     until("one connection", async || {
-        rig.sandbox.publish(published as u64 % 3, 100);
+        rig.sandbox.publish(published as u64 % 50, 100);
         published += 1;
         pause(10).await;
         connections(proxies).await == 1.0
