@@ -6,6 +6,7 @@ use tokio::net::TcpStream;
 use crate::support::events::{publish_until_shared, seated, sse};
 use crate::support::*;
 
+const PART: &str = "/v2/articles?parts=0";
 const ALL_KEPT: &str = "/v2/articles?since=2020-01-01T00:00:00Z";
 
 #[tokio::test]
@@ -25,25 +26,80 @@ async fn a_newcomer_does_not_get_a_backlog_that_others_are_still_reading() {
 
 #[tokio::test]
 async fn a_reader_from_the_past_joins_the_others_once_it_has_caught_up() {
-    let offsets = "/v2/articles?parts=0&offsets=%7B%220%22:0,%221%22:0,%222%22:0,%223%22:0%7D";
-    let filtered = format!("{STREAM}?{}", events::UPDATES);
-    let filtered_past = format!("{ALL_KEPT}&{}", events::UPDATES);
-    for (live, past) in
-        [(STREAM, ALL_KEPT), ("/v2/articles?parts=0", offsets), (&filtered, &filtered_past)]
-    {
+    let all = |key: &str, start: &str| {
+        let starts = (0..5).map(|partition| format!("%22{partition}%22:{start}"));
+        format!("{key}=%7B{}%7D", starts.collect::<Vec<_>>().join(","))
+    };
+    let (offsets, times) =
+        (all("offsets", "0"), all("since_per_partition", "%222020-01-01T00:00:00Z%22"));
+    for (filter, start) in [("", &offsets), ("", &times), (events::UPDATES, &times)] {
         let rig = Rig::new().await;
-        (0..40).for_each(|number| drop(rig.sandbox.publish(number % 4, 100)));
+        (0..40).for_each(|number| drop(rig.sandbox.publish(number % 5, 100)));
         rig.advance(hours(1));
         rig.sandbox.shuffle_partitions(1);
         let proxies = [rig.start().await];
-        let live = seated(&proxies[0], proxies[0].get(live)).await;
+        let live = seated(&proxies[0], proxies[0].get(&format!("{PART}&{filter}"))).await;
         rig.until_count("subscriptions", 1).await;
-        let mut past = proxies[0].get(past).open().await;
+        let mut past = proxies[0].get(&format!("{PART}&{filter}&{start}")).open().await;
         let end = 40 + publish_until_shared(&rig, &proxies).await + 4;
         (0..4).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
         past.expect_numbers(0..end).await;
         live.await.unwrap().expect_numbers(40..end).await;
         assert_eq!(rig.sandbox.count("subscriptions"), 2);
+    }
+}
+
+#[tokio::test]
+async fn live_readers_move_to_an_older_connection_without_waiting_for_quiet_partitions() {
+    let rig = Rig::new().await;
+    (0..50).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
+    rig.advance(hours(1));
+    let proxies = [rig.start().await];
+    let live = seated(&proxies[0], proxies[0].get(STREAM)).await;
+    rig.until_count("subscriptions", 1).await;
+    let mut past = proxies[0].get(ALL_KEPT).open().await;
+    let end = 50 + publish_until_shared(&rig, &proxies).await + 1;
+    rig.sandbox.publish(49, 100);
+    past.expect_numbers(0..end).await;
+    live.await.unwrap().expect_numbers(50..end).await;
+    assert_eq!(rig.sandbox.count("subscriptions"), 2);
+}
+
+#[tokio::test]
+async fn the_status_names_the_partitions_that_keep_a_reader_apart() {
+    let rig = Rig::new().await;
+    (0..5).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
+    let proxy = rig.start().await;
+    let _live = seated(&proxy, proxy.get(PART)).await;
+    rig.until_count("subscriptions", 1).await;
+    rig.advance(secs(5));
+    let own = json!({"parts": [0], "offsets": {"0": 0, "3": 1}});
+    let _past = seated(&proxy, proxy.call("POST", STREAM).json(&own)).await;
+    rig.until_count("subscriptions", 2).await;
+    rig.advance(secs(5));
+    [0, 1, 2, 4].into_iter().for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
+    let why = async || proxy.status().await["streams"]["busiest"][0]["why_apart"].to_string();
+    until("the reason", async || why().await.contains("only an event in partition 3 ")).await;
+    rig.sandbox.publish(3, 100);
+    until("no reason", async || why().await == "null").await;
+}
+
+#[tokio::test]
+async fn a_newcomer_shares_the_connection_of_a_reader_that_came_back_to_a_quiet_stream() {
+    let rig = Rig::new().await;
+    (0..50).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
+    rig.advance(secs(60));
+    let proxies = [rig.start().await];
+    let id = events::id_after(&proxies[0], ALL_KEPT, 50).await;
+    until("its end", async || events::connections(&proxies).await == 0.0).await;
+    let back = seated(&proxies[0], proxies[0].get(STREAM).header("last-event-id", &id)).await;
+    let live = seated(&proxies[0], proxies[0].get(STREAM)).await;
+    rig.until_count("subscriptions", 3).await;
+    rig.advance(secs(100));
+    until("one connection", async || events::connections(&proxies).await == 1.0).await;
+    rig.sandbox.publish(7, 100);
+    for reader in [back, live] {
+        reader.await.unwrap().expect_numbers(50..51).await;
     }
 }
 

@@ -70,10 +70,10 @@ async fn an_outage_loses_nothing_from_unseen_partitions_whichever_clock_is_ahead
         rig.sandbox.inject(Host::Realtime, "", 2, Fault::Status(503));
         rig.sandbox.invalidate_access_tokens();
         rig.sandbox.hang_up();
-        let missed =
-            [0, 40, 49].map(|partition| line(&rig.sandbox.publish(partition, 100))).concat();
-        stream.read_at_least(missed.len()).await;
-        assert!(stream.bytes == missed, "{ours} {theirs}");
+        let missed = [0, 40, 49].map(|partition| line(&rig.sandbox.publish(partition, 100)));
+        let mut got = stream.read_events(3).await;
+        got.sort_by_key(|event| events::numbers(event.as_bytes()));
+        assert!(got.concat().as_bytes() == missed.concat(), "{ours} {theirs}");
     }
 }
 

@@ -43,12 +43,18 @@ impl TimeSeeks {
         self.blind.remove(&partition);
     }
 
-    /// Notes an event from the time of its partition's seek or later. False if the seek stays blind.
+    /// Notes an event that a partition's seek would find by now. False if the seek stays blind.
     pub fn witness(&mut self, partition: u8, date: Time) -> bool {
-        if self.blind.contains_key(&partition) && !self.findable.contains_key(&partition) {
-            self.findable.insert(partition, date);
-            if date + DATE_ERROR <= self.asked - self.lead {
+        if let Some(sought) = self.blind.get(&partition)
+            && !self.findable.contains_key(&partition)
+        {
+            // A date from before the time that was sought does not tell when the event was written.
+            let was_there = *sought - DATE_ERROR..=self.asked - self.lead - DATE_ERROR;
+            if was_there.contains(&date) {
+                self.findable.insert(partition, date);
                 self.prove(partition);
+            } else {
+                self.findable.insert(partition, date.max(self.asked));
             }
         }
         !self.blind.contains_key(&partition)

@@ -34,8 +34,10 @@ pub fn sse(json: &[u8]) -> String {
 
 /// An event that [`UPDATES`] filters out.
 pub fn publish_unwanted(rig: &Rig, partition: u64) {
-    let unwanted = Message::Event(json!({"event": {"type": "delete"}}));
-    rig.sandbox.append(Feed::Articles, partition, unwanted, rig.sandbox.now());
+    let now = rig.sandbox.now();
+    let published = jiff::Timestamp::try_from(now).unwrap().to_string();
+    let unwanted = json!({"event": {"type": "delete", "date_published": published}});
+    rig.sandbox.append(Feed::Articles, partition, Message::Event(unwanted), now);
 }
 
 /// The id of a reader that leaves after this many events.
@@ -87,11 +89,11 @@ pub async fn connections(proxies: &[impl Deref<Target = Endpoint>]) -> f64 {
     join_all(each).await.iter().sum()
 }
 
-/// Publishes an event every 20 ms until the proxies have only one connection. Returns how many.
+/// Publishes to the partitions of part 0 in turn, until the proxies have only one connection. Returns how many.
 pub async fn publish_until_shared(rig: &Rig, proxies: &[impl Deref<Target = Endpoint>]) -> usize {
     let mut published = 0;
     until("one connection", async || {
-        rig.sandbox.publish(published as u64 % 50, 100);
+        rig.sandbox.publish(published as u64 % 5, 100);
         published += 1;
         pause(10).await;
         connections(proxies).await == 1.0

@@ -94,6 +94,8 @@ fn a_stream_that_is_never_silent_has_no_backlog_if_its_events_are_new() {
         cursor.admit(at(0, offset, now), now).unwrap();
     }
     cursor.resume(now).unwrap();
+    assert_eq!(cursor.admit(at(1, 2, now), now), Ok(Verdict::Withhold));
+    cursor.resume(now).unwrap();
     // Upstream's internal messages take offsets too.
     assert_eq!(cursor.admit(at(1, 2, now), now), Ok(Verdict::Deliver(Some(1))));
 }
