@@ -278,6 +278,7 @@ impl Follower {
             }
             Verdict::Deliver(partition) => {
                 self.attempt.advanced.extend(partition);
+                self.probe.take_if(|_| self.cursor.doubts().is_none());
                 // The cursor keeps a partition's times in order. An event with no date must not pass for old.
                 let is_dated = position.is_some_and(|position| position.published.is_some());
                 let judged = partition.and_then(|at| self.cursor.last_in(at));

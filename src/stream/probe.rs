@@ -47,8 +47,11 @@ pub fn run(
     let [mut oldest, mut recent] = [doubts.oldest, doubts.recent].map(|waiting| {
         let Subscription { call, selection, .. } = subscription;
         let mut request = selection.positions_from(&waiting, call.request.headers.clone());
-        let id = format!("{}-probe", subscription.request_id).parse();
-        request.headers.extend(id.map(|id| (REQUEST_ID, id)));
+        if let Some(id) = request.headers.get_mut(REQUEST_ID)
+            && let Ok(marked) = format!("{}-probe", subscription.request_id).parse()
+        {
+            *id = marked;
+        }
         Look {
             call: Call { request, ..call.clone() },
             waiting,

@@ -151,7 +151,7 @@ async fn partitions_that_a_probe_did_not_reach_are_probed_again() {
     let call = back_at_own_offsets(&rig, &proxy).await;
     let missed = sse(&rig.sandbox.publish(2, 0));
     // The first look at the oldest positions gets one event, and no more.
-    rig.sandbox.inject(Host::Realtime, "", 2, Fault::StallAfter(70));
+    rig.sandbox.inject(Host::Realtime, "", 2, Fault::StallAfter(140));
     assert_eq!(call.open().await.read_events(1).await, [missed]);
 }
 
