@@ -117,7 +117,7 @@ async fn invent_for_a_fleet(seed: u64) {
     twins.rng.shuffle(&mut troubles);
     let mut had = vec![Vec::new(); 3];
     for trouble in troubles {
-        twins.slow_kafka(5);
+        twins.slow_kafka(3);
         twins.publish(feed);
         pause(twins.rng.u64(..1500)).await;
         match trouble {
@@ -145,6 +145,10 @@ async fn invent_for_a_fleet(seed: u64) {
                     call = call.header("last-event-id", &id);
                 }
                 streams.insert(victim, call.open().await);
+                // An NDJSON reader's own start is a new request, in which some partitions may begin live.
+                if !is_sse(&streams[victim].headers) {
+                    pause(4500).await;
+                }
             }
             _ => twins.interrupt(),
         }
