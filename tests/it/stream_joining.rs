@@ -167,6 +167,26 @@ async fn events_that_are_dated_seconds_before_they_come_are_shared_all_the_same(
     assert_eq!(proxy.status().await["streams"]["busiest"][0]["upstream_connections"], 1);
 }
 
+#[tokio::test]
+async fn a_live_reader_on_a_connection_from_the_past_gets_events_that_are_dated_before_it_came() {
+    let rig = Rig::new().await;
+    (0..50).for_each(|partition| drop(rig.sandbox.publish(partition, 100)));
+    rig.advance(hours(1));
+    let proxy = rig.start().await;
+    let mut past = proxy.get(ALL_KEPT).open().await;
+    past.read_events(50).await;
+    rig.advance(secs(100));
+    let live = seated(&proxy, proxy.get(STREAM)).await;
+    let now = rig.sandbox.now();
+    let published = jiff::Timestamp::try_from(now - secs(5)).unwrap().to_string();
+    let late = json!({"name": "Simulated edit 50", "event": {"date_published": published}});
+    rig.sandbox.append(Feed::Articles, 0, Message::Event(late), now);
+    rig.sandbox.publish(0, 100);
+    let first = live.await.unwrap().read_events(1).await.remove(0);
+    assert_has(first, "Simulated edit 50");
+    assert_eq!(rig.sandbox.count("subscriptions"), 1);
+}
+
 /// An NDJSON event that is this old.
 fn line(rig: &Rig, partition: u64, offset: u64, age: Duration) -> String {
     let published = jiff::Timestamp::try_from(rig.sandbox.now() - age).unwrap().to_string();
@@ -254,6 +274,20 @@ async fn a_pause_in_a_backlog_does_not_draw_a_newcomer_into_it() {
     pair.send(&mut [&mut past], &format!("HTTP/1.1 200 OK\r\n\r\n{old}")).await;
     pair.rig.advance(secs(30));
     pair.connect(STREAM).await;
+}
+
+#[tokio::test]
+async fn live_readers_do_not_wait_for_a_connection_that_is_catching_up() {
+    let mut pair = Pair::new().await;
+    let now = pair.rig.sandbox.now();
+    let head = format!("HTTP/1.1 200 OK\r\ndate: {}\r\n\r\n", httpdate::fmt_http_date(now));
+    let mut live = pair.connect(STREAM).await;
+    pair.send(&mut [&mut live], &head).await;
+    let since = jiff::Timestamp::try_from(now - secs(40)).unwrap();
+    let mut past = pair.connect(&format!("{STREAM}?since={since}")).await;
+    pair.send(&mut [&mut past], &(head + &line(&pair.rig, 1, 0, secs(30)))).await;
+    pair.send(&mut [&mut live], &line(&pair.rig, 0, 0, secs(0))).await;
+    assert_eq!(pair.callers.remove(0).await.unwrap().read_events(1).await.len(), 1);
 }
 
 #[tokio::test]

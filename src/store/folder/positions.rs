@@ -1,4 +1,4 @@
-//! The files that say where streams stood. They are written often, so they are not synced.
+//! The files that say where streams stood.
 
 use std::fs;
 use std::io;
@@ -17,7 +17,10 @@ pub fn swap(files: &Files, name: &str, old: Option<&[u8]>, new: &[u8]) -> io::Re
     disk::create_folder(&files.positions())?;
     let is_unchanged = read(files, name)?.as_deref() == old;
     if is_unchanged {
-        disk::replace_unsynced(&files.positions().join(name), new)?;
+        // A shutdown writes many at once, and has no time to sync them.
+        let lasts = name.starts_with(LASTING_POSITIONS);
+        let replace = if lasts { disk::replace } else { disk::replace_unsynced };
+        replace(&files.positions().join(name), new)?;
     }
     Ok(is_unchanged)
 }

@@ -8,12 +8,15 @@ mod document;
 mod marks;
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 pub use bookmark::Bookmark;
 use document::{Departure, Document, MAX_PLACES, ROLLOUT, Unreadable};
 use futures_util::StreamExt;
+use futures_util::future::OptionFuture;
 use http::StatusCode;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -47,8 +50,9 @@ pub struct Bookmarks {
     open: watch::Sender<()>,
     /// By the name of the document.
     pending: Mutex<HashMap<String, Changes>>,
-    /// Whoever holds it writes for all who wait.
     writing: tokio::sync::Mutex<()>,
+    /// How many flushes have begun.
+    flushes: AtomicU64,
 }
 
 /// Where a stream with no start of its own begins.
@@ -76,12 +80,16 @@ impl Bookmarks {
             open: watch::Sender::default(),
             pending: Mutex::default(),
             writing: tokio::sync::Mutex::default(),
+            flushes: AtomicU64::default(),
         });
         tokio::spawn(flush_now_and_then(Arc::downgrade(&this), clock));
         this
     }
 
-    pub(super) async fn find(&self, subscription: &Subscription) -> Result<Stored, Failure> {
+    pub(super) async fn find(
+        self: &Arc<Self>,
+        subscription: &Subscription,
+    ) -> Result<Stored, Failure> {
         let id = &subscription.request_id;
         // A client that has only just been given `redeliver` goes on from a shutdown like any other.
         if subscription.redeliver().is_some()
@@ -103,12 +111,12 @@ impl Bookmarks {
 
     /// Forgets a client's place, once it has been refused with this 410.
     pub(super) async fn forget(
-        &self,
+        self: &Arc<Self>,
         subscription: &Arc<Subscription>,
         mut gone: Failure,
     ) -> Failure {
         self.keep(subscription, None);
-        self.flush().await;
+        OptionFuture::from(self.flush_holding(())).await;
         gone.message +=
             ". The client's place is now forgotten, so the same request brings live events";
         gone
@@ -121,7 +129,10 @@ impl Bookmarks {
         self.store.sweep_positions(ROLLOUT).await;
     }
 
-    async fn find_place(&self, subscription: &Subscription) -> Result<Option<Cursor>, Failure> {
+    async fn find_place(
+        self: &Arc<Self>,
+        subscription: &Subscription,
+    ) -> Result<Option<Cursor>, Failure> {
         let unknown = |why: &str| {
             let message = format!("cannot read where this client's stream stood: {why}");
             Failure::unavailable(message, FLUSH_EVERY)
@@ -130,7 +141,7 @@ impl Bookmarks {
             let message = "this client's stored place is damaged; fill in from the batches";
             Failure::request(StatusCode::GONE, message)
         };
-        self.flush().await;
+        OptionFuture::from(self.flush_holding(())).await;
         let stored = self.store.positions(&places_name(subscription)).await;
         let stored = stored.map_err(|_| unknown("the proxy's state store fails; try again"))?;
         let now = self.clock.now();
@@ -159,7 +170,7 @@ impl Bookmarks {
         changes.departures.push(departure);
     }
 
-    /// Flushes in a task of its own, which drops `guard` afterwards.
+    /// Flushes in a task that no caller's leaving can cancel, and drops `guard` afterwards.
     fn flush_holding(self: &Arc<Self>, guard: impl Send + 'static) -> Option<JoinHandle<()>> {
         let this = self.clone();
         Some(Handle::try_current().ok()?.spawn(async move {
@@ -169,7 +180,12 @@ impl Bookmarks {
     }
 
     async fn flush(&self) {
+        let begun = self.flushes.load(SeqCst);
         let _writing = self.writing.lock().await;
+        if self.flushes.compare_exchange(begun, begun + 1, SeqCst, SeqCst).is_err() {
+            // A flush that began after this call has taken its changes along.
+            return;
+        }
         let pending = std::mem::take(&mut *lock(&self.pending));
         let write = |(name, changes): (String, Changes)| async move {
             let Err(error) = self.write(&name, &changes).await else { return };
@@ -190,19 +206,22 @@ impl Bookmarks {
         let Changes { subscription, departures, places } = changes;
         let refused = |why: &str| store::Error::Refused(why.to_owned());
         let life = if places.is_empty() { ROLLOUT } else { PLACES_LIFE };
-        let token = fastrand::u64(..);
+        let (client, token) = (subscription.client(), fastrand::u64(..));
         for _ in 0..ATTEMPTS {
             let old = self.store.positions(name).await?;
             let now = self.clock.now();
             let mut document = match Document::parse(old.as_deref(), now) {
                 Err(Unreadable::Newer) => return Err(refused(NEWER)),
-                parsed => parsed.unwrap_or_default(),
+                Err(Unreadable::Corrupt) => {
+                    warn!(client, "a client's stored positions are damaged, and are replaced");
+                    Document::default()
+                }
+                Ok(document) => document,
             };
             document.close(token, departures, &subscription.selection, now);
             let has_evicted = document.keep(places);
             if self.store.swap_positions(name, old.as_deref(), &document.encode(), life).await? {
                 if has_evicted {
-                    let client = subscription.client();
                     warn!(
                         client,
                         "a client has places in over 100 selections; the oldest is forgotten"

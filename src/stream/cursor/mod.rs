@@ -165,7 +165,7 @@ impl Cursor {
                 if self.at_risk.contains(&partition) && i128::from(offset) > i128::from(first) {
                     return Err(Gap::Overshot(partition));
                 }
-                self.places.insert(partition, Progress::Origin);
+                self.places.insert(partition, Progress::Since(self.origin.time()));
                 return Ok(Verdict::Rewind);
             }
             Progress::Offset(_) => Time(0),

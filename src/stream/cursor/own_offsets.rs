@@ -1,8 +1,9 @@
 //! Decides whether the offsets that a caller started from can be asked for again.
 //!
 //! Where upstream lacked one, the caller's stream started at the live end, so the right start for
-//! that partition is the origin. That is also right for an offset that had no backlog. It is wrong
-//! for one that has expired since with its backlog unread, which is a gap.
+//! that partition is the origin. That is also right for an offset that had no backlog, but only as an
+//! exact time: a live start may bring earlier events, which the caller has had. It is wrong for an
+//! offset that has expired since with its backlog unread, which is a gap.
 
 use std::collections::BTreeMap;
 
@@ -97,9 +98,10 @@ impl Cursor {
         for (partition, first) in &findings.recent {
             self.time_seeks.witness(*partition, first.published.unwrap_or(now));
         }
-        let had_void_offsets = self.drop_own_offsets(|partition, own| {
-            findings.is_gone(partition, own) || findings.was_to_come(partition, own)
-        });
+        let since = Progress::Since(findings.origin);
+        let had_void_offsets = self
+            .drop_own_offsets(since, |at, own| findings.was_to_come(at, own))
+            | self.drop_own_offsets(Progress::Origin, |at, own| findings.is_gone(at, own));
         Ok(had_void_offsets || self.time_seeks.should_be_repeated())
     }
 
@@ -107,7 +109,7 @@ impl Cursor {
     pub fn disconnect(&mut self, connected: Time, now: Time) {
         self.wait(now);
         let is_read = now - connected >= RECENT && self.at_risk.is_empty();
-        self.drop_own_offsets(|_, _| is_read);
+        self.drop_own_offsets(Progress::Origin, |_, _| is_read);
     }
 
     /// Whether an event from before the stream began shows that upstream went back to `own`.
@@ -131,11 +133,11 @@ impl Cursor {
     }
 
     /// True if `is_void` picked any.
-    fn drop_own_offsets(&mut self, is_void: impl Fn(u8, i64) -> bool) -> bool {
+    fn drop_own_offsets(&mut self, instead: Progress, is_void: impl Fn(u8, i64) -> bool) -> bool {
         let mut dropped = false;
         for (partition, place) in &mut self.places {
             if matches!(*place, Progress::Offset(own) if is_void(*partition, own)) {
-                *place = Progress::Origin;
+                *place = instead;
                 dropped = true;
             }
         }

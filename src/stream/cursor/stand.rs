@@ -1,14 +1,9 @@
 //! Positions as they are compared between readers and connections.
 
-use std::time::Duration;
-
 use super::{Cursor, MARGIN, Origin, Progress, WIDE_MARGIN};
-use crate::base::clock::{Time, secs};
+use crate::base::clock::Time;
+use crate::wme::realtime::DATE_ERROR;
 use crate::wme::realtime::position::Position;
-
-/// How far before a live stream's start its first events may be dated. It allows for clocks that differ
-/// by less than `Date` shows, and for an id's rounding.
-const LIVE_TOLERANCE: Duration = secs(2);
 
 /// Where a position stands in one partition, without the rest of its cursor.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -91,9 +86,7 @@ impl Cursor {
     pub fn is_past(&self, place: Place) -> bool {
         match self.stand(place.partition) {
             Some(Stand::After { offset, .. }) => place.offset <= offset,
-            Some(Stand::Live(start)) => {
-                self.is_clock_checked() && place.time + LIVE_TOLERANCE < start
-            }
+            Some(Stand::Live(start)) => self.is_clock_checked() && place.time + DATE_ERROR < start,
             _ => false,
         }
     }

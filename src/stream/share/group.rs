@@ -74,6 +74,18 @@ impl Group {
         outcome
     }
 
+    /// Notes a reader's seat. True if its lane is a new one, which then sends this reader's request.
+    pub fn enrol(
+        self: &Arc<Self>,
+        state: &mut State,
+        reader: u64,
+        ticket: Ticket,
+        own: &Subscription,
+    ) -> bool {
+        state.readers.insert(reader, (own.call.client.clone(), ticket));
+        self.wire(state, ticket.lane, own)
+    }
+
     /// Gives a lane its task, with this request. False if it has one.
     pub fn wire(self: &Arc<Self>, state: &mut State, lane: LaneId, own: &Subscription) -> bool {
         if state.wires.contains_key(&lane) {

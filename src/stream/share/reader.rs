@@ -31,8 +31,8 @@ pub struct Reader {
     seat: Seat,
     /// Its lane was opened with this reader's own request.
     owns_its_lane: bool,
-    /// What its request says, unless it goes on from an earlier stream.
-    start: Option<Start>,
+    /// It goes on from an earlier stream.
+    is_resumed: bool,
     format: Format,
     has_head: bool,
     /// The caller has the id of its position.
@@ -60,10 +60,11 @@ impl Reader {
         cursor: Cursor,
         start: Option<Start>,
     ) -> Self {
-        let (number, (seat, owns_its_lane)) = group.change(|state| {
+        let is_resumed = start.is_none();
+        let (number, owns_its_lane, seat) = group.change(|state| {
             state.last_number += 1;
-            let number = state.last_number;
-            (number, seat(&group, state, number, &subscription, cursor, start.clone()))
+            let (number, seat) = (state.last_number, state.hub.join(cursor, start, group.now()));
+            (number, group.enrol(state, number, seat.ticket, &subscription), seat)
         });
         Self {
             format: Format::expected_for(&subscription.call.request.headers),
@@ -76,7 +77,7 @@ impl Reader {
             number,
             seat,
             owns_its_lane,
-            start,
+            is_resumed,
         }
     }
 
@@ -128,19 +129,16 @@ impl Reader {
             && match stop {
                 _ if !self.seat.is_in_step() => true,
                 Stop::Failed(failure) if failure.is_personal() => true,
-                Stop::Failed(_) | Stop::Refused(..) => self.start.is_none() && !self.has_head,
+                Stop::Failed(_) | Stop::Refused(..) => self.is_resumed && !self.has_head,
                 Stop::GivenUp(_) => false,
             }
     }
 
     fn join_anew(&mut self) -> Result<(), BodyError> {
         let cursor = self.cursor().or_else(|| self.last_cursor()).ok_or(Gap::Lost)?;
-        (self.seat, self.owns_its_lane) = self.group.change(|state| {
-            let is_unsent =
-                state.hub.lane(self.seat.ticket.lane).is_some_and(|lane| !lane.is_connected);
-            let start = self.start.clone().filter(|_| is_unsent && !self.has_head);
-            state.hub.leave(self.seat.ticket);
-            seat(&self.group, state, self.number, &self.subscription, cursor, start)
+        self.owns_its_lane = self.group.change(|state| {
+            state.hub.rejoin(&mut self.seat, cursor, self.group.now());
+            self.group.enrol(state, self.number, self.seat.ticket, &self.subscription)
         });
         Ok(())
     }
@@ -154,21 +152,6 @@ impl Reader {
     fn last_cursor(&self) -> Option<Cursor> {
         Cursor::from_id(&self.seat.id().id(), &self.subscription.selection, self.group.now()).ok()
     }
-}
-
-/// Returns the seat, and whether its lane is a new one.
-fn seat(
-    group: &Arc<Group>,
-    state: &mut State,
-    number: u64,
-    subscription: &Subscription,
-    cursor: Cursor,
-    start: Option<Start>,
-) -> (Seat, bool) {
-    let seat = state.hub.join(cursor, start, group.now());
-    state.readers.insert(number, (subscription.call.client.clone(), seat.ticket));
-    let is_new = group.wire(state, seat.ticket.lane, subscription);
-    (seat, is_new)
 }
 
 impl Source for Reader {

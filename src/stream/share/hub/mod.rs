@@ -167,7 +167,7 @@ impl Hub {
         running
     }
 
-    /// Whether its readers could go on in another lane, and would not soon fall behind there.
+    /// Whether its readers could go on in another lane, and would neither wait nor soon fall behind there.
     fn is_redundant(&self, id: LaneId, ranked: &[LaneId], now: Time) -> bool {
         let Some(lane) = self.lane(id).filter(|_| self.fleet != Some(id)) else { return false };
         let mut cursor = lane.cursor.clone();
@@ -178,7 +178,7 @@ impl Hub {
             let has_room = |next| {
                 other.is_connected && unread + other.log.bytes_from(next) <= other.allowance / 2
             };
-            other.is_running()
+            (other.is_live(now) || (other.is_running() && !lane.is_live(now)))
                 && seats::entrance(other, &cursor, lane.unsent_start(), now)
                     .is_some_and(|next| !lane.is_connected || has_room(next))
         })

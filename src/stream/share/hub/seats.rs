@@ -17,6 +17,8 @@ const HOLD: Duration = secs(2);
 pub struct Seat {
     pub ticket: Ticket,
     position: Position,
+    /// What its request says, until it leaves a lane that has connected.
+    start: Option<Start>,
 }
 
 /// Names a seat.
@@ -60,7 +62,7 @@ impl Hub {
                 |lane: &Lane| lane.is_near(&cursor, now) && proof::is_pending(lane, claim);
             let waits =
                 start.is_none() && self.ranking(now).iter().any(|(_, lane)| is_pending(lane));
-            let mut lane = Lane::new(State::Upstream, cursor.clone(), start, now);
+            let mut lane = Lane::new(State::Upstream, cursor.clone(), start.clone(), now);
             lane.held_until = if waits { now + HOLD } else { now };
             (self.open(lane), 0, Position::InStep(IdLine::of(&cursor.id())))
         });
@@ -70,7 +72,14 @@ impl Hub {
             lane.seats.insert(ticket.reader, next);
         }
         self.steer(id, now);
-        Seat { ticket, position }
+        Seat { ticket, position, start }
+    }
+
+    /// Seats a reader anew at `cursor`. Once a connection has served it, its request would begin too late.
+    pub fn rejoin(&mut self, seat: &mut Seat, cursor: Cursor, now: Time) {
+        let is_unsent = self.lane(seat.ticket.lane).is_some_and(|lane| !lane.is_connected);
+        self.leave(seat.ticket);
+        *seat = self.join(cursor, seat.start.take().filter(|_| is_unsent), now);
     }
 
     pub fn leave(&mut self, ticket: Ticket) {

@@ -38,8 +38,6 @@ struct World {
 
 struct Reader {
     seat: Seat,
-    /// Its request's start, until it has had an event.
-    start: Option<Start>,
     /// In each partition, the offset from which it is owed every event.
     next: [usize; PARTITIONS],
     /// Where it began at the live end and has had no event yet, it may get what came since this time, and is
@@ -60,7 +58,8 @@ struct Tally {
 fn readers_lose_and_repeat_nothing_and_end_on_one_connection() {
     let seeds = crate::seeds(20);
     let mut total = Tally::default();
-    for seed in 0..seeds {
+    // The first have rare turns: a reader's own offset is replaced by a time, or a reader moves twice.
+    for seed in [36, 39, 688].into_iter().chain(0..seeds) {
         let outcome = std::panic::catch_unwind(|| World::new(seed).run());
         let tally = outcome.unwrap_or_else(|_| panic!("seed {seed}"));
         total.fell_behind += tally.fell_behind;
@@ -143,6 +142,7 @@ impl World {
             assert!(self.hub.bytes() <= ALLOWANCE + ALLOWANCE / 4 + unread);
         }
         self.connections.retain(|lane, _| self.hub.order(*lane) != Order::Close);
+        self.connections.values_mut().for_each(|one| one.consumer.poll(&self.kafka, self.now));
         for lane in self.hub.lanes.keys().copied().collect::<Vec<_>>() {
             self.feed(lane);
         }
@@ -202,7 +202,6 @@ impl World {
             2 | 3 if !self.gone.is_empty() => {
                 let mut reader = self.gone.swap_remove(self.rng.usize(..self.gone.len()));
                 reader.seat = self.join(self.cursor(&reader.seat), None);
-                reader.start = None;
                 return self.readers.push(reader);
             }
             _ => Start::Live,
@@ -228,7 +227,6 @@ impl World {
             extra_since,
             live_end: Consumer::new(&Start::Live, self.now + SLOWEST_REQUEST + STEP),
             asleep_until: self.now,
-            start: Some(start.clone()),
             seat: self.join(cursor, Some(start)),
         };
         self.readers.push(reader);
@@ -301,12 +299,9 @@ impl World {
                 Take::Move => self.tally.moved += 1,
                 Take::FellBehind => self.tally.fell_behind += 1,
             }
-            let Reader { seat, start, .. } = &self.readers[number];
+            let seat = &self.readers[number].seat;
             let cursor = self.hub.position(seat, self.now).unwrap_or_else(|| self.cursor(seat));
-            let is_unsent = self.hub.lane(seat.ticket.lane).is_some_and(|lane| !lane.is_connected);
-            let start = start.clone().filter(|_| is_unsent);
-            self.hub.leave(seat.ticket);
-            self.readers[number].seat = self.join(cursor, start);
+            self.hub.rejoin(&mut self.readers[number].seat, cursor, self.now);
         }
     }
 }
@@ -330,6 +325,5 @@ impl Reader {
         assert!(!self.lacks_any(kafka, partition, offset), "a gap before {partition}/{offset}");
         self.next[partition] = offset + 1;
         self.extra_since[partition] = None;
-        self.start = None;
     }
 }

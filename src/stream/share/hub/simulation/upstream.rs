@@ -48,7 +48,7 @@ enum Offset {
 /// A follower's part, with the real cursor.
 pub struct Connection {
     pub cursor: Cursor,
-    consumer: Consumer,
+    pub consumer: Consumer,
     /// The partition whose run it is in.
     run: usize,
     rewind_at: Option<Time>,
