@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 use http::{HeaderMap, Response, StatusCode};
 use tokio::time::{Instant, sleep_until};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::cursor::{Cursor, Findings, Place, Verdict};
 use super::gap::{Gap, Stop};
@@ -165,6 +165,7 @@ impl Follower {
             at,
         );
         self.rewind_at = None;
+        self.cursor.time_seeks.trust(|partition| self.subscription.probes.has_one_since(partition));
         self.probe_at(at);
         self.is_held = self.cursor.offsets_at_risk() > 0;
     }
@@ -192,6 +193,7 @@ impl Follower {
         if self.cursor.learn(findings, now)? {
             return self.resume_after(Duration::ZERO, MAY_HAVE_SKIPPED);
         }
+        // If the probe has cleared only some of the offsets, another follows before the link connects.
         let got_further = (1..at_risk).contains(&self.cursor.offsets_at_risk());
         if self.is_held && got_further {
             self.probe_at(now);
@@ -312,6 +314,13 @@ impl Follower {
             self.subscription.selection.partitions(),
             now,
         );
+        if let Err(Gap::Stalled(_)) = wait
+            && let Ok(start) = self.cursor.clone().resume(now)
+        {
+            let body = self.request(&start).body;
+            let (id, body) = (&self.subscription.request_id, String::from_utf8_lossy(&body));
+            warn!(id, %body, "a stream has stalled; a POST with this body goes on from where it stood");
+        }
         let wait = wait.map_err(|gap| gap.after(cause))?;
         self.resume_after(jittered(wait, fastrand::f64()), cause)
     }

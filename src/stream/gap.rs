@@ -29,7 +29,8 @@ pub enum Gap {
     #[error(
         "upstream keeps ending it, as it does at a message that it cannot decode, and nothing came \
          from {}. One holds the message, and the others wait behind it. To find it, ask for each \
-         alone in offsets. Then resume them all, and move only that partition's offset past it",
+         alone in offsets. Then resume them all, and move only that partition's offset past it. \
+         The proxy's log has the offsets",
         name_partitions(.0)
     )]
     Stalled(Vec<u8>),

@@ -19,11 +19,11 @@ use bytes::Bytes;
 use cursor::Cursor;
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
+use probe::Probes;
 use relay::{AtEnd, Relay};
 use reply::Reply;
 use share::Selections;
 use tokio::sync::watch;
-use tracing::warn;
 
 use crate::config;
 use crate::net::{Body, BodyError, DownstreamHandle};
@@ -42,6 +42,8 @@ pub struct Streams {
     draining: watch::Receiver<bool>,
     selections: Arc<Selections>,
     bookmarks: Arc<Bookmarks>,
+    /// By feed.
+    probes: [Arc<Probes>; 2],
 }
 
 /// A caller's request for a stream that can be resumed.
@@ -52,6 +54,7 @@ struct Subscription {
     selection: Selection,
     /// The selection's key.
     key: String,
+    probes: Arc<Probes>,
 }
 
 /// Upstream's side of one caller's stream.
@@ -112,6 +115,7 @@ impl Streams {
         Self {
             selections: Selections::new(upstream.clone(), sharing.cache.clone(), settings.buffer),
             bookmarks: Bookmarks::new(store, upstream.clock.clone(), draining.clone()),
+            probes: Default::default(),
             settings,
             upstream,
             draining,
@@ -140,9 +144,7 @@ impl Streams {
         let last_id = self.settings.resume.then(|| call.request.headers.remove(LAST_EVENT_ID));
         let last_id = last_id.flatten().filter(|id| !id.is_empty());
         if let (Ok(Binding { warning: Some(warning), .. }), None) = (&binding, &last_id) {
-            let client = call.client.settings.name.as_str();
-            warn!(id = request_id, client, warning, "a stream may have a gap");
-            reply.warning = warning.parse().ok();
+            reply.warn(&request_id, warning);
         }
         if !self.settings.resume {
             return reply.send(Relay::new(upstream, call, AtEnd::End)).await;
@@ -152,20 +154,20 @@ impl Streams {
             Err(_) if last_id.is_some() => return Err(cursor::BadId::OtherStream.into()),
             Err(_) => return reply.send(Relay::new(upstream, call, AtEnd::Abort)).await,
         };
-        let subscription =
-            Arc::new(Subscription { key: selection.key(), call, request_id, selection });
+        let (key, probes) = (selection.key(), self.probes[selection.feed as usize].clone());
+        let subscription = Arc::new(Subscription { key, probes, call, request_id, selection });
         reply.is_reconnect = last_id.is_some();
         let may_be_stored = last_id.is_none() && start == Start::Live;
         let outcome = async {
             let selection = &subscription.selection;
-            let Stored { cursor, closings } = match last_id {
-                Some(id) => {
-                    let cursor = Cursor::from_id(id.as_bytes(), selection, now)?;
-                    Stored { cursor: Some(cursor), closings: Vec::new() }
-                }
+            let Stored { cursor, closings, warning } = match last_id {
+                Some(id) => Stored::at(Cursor::from_id(id.as_bytes(), selection, now)?),
                 None if may_be_stored => self.bookmarks.find(&subscription).await?,
                 None => Stored::default(),
             };
+            if let Some(warning) = warning {
+                reply.warn(&subscription.request_id, warning);
+            }
             reply.bookmark = downstream.map(|downstream| {
                 Bookmark::new(self.bookmarks.clone(), subscription.clone(), downstream, closings)
             });

@@ -5,7 +5,7 @@
 //! with no filter, for the positions of the partitions' first events.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::StatusCode;
@@ -15,6 +15,7 @@ use super::Subscription;
 use super::cursor::{Doubts, Findings};
 use super::link::{self, Input, Link};
 use crate::base::clock::{Time, secs};
+use crate::base::lock;
 use crate::telemetry::Open;
 use crate::upstream::headers::REQUEST_ID;
 use crate::upstream::{Call, Upstream};
@@ -29,12 +30,32 @@ const LIMIT: Duration = secs(5);
 const PAUSE: Duration = secs(1);
 const RETRY: Duration = Duration::from_millis(500);
 
+/// What all probes of one feed share.
+#[derive(Default)]
+pub struct Probes {
+    /// Upstream allows few connections, and a break leaves every selection with doubts at once.
+    turn: tokio::sync::Mutex<()>,
+    /// For each partition, the latest time from which a probe has found an event.
+    found: Mutex<BTreeMap<u8, Time>>,
+}
+
 /// One side request, and what it has seen.
 struct Look {
     call: Call,
     waiting: BTreeMap<u8, Time>,
     first: BTreeMap<u8, Position>,
     clocks: Option<(Time, Time)>,
+}
+
+impl Probes {
+    pub fn has_one_since(&self, partition: u8) -> Option<Time> {
+        lock(&self.found).get(&partition).copied()
+    }
+
+    fn note(&self, partition: u8, since: Time) {
+        let mut found = lock(&self.found);
+        found.entry(partition).and_modify(|time| *time = since.max(*time)).or_insert(since);
+    }
 }
 
 /// Runs beside the stream's own connection, from just after `at`.
@@ -59,9 +80,14 @@ pub fn run(
             clocks: None,
         }
     });
+    let probes = subscription.probes.clone();
     async move {
         upstream.clock.sleep_until(at + DELAY).await;
-        let both = futures_util::future::join(oldest.run(&upstream), recent.run(&upstream));
+        let _turn = probes.turn.lock().await;
+        let both = futures_util::future::join(
+            oldest.run(&upstream, &probes),
+            recent.run(&upstream, &probes),
+        );
         let _ = timeout(LIMIT, both).await;
         let origin = doubts.origin;
         Findings { origin, clocks: recent.clocks, oldest: oldest.first, recent: recent.first }
@@ -69,7 +95,7 @@ pub fn run(
 }
 
 impl Look {
-    async fn run(&mut self, upstream: &Arc<Upstream>) {
+    async fn run(&mut self, upstream: &Arc<Upstream>, probes: &Probes) {
         let _connection = Open::new(&upstream.metrics.stream_connections);
         let ask = |call: &Call, wait| {
             Link::ask(upstream.clone(), call.clone(), upstream.clock.now() + wait)
@@ -93,8 +119,9 @@ impl Look {
                 Input::Event(format, bytes) => {
                     if let Some(position) = Event::parse(format, &bytes).and_then(|e| e.position())
                         && let Ok(partition) = u8::try_from(position.partition)
-                        && self.waiting.remove(&partition).is_some()
+                        && let Some(since) = self.waiting.remove(&partition)
                     {
+                        probes.note(partition, since);
                         self.first.insert(partition, position);
                     }
                 }

@@ -28,8 +28,7 @@ pub struct Reply {
     /// The caller is an EventSource that comes back, and would give up on any status but 200.
     pub is_reconnect: bool,
     pub bookmark: Option<Bookmark>,
-    /// What upstream will ignore of the caller's start.
-    pub warning: Option<HeaderValue>,
+    warning: Option<HeaderValue>,
     settings: config::Streams,
     /// Until the head is sent, the format that upstream is expected to choose.
     format: Format,
@@ -77,6 +76,13 @@ impl Reply {
             client: call.client.clone(),
             upstream: streams.upstream.clone(),
         }
+    }
+
+    /// Says in the log and the head why the stream may not start where its caller expects.
+    pub fn warn(&mut self, id: &str, warning: &str) {
+        let client = self.client.settings.name.as_str();
+        tracing::warn!(id, client, warning, "a stream may have a gap");
+        self.warning = warning.parse().ok();
     }
 
     pub fn has_heartbeat(&self) -> bool {

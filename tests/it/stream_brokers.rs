@@ -118,20 +118,35 @@ async fn a_callers_own_time_loses_nothing_though_its_seek_finds_nothing() {
 }
 
 #[tokio::test]
-async fn a_seek_that_found_old_events_is_not_made_again() {
+async fn selections_take_turns_to_probe_and_share_what_they_find() {
     let rig = Rig::new().await;
-    (0..5).for_each(|partition| publish_unwanted(&rig, partition));
-    rig.advance(secs(60));
     let proxy = rig.start().await;
-    let caller = seated(&proxy, proxy.get(&format!("{PART}&{UPDATES}"))).await;
-    rig.until_count("subscriptions", 1).await;
-    rig.advance(hours(1));
-    (0..5).for_each(|partition| publish_unwanted(&rig, partition));
-    rig.advance(secs(15));
+    let mut callers = Vec::new();
+    for field in ["name", "url", "abstract", "identifier"] {
+        let target = format!("{PART}&{UPDATES}&fields=name&fields={field}");
+        callers.push(seated(&proxy, proxy.get(&target)).await);
+    }
+    rig.until_count("subscriptions", 4).await;
+    rig.advance(secs(60));
     rig.sandbox.hang_up();
     rig.until_count("probes", 1).await;
-    rig.until_count("open.realtime", 1).await;
+    pause(500).await;
+    assert_eq!(rig.sandbox.count("open.realtime"), 5);
+    (0..5).for_each(|partition| publish_unwanted(&rig, partition));
+    rig.until_count("subscriptions", 12).await;
+
+    // Every seek is now known to find an event, so the next break costs one request each.
+    let probes = rig.sandbox.count("probes");
+    rig.sandbox.hang_up();
+    rig.until_count("subscriptions", 16).await;
+    let since = jiff::Timestamp::try_from(rig.sandbox.now() - secs(30)).unwrap();
+    let starts = json!({"parts": [0], "since_per_partition": {"3": since.to_string()}});
+    callers.push(seated(&proxy, proxy.get(&format!("{STREAM}?{UPDATES}")).json(&starts)).await);
+    rig.until_count("subscriptions", 17).await;
+    pause(1500).await;
     rig.sandbox.publish(3, 100);
-    caller.await.unwrap().expect_numbers(10..11).await;
-    assert_eq!(rig.sandbox.count("subscriptions"), 2);
+    for caller in callers {
+        caller.await.unwrap().expect_numbers(5..6).await;
+    }
+    assert_eq!([rig.sandbox.count("subscriptions"), rig.sandbox.count("probes")], [17, probes]);
 }

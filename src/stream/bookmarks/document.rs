@@ -72,6 +72,10 @@ impl Document {
         self.places.iter().find(|(key, _)| key == selection).map(|(_, place)| place.as_str())
     }
 
+    pub fn places(&self) -> impl Iterator<Item = &str> {
+        self.places.iter().map(|(_, place)| place.as_str())
+    }
+
     /// Replaces or forgets these selections' places. True if others had to make room.
     pub fn keep(&mut self, places: &BTreeMap<String, Option<String>>) -> bool {
         self.places.retain(|(key, _)| !places.contains_key(key));

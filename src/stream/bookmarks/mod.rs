@@ -40,6 +40,8 @@ const ATTEMPTS: usize = 20;
 /// How long a client's places outlast its last stream, so that it learns of the gap.
 const PLACES_LIFE: Duration = days(366);
 const NEWER: &str = "a newer wme-proxy has stored its own, which is left as it is";
+const OTHER_FIELDS: &str = "this client's place in this stream is for other fields, so it starts with \
+     live events; send since, to get those in between";
 
 /// The stored positions, and those on their way to the store.
 pub struct Bookmarks {
@@ -61,6 +63,7 @@ pub struct Stored {
     pub cursor: Option<Cursor>,
     /// The closings that say so.
     pub closings: Vec<u64>,
+    pub warning: Option<&'static str>,
 }
 
 /// What is to be written to one document.
@@ -91,22 +94,24 @@ impl Bookmarks {
         subscription: &Subscription,
     ) -> Result<Stored, Failure> {
         let id = &subscription.request_id;
+        let place = match subscription.redeliver() {
+            Some(_) => self.find_place(subscription).await?,
+            None => Stored::default(),
+        };
         // A client that has only just been given `redeliver` goes on from a shutdown like any other.
-        if subscription.redeliver().is_some()
-            && let Some(cursor) = self.find_place(subscription).await?
-        {
+        if place.cursor.is_some() {
             info!(id, "a stream goes on from its client's place");
-            return Ok(Stored { cursor: Some(cursor), closings: Vec::new() });
+            return Ok(place);
         }
         // The store reports its own failure, and a stream from the live end is better than none.
         let stored = self.store.positions(&closings_name(subscription)).await.ok().flatten();
         let now = self.clock.now();
         let document = Document::parse(stored.as_deref(), now).unwrap_or_default();
         let Some(cursor) = document.earliest_closing(&subscription.selection, now) else {
-            return Ok(Stored::default());
+            return Ok(place);
         };
         info!(id, "a stream goes on from where a shutdown closed it");
-        Ok(Stored { cursor: Some(cursor), closings: document.tokens() })
+        Ok(Stored { closings: document.tokens(), ..Stored::at(cursor) })
     }
 
     /// Forgets a client's place, once it has been refused with this 410.
@@ -129,10 +134,7 @@ impl Bookmarks {
         self.store.sweep_positions(ROLLOUT).await;
     }
 
-    async fn find_place(
-        self: &Arc<Self>,
-        subscription: &Subscription,
-    ) -> Result<Option<Cursor>, Failure> {
+    async fn find_place(self: &Arc<Self>, subscription: &Subscription) -> Result<Stored, Failure> {
         let unknown = |why: &str| {
             let message = format!("cannot read where this client's stream stood: {why}");
             Failure::unavailable(message, FLUSH_EVERY)
@@ -150,7 +152,12 @@ impl Bookmarks {
             Unreadable::Corrupt => damaged(),
         })?;
         let cursor = |id: &str| Cursor::from_id(id.as_bytes(), &subscription.selection, now);
-        document.place(&subscription.key).map(cursor).transpose().map_err(|_| damaged())
+        let Some(place) = document.place(&subscription.key) else {
+            // An id fits every selection of the same events.
+            let has_moved = document.places().any(|id| cursor(id).is_ok());
+            return Ok(Stored { warning: has_moved.then_some(OTHER_FIELDS), ..Stored::default() });
+        };
+        cursor(place).map(Stored::at).map_err(|_| damaged())
     }
 
     fn is_draining(&self) -> bool {
@@ -231,6 +238,12 @@ impl Bookmarks {
             }
         }
         Err(refused("other replicas keep changing it"))
+    }
+}
+
+impl Stored {
+    pub fn at(cursor: Cursor) -> Self {
+        Self { cursor: Some(cursor), ..Self::default() }
     }
 }
 

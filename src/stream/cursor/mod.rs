@@ -58,7 +58,7 @@ pub struct Cursor {
     at_risk: BTreeSet<u8>,
     /// The partitions whose last event is to be asked for again.
     reread: BTreeSet<u8>,
-    time_seeks: TimeSeeks,
+    pub time_seeks: TimeSeeks,
     margin: Duration,
 }
 
@@ -140,6 +140,7 @@ impl Cursor {
         let is_unproven = self.unproven.remove(&partition);
         self.reread.remove(&partition);
         let last = if let Progress::After { offset, .. } = place { Some(offset) } else { None };
+        // Nothing was skipped before a repeat, the very next event, or a partition's first.
         if offset.checked_sub(1) <= last {
             self.time_seeks.prove(partition);
         }

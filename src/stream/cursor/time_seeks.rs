@@ -9,8 +9,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::horizon::is_kept;
-use crate::base::clock::Time;
+use crate::base::clock::{Time, secs};
 use crate::wme::realtime::DATE_ERROR;
+
+/// A probe looks from this long before the connection was asked for, as clocks differ. It looks no further
+/// back, because upstream sends a backlog slowly and one partition at a time.
+const JUST_BEFORE: Duration = secs(2);
 
 /// What a stream knows of its seeks by time.
 #[derive(Clone, Debug, Default)]
@@ -34,6 +38,13 @@ impl TimeSeeks {
         self.asked = at;
     }
 
+    /// Takes in, before the connection is asked for, the times since which partitions have had an event.
+    pub fn trust(&mut self, has_one_since: impl Fn(u8) -> Option<Time>) {
+        self.blind.retain(|partition, sought| {
+            has_one_since(*partition).filter(|time| is_kept(*time, self.asked)) < Some(*sought)
+        });
+    }
+
     pub fn check_clock(&mut self, date: Time, now: Time) {
         self.lead = now - date;
     }
@@ -54,6 +65,7 @@ impl TimeSeeks {
                 self.findable.insert(partition, date);
                 self.prove(partition);
             } else {
+                // The event counts as new, and so as kept for the whole of the retention.
                 self.findable.insert(partition, date.max(self.asked));
             }
         }
@@ -67,7 +79,7 @@ impl TimeSeeks {
 
     /// From when a probe should look in each blind partition. It needs just one event of each.
     pub fn to_probe(&self) -> impl Iterator<Item = (u8, Time)> {
-        let lately = self.asked - self.lead - 3 * DATE_ERROR;
+        let lately = self.asked - self.lead - JUST_BEFORE;
         self.blind.iter().map(move |(partition, time)| (*partition, lately.max(*time)))
     }
 }
