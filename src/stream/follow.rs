@@ -317,7 +317,8 @@ impl Follower {
         if let Err(Gap::Stalled(_)) = wait
             && let Ok(start) = self.cursor.clone().resume(now)
         {
-            let body = self.request(&start).body;
+            let body =
+                self.subscription.selection.request(&start, Added::Nothing, HeaderMap::new()).body;
             let (id, body) = (&self.subscription.request_id, String::from_utf8_lossy(&body));
             warn!(id, %body, "a stream has stalled; a POST with this body goes on from where it stood");
         }

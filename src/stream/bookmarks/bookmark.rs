@@ -115,7 +115,7 @@ impl Bookmark {
     pub fn tick(&mut self, position: impl FnOnce() -> Option<Bytes>) {
         let (now, (then, before)) = (self.bookmarks.clock.now(), self.ticked);
         let delivered = if self.is_delivered() { self.given } else { self.surely_delivered() };
-        // A reader that lags has full buffers to work off, and one that takes nothing may be dead.
+        // Time counts towards `redeliver` only while the reader has all or takes bytes, as it may be dead.
         let elapsed = match delivered == self.given {
             true => now - then,
             false if delivered > before => TICK,

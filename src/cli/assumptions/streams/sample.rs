@@ -198,8 +198,7 @@ impl Sample {
                 missing.remove(&(partition, offset));
                 awaited.retain(|place| place.0 != partition || place.1 > offset);
             }
-            live_since =
-                self.is_live(&event, LIVE).then(|| live_since.unwrap_or_else(Instant::now));
+            live_since = self.is_live(&event).then(|| live_since.unwrap_or_else(Instant::now));
             events.push(event);
         }
         Ok(Replay { headers: listener.headers, events, missing })
@@ -213,10 +212,10 @@ impl Sample {
         event.place().is_some_and(has_later)
     }
 
-    /// Whether it is new, and no older than `delay`. That goes by upstream's dates, since this machine's
+    /// Whether it is new, and no older than [`LIVE`]. That goes by upstream's dates, since this machine's
     /// clock may be off.
-    pub fn is_live(&self, event: &Event, delay: Duration) -> bool {
+    fn is_live(&self, event: &Event) -> bool {
         let now = self.latest + self.taken.elapsed();
-        event.published().is_some_and(|date| date > self.latest && now - date <= delay)
+        event.published().is_some_and(|date| date > self.latest && now - date <= LIVE)
     }
 }

@@ -32,15 +32,15 @@ pub struct Lane {
     /// When it last had room to read, and when it was last live.
     pub read_at: Time,
     pub live_at: Time,
-    /// It began as a mirror.
+    /// The lane began as a mirror.
     pub is_inherited: bool,
-    /// It has been told to read, or is a mirror.
+    /// The lane has been told to read, or is a mirror.
     pub is_connected: bool,
     /// Upstream has answered 200.
     pub is_open: bool,
-    /// Until then it does not connect, as another lane may yet prove to cover it.
+    /// The lane connects no earlier, as another may yet prove to cover it.
     pub held_until: Time,
-    /// The partitions whose last event it is to ask for again. It is told so only once.
+    /// The partitions whose last event is to be asked for again: `None` until ordered, and empty once taken.
     pub reread: Option<BTreeSet<u8>>,
     pub order: Order,
     /// The memory that its log may take.

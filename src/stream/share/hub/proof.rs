@@ -18,7 +18,7 @@ pub struct Floor {
 #[derive(Clone, Copy)]
 pub struct Claim<'a> {
     pub cursor: &'a Cursor,
-    /// Its request has not been sent, so its own offsets mean what they would mean now.
+    /// The reader's request has not been sent, so a lane that holds its offsets may answer it.
     pub is_unsent: bool,
 }
 
@@ -60,19 +60,23 @@ fn covers(lane: &Lane, floor: Floor, reader: Claim<'_>, partition: u8, stand: St
     }
     let first = first.map(|place| i128::from(place.offset));
     match (stand, floor.stand) {
+        // The lane began at the same event, or its first is the reader's very next.
         (After { offset, .. }, _) => {
             stand.is_same_as(floor.stand) || first == Some(i128::from(offset) + 1)
         }
+        // The lane began no later, by the same clock.
         (Live(start), Live(began)) => {
             began == start
                 || (began < start && cursor.is_clock_checked() == lane.cursor.is_clock_checked())
         }
         (Live(start), Since(began)) => began <= start && cursor.is_clock_checked(),
+        // From an earlier time, only dates could tell which events are the reader's.
         (Since(start), Since(began)) => began == start,
         // An offset beyond the end means the live end, so only a request that is as old means the same.
         (Offset { first: own, origin }, Offset { first: same, origin: earlier }) if own == same => {
             earlier <= origin && first.is_none_or(|first| first == own.into())
         }
+        // The lane holds that offset, or will bring it next.
         (Offset { first: own, .. }, _) if is_unsent => {
             let next = |place: Place| i128::from(place.offset) + 1;
             let held = before.map(next).or(first).zip(lane.cursor.last_in(partition).map(next));
