@@ -67,7 +67,7 @@ impl Cursor {
                 Mark::After(step.cast_signed(), (time.0 / 1000).wrapping_sub(reached).cast_signed())
             }
         };
-        let marks = self.places.values().map(mark).collect();
+        let marks = self.progress.values().map(mark).collect();
         let id = Id {
             stream: self.stream,
             is_lost: self.is_lost,
@@ -90,7 +90,7 @@ impl Cursor {
         {
             return Err(BadId::OtherStream);
         }
-        if id.marks.len() != cursor.places.len() {
+        if id.marks.len() != cursor.progress.len() {
             return Err(BadId::Malformed);
         }
         // No clock is a day off, so no id of ours has such a time.
@@ -100,7 +100,7 @@ impl Cursor {
         };
         let mut offset = 0u64;
         let mut newest = Time(0);
-        for (place, mark) in cursor.places.values_mut().zip(id.marks) {
+        for (place, mark) in cursor.progress.values_mut().zip(id.marks) {
             *place = match mark {
                 Mark::Origin => Progress::Origin,
                 Mark::Since(time) => Progress::Since(time),

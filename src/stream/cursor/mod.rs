@@ -44,7 +44,7 @@ pub struct Cursor {
     /// A hash of the selection's identity.
     stream: [u8; 4],
     origin: Origin,
-    places: BTreeMap<u8, Progress>,
+    progress: BTreeMap<u8, Progress>,
     horizon: Horizon,
     /// An event was delivered that has no place here.
     is_lost: bool,
@@ -105,7 +105,10 @@ impl Cursor {
                 Start::Since(time) => Origin::Since(*time),
                 _ => Origin::Unchecked(now),
             },
-            places: selection.partitions().map(|partition| (partition, place(partition))).collect(),
+            progress: selection
+                .partitions()
+                .map(|partition| (partition, place(partition)))
+                .collect(),
             horizon: Horizon::new(start.earliest().unwrap_or(now), now),
             is_lost: false,
             is_resumed: false,
@@ -128,7 +131,7 @@ impl Cursor {
     pub fn admit(&mut self, position: Option<Position>, now: Time) -> Result<Verdict, Gap> {
         let placed = position.and_then(|position| {
             let partition = u8::try_from(position.partition).ok()?;
-            Some((position, partition, *self.places.get(&partition)?))
+            Some((position, partition, *self.progress.get(&partition)?))
         });
         let Some((position, partition, place)) = placed else {
             self.is_lost = true;
@@ -166,7 +169,7 @@ impl Cursor {
                 if self.at_risk.contains(&partition) && i128::from(offset) > i128::from(first) {
                     return Err(Gap::Overshot(partition));
                 }
-                self.places.insert(partition, Progress::Since(self.origin.time()));
+                self.progress.insert(partition, Progress::Since(self.origin.time()));
                 return Ok(Verdict::Rewind);
             }
             Progress::Offset(_) => Time(0),
@@ -182,7 +185,7 @@ impl Cursor {
             return Ok(Verdict::Withhold);
         }
         let time = published.unwrap_or(earliest).max(earliest);
-        self.places.insert(partition, Progress::After { offset, time });
+        self.progress.insert(partition, Progress::After { offset, time });
         self.horizon.delivery(if published.is_some() { time } else { now }, now);
         Ok(Verdict::Deliver(Some(partition)))
     }
@@ -220,7 +223,7 @@ impl Cursor {
         self.weigh_own_offsets(at);
         let mut seeks = BTreeMap::new();
         let mut blind = BTreeMap::new();
-        for (&partition, &place) in &self.places {
+        for (&partition, &place) in &self.progress {
             let seek = match place {
                 Progress::Origin => Seek::Time(self.origin.time()),
                 Progress::Since(time) => Seek::Time(time),
@@ -259,7 +262,7 @@ impl Cursor {
     /// or if they have had none.
     pub fn reread(&mut self, mut partitions: BTreeSet<u8>, now: Time) -> bool {
         partitions.retain(|partition| {
-            matches!(self.places.get(partition), Some(Progress::After { time, .. }) if now - *time < RECENT)
+            matches!(self.progress.get(partition), Some(Progress::After { time, .. }) if now - *time < RECENT)
         });
         self.reread = partitions;
         self.feed == Feed::Articles && !self.reread.is_empty()
@@ -288,7 +291,7 @@ impl Cursor {
         let asked = self.origin;
         self.origin.pull_back(date);
         let mut moved = self.origin != asked;
-        for place in self.places.values_mut() {
+        for place in self.progress.values_mut() {
             if let Progress::After { time, .. } = place {
                 moved |= *time > date;
                 *time = date.min(*time);

@@ -126,7 +126,7 @@ impl Cursor {
     }
 
     fn at_own_offsets(&self) -> impl Iterator<Item = (u8, i64)> {
-        self.places.iter().filter_map(|(partition, place)| match place {
+        self.progress.iter().filter_map(|(partition, place)| match place {
             Progress::Offset(own) => Some((*partition, *own)),
             _ => None,
         })
@@ -135,7 +135,7 @@ impl Cursor {
     /// True if `is_void` picked any.
     fn drop_own_offsets(&mut self, instead: Progress, is_void: impl Fn(u8, i64) -> bool) -> bool {
         let mut dropped = false;
-        for (partition, place) in &mut self.places {
+        for (partition, place) in &mut self.progress {
             if matches!(*place, Progress::Offset(own) if is_void(*partition, own)) {
                 *place = instead;
                 dropped = true;

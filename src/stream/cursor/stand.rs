@@ -54,11 +54,11 @@ impl Stand {
 impl Cursor {
     /// For each of the selection's partitions, in ascending order.
     pub fn stands(&self) -> impl Iterator<Item = (u8, Stand)> {
-        self.places.iter().map(|(partition, place)| (*partition, self.stand_of(*place)))
+        self.progress.iter().map(|(partition, place)| (*partition, self.stand_of(*place)))
     }
 
     pub fn stand(&self, partition: u8) -> Option<Stand> {
-        self.places.get(&partition).map(|place| self.stand_of(*place))
+        self.progress.get(&partition).map(|place| self.stand_of(*place))
     }
 
     /// Whether it tells all that its reader has had, and upstream may still have the rest.
@@ -93,7 +93,7 @@ impl Cursor {
 
     /// Notes an event that another cursor has judged.
     pub fn advance(&mut self, Place { partition, offset, time }: Place, now: Time) {
-        self.places.insert(partition, Progress::After { offset, time });
+        self.progress.insert(partition, Progress::After { offset, time });
         self.horizon.delivery(time, now);
     }
 
@@ -109,7 +109,7 @@ impl Cursor {
     pub fn earliest(self, other: Self) -> Self {
         let (mut first, second) =
             if self.origin.time() <= other.origin.time() { (self, other) } else { (other, self) };
-        let places = first.places.keys().filter_map(|partition| {
+        let progress = first.progress.keys().filter_map(|partition| {
             let place = match earlier(first.settled(*partition)?, second.settled(*partition)?) {
                 Stand::Since(time) if time == first.origin.time() => Progress::Origin,
                 Stand::Since(time) | Stand::Live(time) => Progress::Since(time),
@@ -118,7 +118,7 @@ impl Cursor {
             };
             Some((*partition, place))
         });
-        first.places = places.collect();
+        first.progress = progress.collect();
         first.is_lost |= second.is_lost;
         let caught_up = first.horizon.caught_up.min(second.horizon.caught_up);
         if second.reached() < first.reached() {

@@ -70,8 +70,8 @@ impl Selections {
         let group = Group::new(self.upstream.clone(), subscription.clone(), fair_share);
         groups.insert(subscription.key.clone(), group.clone());
         let member = self.redis.as_ref().and_then(|redis| {
-            let place = self.members.clone().try_acquire_owned().ok()?;
-            Some(Member::new(group.clone(), redis, place))
+            let permit = self.members.clone().try_acquire_owned().ok()?;
+            Some(Member::new(group.clone(), redis, permit))
         });
         let reader = join(group);
         if let Some(member) = member {

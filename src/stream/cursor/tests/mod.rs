@@ -168,11 +168,11 @@ fn an_id_of_fifty_busy_partitions_is_short_and_the_longest_still_reads() {
         cursor.admit(at(partition, rng.u64(3_500_000..3_700_000), published), published).unwrap();
     }
     assert!(cursor.id().len() < 380, "{}", cursor.id().len());
-    for (partition, place) in &mut cursor.places {
+    for (partition, place) in &mut cursor.progress {
         *place = Progress::After { offset: u64::from(partition % 2) << 63, time: Time(0) };
     }
     let read = Cursor::from_id(cursor.id().as_bytes(), &selection, BEGAN).unwrap();
-    assert_eq!(read.places, cursor.places);
+    assert_eq!(read.progress, cursor.progress);
 }
 
 #[test]

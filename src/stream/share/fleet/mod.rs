@@ -28,7 +28,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(250);
 pub struct Member {
     group: Arc<Group>,
     journal: Journal,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// What a look at the journal has led to.
@@ -41,11 +41,11 @@ enum Outcome {
 
 impl Member {
     /// The group's first reader then waits for the first look.
-    pub fn new(group: Arc<Group>, redis: &CacheRedis, place: OwnedSemaphorePermit) -> Self {
+    pub fn new(group: Arc<Group>, redis: &CacheRedis, permit: OwnedSemaphorePermit) -> Self {
         group.with(|hub, now| hub.load(now));
         let journal =
             Journal::new(&redis.shared, format!("stream:{VERSION}:{{{}}}", group.subscription.key));
-        Self { group, journal, _place: place }
+        Self { group, journal, _permit: permit }
     }
 
     pub async fn run(self) {

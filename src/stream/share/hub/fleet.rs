@@ -106,7 +106,7 @@ impl Hub {
         let covers = |lane, reader: &Lane| {
             let mut cursor = reader.cursor.clone();
             self.check_clock(&mut cursor, now);
-            proof::unproven(lane, Claim { cursor: &cursor, is_unsent: false }).is_empty()
+            proof::uncovered(lane, Claim { cursor: &cursor, is_unsent: false }).is_empty()
         };
         let have_had_time = now - fleets.opened.max(other.opened) >= PATIENCE;
         now - fleets.live_at >= PATIENCE

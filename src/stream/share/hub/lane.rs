@@ -71,7 +71,7 @@ impl Lane {
         let is_mirror = state == State::Mirror;
         let floor = |(partition, stand)| {
             let is_offset = matches!(stand, Stand::After { .. } | Stand::Offset { .. });
-            (partition, Floor { stand, is_hearsay: is_offset && !is_mirror })
+            (partition, Floor { stand, is_unconfirmed: is_offset && !is_mirror })
         };
         Self {
             state,
@@ -117,14 +117,14 @@ impl Lane {
     }
 
     /// The partitions in which its position rests on a caller's word alone.
-    pub fn hearsay(&self) -> impl Iterator<Item = u8> {
-        let named = self.floors.iter().filter(|(_, floor)| floor.is_hearsay);
+    pub fn unconfirmed(&self) -> impl Iterator<Item = u8> {
+        let named = self.floors.iter().filter(|(_, floor)| floor.is_unconfirmed);
         named.map(|(partition, _)| *partition).filter(|at| self.log.first_in(*at).is_none())
     }
 
     /// Whether it is fit for a reader of live events, or for other replicas, who take its position on trust.
     pub fn is_fit_for_all(&self, now: Time) -> bool {
-        self.is_live(now) && self.cursor.is_comparable(now) && self.hearsay().next().is_none()
+        self.is_live(now) && self.cursor.is_comparable(now) && self.unconfirmed().next().is_none()
     }
 
     /// The position after its last entry, with the silence since.
@@ -140,13 +140,13 @@ impl Lane {
     pub fn follow(&mut self, cursor: Cursor) {
         for ((_, stand), floor) in cursor.stands().zip(self.floors.values_mut()) {
             if !matches!(stand, Stand::After { .. }) {
-                *floor = Floor { stand, is_hearsay: matches!(stand, Stand::Offset { .. }) };
+                *floor = Floor { stand, is_unconfirmed: matches!(stand, Stand::Offset { .. }) };
             }
         }
         self.cursor = cursor;
     }
 
-    /// Notes an event that upstream has sent again. If the lane began after it, that is no longer hearsay.
+    /// Notes an event that upstream has sent again. If the lane began after it, its start is confirmed.
     pub fn confirm(&mut self, place: Place) {
         let real = Floor::after(place);
         if let Some(floor) = self.floors.get_mut(&place.partition)

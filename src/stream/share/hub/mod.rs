@@ -145,7 +145,7 @@ impl Hub {
                 lane.live_at = now;
                 // A busy partition confirms a caller's offset with its next event. A quiet one must be asked.
                 if is_wanted && lane.reread.is_none() && now - lane.opened >= PATIENCE {
-                    lane.reread = Some(lane.hearsay().collect());
+                    lane.reread = Some(lane.unconfirmed().collect());
                     self.changed.insert(id);
                 }
             }

@@ -11,7 +11,7 @@ use crate::stream::cursor::{Cursor, Place, Stand};
 pub struct Floor {
     pub stand: Stand,
     /// It is an offset that a caller has named, which upstream may never have had.
-    pub is_hearsay: bool,
+    pub is_unconfirmed: bool,
 }
 
 /// A reader's position, as a lane is to cover it.
@@ -25,18 +25,18 @@ pub struct Claim<'a> {
 impl Floor {
     /// After an event that upstream has sent.
     pub fn after(Place { offset, time, .. }: Place) -> Self {
-        Self { stand: Stand::After { offset, time }, is_hearsay: false }
+        Self { stand: Stand::After { offset, time }, is_unconfirmed: false }
     }
 
     /// The event that it is after, if upstream has sent that.
     pub fn event(self, partition: u8) -> Option<Place> {
         let Stand::After { offset, time } = self.stand else { return None };
-        (!self.is_hearsay).then_some(Place { partition, offset, time })
+        (!self.is_unconfirmed).then_some(Place { partition, offset, time })
     }
 }
 
 /// The partitions in which nothing proves that the lane covers the reader.
-pub fn unproven(lane: &Lane, reader: Claim<'_>) -> Vec<u8> {
+pub fn uncovered(lane: &Lane, reader: Claim<'_>) -> Vec<u8> {
     let both = reader.cursor.stands().zip(lane.floors.values());
     let open = both.filter(|((at, stand), floor)| !covers(lane, **floor, reader, *at, *stand));
     open.map(|((partition, _), _)| partition).collect()
@@ -45,7 +45,7 @@ pub fn unproven(lane: &Lane, reader: Claim<'_>) -> Vec<u8> {
 /// Whether the proof only waits for upstream to confirm the offsets from which the lane began.
 pub fn is_pending(lane: &Lane, reader: Claim<'_>) -> bool {
     reader.cursor.stands().zip(lane.floors.values()).all(|((partition, stand), floor)| {
-        covers(lane, Floor { is_hearsay: false, ..*floor }, reader, partition, stand)
+        covers(lane, Floor { is_unconfirmed: false, ..*floor }, reader, partition, stand)
     })
 }
 

@@ -154,7 +154,7 @@ pub fn entrance(lane: &Lane, cursor: &Cursor, start: Option<&Start>, now: Time) 
     let is_sound = is_fixed && cursor.is_comparable(now) && lane.cursor.is_comparable(now);
     let claim = Claim { cursor, is_unsent: start.is_some() };
     let is_covered =
-        is_sound && lane.is_near(cursor, now) && proof::unproven(lane, claim).is_empty();
+        is_sound && lane.is_near(cursor, now) && proof::uncovered(lane, claim).is_empty();
     is_covered.then(|| lane.log.first_beyond(cursor))
 }
 

@@ -45,10 +45,10 @@ impl Hub {
 }
 
 fn why_apart(best: &Lane, other: &Lane, now: Time) -> String {
-    let unproven = proof::unproven(best, Claim { cursor: &other.cursor, is_unsent: false });
-    if unproven.is_empty() || !best.is_live(now) || !other.is_live(now) {
+    let uncovered = proof::uncovered(best, Claim { cursor: &other.cursor, is_unsent: false });
+    if uncovered.is_empty() || !best.is_live(now) || !other.is_live(now) {
         return "a connection is catching up, or its readers are slow".to_owned();
     }
-    let partitions = name_partitions(&unproven);
+    let partitions = name_partitions(&uncovered);
     format!("only an event in {partitions} can show that sharing would lose nothing")
 }
