@@ -73,6 +73,7 @@ async fn a_clean_restart_just_after_flushall_loses_nothing() {
 async fn a_frozen_redis_holds_up_no_renewal_and_counts_nothing_twice() {
     let redis = Redis::new().await;
     let rig = budgeted(&redis).await;
+    rig.advance_to_next_month();
     let proxy = rig.start().await;
     redis.freeze();
     // Redis carries this one's script out when it thaws, though the proxy gave up on the answer.

@@ -14,6 +14,7 @@ async fn three_services_on_three_replicas_pay_once_though_the_link_expires() {
     let size = 90 * MIB + 5;
     let redis = Redis::new().await;
     let rig = fleet(&redis, size).await;
+    rig.advance_to_next_month();
     let replicas = rig.start_many(3).await;
     throttle(&rig, 10);
     let whole = async { drop(replicas[2].get(SNAPSHOT).await.holds(&file(1, 0..size))) };

@@ -116,8 +116,14 @@ async fn invent_for_a_fleet(seed: u64) {
     let mut troubles = ["kill", "outage", "kill", "cut"];
     twins.rng.shuffle(&mut troubles);
     let mut had = vec![Vec::new(); 3];
+    // An NDJSON reader comes back with its own start. If that leaves partitions out, as the warning says, it
+    // would miss a slow broker's events upstream too.
+    let head = &streams[0].headers;
+    let may_be_slow = is_sse(head) || !head.contains_key("x-proxy-warning");
     for trouble in troubles {
-        twins.slow_kafka(3);
+        if may_be_slow {
+            twins.slow_kafka(5);
+        }
         twins.publish(feed);
         pause(twins.rng.u64(..1500)).await;
         match trouble {
@@ -145,10 +151,6 @@ async fn invent_for_a_fleet(seed: u64) {
                     call = call.header("last-event-id", &id);
                 }
                 streams.insert(victim, call.open().await);
-                // An NDJSON reader's own start is a new request, in which some partitions may begin live.
-                if !is_sse(&streams[victim].headers) {
-                    pause(4500).await;
-                }
             }
             _ => twins.interrupt(),
         }
