@@ -86,6 +86,9 @@ async fn ages_and_ttls_hold_across_replicas_whatever_their_clocks_say() {
     age(&redis, secs(700)).await;
     rig.sandbox.inject(Host::Api, "/v2/articles", 1, Fault::Status(500));
     assert_has(later[1].get(EARTH).await.expect(200).header("cache-status"), "stale-if-error");
+    // Until the failed fetch has given up its lease, another replica would share its outcome.
+    until("no lease", async || redis.run::<Vec<String>>(&["KEYS", "*:lookup:*:lease"]).is_empty())
+        .await;
     assert_has(later[0].get(EARTH).await.header("cache-status"), "fwd=miss; stored");
     assert_has(later[1].get(EARTH).await.header("cache-status"), "detail=redis");
     assert_eq!(asked(&rig), 3);
