@@ -117,11 +117,11 @@ async fn invent_for_a_fleet(seed: u64) {
     twins.rng.shuffle(&mut troubles);
     let mut had = vec![Vec::new(); 3];
     // An NDJSON reader comes back with its own start. If that leaves partitions out, as the warning says, it
-    // would miss a slow broker's events upstream too.
+    // misses what was still on its way there, as it would upstream.
     let head = &streams[0].headers;
-    let may_be_slow = is_sse(head) || !head.contains_key("x-proxy-warning");
+    let can_resume = is_sse(head) || !head.contains_key("x-proxy-warning");
     for trouble in troubles {
-        if may_be_slow {
+        if can_resume {
             twins.slow_kafka(5);
         }
         twins.publish(feed);
@@ -140,6 +140,7 @@ async fn invent_for_a_fleet(seed: u64) {
                     join_all(has_one).await.iter().position(|count| *count > 0.0).unwrap_or(0);
                 // Only an SSE reader can survive that, so the others are closed in good order.
                 if !is_sse(&streams[victim].headers) {
+                    pause(if can_resume { 0 } else { 3000 }).await;
                     replicas[victim].terminate().await;
                 }
                 drop(replicas.remove(victim));
