@@ -138,7 +138,8 @@ async fn a_readers_wrong_position_costs_the_others_nothing() {
     rig.until_count("subscriptions", 1).await;
     rig.advance(secs(200));
     let live = seated(&proxy, proxy.get(STREAM)).await;
-    rig.until_count("subscriptions", 2).await;
+    // The live reader has its own, and the other asks once more to confirm its position.
+    rig.until_count("subscriptions", 3).await;
     rig.advance(secs(200));
     pause(300).await;
     rig.sandbox.publish(0, 0);
