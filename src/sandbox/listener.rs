@@ -59,9 +59,10 @@ async fn serve(
     let mut hang_up = world.hang_up.subscribe();
     let service = hyper::service::service_fn(|request| handle(world.clone(), host, request));
     tokio::select! {
-        _ = http1::Builder::new().serve_connection(TokioIo::new(stream), service) => {}
+        biased;
         // A broken login would leave the counts of logins in doubt, so auth has its own faults.
         _ = hang_up.changed(), if host != Host::Auth => {}
+        _ = http1::Builder::new().serve_connection(TokioIo::new(stream), service) => {}
     }
 }
 
