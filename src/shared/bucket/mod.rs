@@ -201,6 +201,7 @@ impl Bucket {
             });
             futures_util::future::select(pin!(send()), second).await.factor_first().0
         };
+        let began = Instant::now();
         let is_a_read = matches!(operation, Operation::Read | Operation::Find);
         let outcome = match timeout(limit, either).await {
             Ok(outcome) => outcome.map_err(|cause| Error::Refused(explain(&cause))),
@@ -209,6 +210,10 @@ impl Bucket {
                 Err(if is_a_read { Error::Unreachable(message) } else { Error::Overdue(message) })
             }
         };
+        // What began before a failure does not show that it is over: it may have taken the last room.
+        if outcome.is_ok() && self.health.has_failed_since(operation, began) {
+            return outcome;
+        }
         self.health.note(operation, outcome)
     }
 }
