@@ -2,6 +2,7 @@
 
 mod backoff;
 mod cache;
+mod file;
 mod link;
 mod range;
 mod source;

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use http::{HeaderValue, Method, Response, StatusCode, header};
 
-use super::link::{Lead, Links, SharedLinks, Slot, unfollowable};
+use super::link::{Lead, Links, SharedLinks, Slot};
 use super::range;
-use super::storage::{self, Storage};
+use super::storage::{self, Storage, unfollowable};
 use crate::base::lock;
 use crate::net::{Body, BodyError, Sent};
 use crate::telemetry::Host;

@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
-use super::link::unfollowable;
 use crate::base::Origin;
 use crate::net::{Body, Pool, SendError, Sent, UpstreamRequest};
 use crate::telemetry::Host;
@@ -112,6 +111,13 @@ pub fn verdict(response: Response<Body>) -> Result<Response<Body>, Failure> {
 pub fn is_refusal(status: StatusCode, link_has_worked: bool) -> bool {
     matches!(status.as_u16(), 400 | 401 | 403)
         || (status == StatusCode::NOT_FOUND && link_has_worked)
+}
+
+pub fn unfollowable(why: &str) -> Failure {
+    let message = format!(
+        "upstream's redirect {why}, so it was not followed; downloads.redirects = \"pass\" would hand it to the caller"
+    );
+    Failure::upstream(StatusCode::BAD_GATEWAY, message)
 }
 
 pub fn failed_with(status: StatusCode) -> Failure {

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use http::{Method, StatusCode, header};
 use tracing::info;
 
-use super::Source;
 use super::backoff::PAUSES;
 use super::range::{self, Version};
+use super::source::Source;
 use crate::clients::QueuePolicy;
 use crate::net::{Body, BodyError};
 use crate::upstream::headers::{CONDITIONS, REQUEST_ID};

@@ -18,7 +18,7 @@ use super::supply::Supply;
 use super::volume::{self, Blob};
 use crate::base::clock::Time;
 use crate::config;
-use crate::download::link::{FileId, file_id};
+use crate::download::file::{FileId, file_id};
 use crate::download::versions::Current;
 use crate::upstream::Call;
 

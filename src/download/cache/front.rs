@@ -11,7 +11,7 @@ use super::plan::MAX_SPANS;
 use super::room::InUse;
 use super::volume::Blob;
 use crate::base::clock::Time;
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 use crate::download::versions::Current;
 
 /// One reader's way onto the disk.

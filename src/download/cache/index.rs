@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use super::volume::Name;
 use crate::base::clock::Time;
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 
 const MAX_COPIES: usize = 20_000;
 

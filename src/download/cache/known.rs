@@ -10,7 +10,8 @@ use super::archive::name::VersionId;
 use super::check::SHARED_FOR;
 use crate::base::clock::secs;
 use crate::base::lock;
-use crate::download::link::{Slot, file_id};
+use crate::download::file::file_id;
+use crate::download::link::Slot;
 use crate::download::versions::Current;
 use crate::upstream::Call;
 

@@ -47,7 +47,7 @@ use http::{Response, header};
 use reply::{Head, Served};
 use supply::Supply;
 
-use super::link::file_id;
+use super::file::file_id;
 use super::source::Source;
 use super::storage;
 use super::versions::Current;

@@ -13,7 +13,7 @@ use super::volume::{Found, Name, Volume};
 use crate::base::clock::{Clock, secs};
 use crate::base::lock;
 use crate::config;
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 use crate::download::versions::Current;
 
 /// How soon it is noticed that something else fills the disk.

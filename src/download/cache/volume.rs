@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 
 use super::spans::Spans;
 use crate::base::clock::Time;
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 use crate::download::range::Version;
 
 /// Names one copy of one version of a file. No name is used twice, so a copy that was removed and

@@ -6,9 +6,9 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 
-use super::FileId;
 use crate::base::Secret;
 use crate::config::Config;
+use crate::download::file::FileId;
 use crate::redis::RedisKeyspace;
 use crate::shared::{Arrival, Ending, Lease, Search, Stored, flight};
 use crate::store::Envelope;

@@ -11,7 +11,7 @@ use history::{History, Pool};
 use http::{Response, header};
 use tokio::runtime::Handle;
 
-use super::link::file_id;
+use super::file::file_id;
 use super::range;
 use crate::base::clock::{Clock, Time, days, secs};
 use crate::base::{lock, sha256};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::super::index::NoRoom;
 use super::name::{CopyName, Mark, VersionId};
 use crate::base::clock::{Time, secs};
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 
 /// A replica that has not renewed its mark for this long no longer keeps the copy.
 pub const OPEN_FOR: Duration = secs(60);

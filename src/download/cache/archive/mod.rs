@@ -24,7 +24,7 @@ use super::manifest;
 use super::spans::{Spans, length};
 use super::volume::Manifest;
 use crate::base::clock::{Clock, Time};
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 use crate::shared::Bucket;
 use crate::store::Result;
 use crate::token::Tokens;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Time;
 use crate::base::sha256;
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 use crate::download::range::Version;
 use crate::shared::Stamp;
 

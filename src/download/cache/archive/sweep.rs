@@ -14,7 +14,7 @@ use super::block::{BLOCK, OVERHEAD};
 use super::catalog::{Catalog, Knowledge, Listed, MAX_COPIES};
 use super::name::{self, BLOCKS, CLOCK, CopyName, INDEX, Mark, Room};
 use crate::base::clock::secs;
-use crate::download::link::FileId;
+use crate::download::file::FileId;
 use crate::store::Result;
 
 const TICK: Duration = secs(1);

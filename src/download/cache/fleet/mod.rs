@@ -37,7 +37,7 @@ use super::archive::name::VersionId;
 use super::supply::Supply;
 use crate::base::clock::{Time, secs};
 use crate::base::lock;
-use crate::download::link::{FileId, file_id};
+use crate::download::file::{FileId, file_id};
 use crate::download::versions::Current;
 use crate::redis::RedisKeyspace;
 use crate::shared::Bucket;

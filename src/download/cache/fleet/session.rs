@@ -11,7 +11,8 @@ use super::Fleet;
 use super::view::View;
 use crate::base::clock::Time;
 use crate::base::lock;
-use crate::download::link::{FileId, Slot};
+use crate::download::file::FileId;
+use crate::download::link::Slot;
 use crate::download::versions::Current;
 
 /// What a session is about. After a purge, new readers begin another.

@@ -1,29 +1,112 @@
-//! Gets a file's link: the one in hand, another replica's, or a new one for all who wait.
+//! One file's link: the one in hand, another replica's, or a new one for all who wait.
 
 use std::pin::pin;
-use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
-use tokio::sync::{OwnedMutexGuard, oneshot};
+use http::Response;
+use tokio::sync::{Notify, OwnedMutexGuard, oneshot, watch};
 
-use super::shared::{Answer, Offer, share_failure};
-use super::{Lead, Link, Slot, unfollowable};
+use super::shared::{Answer, Offer, SharedLinks, share_failure};
 use crate::base::clock::{Clock, Time};
 use crate::base::lock;
-use crate::net::Sent;
+use crate::download::file::FileId;
+use crate::download::storage::unfollowable;
+use crate::download::versions::Versions;
+use crate::net::{Body, Sent};
 use crate::shared::{Found, Lease, Search, Stored};
+use crate::telemetry::traces::Trace;
 use crate::upstream::{Call, Claimed, Failure, LOOK_EVERY, Permit, Upstream};
-use crate::wme::{Location, is_redirect};
+use crate::wme::{Api, Location, is_redirect};
+
+/// What is known about one file.
+#[derive(Default)]
+pub struct Slot {
+    file: FileId,
+    pub api: Api,
+    shared: Option<Arc<SharedLinks>>,
+    /// Held while a link is fetched, or looked for in Redis.
+    fetching: Arc<tokio::sync::Mutex<Attempts>>,
+    /// Tells those who wait for a turn that another has got one.
+    fetch_began: Notify,
+    link: Mutex<Option<Arc<Link>>>,
+    /// The name in Redis of the last link that was in hand.
+    last_id: Mutex<Option<String>>,
+    pub versions: Mutex<Versions>,
+    /// True while the cache has a HEAD under way for all of the file's readers.
+    pub is_checking: watch::Sender<bool>,
+    /// Whether the log has said that the file does not fit in the cache.
+    pub is_reported: AtomicBool,
+    /// That of the latest reader. A fill serves them all, so its spans go there.
+    pub trace: Mutex<Trace>,
+}
+
+pub struct Link {
+    pub location: Location,
+    asked: Instant,
+    expires_at: Time,
+    etag: OnceLock<String>,
+    /// Its name in Redis, once it is there.
+    id: OnceLock<String>,
+}
+
+pub enum Lead {
+    Link {
+        link: Arc<Link>,
+        reused: bool,
+    },
+    /// Upstream answered by itself.
+    Reply(Response<Body>),
+}
 
 /// What those who waited for a link need not try again.
 #[derive(Default)]
-pub struct Attempts {
+struct Attempts {
     failure: Option<(Instant, Failure)>,
     /// When Redis last turned out to have none.
     searched_at: Option<Instant>,
 }
 
+impl Link {
+    pub fn life_left(&self, now: Time) -> Duration {
+        self.expires_at - now
+    }
+
+    /// Whether storage has ever answered it with a file.
+    pub fn has_worked(&self) -> bool {
+        self.etag.get().is_some()
+    }
+}
+
 impl Slot {
+    pub(super) fn new(file: FileId, api: Api, shared: Option<Arc<SharedLinks>>) -> Self {
+        Self { file, api, shared, ..Self::default() }
+    }
+
+    pub fn live(&self, now: Time) -> Option<Arc<Link>> {
+        lock(&self.link).clone().filter(|link| now < link.expires_at)
+    }
+
+    /// Says whether the link was still the one in hand.
+    pub fn discard(&self, link: &Arc<Link>) -> bool {
+        if let Some((shared, id)) = self.shared.as_ref().zip(link.id.get()) {
+            shared.withdraw(&self.file, id.clone());
+        }
+        lock(&self.link).take_if(|current| Arc::ptr_eq(current, link)).is_some()
+    }
+
+    /// Whether a HEAD since the link was made has shown another file than the link leads to.
+    pub fn is_outdated(&self, link: &Link, served: Option<&str>) -> bool {
+        if let Some(etag) = served {
+            link.etag.get_or_init(|| etag.to_owned());
+        }
+        let served = served.or(link.etag.get().map(String::as_str));
+        lock(&self.versions).current().is_some_and(|current| {
+            current.since > link.asked && served != Some(&current.version.etag)
+        })
+    }
+
     /// The link in hand, or else a new one.
     pub async fn lead(
         self: &Arc<Self>,
