@@ -114,9 +114,11 @@ impl Downloads {
     }
 
     async fn get_within_a_budget(&self, mut call: Call) -> Result<Response<Body>, Failure> {
-        let Some(part) = self.unfinished.admit(&call).await else { return self.get(call).await };
+        if call.spent_bytes.is_some() && !self.unfinished.is_continued_by(&call).await {
+            return self.get(call).await;
+        }
         call.spent_bytes = None;
-        Ok(part.follow(self.get(call).await?))
+        Ok(self.unfinished.follow(&call, self.get(call.clone()).await?))
     }
 
     async fn get(&self, call: Call) -> Result<Response<Body>, Failure> {

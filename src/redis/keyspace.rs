@@ -22,12 +22,10 @@ const LARGE_VALUES: usize = 4;
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 const BULK_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// ARGV: a counter, what to add, how many counters there may be, and their life in milliseconds.
-const COUNT: &str = "
-if redis.call('HLEN', KEYS[1]) < tonumber(ARGV[3]) or redis.call('HEXISTS', KEYS[1], ARGV[1]) == 1 then
-  redis.call('HINCRBY', KEYS[1], ARGV[1], ARGV[2])
-end
-redis.call('PEXPIRE', KEYS[1], ARGV[4])";
+/// A flag is a hash, as the replicas of earlier releases keep counters under its name.
+const RAISE_FLAG: &str = "
+redis.call('HSETNX', KEYS[1], 'new', 0)
+redis.call('PEXPIRE', KEYS[1], ARGV[1])";
 
 /// A way to one account's expiring keys.
 #[derive(Clone)]
@@ -86,24 +84,13 @@ impl RedisKeyspace {
         self.run(Operation::Find, cmd("GET").arg(self.key(name))).await
     }
 
-    /// Adds to one of the counters under `name`, unless it is new and there are `most` already. All are kept
-    /// for `life` from now.
-    pub async fn count(
-        &self,
-        name: &str,
-        counter: &str,
-        amount: u64,
-        most: usize,
-        life: Duration,
-    ) -> Result<()> {
-        let mut command = cmd("EVAL");
-        command.arg(COUNT).arg(1).arg(self.key(name));
-        command.arg(counter).arg(amount).arg(most).arg(millis(life));
-        self.run(Operation::Publish, &command).await
+    /// Makes [`Self::has_flag`] true for `life` from now.
+    pub async fn raise_flag(&self, name: &str, life: Duration) -> Result<()> {
+        self.run(Operation::Publish, self.script(RAISE_FLAG, name, &[""]).arg(millis(life))).await
     }
 
-    pub async fn counters(&self, name: &str, counters: &[String]) -> Result<Vec<Option<u64>>> {
-        self.run(Operation::Find, cmd("HMGET").arg(self.key(name)).arg(counters)).await
+    pub async fn has_flag(&self, name: &str) -> Result<bool> {
+        self.run(Operation::Find, cmd("EXISTS").arg(self.key(name))).await
     }
 
     pub fn key(&self, name: &str) -> String {

@@ -114,32 +114,24 @@ async fn a_download_that_begins_too_late_does_not_take_from_one_that_runs() {
     for number in 1..9 {
         ask(number).await;
     }
-    ask(9).await.refused(429, SPENT);
     for number in [11, 10, 12, 13, 15, 14] {
         ask(number).await.expect(206);
     }
 }
 
 #[tokio::test]
-async fn neither_a_peek_nor_a_poll_is_the_start_of_a_download() {
+async fn a_poll_is_not_the_start_of_a_download() {
     let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB");
     let proxy = rig.start().await;
-    let peek = proxy.get(SNAPSHOT).by("a").header("range", "bytes=-100").await.expect(206);
-    for _ in 0..10 {
-        proxy.get(SNAPSHOT).by("a").header("if-none-match", peek.header("etag")).await.expect(304);
-    }
+    let head = proxy.call("HEAD", SNAPSHOT).by("a").await;
+    proxy.get(SNAPSHOT).by("a").header("if-none-match", head.header("etag")).await.expect(304);
     proxy.get(EARTH).by("a").await.expect(200);
-    proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
-    let mut statuses = Vec::new();
-    for start in 1..6 {
-        statuses.push(proxy.get(SNAPSHOT).by("a").range(&(start..8 * MIB)).await.status);
-    }
-    assert_eq!(statuses[3..], [429, 429]);
+    proxy.get(SNAPSHOT).by("a").range(&(1..8 * MIB)).await.refused(429, SPENT);
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_redis_that_forgets_or_is_full_does_not_let_a_download_begin_anew() {
+async fn a_redis_that_forgets_or_is_full_neither_ends_a_download_nor_lets_it_begin_anew() {
     let redis = Redis::new().await;
     let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB").on(&redis);
     let proxy = rig.start().await;
@@ -152,35 +144,25 @@ async fn a_redis_that_forgets_or_is_full_does_not_let_a_download_begin_anew() {
     proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
 
     proxy.get(SNAPSHOT).by("a").range(&(1..2)).await.expect(206);
-    until("the record", async || !records().is_empty()).await;
     redis.run::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
-    let mut statuses = Vec::new();
-    for start in 2..6 {
-        statuses.push(proxy.get(SNAPSHOT).by("a").range(&(start..8 * MIB)).await.status);
-    }
-    assert_eq!(statuses[2..], [429, 429]);
+    rig.advance(secs(60));
+    proxy.get(SNAPSHOT).by("a").range(&(2..3)).await.expect(206);
+    proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
 }
 
 #[tokio::test]
-async fn an_unfinished_download_is_no_way_around_the_budget() {
-    let rig = with_a_budget(with_files_of(8 * MIB).await, "1KB");
+async fn a_download_is_over_five_minutes_after_its_last_bytes() {
+    let rig = with_a_budget(with_files_of(64 * MIB).await, "1KB");
     let proxy = rig.start().await;
     let ask = |range| proxy.get(SNAPSHOT).by("a").range(&range);
-    ask(0..MIB).await.expect(206);
+    let long = ask(0..60 * MIB).open().await;
+    rig.advance(secs(280));
+    long.finish().await.expect(206);
     proxy.get(SNAPSHOT).by("a").await.refused(429, SPENT);
-    ask(MIB..2 * MIB).await.expect(206);
-    proxy.usage().await;
+    rig.advance(secs(280));
+    ask(60 * MIB..61 * MIB).await.expect(206);
     rig.advance(secs(300));
-    ask(2 * MIB..3 * MIB).await.refused(429, SPENT);
-
-    // What was sent may not have arrived, so an eighth of the file may be asked for again.
-    rig.advance_to_next_month();
-    ask(0..8 * MIB).await.expect(206);
-    ask(7 * MIB..8 * MIB).await.expect(206);
-    ask(6 * MIB..7 * MIB).await.refused(429, SPENT);
-    // Asking for one range twice has an eighth of its own.
-    ask(7 * MIB..8 * MIB).await.expect(206);
-    ask(7 * MIB..8 * MIB).await.refused(429, SPENT);
+    ask(61 * MIB..62 * MIB).await.refused(429, SPENT);
 }
 
 #[tokio::test]
@@ -301,13 +283,6 @@ async fn replicas_agree_on_which_download_is_running() {
         replica.get(EARTH).by("a").await.refused(429, SPENT);
         replica.get(SNAPSHOT).by("a").range(&(0..MIB)).await.refused(429, SPENT);
         replica.get(SNAPSHOT).by("a").range(&(start..start + 4 * MIB)).await.expect(206);
-    }
-
-    // The allowance for repeats is the fleet's, and not each replica's.
-    replicas[0].get(SNAPSHOT).by("a").range(&(MIB..8 * MIB)).await.expect(206);
-    for replica in &replicas {
-        until("429", async || replica.get(SNAPSHOT).by("a").range(&(1..2)).await.status == 429)
-            .await;
     }
 }
 
