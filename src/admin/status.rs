@@ -9,7 +9,7 @@ use crate::token::State;
 
 const UPSTREAM_ADVICE: &str = "Requests to upstream fail. If this lasts, `wme-proxy check --online` tests the way to each host.";
 const CACHE_ADVICE: &str =
-    "Requests pass by a shared cache, so replicas may pay for the same thing. Mend the cache.";
+    "Requests pass a cache by, so the same thing may be paid for again. Mend the cache.";
 const ISSUER_ADVICE: &str =
     "An issuer's keys cannot be fetched. `wme-proxy check --online` tests the way to it.";
 
@@ -42,7 +42,7 @@ pub struct Status {
     pub store_error: Option<String>,
     /// What has been going wrong upstream in the last five minutes.
     pub upstream_error: Option<String>,
-    /// Why `cache.redis_url` or `downloads.cache_url` cannot be used.
+    /// Why `cache.redis_url`, `downloads.cache_url` or `downloads.cache_dir` cannot be used.
     pub cache_error: Option<String>,
     /// Why an issuer's keys cannot be fetched, and what that means for its callers.
     pub issuer_error: Option<String>,
@@ -56,9 +56,10 @@ pub struct Status {
 
 impl Status {
     pub(super) fn of(parts: &Parts) -> Self {
-        let Parts { tokens, streams, metrics, clock, sharing, issuers, .. } = parts;
+        let Parts { tokens, streams, metrics, clock, sharing, downloads, issuers, .. } = parts;
         let (token, streams, now) = (tokens.status(), streams.status(), clock.now());
         let issuer_errors = issuers.errors().into_iter().filter_map(|(_, error)| error);
+        let cache_errors = sharing.errors().chain(downloads.disk_error());
         let mut status = Self {
             state: token.state,
             advice: token.advice,
@@ -76,7 +77,7 @@ impl Status {
             last_error: token.last_error,
             store_error: token.store_error,
             upstream_error: metrics.hosts.error(now),
-            cache_error: sharing.error(),
+            cache_error: cache_errors.reduce(|first, second| format!("{first}. Also: {second}")),
             issuer_error: issuer_errors.reduce(|first, second| format!("{first}; {second}")),
             recent: metrics.recent.read(now, metrics.streams_open.get().unsigned_abs()),
             warnings: token.warnings.into_iter().chain(streams.warning()).collect(),

@@ -69,7 +69,7 @@ impl App {
 
         let mut tasks = JoinSet::new();
         let store = Store::open(&config, Role::Owner)?;
-        let sharing = Sharing::open(&config, store.shared())?;
+        let sharing = Sharing::open(&config, store.shared(), &clock)?;
         tasks.spawn(store.clone().health_check());
         // A store or cache that is slower than this is used when it answers.
         let _ = tokio::join!(

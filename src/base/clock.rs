@@ -45,6 +45,24 @@ impl Clock {
         }
     }
 
+    /// Waits until `span` has [`passed`].
+    pub async fn sleep(&self, mut span: Duration) {
+        while !span.is_zero() {
+            let before = self.now();
+            tokio::time::sleep(span.min(Duration::from_millis(100))).await;
+            span = span.saturating_sub(passed(before, self.now()));
+        }
+    }
+
+    /// `None` if `work` has not ended when `span` has [`passed`].
+    pub async fn timeout<T>(&self, span: Duration, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            outcome = work => Some(outcome),
+            () = self.sleep(span) => None,
+        }
+    }
+
     #[cfg(feature = "internals")]
     pub fn advance(&self, by: Duration) {
         self.ahead_ms.fetch_add(millis(by), Relaxed);
@@ -52,7 +70,9 @@ impl Clock {
 }
 
 /// Milliseconds since 1970. Arithmetic saturates, so no stored or received value can overflow it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Time(pub u64);
 
 impl Time {
@@ -65,6 +85,12 @@ impl Time {
         let millis = i64::try_from(self.0).unwrap_or(i64::MAX);
         jiff::Timestamp::from_millisecond(millis).unwrap_or(jiff::Timestamp::MAX)
     }
+}
+
+/// The time between two close readings of the clock. A jump counts as none: the clock was set, or the
+/// process was stopped, and neither says that what it waits for is slow.
+pub fn passed(before: Time, now: Time) -> Duration {
+    Some(now - before).filter(|span| *span <= secs(2)).unwrap_or_default()
 }
 
 pub const fn secs(n: u64) -> Duration {

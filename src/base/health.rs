@@ -87,10 +87,6 @@ impl Health {
         operations.iter().any(|operation| failures.contains_key(operation))
     }
 
-    pub fn has_failed_since(&self, operation: Operation, time: Instant) -> bool {
-        lock(&self.failures).get(&operation).is_some_and(|(at, _)| *at >= time)
-    }
-
     /// Why no answers come, if none do.
     pub fn silence(&self) -> Option<Error> {
         let failures = lock(&self.failures);

@@ -4,6 +4,7 @@ mod backoff;
 pub mod clock;
 pub mod health;
 mod origin;
+pub mod outage;
 mod secret;
 mod signing_keys;
 mod single_flight;
@@ -15,7 +16,7 @@ pub use origin::Origin;
 pub use secret::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX, Secret, random, sha256};
 pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use single_flight::SingleFlight;
-pub use sync::{blocking, lock};
+pub use sync::{BLOCKING_THREADS, ThreadShare, blocking, lock};
 pub use throttle::Throttle;
 
 /// Text that is safe on a terminal.

@@ -13,6 +13,7 @@ use crate::app::Error;
 use crate::base::Origin;
 use crate::base::clock::{Clock, secs};
 use crate::config::{Config, Issuer, KeySource, Sources};
+use crate::download;
 use crate::identity::Fetcher;
 use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::shared::Sharing;
@@ -28,7 +29,7 @@ const SILENCE: Duration = secs(3);
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
     let store = Store::open(&config, Role::Guest)?;
-    let sharing = Sharing::open(&config, store.shared())?;
+    let sharing = Sharing::open(&config, store.shared(), &Clock::default())?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
     let upstream = &config.upstream;
@@ -77,6 +78,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         (upstream.realtime_url.to_string(), realtime),
     ];
     results.extend(shared_caches(&sharing).await);
+    if let Some(outcome) = download::check_cache_dir(&config).await {
+        results.push(("downloads.cache_dir".to_owned(), outcome.map_err(Miss::Failed)));
+    }
     for issuer in &config.issuers {
         results.push((format!("issuers.{}", issuer.name), keys_of(issuer, &config).await));
     }

@@ -79,7 +79,7 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    builder.max_blocking_threads(32).enable_all().build()
+    builder.max_blocking_threads(crate::base::BLOCKING_THREADS).enable_all().build()
 }
 
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.

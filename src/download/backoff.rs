@@ -26,8 +26,7 @@ impl Backoff {
     }
 
     pub fn is_due(&self, now: Time) -> bool {
-        // The second case is a clock that was set back.
-        now >= self.not_before || self.not_before - now > crate::base::clock::secs(60)
+        now >= self.not_before
     }
 
     pub fn failures(&self) -> usize {

@@ -4,12 +4,33 @@ use percent_encoding::percent_decode_str;
 
 use crate::base::sha256;
 use crate::upstream::Call;
+use crate::wme::chunk_paths;
 
 /// The hash of a download's decoded path and its query.
 pub type FileId = [u8; 32];
 
-pub fn file_id(call: &Call) -> FileId {
-    let target = &call.request.target;
-    let path = sha256(&percent_decode_str(target.path()).collect::<Vec<_>>());
-    sha256(&[&path, target.query().unwrap_or_default().as_bytes()].concat())
+/// A file's id, and that of its other path if it is a chunk. Earlier releases cached it under either.
+#[derive(Clone, Copy, Default)]
+pub struct FileIds {
+    pub id: FileId,
+    alias: Option<FileId>,
+}
+
+impl FileIds {
+    pub fn of(call: &Call) -> Self {
+        let target = &call.request.target;
+        let query = target.query().unwrap_or_default().as_bytes();
+        let hash = |path: &[u8]| sha256(&[&sha256(path), query].concat());
+        let path = Vec::from_iter(percent_decode_str(target.path()));
+        match str::from_utf8(&path).ok().and_then(chunk_paths) {
+            Some([long, short]) => {
+                Self { id: hash(long.as_bytes()), alias: Some(hash(short.as_bytes())) }
+            }
+            None => Self { id: hash(&path), alias: None },
+        }
+    }
+
+    pub fn all(self) -> impl Iterator<Item = FileId> {
+        [self.id].into_iter().chain(self.alias)
+    }
 }

@@ -13,7 +13,8 @@ mod versions;
 
 use std::sync::Arc;
 
-use cache::{Cache, Outcome};
+pub use cache::check_cache_dir;
+use cache::{Cache, Outcome, Stores};
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use link::SharedLinks;
 use source::Source;
@@ -31,7 +32,7 @@ use crate::upstream::{Call, Failure, Upstream};
 pub struct Downloads {
     follow: bool,
     source: Arc<Source>,
-    cache: Option<Arc<Cache>>,
+    cache: Option<Cache>,
     unfinished: Unfinished,
 }
 
@@ -77,7 +78,7 @@ impl Downloads {
                 Box::pin(self.get_within_a_budget(call)).await
             }
             (&Method::GET, _) => self.get(call).await,
-            _ => self.pass_through(call, None).await,
+            _ => self.pass_through(call, None, Transfer::into_body).await,
         }
     }
 
@@ -93,8 +94,8 @@ impl Downloads {
     }
 
     pub async fn purge_bucket(&self) {
-        if let Some(cache) = &self.cache {
-            cache.purge_bucket().await;
+        if let Some(bucket) = self.stores().and_then(|stores| stores.bucket.as_ref()) {
+            bucket.purge().await;
         }
     }
 
@@ -106,11 +107,22 @@ impl Downloads {
     }
 
     pub fn size(&self) -> u64 {
-        self.cache.as_ref().map_or(0, |cache| cache.size())
+        self.stores().and_then(|stores| stores.disk.as_ref()).map_or(0, |disk| disk.room.stored())
     }
 
     pub fn bucket_size(&self) -> u64 {
-        self.cache.as_ref().map_or(0, |cache| cache.bucket_size())
+        self.stores()
+            .and_then(|stores| stores.bucket.as_ref())
+            .map_or(0, |bucket| bucket.room.stored())
+    }
+
+    /// Why `downloads.cache_dir` cannot be used.
+    pub fn disk_error(&self) -> Option<String> {
+        self.stores()?.disk.as_ref()?.error()
+    }
+
+    fn stores(&self) -> Option<&Stores> {
+        self.cache.as_ref().map(Cache::stores)
     }
 
     async fn get_within_a_budget(&self, mut call: Call) -> Result<Response<Body>, Failure> {
@@ -122,16 +134,26 @@ impl Downloads {
     }
 
     async fn get(&self, call: Call) -> Result<Response<Body>, Failure> {
-        let Some(cache) = &self.cache else { return self.pass_through(call, None).await };
+        let Some(cache) = &self.cache else {
+            return self.pass_through(call, None, Transfer::into_body).await;
+        };
         if call.trace.is_recording() {
             *lock(&self.source.links.slot(&call).trace) = call.trace.clone();
         }
-        let answered = match cache.get(&call).await? {
+        let (answered, for_now) = match cache.get(&call).await? {
             Outcome::Served(response) => return Ok(response),
-            Outcome::Bypassed(answered) => answered,
+            Outcome::Bypassed => (None, None),
+            Outcome::Answered(response) => (Some(response), None),
+            Outcome::BypassedForNow(current) => (None, Some(current)),
         };
         self.source.upstream.metrics.cache("download", "bypass");
-        let mut response = self.pass_through(call, answered).await?;
+        let body_of = |transfer: Transfer| match for_now {
+            Some(current) if current.version == transfer.version => {
+                cache.rejoining(transfer, current)
+            }
+            _ => transfer.into_body(),
+        };
+        let mut response = self.pass_through(call, answered, body_of).await?;
         let status = HeaderValue::from_static("wme-proxy; fwd=bypass");
         response.headers_mut().append(CACHE_STATUS, status);
         Ok(response)
@@ -142,6 +164,7 @@ impl Downloads {
         &self,
         mut call: Call,
         answered: Option<Response<Body>>,
+        body_of: impl FnOnce(Transfer) -> Body,
     ) -> Result<Response<Body>, Failure> {
         let mut outcome = match answered {
             Some(response) => Ok(response),
@@ -158,12 +181,13 @@ impl Downloads {
         }
         let response = outcome?;
         // Without a strong ETag and a length there is no safe way to resume; a cut then aborts.
-        Ok(match range::extent(response.status(), response.headers()) {
-            Some((version, range)) => response.map(|body| {
-                Transfer::new(self.source.clone(), call, version, range, body).into_body()
-            }),
-            None => response,
-        })
+        let Some((version, range)) = range::extent(response.status(), response.headers()) else {
+            return Ok(response);
+        };
+        let (head, body) = response.into_parts();
+        let mut transfer = Transfer::new(self.source.clone(), call, version, range, body);
+        transfer.content_headers = storage::content_headers(&head.headers);
+        Ok(Response::from_parts(head, body_of(transfer)))
     }
 
     /// Whether `If-Range` names another version. A 416 does not say, but a first byte does.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::upstream::headers::{date, text};
 
 /// One version of a file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Version {
     /// Without its quotes.
     pub etag: String,

@@ -30,6 +30,9 @@ const RELAYED: [header::HeaderName; 8] = [
     header::LAST_MODIFIED,
 ];
 
+/// The headers with which storage describes a file's content, by name. A cache keeps them with it.
+pub type ContentHeaders = Vec<(String, String)>;
+
 pub struct Storage {
     pools: moka::sync::Cache<Origin, Arc<Pool>>,
     upstream: Arc<Upstream>,
@@ -105,6 +108,13 @@ pub fn verdict(response: Response<Body>) -> Result<Response<Body>, Failure> {
         StatusCode::NOT_FOUND => Err(no_such_file()),
         status => Err(failed_with(status)),
     }
+}
+
+pub fn content_headers(reply: &HeaderMap) -> ContentHeaders {
+    let names = [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_DISPOSITION];
+    let pair =
+        |name: header::HeaderName| Some((name.to_string(), headers::text(reply, name)?.to_owned()));
+    names.into_iter().filter_map(pair).collect()
 }
 
 /// Whether storage turns the link down, so that a new one may do better.

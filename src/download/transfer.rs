@@ -11,6 +11,7 @@ use tracing::info;
 use super::backoff::PAUSES;
 use super::range::{self, Version};
 use super::source::Source;
+use super::storage::ContentHeaders;
 use crate::clients::QueuePolicy;
 use crate::net::{Body, BodyError};
 use crate::upstream::headers::{CONDITIONS, REQUEST_ID};
@@ -20,10 +21,12 @@ pub const REPLACED: &str = "the file was replaced meanwhile";
 
 pub struct Transfer {
     source: Arc<Source>,
-    call: Call,
-    version: Version,
-    rest: Range<u64>,
-    body: Body,
+    pub call: Call,
+    pub version: Version,
+    pub rest: Range<u64>,
+    /// The open connection, which brings `rest`.
+    pub body: Body,
+    pub content_headers: ContentHeaders,
     tries: usize,
 }
 
@@ -51,7 +54,7 @@ impl Transfer {
         call.queue_policy = QueuePolicy::Usual;
         // A download that began as a hit finishes too.
         call.spent_bytes = None;
-        Self { source, call, version, rest: range, body, tries: 0 }
+        Self { source, call, version, rest: range, body, content_headers: Vec::new(), tries: 0 }
     }
 
     /// One that connects when it is first read.

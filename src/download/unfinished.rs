@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::{Response, header};
 use moka::policy::EvictionPolicy;
 
-use super::file::file_id;
+use super::file::FileIds;
 use super::range;
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::sha256;
@@ -83,7 +83,7 @@ impl Unfinished {
 }
 
 fn download_id(call: &Call) -> DownloadId {
-    sha256(&[&file_id(call)[..], call.client.settings.name.as_bytes()].concat())
+    sha256(&[&FileIds::of(call).id[..], call.client.settings.name.as_bytes()].concat())
 }
 
 fn key(id: &DownloadId) -> String {

@@ -80,6 +80,13 @@ impl RedisKeyspace {
         self.run(Operation::Publish, &command).await
     }
 
+    /// Leaves a note unless there is one, and returns the one that stands.
+    pub async fn note_first(&self, name: &str, text: &str, life: Duration) -> Result<String> {
+        let source = "redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ARGV[2]) return redis.call('GET', KEYS[1])";
+        self.run(Operation::Publish, self.script(source, name, &[""]).arg(text).arg(millis(life)))
+            .await
+    }
+
     pub async fn noted(&self, name: &str) -> Result<Option<String>> {
         self.run(Operation::Find, cmd("GET").arg(self.key(name))).await
     }

@@ -107,6 +107,11 @@ impl Sandbox {
         self.world.state().files.version += 1;
     }
 
+    /// Makes every file noise of this size.
+    pub fn resize_files(&self, size: u64) {
+        self.world.state().files.noise = Some(size);
+    }
+
     /// Adds an article's event of about `size` bytes, and returns its JSON.
     pub fn publish(&self, partition: u64, size: usize) -> Bytes {
         self.publish_to(Feed::Articles, partition, size)

@@ -38,8 +38,6 @@ pub enum Fault {
     EndAfter(u64),
     /// Pauses this long before each chunk of the body.
     Throttle(Duration),
-    /// Like `Throttle`, but answers 503 while this many other requests are open.
-    Crowded(u64, Duration),
 }
 
 pub struct Injection {
@@ -57,20 +55,18 @@ pub async fn apply(
     request: &Seen,
     answer: impl Future<Output = Response>,
 ) -> io::Result<Response> {
-    let (others, fault) = {
+    let fault = {
         let mut state = world.state();
-        let others = state.count(&format!("open.{}", name(request.host)));
         state.add(&format!("requests.{}", name(request.host)), 1);
         state.add(&format!("open.{}", name(request.host)), 1);
         state.injections.retain(|injection| injection.times > 0);
         let due = state.injections.iter_mut().find(|injection| {
             injection.host == request.host && request.path().starts_with(injection.prefix)
         });
-        let fault = due.map(|injection| {
+        due.map(|injection| {
             injection.times -= 1;
             injection.fault.clone()
-        });
-        (others, fault)
+        })
     };
     let open = Open(world.clone(), request.host);
     let response = match &fault {
@@ -85,9 +81,6 @@ pub async fn apply(
                 response.headers_mut().insert(*name, value.parse().map_err(io::Error::other)?);
             }
             response
-        }
-        Some(Fault::Crowded(most, _)) if others >= *most => {
-            Refusal(503, "Too many connections.").reply_to(request)
         }
         Some(Fault::Hang) => std::future::pending().await,
         Some(Fault::Close) => return Err(broken()),
@@ -115,14 +108,12 @@ fn meter(response: Response, fault: Option<Fault>, open: Open) -> Response {
         Some(Fault::CutAfter(bytes) | Fault::StallAfter(bytes) | Fault::EndAfter(bytes)) => bytes,
         _ => u64::MAX,
     };
-    let is_served = head.status.is_success() || !matches!(fault, Some(Fault::Crowded(..)));
+
     let chunks = futures_util::stream::try_unfold(
         (body.into_data_stream(), allowed, open, fault),
         move |(mut body, allowed, open, fault)| async move {
             match fault {
-                Some(Fault::Throttle(pause) | Fault::Crowded(_, pause)) if is_served => {
-                    sleep(pause).await
-                }
+                Some(Fault::Throttle(pause)) => sleep(pause).await,
                 Some(Fault::StallAfter(_)) if allowed == 0 => std::future::pending().await,
                 Some(Fault::EndAfter(_)) if allowed == 0 => return Ok(None),
                 Some(Fault::CutAfter(_)) if allowed == 0 => {

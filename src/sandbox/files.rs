@@ -26,7 +26,7 @@ static PATTERN: LazyLock<Bytes> = LazyLock::new(|| {
 pub struct Files {
     pub version: u64,
     /// With it, every file is the same noise of this length.
-    noise: Option<u64>,
+    pub noise: Option<u64>,
     packed: BTreeMap<(u64, Export), File>,
 }
 

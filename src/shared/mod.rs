@@ -1,6 +1,5 @@
 //! What the request path shares with other replicas. All of it is optional.
 
-mod board;
 mod bucket;
 mod cache_redis;
 pub mod flight;
@@ -9,20 +8,20 @@ mod stamp;
 
 use std::sync::Arc;
 
-pub use board::{Board, Post, Role as BoardRole};
 pub use bucket::Bucket;
 pub use cache_redis::CacheRedis;
 pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
 pub use journal::{Claim, Journal, LeaseStatus, Page};
 pub use stamp::Stamp;
 
+use crate::base::clock::Clock;
 use crate::config::{self, Config};
 use crate::redis::RedisKeyspace;
 use crate::telemetry::SharedCache;
 
 #[derive(Clone)]
 pub struct Sharing {
-    /// The state's Redis, for links and for agreeing on who fetches a file.
+    /// The state's Redis, for links and for the claims on parts of a file.
     pub state: Option<RedisKeyspace>,
     /// For lookups and stream events.
     pub cache: Option<Arc<CacheRedis>>,
@@ -31,8 +30,16 @@ pub struct Sharing {
 
 impl Sharing {
     /// Makes no connection yet, and fails only for bad settings.
-    pub fn open(config: &Config, state: Option<RedisKeyspace>) -> Result<Self, config::Error> {
-        Ok(Self { state, cache: CacheRedis::open(config)?, downloads: Bucket::open(config)? })
+    pub fn open(
+        config: &Config,
+        state: Option<RedisKeyspace>,
+        clock: &Clock,
+    ) -> Result<Self, config::Error> {
+        Ok(Self {
+            state,
+            cache: CacheRedis::open(config)?,
+            downloads: Bucket::open(config, clock)?,
+        })
     }
 
     /// Connects early, so that the first lookups find Redis.
@@ -42,10 +49,9 @@ impl Sharing {
         }
     }
 
-    /// What is wrong with the shared caches, if anything is.
-    pub fn error(&self) -> Option<String> {
-        let errors = SharedCache::ALL.into_iter().filter_map(|cache| self.error_of(cache));
-        errors.reduce(|first, second| format!("{first}. Also: {second}"))
+    /// What is wrong with the shared caches.
+    pub fn errors(&self) -> impl Iterator<Item = String> {
+        SharedCache::ALL.into_iter().filter_map(|cache| self.error_of(cache))
     }
 
     pub fn error_of(&self, cache: SharedCache) -> Option<String> {

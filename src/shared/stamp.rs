@@ -9,7 +9,7 @@ use crate::base::clock::{Time, secs};
 const SURELY_LATER: std::time::Duration = secs(60);
 
 /// When something was fetched, and the last purge that its maker knew of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     pub made_at: Time,
     pub purged_at: Time,

@@ -35,11 +35,6 @@ impl Call {
         self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);
     }
 
-    /// The client's name, unless it may have nothing fetched.
-    pub fn payer(&self) -> Option<&str> {
-        self.spent_bytes.is_none().then_some(&self.client.settings.name)
-    }
-
     /// Has the bytes of upstream's or storage's reply charged as they arrive.
     pub fn pay_for(&self, reply: &mut Response<Body>) {
         let own = || -> ByteCounter {

@@ -12,7 +12,7 @@ use std::time::Duration;
 pub use api::{Api, Quota};
 pub use auth::{Auth, AuthClient, AuthError, Grant, Login};
 pub use location::{Location, is_redirect};
-pub use path::{BadPath, Class, Kind, classify};
+pub use path::{BadPath, Class, Kind, chunk_paths, classify};
 pub use quotas::Quotas;
 
 use crate::base::clock::{days, secs};

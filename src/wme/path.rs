@@ -65,6 +65,16 @@ pub fn classify(raw: &str) -> Result<Class, BadPath> {
     }
 }
 
+/// The two decoded paths of a chunk's download, given either: by its identifier, and by its number.
+pub fn chunk_paths(path: &str) -> Option<[String; 2]> {
+    let (snapshot_path, chunk) = path.strip_suffix("/download")?.rsplit_once("/chunks/")?;
+    let snapshot = snapshot_path.strip_prefix("/v2/snapshots/")?.rsplit('/').next()?;
+    let prefix = format!("{snapshot}_chunk_");
+    let number = chunk.strip_prefix(&prefix).unwrap_or(chunk);
+    let path = |prefix| format!("{snapshot_path}/chunks/{prefix}{number}/download");
+    number.parse::<u32>().is_ok().then(|| [path(prefix.as_str()), path("")])
+}
+
 /// A segment that picks the API must be a plain word. `//snapshots`, `Snapshots` and `snapshots;x`
 /// would otherwise pass as `other`.
 fn first_segment(path: &[u8]) -> Result<(&[u8], Option<&[u8]>), BadPath> {

@@ -125,3 +125,72 @@ async fn a_refusal_keeps_its_status() {
     proxy.get(SNAPSHOT).await.expect(429);
     assert_eq!(cost(&rig), (0, 0));
 }
+
+#[tokio::test]
+async fn a_folder_that_cannot_be_used_is_degraded_fails_the_check_and_is_tried_again() {
+    for words in ["another process uses it", "File exists"] {
+        let rig = caching(MIB).await;
+        let lock = if words == "File exists" {
+            rig.write("cache", "no folder");
+            None
+        } else {
+            std::fs::create_dir(rig.path("cache")).unwrap();
+            let lock = std::fs::File::create(rig.path("cache/downloads.lock")).unwrap();
+            lock.lock().map(|()| Some(lock)).unwrap()
+        };
+        let process = rig.spawn().await;
+        assert_eq!(
+            process.get(SNAPSHOT).await.holds(&file(1, 0..MIB)).header("cache-status"),
+            BYPASS
+        );
+        let status = process.status().await;
+        assert_eq!(status["state"], "degraded");
+        assert_has(status["cache_error"].to_string(), words);
+        assert_has(rig.run(&["check", "--online"], "").await.out, "FAILED  downloads.cache_dir");
+
+        lock.map_or_else(|| std::fs::remove_file(rig.path("cache")), |lock| lock.unlock()).unwrap();
+        process.until_state("ready").await;
+        process.get(SNAPSHOT).await.expect(200);
+        assert_eq!(process.get(SNAPSHOT).await.header("cache-status"), HIT);
+        assert_has(rig.run(&["check", "--online"], "").await.out, "ok      downloads.cache_dir");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs root, to mount a folder read-only"]
+async fn as_root_a_read_only_folder_is_degraded_and_serves_what_it_has() {
+    let rig = caching(MIB).await;
+    let proxy = rig.start().await;
+    proxy.get(SNAPSHOT).await.expect(200);
+    proxy.stop().await;
+    let process = rig.launch(rig.with_read_only("cache")).await;
+    process.until_state("degraded").await;
+    assert_has(process.status().await["cache_error"].to_string(), "Read-only");
+    assert_eq!(process.get(SNAPSHOT).await.holds(&file(1, 0..MIB)).header("cache-status"), HIT);
+    assert_eq!(process.get(&snapshot("other")).await.header("cache-status"), BYPASS);
+}
+
+#[tokio::test]
+async fn a_chunks_two_names_are_one_file_whichever_it_was_cached_under() {
+    let path = |chunk| format!("/v2/snapshots/enwiki_namespace_0/chunks/{chunk}/download");
+    let [long, short] = ["enwiki_namespace_0_chunk_0", "0"].map(path);
+    let id = |path: &str| {
+        let hash = |bytes: &[u8]| aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes);
+        hex::encode(hash(hash(path.as_bytes()).as_ref()))
+    };
+    let rig = caching(MIB).await;
+    let proxy = rig.start().await;
+    for target in [&short, &long, &path("1")] {
+        proxy.get(target).await.holds(&file(1, 0..MIB));
+    }
+    proxy.stop().await;
+    for name in rig.files("cache", &id(&long)) {
+        std::fs::rename(&name, name.to_str().unwrap().replace(&id(&long), &id(&short))).unwrap();
+    }
+    assert_eq!(rig.files("cache", &id(&short)).len(), 2);
+    let proxy = rig.start().await;
+    for target in [&short, &long] {
+        assert_eq!(proxy.get(target).await.holds(&file(1, 0..MIB)).header("cache-status"), HIT);
+    }
+    assert_eq!((rig.sandbox.count("counted.chunk"), cost(&rig).1), (2, 2 * MIB));
+}

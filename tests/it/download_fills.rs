@@ -75,7 +75,8 @@ async fn a_link_is_bought_for_a_range_that_no_fill_will_reach_in_time() {
     rig.advance(secs(61));
     for (start, counted) in [(2 * MIB, 1), (190 * MIB, 2)] {
         let range = start..start + 1000;
-        proxy.get(SNAPSHOT).range(&range).await.holds(&file(1, range));
+        let call = proxy.get(SNAPSHOT).range(&range).into_future();
+        rig.hurrying(Duration::from_millis(20), call).await.holds(&file(1, range));
         assert_eq!(cost(&rig).0, counted);
     }
 }

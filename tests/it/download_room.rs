@@ -61,15 +61,14 @@ async fn files_go_when_the_disk_is_below_min_free_though_nothing_is_downloaded()
 }
 
 #[tokio::test]
-async fn when_a_write_fails_the_download_goes_on_and_its_partial_file_goes() {
+async fn when_a_write_fails_the_download_goes_on() {
     let rig = caching(8 * MIB).await;
     // Writes beyond a megabyte or two fail.
     let proxy = rig.launch(rig.limited("-f 2048")).await;
     for _ in 0..2 {
         proxy.get(SNAPSHOT).await.holds(&file(1, 0..8 * MIB));
     }
-    proxy.until_logged("cannot write to downloads.cache_dir").await;
-    until("the removal", async || rig.files("cache", ".data").is_empty()).await;
+    proxy.until_logged("cannot use downloads.cache_dir: File too large").await;
     assert_eq!(cost(&rig).0, 1);
 }
 
@@ -97,7 +96,7 @@ async fn as_root_a_disk_that_fills_up_loses_old_files_first_and_then_the_partial
         fill_up(name);
         rig.sandbox.hang_up();
         download.finish().await.holds(&file(1, 0..6 * MIB));
-        assert_eq!(copies(), left);
+        until("the eviction", async || copies() == left).await;
         std::fs::write(disk.join("state"), vec![1; MIB as usize]).unwrap();
         proxy.admin("DELETE", "cache").await.expect(200);
     }

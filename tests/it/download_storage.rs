@@ -1,4 +1,4 @@
-//! The download cache, when storage fails, stalls or takes few connections.
+//! The download cache, when storage fails or stalls.
 
 use crate::support::downloads::*;
 use crate::support::*;
@@ -61,22 +61,6 @@ async fn a_stall_is_worth_a_link_only_to_a_reader_that_never_had_one() {
         download.finish().await.holds(&file(1, 0..2 * MIB));
     }
     assert_eq!(cost(&rig).0, 2);
-}
-
-#[tokio::test]
-async fn stripes_make_way_for_their_reader_when_storage_takes_few_connections() {
-    for most in [1, 3] {
-        let rig = caching(64 * MIB).await;
-        let proxy = rig.start().await;
-        // The first stripe loses its place to the others.
-        rig.sandbox.inject(Host::Storage, "", 1, Fault::Status(503));
-        let crowded = Fault::Crowded(most, Duration::from_millis(20));
-        rig.sandbox.inject(Host::Storage, "", ALWAYS, crowded);
-        let mut download = proxy.get(SNAPSHOT).open().await;
-        download.read_at_least(MIB as usize).await;
-        assert!(download.bytes[..MIB as usize] == file(1, 0..MIB));
-        assert_eq!(cost(&rig).0, 1);
-    }
 }
 
 #[tokio::test]

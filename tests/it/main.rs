@@ -53,6 +53,7 @@ mod shared_faults;
 mod shared_links;
 mod shared_lookup_faults;
 mod shared_lookups;
+mod shared_outages;
 mod shared_room;
 mod shared_s3;
 mod shipped;

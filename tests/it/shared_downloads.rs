@@ -36,7 +36,7 @@ async fn three_services_on_three_replicas_pay_once_though_the_link_expires() {
     join_all(replicas.into_iter().map(Proxy::stop)).await;
     redis.run::<()>(&[
         "EVAL",
-        "for _, key in ipairs(redis.call('KEYS', '*fill*')) do redis.call('DEL', key) end",
+        "for _, key in ipairs(redis.call('KEYS', '*claims*')) do redis.call('DEL', key) end",
         "0",
     ]);
     rig.advance(hours(72));
@@ -66,15 +66,16 @@ async fn one_service_in_ranges_pays_for_each_byte_once_and_a_second_saves_them_a
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn every_replica_serves_while_the_file_arrives_even_less_than_a_block() {
+async fn every_replica_serves_while_the_file_arrives_and_the_one_that_fetches_even_less_than_a_block()
+ {
     let redis = Redis::new().await;
     let rig = fleet(&redis, 200 * MIB).await;
     let replicas = rig.start_many(3).await;
     rig.sandbox.inject(Host::Storage, "", 8, Fault::StallAfter(MIB + 1000));
     let mut readers = Vec::new();
-    for replica in &replicas {
+    for (replica, more) in replicas.iter().zip([1000, 0, 0]) {
         let mut whole = replica.get(SNAPSHOT).open().await;
-        whole.read_at_least(MIB as usize + 1000).await;
+        whole.read_at_least(MIB as usize + more).await;
         readers.push(whole);
     }
     assert_eq!(rig.sandbox.count("requests.storage"), 8);
@@ -165,15 +166,17 @@ async fn a_cache_dir_in_front_keeps_what_was_read_and_takes_over_when_the_bucket
 }
 
 #[tokio::test]
-async fn one_process_needs_no_redis_and_small_ranges_add_up() {
+async fn one_process_needs_no_redis_and_small_ranges_fetch_whole_blocks() {
     let size = 2 * MIB + 300;
     let rig = with_files_of(size).await.sharing_a_folder();
     let proxy = rig.start().await;
-    for range in [500..600, 0..10, MIB - 5..MIB + 5, 2 * MIB + 200..size] {
+    let miss = "wme-proxy; fwd=miss; stored";
+    for (range, status) in [(500..600, miss), (0..10, BUCKET_HIT), (2 * MIB + 200..size, miss)] {
         let reply = proxy.get(SNAPSHOT).range(&range).await.holds(&file(1, range));
-        assert_eq!(reply.header("cache-status"), "wme-proxy; fwd=miss; stored");
+        assert_eq!(reply.header("cache-status"), status);
     }
-    assert_eq!(cost(&rig), (1, 220));
+    until("both blocks", async || rig.blocks().len() == 2).await;
+    assert_eq!(cost(&rig), (1, MIB + 300));
     let proxy = rig.restart(proxy).await;
     let reply = proxy.get(SNAPSHOT).range(&(510..520)).await.holds(&file(1, 510..520));
     assert_eq!(reply.header("cache-status"), BUCKET_HIT);

@@ -6,6 +6,8 @@ use crate::support::downloads::*;
 use crate::support::fleet::*;
 use crate::support::*;
 
+/// Runs the clocks at up to ten times their speed.
+const STEP: Duration = Duration::from_millis(100);
 const BUCKET_UP: &str = "wme_proxy_shared_cache_up{level=\"bucket\"}";
 
 /// What becomes of a block's bytes, given another block's too.
@@ -61,12 +63,13 @@ async fn blocks_lost_in_bulk_are_fetched_in_bulk_and_a_damaged_manifest_is_repla
 async fn a_bucket_that_is_down_silent_or_refusing_fails_no_request_and_leaks_nothing() {
     let closed = ClosedPort::new();
     let quoting = format!("<Error><Code>AccessDenied</Code><Key>{ACCESS_KEY}</Key></Error>");
-    for (fault, words) in [
+    let cases = [
         (None, "cannot connect"),
-        (Some(Fault::Hang), "no answer within 2 s"),
+        (Some(Fault::Hang), "no answer"),
         (Some(Fault::Reply(403, Vec::new(), quoting.into())), "403 Forbidden: AccessDenied"),
         (Some(Fault::Reply(200, Vec::new(), "no XML <".into())), "downloads.cache_url"),
-    ] {
+    ];
+    join_all(cases.map(async |(fault, words)| {
         let bucket = Sandbox::start(Options::default()).await.unwrap();
         let endpoint = match fault {
             None => format!("http://{}", closed.address()),
@@ -89,7 +92,8 @@ async fn a_bucket_that_is_down_silent_or_refusing_fails_no_request_and_leaks_not
         assert_has(&checked.out, "FAILED  downloads.cache_url");
         let said = [process.log(), status.to_string(), checked.out].concat();
         assert!(!said.contains(ACCESS_KEY) && !said.contains(SECRET_KEY), "{said}");
-    }
+    }))
+    .await;
 }
 
 #[tokio::test]
@@ -105,8 +109,8 @@ async fn a_bucket_that_fails_in_mid_download_is_left_and_used_again_when_it_work
         fs::File::create_new(rig.path("shared")).is_ok()
     })
     .await;
+    rig.hurrying(STEP, until_cache_error(&proxy, "Not a directory")).await;
     reading.finish().await.holds(&file(1, 0..size));
-    until_cache_error(&proxy, "Not a directory").await;
 
     fs::remove_file(rig.path("shared")).unwrap();
     proxy.until_state("ready").await;
@@ -127,8 +131,8 @@ async fn a_bucket_that_fails_in_a_new_way_is_reported_with_the_new_cause() {
     reading.read_at_least(2 * MIB as usize).await;
     // A link to nowhere can be listed, but not written to.
     fs::rename(rig.path("mount"), rig.path("moved")).unwrap();
+    rig.hurrying(STEP, until_cache_error(&proxy, "cannot use downloads.cache_url")).await;
     reading.finish().await.expect(200);
-    until_cache_error(&proxy, "cannot use downloads.cache_url").await;
     rig.write("mount", "a file");
     until_cache_error(&proxy, "Not a directory").await;
 }
@@ -179,7 +183,7 @@ async fn downloads_outlast_a_redis_that_forgets_or_goes_away() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_filler_keeps_its_connections_though_redis_forgets_its_lease_and_answers_it_last() {
+async fn claims_hold_though_redis_forgets_them_and_answers_their_replica_last() {
     let size = 48 * MIB;
     let redis = Redis::new().await;
     redis.run::<()>(&["ACL", "SETUSER", "filler", "on", ">redis-password", "~*", "+@all"]);
@@ -196,7 +200,7 @@ async fn a_filler_keeps_its_connections_though_redis_forgets_its_lease_and_answe
     rig.advance(secs(61));
     let users = ["default", "filler"];
     users.iter().for_each(|user| redis.run(&["ACL", "SETUSER", user, "-eval"]));
-    redis.run::<()>(&["DEL", &redis.run::<Vec<String>>(&["KEYS", "*:fill:*:lease"])[0]]);
+    redis.run::<()>(&["DEL", &redis.run::<Vec<String>>(&["KEYS", "*:claims:*:reports"])[0]]);
     for user in users {
         pause(700).await;
         redis.run::<()>(&["ACL", "SETUSER", user, "+eval"]);
@@ -209,7 +213,7 @@ async fn a_filler_keeps_its_connections_though_redis_forgets_its_lease_and_answe
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_replica_that_filled_alone_hands_its_blocks_and_its_link_to_the_filler() {
+async fn what_a_replica_fetches_while_redis_refuses_it_is_shared_too() {
     let size = 40 * MIB;
     let redis = Redis::new().await;
     let rig = with_files_of(size).await.on(&redis).sharing_a_folder();
@@ -245,21 +249,4 @@ async fn as_root_a_full_bucket_recovers_when_an_old_version_goes() {
     rig.sandbox.replace_files();
     process.call("HEAD", SNAPSHOT).await.expect(200);
     process.until_state("ready").await;
-}
-
-#[tokio::test]
-async fn a_bucket_whose_every_answer_is_late_is_reported_and_passed_by() {
-    let bucket = Sandbox::start(Options::default()).await.unwrap();
-    let empty = "<ListBucketResult></ListBucketResult>";
-    bucket.inject(
-        Host::Storage,
-        "",
-        ALWAYS,
-        Fault::Reply(200, vec![("etag", "e".into())], empty.into()),
-    );
-    let endpoint = relay::delaying(&bucket.url(Host::Storage), Duration::from_millis(1200)).await;
-    let rig = with_files_of(MIB).await.sharing_a_bucket(&endpoint);
-    let proxy = rig.start().await;
-    assert_eq!(proxy.get(SNAPSHOT).await.header("cache-status"), BYPASS);
-    assert_has(proxy.status().await["cache_error"].to_string(), "too slow");
 }

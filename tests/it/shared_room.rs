@@ -58,21 +58,20 @@ async fn the_least_recently_used_file_goes_and_nothing_that_is_not_ours() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn replicas_that_fill_at_once_keep_within_the_size_and_fail_nobody() {
+async fn replicas_that_fill_at_once_come_back_within_the_size_and_fail_nobody() {
     let redis = Redis::new().await;
     let rig = with_files_of(SIZE).await.on(&redis).sharing_a_folder();
     let rig = rig.set("downloads.cache_size", "10MiB");
     let replicas = rig.start_many(3).await;
     throttle(&rig, 10);
-    let downloads = join_all((0..).zip(&replicas).map(async |(number, replica)| {
+    join_all((0..).zip(&replicas).map(async |(number, replica)| {
         for round in 0..5 {
             level(replica, &format!("file_{number}_{round}")).await;
         }
-    }));
-    tokio::select! {
-        _ = downloads => {}
-        () = keeps_within(&rig, 10 * MIB) => {}
-    }
+    }))
+    .await;
+    rig.until_all_is_closed().await;
+    until("the sweep", async || stored_bytes(&rig) <= 10 * MIB).await;
     assert_eq!(cost(&rig).0, 15);
     assert!(stored_bytes(&rig) >= SIZE);
 }

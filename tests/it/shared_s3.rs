@@ -56,7 +56,7 @@ async fn they_do_so_on_a_cluster_too() {
 
 #[tokio::test]
 #[ignore = "needs redis-server and SeaweedFS's weed"]
-async fn when_fillers_are_killed_the_next_goes_on_from_the_last_whole_block() {
+async fn when_fetching_replicas_are_killed_the_next_goes_on_from_the_last_whole_block() {
     let size = 96 * MIB;
     let redis = Redis::new().await;
     let seaweed = Seaweed::new().await;
@@ -64,19 +64,14 @@ async fn when_fillers_are_killed_the_next_goes_on_from_the_last_whole_block() {
     let rig = rig.set("downloads.connections", "1");
     let replicas = three(&rig).await;
     throttle(&rig, 10);
-    let holder = || {
-        let lease = redis.run::<Vec<String>>(&["KEYS", "*:fill:*:lease"]).pop()?;
-        redis.run::<Option<String>>(&["GET", &lease])
-    };
 
-    // Each reader comes when the one before it has the lease, and then outlives it.
+    // Each reader comes while the replica before its own is fetching, and then outlives that.
     let mut reading = replicas[0].get(SNAPSHOT).open().await;
     for (number, doomed) in replicas[..2].iter().enumerate() {
-        let filler = holder();
         reading = replicas[number + 1].get(SNAPSHOT).open().await;
         reading.read_at_least((number + 1) * 20 * MIB as usize).await;
         doomed.signal(Signal::KILL);
-        until("a new filler", async || holder().is_some() && holder() != filler).await;
+        rig.until_count("requests.storage", number as u64 + 2).await;
     }
     reading.finish().await.holds(&file(1, 0..size));
     let (counted, bytes) = cost(&rig);
@@ -136,8 +131,7 @@ async fn a_workloads_identity_is_exchanged_for_credentials_and_never_shown() {
         let cloud = Sandbox::start(Options { tls: Some(pki.server()), ..Options::default() })
             .await
             .unwrap();
-        cloud.inject(Host::Auth, "", 1, Fault::Status(403));
-        cloud.inject(Host::Auth, "", ALWAYS, Fault::Reply(200, Vec::new(), answer.into()));
+        cloud.inject(Host::Auth, "", ALWAYS, Fault::Status(403));
         let mut rig = Rig::new().await.set("upstream.ca_file", "ca.pem").set("log.level", "trace");
         rig.write("ca.pem", &pki.ca);
         rig.write("token", "token-of-the-pod");
@@ -150,6 +144,10 @@ async fn a_workloads_identity_is_exchanged_for_credentials_and_never_shown() {
             (token_file, "token".to_owned()),
         ];
         rig.env.extend(variables.map(|(name, value)| (name.to_owned(), value)));
+        let refused = rig.run(&["check", "--online"], "").await;
+        assert_has(&refused.out, "403 Forbidden");
+        cloud.clear_faults();
+        cloud.inject(Host::Auth, "", ALWAYS, Fault::Reply(200, Vec::new(), answer.into()));
         let process = rig.spawn().await;
         until("a signed request", async || !cloud.seen(Host::Storage, "/cache").is_empty()).await;
 
@@ -159,8 +157,8 @@ async fn a_workloads_identity_is_exchanged_for_credentials_and_never_shown() {
         let signed = cloud.seen(Host::Storage, "/cache").remove(0);
         assert_has(signed.header("authorization").unwrap(), "Credential=ISSUED/");
         assert_eq!(signed.header("x-amz-security-token"), Some("issued-token"));
-        process.until_logged("403 Forbidden").await;
-        let said = process.log() + &process.status().await.to_string();
+        let said =
+            process.log() + &process.status().await.to_string() + &refused.out + &refused.err;
         assert!(!said.contains("token-of-the-pod") && !said.contains("issued-"), "{said}");
     }
 }

@@ -1,6 +1,6 @@
 //! The settings files, alert rules, dashboard and manual must agree with the binary.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use wme_proxy::internals::KEYS;
 
@@ -155,4 +155,57 @@ fn each_module_uses_only_those_below_it_in_the_architectures_table() {
         }
     }
     assert!(uses > 500);
+}
+
+#[test]
+fn no_files_of_the_download_module_import_each_other_in_a_circle() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("src/download");
+    // Each file's module path, with the files that it names through `super::` or `crate::download::`.
+    let mut imports = BTreeMap::new();
+    let mut paths = vec![root.clone()];
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            let inner = path.read_dir().unwrap().map(|entry| entry.unwrap().path());
+            paths.extend(inner.filter(|path| !path.ends_with("simulation")));
+            continue;
+        }
+        let name = path.strip_prefix(&root).unwrap().with_extension("");
+        let module = Vec::from_iter(
+            name.iter().map(|it| it.to_str().unwrap().to_owned()).filter(|it| it != "mod"),
+        );
+        let text = std::fs::read_to_string(&path).unwrap();
+        let resolve = |line: &str| {
+            let line = line.strip_prefix("pub ").unwrap_or(line);
+            let mut used = module.clone();
+            let named = line.strip_prefix("use ").or(line.strip_prefix("mod "))?;
+            if named.starts_with("crate::") {
+                used.clear();
+                named.strip_prefix("crate::download::")?;
+            }
+            for word in
+                named.trim_start_matches("crate::download::").trim_end_matches(';').split("::")
+            {
+                if word == "super" { drop(used.pop()) } else { used.push(word.to_owned()) }
+            }
+            Some(used)
+        };
+        let lines = text.lines().flat_map(|line| match line.split_once('{') {
+            Some((start, list)) => {
+                list.split([',', '}']).rev().skip(1).map(|it| [start, it.trim()].concat()).collect()
+            }
+            None => vec![line.to_owned()],
+        });
+        imports.insert(module.clone(), Vec::from_iter(lines.filter_map(|line| resolve(&line))));
+    }
+    let files = Vec::from_iter(imports.keys().cloned());
+    let file_of =
+        |used: &[String]| files.iter().filter(|file| used.starts_with(file)).max().unwrap();
+    while let Some(leaf) = imports.iter().find_map(|(file, used)| {
+        let is_left =
+            |used: &Vec<String>| file_of(used) != file && imports.contains_key(file_of(used));
+        (!used.iter().any(is_left)).then(|| file.clone())
+    }) {
+        imports.remove(&leaf);
+    }
+    assert!(files.len() > 20 && imports.is_empty(), "{:?}", imports.keys());
 }

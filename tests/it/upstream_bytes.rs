@@ -68,18 +68,24 @@ async fn when_the_first_reader_leaves_the_next_pays_for_the_rest() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_fill_on_another_replica_is_charged_to_the_client_that_asked() {
+async fn a_fetch_that_goes_on_for_another_replicas_reader_is_charged_to_its_client() {
     let redis = Redis::new().await;
     let rig = with_files_of(SIZE).await.sharing_a_folder().on(&redis).client("a").client("b");
+    let rig = rig.set("downloads.connections", "1");
     let replicas = rig.start_many(2).await;
-    // After a lone range the first replica goes on filling for a while.
-    replicas[0].get(SNAPSHOT).by("a").range(&(0..MIB)).await.expect(206);
-    replicas[1].get(SNAPSHOT).by("b").range(&(5 * MIB..SIZE)).await.expect(206);
-    charged(&replicas[1]).await;
+    throttle(&rig, 20);
+    let first = replicas[0].get(SNAPSHOT).by("a").open().await;
+    let mut second = replicas[1].get(SNAPSHOT).by("b").open().await;
+    second.read_at_least(3 * MIB as usize).await;
+    drop(first);
+    second.finish().await.holds(&file(1, 0..SIZE));
     let [a, b] = charged(&replicas[0]).await;
-    assert_eq!((a / MIB, b / MIB, a + b), (1, 15, sent(&rig)));
+    assert!(a + b == sent(&rig) && a >= 3 * MIB && b > 0, "{a} and {b}");
     let series = "wme_proxy_upstream_bytes_total{client=\"b\",api=\"snapshots\"}";
-    assert_eq!(replicas[0].metric(series).await, b as f64);
+    assert_eq!(
+        (replicas[0].metric(series).await, rig.sandbox.count("requests.storage")),
+        (b as f64, 1)
+    );
 }
 
 #[tokio::test]

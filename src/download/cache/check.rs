@@ -1,4 +1,5 @@
-//! Finds out which version of a file is current, with one HEAD for all of its readers.
+//! Finds out which version of a file is current, with one HEAD for all of its readers, and which copy
+//! may stand in while upstream fails.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -7,19 +8,23 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use http::{Method, Response, StatusCode, header};
 
-use super::Cache;
-use super::reply::Served;
+use super::reply::{Head, Served};
+use super::store::bucket::name::VersionId;
+use super::store::copies::Stores;
 use crate::base::clock::{Time, secs};
 use crate::base::lock;
 use crate::download::link::Slot;
 use crate::download::range;
+use crate::download::source::Source;
 use crate::download::versions::{Current, Finding, Latest, ROLLBACK_AFTER};
 use crate::net::Body;
 use crate::upstream::headers::CONDITIONS;
 use crate::upstream::{Call, Failure, Permit};
 
 /// How long a HEAD's answer serves for others.
-pub(super) const SHARED_FOR: Duration = secs(3);
+const SHARED_FOR: Duration = secs(3);
+/// Longer than any replica goes by a HEAD of its own.
+const ANNOUNCED_FOR: Duration = secs(15);
 /// The pause before a HEAD is sent again.
 const PAUSE: Duration = Duration::from_millis(150);
 /// How long a HEAD may take, with its retries, before readers do without.
@@ -41,9 +46,15 @@ pub enum Checked {
     Unknown,
 }
 
-impl Cache {
+pub struct Checker {
+    pub source: Arc<Source>,
+    pub stores: Stores,
+    pub stale_if_error: Duration,
+}
+
+impl Checker {
     /// A caller's own HEAD always goes upstream, so that its next requests get what it showed.
-    pub(in crate::download) async fn head(&self, call: &Call) -> Result<Response<Body>, Failure> {
+    pub async fn head(&self, call: &Call) -> Result<Response<Body>, Failure> {
         let slot = self.source.links.slot(call);
         let permit = self.source.upstream.permit(call).await?;
         let mut ask = pin!(self.ask_for_a_caller(call, &slot, permit));
@@ -53,8 +64,8 @@ impl Cache {
             }
             outcome => outcome,
         };
-        match (self.stale(call, &slot).await, outcome) {
-            (Some(stale), _) => Ok(self.own_head(call, &stale, Served::Stale)),
+        match (self.stale(&slot).await, outcome) {
+            (Some(stale), _) => Ok(self.own_head(&slot, &stale, Served::Stale)),
             (None, Some(outcome)) => outcome,
             (None, None) => ask.await,
         }
@@ -68,26 +79,22 @@ impl Cache {
     ) -> Result<Response<Body>, Failure> {
         let reply = self.ask(call, slot, permit).await?;
         Ok(match newer_than(&reply, slot) {
-            Some(current) => self.own_head(call, &current, Served::Hit),
+            Some(current) => self.own_head(slot, &current, Served::Hit),
             None => reply,
         })
     }
 
     /// With `anew`, no answer counts that was asked for before now.
-    pub(super) async fn check(
-        self: &Arc<Self>,
-        call: &Call,
-        anew: bool,
-    ) -> Result<Checked, Failure> {
+    pub async fn check(self: &Arc<Self>, call: &Call, anew: bool) -> Result<Checked, Failure> {
         let arrived = Instant::now();
         let slot = self.source.links.slot(call);
-        let anew = anew || self.is_overtaken(call, &slot).await;
+        let anew = anew || self.is_overtaken(&slot).await;
         // Without the cache, a live link would serve this reader without a word to upstream.
         let known = lock(&slot.versions).current().cloned();
         let known = known.filter(|_| !anew && slot.live(self.now()).is_some());
         let latest = lock(&slot.versions).latest();
         let is_failing = latest.is_some_and(|latest| latest.finding == Finding::Failed);
-        let is_brief = known.is_some() || (is_failing && self.stale(call, &slot).await.is_some());
+        let is_brief = known.is_some() || (is_failing && self.stale(&slot).await.is_some());
 
         let counts = |latest: &Latest| match anew {
             true => latest.asked >= arrived,
@@ -105,7 +112,7 @@ impl Cache {
             (Some(Ok(Latest { finding: Finding::Unsaid, .. })), _) => return Ok(Checked::Unknown),
             _ => {}
         }
-        match (self.stale(call, &slot).await, known, outcome) {
+        match (self.stale(&slot).await, known, outcome) {
             (Some(stale), ..) => Ok(Checked::Stale(stale)),
             (_, Some(current), _) => Ok(Checked::Current { current, is_shared: true }),
             (.., Some(Err(no_turn))) => Err(no_turn),
@@ -143,14 +150,14 @@ impl Cache {
         if slot.is_checking.send_replace(true) {
             return;
         }
-        let cache = self.clone();
+        let checker = self.clone();
         tokio::spawn(async move {
             let asked = Instant::now();
-            let finding = match cache.within(TIMEOUT, cache.ask(&head, &slot, permit)).await {
+            let finding = match checker.within(TIMEOUT, checker.ask(&head, &slot, permit)).await {
                 Some(Ok(reply)) => Finding::of(reply.status(), reply.headers()),
                 _ => Finding::Failed,
             };
-            lock(&slot.versions).found(finding, asked, cache.now());
+            lock(&slot.versions).found(finding, asked, checker.now());
             slot.is_checking.send_replace(false);
         });
     }
@@ -177,8 +184,83 @@ impl Cache {
             outcome = self.source.head(head, slot, upstream.permit(head).await?).await;
         }
         let reply = outcome?;
-        self.follow(head, slot, reply.status()).await;
+        self.follow(slot, reply.status()).await;
         Ok(reply)
+    }
+
+    /// Brings the stores and the other replicas in line with a HEAD that has just been answered.
+    async fn follow(&self, slot: &Slot, status: StatusCode) {
+        let Stores { disk, bucket } = &self.stores;
+        let current = lock(&slot.versions).current().cloned();
+        if let Some(disk) = disk {
+            disk.follow(slot.file, status, current.as_ref()).await;
+        }
+        let etag = match (status, &current) {
+            (StatusCode::OK, Some(Current { version, .. })) => {
+                bucket.iter().for_each(|bucket| bucket.saw(slot.file, VersionId::of(version)));
+                version.etag.as_str()
+            }
+            (StatusCode::NOT_FOUND, _) if !self.stale_if_error.is_zero() => {
+                lock(&slot.versions).unconfirm();
+                if let Some(bucket) = bucket {
+                    Box::pin(bucket.disown(slot.file)).await;
+                }
+                ""
+            }
+            _ => return,
+        };
+        if let Some(shared) = &self.source.links.shared {
+            shared.announce(&slot.file.id, etag, ANNOUNCED_FOR + self.stale_if_error).await;
+        }
+    }
+
+    /// Whether another replica has last seen another version than this one knows.
+    async fn is_overtaken(&self, slot: &Slot) -> bool {
+        let known = lock(&slot.versions).current().map(|current| current.version.etag.clone());
+        let Some(known) = known else { return false };
+        self.announced(slot).await.is_some_and(|announced| announced != known)
+    }
+
+    /// The version that may stand in while upstream fails: the last that was seen, if it is whole.
+    async fn stale(&self, slot: &Slot) -> Option<Current> {
+        if self.stale_if_error.is_zero() {
+            return None;
+        }
+        let known = lock(&slot.versions).current().cloned();
+        let announced = self.announced(slot).await;
+        let latest = announced.as_ref().or(known.as_ref().map(|known| &known.version.etag));
+        let is_allowed = |copy: &Current| {
+            let is_recent = self.now() - copy.confirmed_at < SHARED_FOR + self.stale_if_error;
+            is_recent && latest.is_none_or(|latest| *latest == copy.version.etag)
+        };
+        if let Some(disk) = &self.stores.disk
+            && let Some(copy) = disk.complete(slot.file).await.filter(is_allowed)
+        {
+            return Some(copy);
+        }
+        let mut copy = Box::pin(self.stores.bucket.as_ref()?.complete(slot.file)).await?;
+        if let Some(known) = known.as_ref().filter(|known| known.version == copy.version) {
+            copy.confirmed_at = copy.confirmed_at.max(known.confirmed_at);
+        }
+        Some(copy).filter(is_allowed)
+    }
+
+    /// The ETag that a replica last saw. It is empty if that saw no file.
+    async fn announced(&self, slot: &Slot) -> Option<String> {
+        self.source.links.shared.as_ref()?.announced(&slot.file.id).await
+    }
+
+    /// The answer to a HEAD, in place of upstream's.
+    fn own_head(&self, slot: &Slot, current: &Current, served: Served) -> Response<Body> {
+        let mut head = Head::whole(current);
+        if let Some(disk) = &self.stores.disk {
+            head.describe(&disk.headers(slot.file));
+        }
+        head.with_body(Body::empty(), served, &self.source.upstream.metrics)
+    }
+
+    fn now(&self) -> Time {
+        self.source.upstream.clock.now()
     }
 
     async fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {

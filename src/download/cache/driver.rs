@@ -1,150 +1,304 @@
-//! The task that fetches one entry onto the disk, while there is anything to decide.
+//! An entry's task. It hears the other replicas, asks the planner, runs the fetches, and saves the copies.
 
+use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
-use bytes::Bytes;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+use tracing::{info, warn};
 
-use super::disk::Disk;
-use super::entry::Entry;
-use super::fill::{self, Sink};
-use super::fills::Fills;
-use super::places::Place;
-use super::progress::Id;
-use super::room::InUse;
-use super::volume::Blob;
-use crate::base::clock::{Time, secs};
-use crate::download::link::Slot;
+use super::claims::Claims;
+use super::engine::Engine;
+use super::entry::{Entry, State};
+use super::fetch::{Connection, Error, Fetch};
+use super::plan::{Id, Means, Report, replan};
+use super::store::bucket::BucketCopy;
+use crate::base::clock::{Time, passed, secs};
+use crate::download::link::Link;
+use crate::download::storage;
 
 const TICK: Duration = Duration::from_millis(100);
-const TICK_WITHOUT_READERS: Duration = Duration::from_millis(500);
-/// What a crash can cost: the bytes of this long are fetched again.
-pub const SAVE_EVERY: Duration = secs(2);
+const TICK_AT_REST: Duration = Duration::from_millis(500);
 /// Between two ranges a scan has no reader, and must not lose its room.
 const BETWEEN_RANGES: Duration = secs(2);
+/// What a crash can cost: the bytes of this long are fetched again.
+const SYNC_EVERY: Duration = secs(2);
+const LOOK_FOR_A_LINK_EVERY: Duration = secs(1);
 
 pub struct Driver {
-    disk: Arc<Disk>,
+    engine: Arc<Engine>,
     entry: Arc<Entry>,
-    fills: Fills,
-    saving: JoinSet<()>,
-    saved_at: Time,
-    in_use: Option<InUse>,
-    _place: Place,
-}
-
-/// Where the fills' bytes go.
-struct Writer {
-    disk: Arc<Disk>,
-    entry: Arc<Entry>,
-    blob: Arc<dyn Blob>,
+    /// Names this driver among the replicas.
+    replica: u64,
+    ticked_at: Time,
+    /// When reports were last exchanged, and whether that failed.
+    exchanged: Option<(Instant, bool)>,
+    /// Whether the last report had claims or wants, whose end the next must tell.
+    has_news: bool,
+    fetches: JoinSet<(Id, Result<(), Error>)>,
+    /// Tells each running fetch where to pause.
+    pauses: HashMap<Id, watch::Sender<u64>>,
+    /// Where fetches were cut, until others go on from there.
+    cuts: Vec<u64>,
+    /// Beside the fetches, as a sync can take seconds. It says whether it wrote the bucket's manifest.
+    syncing: JoinSet<bool>,
+    sync_at: Instant,
+    /// Whether nothing can have been stored since the last sync began.
+    is_saved: bool,
+    /// Whether a store took bytes at the last plan.
+    could_store: bool,
+    /// The search for another replica's link.
+    looking: JoinSet<()>,
+    _place: Arc<()>,
 }
 
 impl Driver {
-    /// Has the entry planned for, with the link in `slot` unless it knows of a live one.
-    pub fn wake(disk: &Arc<Disk>, entry: &Arc<Entry>, blob: &Arc<dyn Blob>, slot: Arc<Slot>) {
-        let now = disk.supply.now();
-        let mut state = entry.state();
-        let is_at_rest = state.progress.is_at_rest();
-        match &mut state.slot {
-            Some(known) if known.live(now).is_some() => {}
-            Some(known) => *known = slot,
-            None if is_at_rest => return,
-            None => {
-                state.slot = Some(slot);
-                let writer =
-                    Writer { disk: disk.clone(), entry: entry.clone(), blob: blob.clone() };
-                let driver = Self {
-                    disk: disk.clone(),
-                    entry: entry.clone(),
-                    fills: Fills::new(disk.supply.clone(), entry.clone(), Arc::new(writer)),
-                    saving: JoinSet::new(),
-                    saved_at: now,
-                    in_use: None,
-                    _place: disk.supply.places.take(),
-                };
-                tokio::spawn(driver.run());
-            }
-        }
-        entry.replan.notify_one();
+    pub fn spawn(engine: Arc<Engine>, entry: Arc<Entry>) {
+        let closed = engine.closed.subscribe();
+        let driver = Self {
+            replica: fastrand::u64(..1 << 63),
+            ticked_at: engine.clock().now(),
+            exchanged: None,
+            has_news: false,
+            fetches: JoinSet::new(),
+            pauses: HashMap::new(),
+            cuts: Vec::new(),
+            syncing: JoinSet::new(),
+            sync_at: Instant::now() + SYNC_EVERY / 2,
+            is_saved: false,
+            could_store: false,
+            looking: JoinSet::new(),
+            _place: engine.take_a_place(),
+            engine,
+            entry,
+        };
+        tokio::spawn(driver.run(closed));
     }
 
-    async fn run(mut self) {
-        let mut closed = self.disk.supply.closed.subscribe();
-        while let Some(tick) = self.replan() {
-            self.save_if_due();
+    async fn run(mut self, mut closed: watch::Receiver<bool>) {
+        let entry = self.entry.clone();
+        loop {
+            let is_busy = self.plan().await;
+            if self.sync_or_end(is_busy) {
+                break;
+            }
             tokio::select! {
                 biased;
-                Some(error) = self.fills.settle_next() => self.cure(error).await,
-                () = self.entry.replan.notified() => {}
-                () = tokio::time::sleep(tick) => {}
+                Some(Ok((fetch, outcome))) = self.fetches.join_next() => self.settle(fetch, outcome),
+                Some(has_written) = self.syncing.join_next() => {
+                    // Another replica may have overwritten the manifest, so it is read once more.
+                    self.is_saved &= !(has_written.unwrap_or(false) && entry.state().progress.has_peers());
+                }
+                Some(_) = self.looking.join_next() => {}
+                () = entry.replan.notified() => {}
+                () = sleep(if is_busy { TICK } else { TICK_AT_REST }) => {}
                 _ = closed.changed() => {}
             }
         }
-        self.in_use = None;
-        self.fills.shutdown().await;
-        self.saving.detach_all();
-        self.disk.save(&self.entry).await;
+        if self.exchanged.is_some() {
+            entry.state().progress.stop_all();
+            self.exchange().await;
+        }
+        entry.copies.close().await;
     }
 
-    /// Returns how long the plan holds if nothing happens, or `None` when the work is done.
-    fn replan(&mut self) -> Option<Duration> {
+    /// Plans, and carries the plan out. Says whether anything is being fetched or waited for.
+    async fn plan(&mut self) -> bool {
         let entry = self.entry.clone();
-        let now = self.disk.supply.now();
+        let is_complete = entry.fresh_state().progress.is_complete();
+        let is_due = self.exchanged.is_none_or(|(at, _)| at.elapsed() >= TICK / 2);
+        if is_due && (!is_complete || !self.fetches.is_empty() || self.has_news) {
+            self.exchange().await;
+        }
+        let link = self.replan();
+        if entry.state().progress.fetches.values().any(|fetch| !fetch.is_confirmed) {
+            self.exchange().await;
+        }
         let mut state = entry.state();
-        let slot = state.slot.clone()?;
-        state.progress.tick(now);
-        let goes_on = self.fills.replan(&mut state, &slot, now);
-        state.wake(now);
-        if !goes_on {
-            state.slot = None;
-            state.progress.forget_failures();
-            return None;
+        let confirmed = state.progress.confirm();
+        for (link, (id, range)) in link.iter().cycle().zip(confirmed) {
+            self.start(&state, id, range, Connection::New(link.clone()));
+            // Its first plan says how far it may go.
+            entry.replan.notify_one();
         }
+        for (id, range, body) in std::mem::take(&mut state.adopted) {
+            self.start(&state, id, range, Connection::Adopted(body));
+        }
+        self.pauses.retain(|id, pause| {
+            let Some(fetch) = state.progress.fetches.get(id) else { return false };
+            pause.send_if_modified(|until| std::mem::replace(until, fetch.until) != fetch.until);
+            true
+        });
+        state.wake();
         let progress = &state.progress;
-        let is_unread = progress.readers.is_empty();
-        let is_scanned = progress.scans.read_at().is_some_and(|at| now - at < BETWEEN_RANGES);
+        let is_waited_for =
+            progress.readers.values().any(|want| progress.need(&want.rest).is_some());
+        let is_busy = is_waited_for || !self.fetches.is_empty() || state.is_storing();
+        if is_busy && link.is_none() && self.looking.is_empty() {
+            let (slot, clock) = (state.slot.clone(), self.engine.clock().clone());
+            self.looking.spawn(async move {
+                tokio::join!(slot.look_for_a_link(&clock), sleep(LOOK_FOR_A_LINK_EVERY));
+            });
+        }
+        is_busy
+    }
+
+    /// Returns the link that new fetches are to use.
+    fn replan(&mut self) -> Option<Arc<Link>> {
+        let Self { engine, entry, .. } = &*self;
+        let now = engine.clock().now();
+        entry.state().trim_buffer();
+        let mut state = entry.fresh_state();
+        let is_cut_off = self.exchanged.is_some_and(|(_, has_failed)| has_failed);
+        state.progress.tick(passed(self.ticked_at, now), is_cut_off);
+        let link = state.slot.live(now);
+        let must_stop = state.is_unusable
+            || engine.source.upstream.tokens.is_suspended()
+            || *engine.closed.borrow();
+        if must_stop {
+            state.progress.stop_all();
+        }
+        let means = Means {
+            link: link.as_ref().map(|link| link.life_left(now)),
+            grain: entry.copies.grain().filter(|_| !must_stop),
+            connections: engine.connections,
+            spare: if state.is_retired && state.visits == 0 {
+                0
+            } else {
+                engine.spare_places(state.visits > 0)
+            },
+        };
+        replan(&mut state.progress, means);
+        if !state.progress.is_read_in_parts(BETWEEN_RANGES) || state.progress.is_complete() {
+            state.reservations = None;
+        }
+        if means.grain.is_some() && !self.could_store && !state.buffer.spans.is_empty() {
+            tokio::spawn(entry.clone().store_leftovers());
+        }
         drop(state);
-        self.in_use = is_scanned.then(|| self.disk.room.hold(&entry));
-        Some(if is_unread { TICK_WITHOUT_READERS } else { TICK })
+        (self.ticked_at, self.could_store) = (now, means.grain.is_some());
+        link
     }
 
-    async fn cure(&self, error: Option<fill::Error>) {
-        let entry = &self.entry;
-        match error {
-            Some(fill::Error::Replaced) => {
-                // First, so that the readers that start again do not find it.
-                self.disk.room.retire(entry).await;
-                entry.state().progress.is_replaced = true;
-            }
-            Some(fill::Error::NoRoom) => self.disk.ran_out_of_room(entry).await,
-            Some(fill::Error::Volume(error)) => self.disk.cannot_write(entry, &error).await,
-            _ => {}
+    /// Tells the other replicas how this one stands, and hears how they do.
+    async fn exchange(&mut self) {
+        let copy = self.entry.copies.bucket();
+        let Some((copy, claims)) =
+            copy.and_then(|copy| Claims::of(&copy).map(|claims| (copy, claims)))
+        else {
+            return self.entry.state().progress.forget_peers();
+        };
+        let (report, fetched) = self.report(&copy);
+        self.has_news = !report.claims.is_empty() || !report.wanted.is_empty();
+        let outcome = claims.exchange(self.replica, &report, fetched).await;
+        self.exchanged = Some((Instant::now(), outcome.is_err()));
+        let mut state = self.entry.state();
+        for (peer, age, report) in outcome.unwrap_or_default() {
+            self.entry.copies.set_headers(&report.headers);
+            let written = state.progress.hear(peer, report, age);
+            copy.state().learn(&written);
+            // Or a replica that has died would take its last blocks with it.
+            self.is_saved &= written.is_empty();
         }
     }
 
-    /// Beside the fills, as a sync can take seconds.
-    fn save_if_due(&mut self) {
-        while self.saving.try_join_next().is_some() {}
-        let now = self.disk.supply.now();
-        if self.saving.is_empty() && now - self.saved_at >= SAVE_EVERY {
-            self.saved_at = now;
-            let disk = self.disk.clone();
+    /// Also takes the count of unserved bytes, which Redis keeps for all replicas.
+    fn report(&self, copy: &BucketCopy) -> (Report, u64) {
+        let mut state = self.entry.fresh_state();
+        let mut report = state.progress.report(copy.can_write());
+        report.written = copy.state().written.clone();
+        report.headers = self.entry.copies.headers();
+        (report, std::mem::take(&mut state.unserved))
+    }
+
+    /// Begins a sync if one is due. Says whether the entry has ended.
+    fn sync_or_end(&mut self, is_busy: bool) -> bool {
+        let (is_left, expects_readers) = {
+            let state = self.entry.state();
+            let progress = &state.progress;
+            let may_linger = !state.is_retired && self.engine.spare_places(false) > 0;
+            let is_expected =
+                progress.expects_readers() || progress.is_read_in_parts(BETWEEN_RANGES);
+            (state.visits == 0, may_linger && is_expected)
+        };
+        let is_closed = *self.engine.closed.borrow();
+        let is_fetching = !self.fetches.is_empty() || self.entry.state().is_storing();
+        // A reader copies what it gets from the bucket onto the disk.
+        let is_at_rest = !is_fetching && (is_left || is_closed);
+        self.is_saved &= is_at_rest;
+        if !self.syncing.is_empty() {
+            return false;
+        }
+        let is_over = is_at_rest && (is_closed || !(is_busy || expects_readers));
+        if is_over && self.is_saved {
+            return is_closed || self.engine.end(&self.entry);
+        }
+        let cannot_wait = self.entry.copies.bucket().is_some_and(|copy| copy.needs_a_sync());
+        let has_synced_lately = Instant::now() + SYNC_EVERY / 2 < self.sync_at;
+        let is_urgent = is_over
+            && (is_closed || !has_synced_lately || !self.entry.state().progress.has_peers());
+        if is_urgent || cannot_wait || Instant::now() >= self.sync_at {
+            (self.sync_at, self.is_saved) = (Instant::now() + SYNC_EVERY, is_at_rest);
             let entry = self.entry.clone();
-            self.saving.spawn(async move { disk.save(&entry).await });
+            self.syncing.spawn(async move { entry.copies.sync().await });
         }
+        false
     }
-}
 
-#[async_trait]
-impl Sink for Writer {
-    async fn store(&self, fill: Id, at: u64, chunk: Bytes) -> Result<(), fill::Error> {
-        let range = at..at + chunk.len() as u64;
-        let booking = self.disk.write(&self.entry, &*self.blob, at, chunk).await?;
-        let new = self.entry.state().stored(fill, range);
-        booking.keep(new);
-        Ok(())
+    fn start(&mut self, state: &State, id: Id, rest: Range<u64>, connection: Connection) {
+        let (pause, until) = watch::channel(rest.start);
+        let cut = self.cuts.iter().position(|at| *at == rest.start);
+        let mut fetch = Fetch {
+            id,
+            rest,
+            until,
+            is_resume: cut.map(|at| self.cuts.swap_remove(at)).is_some(),
+            source: self.engine.source.clone(),
+            entry: self.entry.clone(),
+            slot: state.slot.clone(),
+        };
+        let place = self.engine.take_a_place();
+        self.fetches.spawn(async move {
+            let _place = place;
+            (id, fetch.run(connection).await)
+        });
+        self.pauses.insert(id, pause);
+    }
+
+    /// Has a cure for each way in which a fetch can end.
+    fn settle(&mut self, fetch: Id, outcome: Result<(), Error>) {
+        if matches!(outcome, Err(Error::Replaced)) {
+            // First, so that the readers that start again do not find the entry.
+            self.engine.retire(|entry| Arc::ptr_eq(entry, &self.entry));
+        }
+        let mut state = self.entry.state();
+        state.progress.ended(fetch);
+        match outcome {
+            Ok(()) => {}
+            Err(Error::Cut(from, cut)) => {
+                info!(cause = %cut, from, "resuming a download");
+                self.cuts.insert(0, from);
+                self.cuts.truncate(self.pauses.len());
+                state.failure = Some(cut.into());
+            }
+            Err(Error::Unavailable(failure)) => state.failure = Some(failure),
+            Err(Error::Refused(link, status)) => {
+                state.failure = status.map(storage::failed_with);
+                if state.slot.discard(&link) {
+                    state.refusal = status;
+                    state.progress.refused();
+                }
+            }
+            Err(Error::Replaced) => state.progress.is_replaced = true,
+            Err(Error::Unusable) => {
+                warn!(
+                    "storage sent another range than was asked for; passing the download through"
+                );
+                state.is_unusable = true;
+            }
+        }
     }
 }

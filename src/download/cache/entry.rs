@@ -1,141 +1,201 @@
-//! One cached version of a file, and its copy on the volume.
+//! One version of one file while it is read or fetched: what its readers, fetches and driver share.
 
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
-use std::time::Instant;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::{Poll, Waker};
 
+use bytes::Bytes;
+use http::StatusCode;
 use tokio::sync::Notify;
 
-use super::state::State;
-use super::volume::{Blob, Error, Manifest, Name, Volume};
-use crate::base::clock::Time;
+use super::buffer::Buffer;
+use super::plan::{Id, Progress, Step, WINDOW};
+use super::spans::Spans;
+use super::store::bucket::block::{self, BLOCK};
+use super::store::copies::{Copies, Reservations};
 use crate::base::lock;
+use crate::download::link::Slot;
 use crate::download::range::Version;
-use crate::download::versions::Current;
+use crate::net::Body;
+use crate::upstream::Failure;
+
+/// Beyond this many bytes the buffer keeps only what readers are close to. It has room for all that can be
+/// on its way to a store when that fails, as fetching that again might cost a link.
+const MAX_BUFFER: u64 = 64 << 20;
 
 pub struct Entry {
-    pub name: Name,
     pub version: Version,
+    pub copies: Copies,
     /// Asks the driver for a new plan.
     pub replan: Notify,
-    /// When a HEAD first showed this version, if that was in this process.
-    since: Option<Instant>,
     state: Mutex<State>,
-    copy: tokio::sync::Mutex<Copy>,
-    /// Shared by all who use the copy, so that they agree on it even if its file is replaced.
-    blob: Mutex<Option<Weak<dyn Blob>>>,
 }
 
-/// Locked while the copy is opened, saved or removed.
-struct Copy {
-    /// The bytes that were held at the last save.
-    saved: u64,
-    is_removed: bool,
-    /// Keeps a removed copy open until it is wiped, so that it is known when its room is free.
-    kept_open: Option<Arc<dyn Blob>>,
+pub struct State {
+    pub progress: Progress,
+    pub buffer: Buffer,
+    /// How many readers it has, with those that are still opening its copies.
+    pub visits: usize,
+    /// New readers no longer get it.
+    pub is_retired: bool,
+    /// Where the file's link is.
+    pub slot: Arc<Slot>,
+    /// Why a fetch or a purchase last failed.
+    pub failure: Option<Failure>,
+    /// The status with which storage last turned a link down, unless the link was only outdated.
+    pub refusal: Option<StatusCode>,
+    /// Storage sends other ranges than are asked for, so readers must fetch for themselves.
+    pub is_unusable: bool,
+    /// Bytes fetched and not yet sent to anyone. Sending those saves nothing.
+    pub unserved: u64,
+    /// The connections that readers have brought along, until the driver takes them.
+    pub adopted: Vec<(Id, Range<u64>, Body)>,
+    /// Keeps the file's room between two ranges of a scan.
+    pub reservations: Option<Reservations>,
+    /// The parts of the buffer that are being written to a store.
+    storing: Vec<Range<u64>>,
+    /// By position, so that new bytes wake only those who can read them.
+    waiting: BTreeMap<(u64, Id), Waker>,
+}
+
+/// Keeps a part of the buffer while it is being written.
+struct Storing {
+    entry: Arc<Entry>,
+    range: Range<u64>,
 }
 
 impl Entry {
-    pub fn new(name: Name, current: &Current) -> Arc<Self> {
-        let manifest = Manifest {
-            version: current.version.clone(),
-            modified: current.modified,
-            headers: Vec::new(),
-            held: Default::default(),
+    pub fn new(version: Version, copies: Copies, slot: Arc<Slot>) -> Arc<Self> {
+        let state = State {
+            progress: Progress::new(version.size),
+            buffer: Buffer::default(),
+            visits: 0,
+            is_retired: false,
+            slot,
+            failure: None,
+            refusal: None,
+            is_unusable: false,
+            unserved: 0,
+            adopted: Vec::new(),
+            reservations: None,
+            storing: Vec::new(),
+            waiting: BTreeMap::new(),
         };
-        Arc::new(Self {
-            since: Some(current.since),
-            ..Self::of(name, manifest, current.confirmed_at)
-        })
-    }
-
-    pub fn found(name: Name, manifest: Manifest, confirmed_at: Time) -> Arc<Self> {
-        Arc::new(Self::of(name, manifest, confirmed_at))
+        Arc::new(Self { version, copies, replan: Notify::new(), state: state.into() })
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
     }
 
-    pub fn is_newer_than(&self, current: &Current) -> bool {
-        self.since.is_some_and(|since| since > current.since)
+    /// The state, with what the stores hold at this moment.
+    pub fn fresh_state(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state();
+        state.progress.buffered = state.buffer.spans.clone();
+        state.progress.held = self.copies.held();
+        let State { progress, buffer, .. } = &mut *state;
+        progress.held.add(&buffer.spans);
+        state
     }
 
-    /// `None` if the copy was removed.
-    pub async fn open(&self, volume: &dyn Volume) -> Result<Option<Arc<dyn Blob>>, Error> {
-        // Without the lock, which a save may hold for seconds.
-        if let Some(blob) = self.blob() {
-            return Ok(Some(blob));
-        }
-        let copy = self.copy.lock().await;
-        if let Some(blob) = self.blob() {
-            return Ok(Some(blob));
-        }
-        if copy.is_removed {
-            return Ok(None);
-        }
-        let length = self.state().progress.held.end().unwrap_or(0);
-        let confirmed_at = self.state().confirmed_at;
-        let blob = volume.open(self.name, length, confirmed_at).await?;
-        *lock(&self.blob) = Some(Arc::downgrade(&blob));
-        Ok(Some(blob))
-    }
-
-    /// Makes what has been written so far survive a crash.
-    pub async fn save(&self) -> Result<(), Error> {
-        let mut copy = self.copy.lock().await;
-        let Some(blob) = self.blob().filter(|_| !copy.is_removed) else { return Ok(()) };
-        let manifest = self.manifest();
-        let bytes = manifest.held.bytes();
-        if bytes != copy.saved {
-            blob.save(manifest).await?;
-            copy.saved = bytes;
-        }
-        Ok(())
-    }
-
-    pub async fn remove(&self, volume: &dyn Volume) -> Result<(), Error> {
-        self.state().is_removed = true;
-        self.replan.notify_one();
-        let mut copy = self.copy.lock().await;
-        if std::mem::replace(&mut copy.is_removed, true) {
-            return Ok(());
-        }
-        copy.kept_open = self.blob();
-        volume.remove(self.name).await
-    }
-
-    /// Frees its room, even if it is still open. Its readers go on from storage.
-    pub async fn wipe(&self) {
-        self.state().lose();
-        if let Some(blob) = self.blob() {
-            blob.wipe().await;
+    /// Gives the stores what has stayed in the buffer while none took it.
+    pub async fn store_leftovers(self: Arc<Self>) {
+        let chunks = self.state().buffer.chunks.clone();
+        for (at, bytes) in chunks {
+            self.store(None, at, bytes).await;
         }
     }
 
-    fn blob(&self) -> Option<Arc<dyn Blob>> {
-        lock(&self.blob).as_ref()?.upgrade()
-    }
-
-    pub fn manifest(&self) -> Manifest {
-        let state = self.state();
-        Manifest {
-            version: self.version.clone(),
-            modified: state.modified,
-            headers: state.headers.clone(),
-            held: state.progress.held.clone(),
+    /// Takes bytes that lie in one block, such as a fetch's next. Returns when the stores can take more.
+    pub async fn store(self: &Arc<Self>, fetch: Option<Id>, at: u64, bytes: Bytes) {
+        let range = at..at + bytes.len() as u64;
+        let number = at / BLOCK;
+        let whole_block = block::range_of(number, self.version.size);
+        let bucket = self.copies.bucket().filter(|copy| copy.can_write());
+        let bucket = bucket.filter(|copy| !copy.state().manifest.held.holds(&whole_block));
+        let (storing, chunks) = {
+            let mut state = self.state();
+            state.buffer.insert(at, &bytes);
+            state.unserved +=
+                fetch.map_or(0, |fetch| state.progress.received(fetch, range.clone()));
+            let reached = state.waiting.extract_if((range.start, 0)..(range.end, 0), |_, _| true);
+            reached.for_each(|(_, waker)| waker.wake());
+            let is_due = bucket.is_some() && !state.storing.contains(&whole_block);
+            let chunks = is_due.then(|| state.buffer.read_all(whole_block.clone())).flatten();
+            let range = if chunks.is_some() { whole_block.clone() } else { range.clone() };
+            state.storing.push(range.clone());
+            (Storing { entry: self.clone(), range }, chunks)
+        };
+        if let Some(disk) = self.copies.disk() {
+            disk.write(at, bytes).await;
+        }
+        match (bucket, chunks) {
+            (Some(bucket), Some(chunks)) => {
+                let slot = bucket.upload_slot().await;
+                tokio::spawn(async move {
+                    if bucket.write(number, chunks, slot).await {
+                        storing.entry.state().buffer.remove(whole_block);
+                    }
+                });
+            }
+            (None, _) if self.copies.is_on_disk(&range) => self.state().buffer.remove(range),
+            // The planner must hold the fetch back, as no store does.
+            (None, _) if self.copies.grain().is_none() => self.replan.notify_one(),
+            _ => {}
         }
     }
+}
 
-    fn of(name: Name, manifest: Manifest, confirmed_at: Time) -> Self {
-        let copy = Copy { saved: manifest.held.bytes(), is_removed: false, kept_open: None };
-        Self {
-            name,
-            version: manifest.version.clone(),
-            replan: Notify::new(),
-            since: None,
-            state: Mutex::new(State::new(manifest, confirmed_at)),
-            copy: tokio::sync::Mutex::new(copy),
-            blob: Mutex::default(),
+impl State {
+    /// A reader's next step. If it has none, it is woken when it may have.
+    pub fn poll_step(&mut self, reader: Id, at: u64, waker: &Waker) -> Poll<Step> {
+        let Some(step) = self.progress.step(reader) else {
+            self.waiting.insert((at, reader), waker.clone());
+            return Poll::Pending;
+        };
+        self.stop_waiting(reader, at);
+        Poll::Ready(step)
+    }
+
+    pub fn stop_waiting(&mut self, reader: Id, at: u64) {
+        self.waiting.remove(&(at, reader));
+    }
+
+    /// Wakes the readers that have something to do.
+    pub fn wake(&self) {
+        let ready =
+            self.waiting.iter().filter(|((_, reader), _)| self.progress.step(*reader).is_some());
+        ready.for_each(|(_, waker)| waker.wake_by_ref());
+    }
+
+    pub fn is_storing(&self) -> bool {
+        !self.storing.is_empty()
+    }
+
+    /// Drops what no store is taking, unless a fetch is still in its block or a reader wants it.
+    pub fn trim_buffer(&mut self) {
+        let reach = if self.buffer.spans.bytes() > MAX_BUFFER { 2 * WINDOW } else { u64::MAX };
+        let Progress { fetches, readers, size, .. } = &self.progress;
+        let block_at = |at: u64| block::range_of(at / BLOCK, *size);
+        let mut needed = Spans::from_iter(self.storing.iter().cloned());
+        needed.extend(fetches.values().map(|fetch| block_at(fetch.claim.rest.start)));
+        let rests = readers.values().map(|want| &want.rest);
+        needed.extend(rests.map(|rest| {
+            block_at(rest.start).start..rest.end.min(rest.start.saturating_add(reach))
+        }));
+        self.buffer.keep(&needed);
+    }
+}
+
+impl Drop for Storing {
+    fn drop(&mut self) {
+        let mut state = self.entry.state();
+        if let Some(at) = state.storing.iter().position(|range| *range == self.range) {
+            state.storing.swap_remove(at);
+        }
+        if state.storing.is_empty() && state.progress.fetches.is_empty() {
+            self.entry.replan.notify_one();
         }
     }
 }

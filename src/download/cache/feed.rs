@@ -1,127 +1,83 @@
-//! A reply's body: from either level of the cache, and from storage once that fails.
+//! A reply's body: from the cache, from storage while the cache cannot be used, and from the cache again.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Response, StatusCode};
 
-use super::fleet;
-use super::front::Front;
-use super::reader::Reader;
-use crate::download::link::Lead;
-use crate::download::source::Source;
+use super::engine::Engine;
+use super::reader::{Exit, Reader};
+use super::store::bucket::block::BLOCK;
+use crate::base::clock::{Time, secs};
 use crate::download::transfer::{REPLACED, Transfer};
+use crate::download::versions::Current;
 use crate::net::{Body, BodyError};
-use crate::upstream::Failure;
 
-pub enum Feed {
-    Disk(Reader),
-    Bucket(fleet::Reader, Option<Front>),
-    Direct(Transfer),
+const REJOIN_EVERY: Duration = secs(2);
+
+pub struct Feed {
+    engine: Arc<Engine>,
+    current: Current,
+    way: Way,
 }
 
-/// Why the cache does not go on with a reader.
-pub enum Exit {
-    /// It must fetch for itself.
-    Bypass,
-    /// Upstream has answered its request with something else than a link.
-    Answered(Box<Response<Body>>),
-    Replaced,
-    Failed(Failure),
+pub enum Way {
+    Cached(Reader),
+    /// With where and when the cache was last tried.
+    Direct(Transfer, u64, Time),
 }
 
-/// What came of a reader's request for a link.
-pub enum Purchase {
-    Link {
-        is_paid: bool,
-    },
-    /// Upstream sent the file itself.
-    File(Box<Response<Body>>),
-    /// `exit` is for a reader that cannot do without.
-    Refused {
-        failure: Failure,
-        is_passing: bool,
-        exit: Exit,
-    },
-}
-
-impl Purchase {
-    pub fn of(lead: Result<Lead, Failure>) -> Self {
-        match lead {
-            Ok(Lead::Link { reused, .. }) => Self::Link { is_paid: !reused },
-            Ok(Lead::Reply(reply)) if reply.status().is_success() => Self::File(Box::new(reply)),
-            Ok(Lead::Reply(reply)) => {
-                let status = reply.status();
-                Self::Refused {
-                    failure: Failure::upstream(
-                        status,
-                        format!("upstream answered {}", status.as_u16()),
-                    ),
-                    is_passing: status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS,
-                    exit: Exit::Answered(Box::new(reply)),
-                }
-            }
-            Err(failure) => Self::Refused {
-                is_passing: failure.is_passing(),
-                exit: Exit::Failed(failure.clone()),
-                failure,
-            },
-        }
+impl Way {
+    pub fn direct(transfer: Transfer, engine: &Engine) -> Self {
+        let at = transfer.rest.start;
+        Self::Direct(transfer, at, engine.clock().now())
     }
 }
 
 impl Feed {
-    pub fn into_body(self, source: Arc<Source>) -> Body {
-        Body::unfold(Box::new((self, source)), |mut state| async {
-            let (feed, source) = &mut *state;
-            Ok(feed.next(source).await?.map(|chunk| (chunk, state)))
+    pub fn body(engine: Arc<Engine>, current: Current, way: Way) -> Body {
+        Body::unfold(Box::new(Self { engine, current, way }), |mut feed| async {
+            Ok(feed.next().await?.map(|chunk| (chunk, feed)))
         })
     }
 
-    async fn next(&mut self, source: &Source) -> Result<Option<Bytes>, BodyError> {
+    async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         loop {
-            let outcome = match self {
-                Self::Direct(transfer) => return transfer.next().await,
-                Self::Disk(reader) if reader.rest.is_empty() => return Ok(None),
-                Self::Bucket(reader, _) if reader.rest.is_empty() => return Ok(None),
-                Self::Disk(reader) => reader.read().await,
-                Self::Bucket(reader, front) => Box::pin(read_and_keep(reader, front)).await,
+            let reader = match &mut self.way {
+                Way::Cached(reader) if reader.rest.is_empty() => return Ok(None),
+                Way::Cached(reader) => reader,
+                Way::Direct(transfer, tried_at, tried) => {
+                    // Past the block that it left for, in case that alone cannot be read.
+                    let is_due = transfer.rest.start > *tried_at + BLOCK
+                        && self.engine.clock().now() - *tried >= REJOIN_EVERY;
+                    if !is_due || transfer.rest.is_empty() {
+                        return transfer.next().await;
+                    }
+                    let rest = transfer.rest.clone();
+                    let reader =
+                        Box::pin(Reader::open(&self.engine, &transfer.call, &self.current, rest))
+                            .await;
+                    (*tried_at, *tried) = (transfer.rest.start, self.engine.clock().now());
+                    if let Ok(reader) = reader {
+                        reader.take_over(transfer);
+                        self.way = Way::Cached(reader);
+                    }
+                    continue;
+                }
             };
-            let why = match outcome {
+            let why = match reader.read().await {
                 Ok(chunk) => return Ok(Some(chunk)),
                 Err(Exit::Answered(reply)) if !reply.status().is_success() => {
                     format!("upstream answered {}", reply.status().as_u16())
                 }
                 Err(Exit::Replaced) => REPLACED.to_owned(),
                 Err(Exit::Failed(failure)) => failure.message,
-                Err(Exit::Bypass | Exit::Answered(_)) => {
-                    self.leave_the_cache();
+                Err(Exit::NoRoom | Exit::Bypass | Exit::Answered(_)) => {
+                    self.way = Way::direct(reader.transfer(), &self.engine);
                     continue;
                 }
             };
-            return Err(source.give_up(&why));
+            return Err(self.engine.source.give_up(&why));
         }
     }
-
-    fn leave_the_cache(&mut self) {
-        match self {
-            Self::Disk(reader) => *self = Self::Direct(reader.transfer()),
-            Self::Bucket(reader, _) => *self = Self::Direct(reader.transfer()),
-            Self::Direct(_) => {}
-        }
-    }
-}
-
-async fn read_and_keep(
-    reader: &mut fleet::Reader,
-    front: &mut Option<Front>,
-) -> Result<Bytes, Exit> {
-    let at = reader.rest.start;
-    let chunk = reader.read().await?;
-    if let Some(disk) = front
-        && !disk.keep(at, chunk.clone()).await
-    {
-        *front = None;
-    }
-    Ok(chunk)
 }

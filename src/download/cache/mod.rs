@@ -1,122 +1,161 @@
-//! The download cache. Whatever it cannot do, the caller does by passing the download through.
+//! The download cache. `docs/downloads.md` has its promises.
 //!
-//! `plan` decides, from an entry's `progress`, and `fills` carries that out. It has two levels, of which
-//! either may be missing: the `disk` of this process, and the `fleet`'s, whose copies are in the `archive`.
+//! ```text
+//! reader ─▶ held? ─yes─▶ buffer, disk or bucket
+//!             │no
+//!             ▼
+//!      will a claimed fetch reach it in time? ─yes─▶ wait
+//!             │no
+//!             ▼
+//!      claim a fetch from that byte, on the file's link ─▶ buffer ─▶ disk and bucket
+//! ```
+//!
+//! **One fact shapes it.** A link costs a counted request and lasts a minute, but a transfer that began
+//! in time may run on. So while the link lives, connections are free and every reader gets one that needs
+//! it. When it expires, all that will be wanted must be within reach of an open one.
+//!
+//! **One version of a file is an `entry`** for as long as it is read or fetched. Its `driver` asks the
+//! pure `plan` what to do, ten times a second and at each event. A `fetch` asks storage for exactly its
+//! share. It runs until it meets bytes that are held or claimed, and pauses when nobody wants what lies
+//! ahead. A long read is split over `downloads.connections`.
+//!
+//! **There is no leader.** Each replica plans for its own readers, and posts a report in Redis (`claims`):
+//! what it has written, what it will write, and what its readers lack. A new fetch is posted before it
+//! begins, and gives way to a claim that was posted first. A dead replica's claims lapse. One process is a
+//! fleet of one, and the disk alone is a fleet without a bucket.
+//!
+//! **Bytes pass through a `buffer`**, from which this replica's readers take them at once. The disk takes
+//! them as they come. The bucket takes whole blocks, so that any replica may write any block, and fetches
+//! are widened to match. A store that is slow slows the fetches, and nothing else.
+//!
+//! **A store that fails is waited for**, for 15 s (`base::outage`). After that, what it holds counts as
+//! missing until a probe passes. If no store takes bytes, the open fetches keep pace with their readers,
+//! and a reader that has none passes through. Its `feed` hands it back when a store works again.
+//!
+//! **Room** is reserved for a whole file, but nothing is evicted until a write needs the space. A sweep
+//! then evicts somewhat more, in the background.
+//!
+//! A request's life is `Cache::get`: `check` finds the current version, `reply` makes the head, and a
+//! `reader` brings the body.
 
-mod archive;
+mod buffer;
 mod check;
-mod disk;
+mod claims;
 mod driver;
+mod engine;
 mod entry;
 mod feed;
-mod fill;
-mod fills;
-mod fleet;
-mod folder;
-mod front;
-mod index;
-mod known;
-mod manifest;
-mod payers;
-mod places;
+mod fetch;
 mod plan;
-mod progress;
 mod reader;
 mod reply;
-mod room;
-mod scans;
 #[cfg(test)]
 mod simulation;
 mod spans;
-mod speed;
-mod state;
-mod supply;
-mod trouble;
-mod volume;
+mod store;
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
-use check::Checked;
-use disk::Disk;
-use feed::{Exit, Feed};
-use fleet::Fleet;
-use front::Front;
+use bytesize::ByteSize;
+use check::{Checked, Checker};
+use engine::Engine;
+use feed::{Feed, Way};
 use http::{Response, header};
+use reader::{Exit, Reader};
 use reply::{Head, Served};
-use supply::Supply;
+use store::bucket::Index;
+pub use store::copies::Stores;
+use store::disk::Disk;
+pub use store::disk::check_cache_dir;
+use tokio::task::JoinSet;
+use tracing::warn;
 
-use super::file::file_id;
 use super::source::Source;
 use super::storage;
+use super::transfer::Transfer;
 use super::versions::Current;
-use crate::base::clock::Time;
 use crate::config::Config;
 use crate::net::Body;
 use crate::shared::Sharing;
+use crate::telemetry::log::loggable;
 use crate::upstream::headers::text;
 use crate::upstream::{Call, Failure};
 
 pub struct Cache {
-    source: Arc<Source>,
-    supply: Arc<Supply>,
-    disk: Option<Arc<Disk>>,
-    fleet: Option<Arc<Fleet>>,
-    stale_if_error: Duration,
+    engine: Arc<Engine>,
+    checker: Arc<Checker>,
+    /// `downloads.cache_size`.
+    capacity: u64,
+    /// The stores' probes and sweeps.
+    _maintenance: JoinSet<()>,
 }
 
 /// What the cache made of a request.
 pub enum Outcome {
     Served(Response<Body>),
-    /// It must pass through. Upstream may have answered it already.
-    Bypassed(Option<Response<Body>>),
-}
-
-/// What came of serving one version.
-enum Attempt {
-    Done(Outcome),
-    /// Storage has another version, or a newer HEAD has shown one.
-    Outdated,
-}
-
-/// A body whose headers may go out.
-struct Begun {
-    feed: Feed,
-    served: Served,
-    /// The headers that storage described the content with.
-    headers: Vec<(String, String)>,
-    /// Whether it made a counted request.
-    has_paid: bool,
+    /// It must pass through.
+    Bypassed,
+    /// It must pass through until a store works again. See [`Cache::rejoining`].
+    BypassedForNow(Current),
+    /// Upstream has answered it with something else than a link.
+    Answered(Response<Body>),
 }
 
 impl Cache {
-    /// `None` if there is no bucket, and no folder that can be used.
-    pub(super) fn open(
+    /// `None` if there is neither a folder nor a bucket.
+    pub fn open(
         config: &Config,
         source: Arc<Source>,
         sharing: &Sharing,
         max_requests: u32,
-    ) -> Option<Arc<Self>> {
-        let settings = &config.downloads;
-        let supply = Supply::new(source.clone(), settings.connections.0 as usize, max_requests);
-        let disk = Disk::open(settings, supply.clone());
-        let share =
-            |bucket| Fleet::new(supply.clone(), bucket, sharing.state.clone(), settings.cache_size);
-        let fleet = sharing.downloads.clone().map(share);
+    ) -> Option<Self> {
+        let (settings, upstream) = (&config.downloads, &source.upstream);
+        let capacity = settings.cache_size;
+        let disk =
+            settings.cache_dir.as_ref().map(|dir| Disk::new(dir, config, upstream.clock.clone()));
+        let bucket = sharing.downloads.clone().map(|bucket| {
+            Index::new(
+                bucket,
+                capacity,
+                sharing.state.clone(),
+                upstream.tokens.clone(),
+                upstream.clock.clone(),
+            )
+        });
+        let mut maintenance = JoinSet::new();
+        disk.clone().map(|disk| maintenance.spawn(async move { disk.maintain().await }));
+        bucket.clone().map(|bucket| maintenance.spawn(async move { bucket.maintain().await }));
+        let stores = Stores { disk, bucket };
         let stale_if_error = config.cache.stale_if_error;
-        (disk.is_some() || fleet.is_some())
-            .then(|| Arc::new(Self { source, supply, disk, fleet, stale_if_error }))
+        (!maintenance.is_empty()).then(|| Self {
+            checker: Arc::new(Checker {
+                source: source.clone(),
+                stores: stores.clone(),
+                stale_if_error,
+            }),
+            engine: Engine::new(source, stores, settings.connections.0 as usize, max_requests),
+            capacity,
+            _maintenance: maintenance,
+        })
     }
 
-    pub(super) async fn get(self: &Arc<Self>, call: &Call) -> Result<Outcome, Failure> {
+    pub fn stores(&self) -> &Stores {
+        &self.engine.stores
+    }
+
+    pub async fn head(&self, call: &Call) -> Result<Response<Body>, Failure> {
+        self.checker.head(call).await
+    }
+
+    pub async fn get(&self, call: &Call) -> Result<Outcome, Failure> {
         let request = &call.request.headers;
         let mut anew =
             text(request, header::CACHE_CONTROL).is_some_and(|to| to.contains("no-cache"));
         let mut outdated = None;
         // A shared HEAD may be a little old, and the file may be replaced just after a new one.
         for _ in 0..3 {
-            let (current, is_shared, is_stale) = match self.check(call, anew).await? {
+            let (current, is_shared, is_stale) = match self.checker.check(call, anew).await? {
                 Checked::Current { current, is_shared } => (current, is_shared, false),
                 Checked::Stale(current) => (current, false, true),
                 Checked::Missing => return Err(storage::no_such_file()),
@@ -131,124 +170,79 @@ impl Cache {
             if is_shared && !head.as_ref().is_ok_and(|head| head.suits(request)) {
                 continue;
             }
-            match self.serve(call, &current, head?, is_stale).await? {
-                Attempt::Done(outcome) => return Ok(outcome),
-                Attempt::Outdated => outdated = Some(current.version),
+            match self.serve(call, &current, head?, is_stale).await {
+                Ok(response) => return Ok(Outcome::Served(response)),
+                Err(Exit::Replaced) => outdated = Some(current.version),
+                Err(Exit::Bypass) => {
+                    if self.stores().is_full() {
+                        self.explain_no_room(call, current.version.size);
+                    }
+                    return Ok(Outcome::BypassedForNow(current));
+                }
+                Err(Exit::Answered(reply)) => return Ok(Outcome::Answered(*reply)),
+                Err(Exit::Failed(failure)) => return Err(failure),
+                Err(Exit::NoRoom) => {
+                    self.explain_no_room(call, current.version.size);
+                    break;
+                }
             }
         }
-        Ok(Outcome::Bypassed(None))
+        Ok(Outcome::Bypassed)
+    }
+
+    /// The body of a download that passes through, and comes back to the cache when it can.
+    pub fn rejoining(&self, transfer: Transfer, current: Current) -> Body {
+        Feed::body(self.engine.clone(), current, Way::direct(transfer, &self.engine))
     }
 
     /// Downloads in progress finish.
     pub async fn purge(&self) {
-        if let Some(disk) = &self.disk {
-            disk.room.retire_all().await;
+        if let Some(disk) = &self.stores().disk {
+            disk.purge().await;
         }
+        self.engine.retire(|_| true);
     }
 
-    pub async fn purge_bucket(&self) {
-        if let Some(fleet) = &self.fleet {
-            fleet.purge().await;
-        }
-    }
-
+    /// Stops fetching, and waits until what has arrived is stored.
     pub async fn close(&self) {
-        self.supply.closed.send_replace(true);
-        if let Some(disk) = &self.disk {
-            disk.save_all().await;
-        }
-        if let Some(fleet) = &self.fleet {
-            fleet.archive.finished().await;
-        }
-    }
-
-    pub fn size(&self) -> u64 {
-        self.disk.as_ref().map_or(0, |disk| disk.room.bytes())
-    }
-
-    pub fn bucket_size(&self) -> u64 {
-        self.fleet.as_ref().map_or(0, |fleet| fleet.archive.bytes())
+        self.engine.closed.send_replace(true);
+        self.engine.closed.closed().await;
     }
 
     async fn serve(
-        self: &Arc<Self>,
+        &self,
         call: &Call,
         current: &Current,
         mut head: Head,
         is_stale: bool,
-    ) -> Result<Attempt, Failure> {
-        let unless_stale = |served| match served {
-            Served::Hit | Served::BucketHit if is_stale => Served::Stale,
-            served => served,
+    ) -> Result<Response<Body>, Exit> {
+        let (served, body, has_paid) = if head.range.is_empty() {
+            (Served::Hit, Body::empty(), false)
+        } else {
+            let mut reader = Reader::open(&self.engine, call, current, head.range.clone()).await?;
+            let (served, has_paid) = (reader.begin().await?, reader.has_paid);
+            head.describe(&reader.headers());
+            (
+                served,
+                Feed::body(self.engine.clone(), current.clone(), Way::Cached(reader)),
+                has_paid,
+            )
         };
-        if head.range.is_empty() {
-            call.saved(1, 0);
-            let response = self.respond(head, unless_stale(Served::Hit), Body::empty());
-            return Ok(Attempt::Done(Outcome::Served(response)));
-        }
-        let begun = match self.begin(call, current, head.range.clone()).await {
-            Ok(begun) => begun,
-            Err(Exit::Bypass) => return Ok(Attempt::Done(Outcome::Bypassed(None))),
-            Err(Exit::Answered(reply)) => {
-                return Ok(Attempt::Done(Outcome::Bypassed(Some(*reply))));
-            }
-            Err(Exit::Replaced) => return Ok(Attempt::Outdated),
-            Err(Exit::Failed(failure)) => return Err(failure),
-        };
-        call.saved(u64::from(!begun.has_paid), 0);
-        head.describe(&begun.headers);
-        let body = begun.feed.into_body(self.source.clone());
-        Ok(Attempt::Done(Outcome::Served(self.respond(head, unless_stale(begun.served), body))))
+        call.saved(u64::from(!has_paid), 0);
+        let served = if is_stale && served != Served::Miss { Served::Stale } else { served };
+        Ok(head.with_body(body, served, &self.engine.source.upstream.metrics))
     }
 
-    /// From the disk if it holds the range, else by way of the bucket, and failing that of the disk.
-    async fn begin(
-        &self,
-        call: &Call,
-        current: &Current,
-        range: Range<u64>,
-    ) -> Result<Begun, Exit> {
-        let is_on_disk = |disk: &Arc<Disk>| disk.holds(&file_id(call), current, &range);
-        let is_on_disk = self.disk.as_ref().is_some_and(is_on_disk);
-        if !is_on_disk && let Err(spent) = self.source.upstream.check_bytes(call) {
-            // Only a hit will do.
-            return match &self.fleet {
-                Some(fleet) if Box::pin(fleet.holds(call, current, &range)).await => {
-                    Box::pin(self.begin_in_the_bucket(call, current, range)).await
-                }
-                _ => Err(Exit::Failed(spent)),
-            };
+    /// Says once for each file why it is not cached.
+    fn explain_no_room(&self, call: &Call, size: u64) {
+        if self.engine.source.links.slot(call).is_reported.swap(true, Relaxed) {
+            return;
         }
-        if self.fleet.is_some() && !is_on_disk {
-            match Box::pin(self.begin_in_the_bucket(call, current, range.clone())).await {
-                Err(Exit::Bypass) => {}
-                outcome => return outcome,
-            }
-        }
-        let reader = self.disk.as_ref().ok_or(Exit::Bypass)?.reader(call, current, range).await?;
-        let headers = reader.entry().state().headers.clone();
-        let served = if reader.has_missed { Served::Miss } else { Served::Hit };
-        Ok(Begun { served, headers, has_paid: reader.has_paid, feed: Feed::Disk(reader) })
-    }
-
-    async fn begin_in_the_bucket(
-        &self,
-        call: &Call,
-        current: &Current,
-        range: Range<u64>,
-    ) -> Result<Begun, Exit> {
-        let fleet = self.fleet.as_ref().ok_or(Exit::Bypass)?;
-        let mut reader = fleet.reader(call, current, range).await.ok_or(Exit::Bypass)?;
-        let headers = reader.begin().await?;
-        let front = match &self.disk {
-            Some(disk) => Front::open(disk, file_id(call), current, &headers).await,
-            None => None,
-        };
-        let served = if reader.has_missed { Served::Miss } else { Served::BucketHit };
-        Ok(Begun { served, headers, has_paid: reader.has_paid, feed: Feed::Bucket(reader, front) })
-    }
-
-    fn now(&self) -> Time {
-        self.supply.now()
+        let cure = self.stores().cure_for(size, self.capacity);
+        warn!(
+            path = loggable(call.request.target.path()),
+            size = %ByteSize(size),
+            "a file is not cached, so each download pays for it, and one in ranges makes a counted request a minute: {cure}"
+        );
     }
 }

@@ -1,184 +1,278 @@
-//! One caller's range of a file on the disk, served as it arrives.
+//! One caller's range of a file, served as it arrives.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::task::Poll;
+use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use tokio::task::JoinSet;
+use bytes::Bytes;
+use http::{Response, StatusCode};
 
-use super::disk::Disk;
+use super::claims::Claims;
 use super::driver::Driver;
-use super::entry::Entry;
-use super::feed::{Exit, Purchase};
-use super::index::NoRoom;
-use super::plan::is_under_way;
-use super::progress::Id;
-use super::room::InUse;
-use super::spans::length;
-use super::state::Step;
-use super::volume::Blob;
+use super::engine::{Engine, Visit};
+use super::plan::{Id, Step, is_long};
+use super::reply::Served;
+use super::store::copies::{Cursor, MAX_SPANS, Reservations};
+use crate::base::clock::secs;
 use crate::clients::QueuePolicy;
+use crate::download::link::Lead;
+use crate::download::storage::ContentHeaders;
 use crate::download::transfer::Transfer;
-use crate::upstream::Call;
+use crate::download::versions::Current;
+use crate::net::Body;
+use crate::upstream::{Call, Failure};
 
-/// Smaller reads cost more CPU, and larger ones only more memory.
-const CHUNK: u64 = 512 << 10;
+/// A store sits out failures by itself. This bounds a wait that is made of several, or of slow answers.
+const MAX_WAIT_FOR_A_STORE: Duration = secs(18);
 
 pub struct Reader {
     id: Id,
     pub rest: Range<u64>,
     call: Call,
-    disk: Arc<Disk>,
-    in_use: InUse,
-    blob: Arc<dyn Blob>,
-    /// In a task, as a place in the account's queue must not wait for this caller to read.
-    purchase: JoinSet<Purchase>,
-    /// The last chunk, whose memory is used again if it has been sent.
-    sent: Bytes,
-    /// Whether some of its range had to be fetched for it.
-    pub has_missed: bool,
+    engine: Arc<Engine>,
+    entry: Visit,
+    reservations: Option<Reservations>,
+    cursor: Cursor,
+    is_on_disk: bool,
+    /// The bytes that it has served from a copy that replicas share, and may have saved.
+    unsettled: u64,
     /// Whether it made a counted request.
     pub has_paid: bool,
 }
 
+/// Why the cache does not go on with a reader.
+pub enum Exit {
+    /// No store has room for the file.
+    NoRoom,
+    /// It must fetch for itself, at least for now.
+    Bypass,
+    /// Upstream has answered its request with something else than a link.
+    Answered(Box<Response<Body>>),
+    Replaced,
+    Failed(Failure),
+}
+
 impl Reader {
-    pub fn join(
-        disk: &Arc<Disk>,
-        in_use: InUse,
-        blob: Arc<dyn Blob>,
+    pub async fn open(
+        engine: &Arc<Engine>,
         call: &Call,
+        current: &Current,
         range: Range<u64>,
-    ) -> Result<Self, NoRoom> {
-        let mut state = in_use.entry.state();
-        let id = state.join(range.clone(), call.payer(), disk.supply.now());
-        let progress = &state.progress;
-        let want = progress.readers.get(&id).filter(|want| progress.need(want).is_some());
-        let has_missed = want.is_some_and(|want| !is_under_way(progress, want));
-        let wants_much = want.is_some_and(|want| progress.wants_much(want));
+    ) -> Result<Self, Exit> {
+        let slot = engine.source.links.slot(call);
+        let (entry, is_new) = engine.visit(slot.clone(), current);
+        if is_new {
+            Driver::spawn(engine.clone(), entry.clone());
+        }
+        let may_pay = engine.source.upstream.check_bytes(call);
+        let open = Box::pin(entry.copies.open(current, &range, may_pay.is_ok()));
+        let reservations =
+            engine.clock().timeout(MAX_WAIT_FOR_A_STORE, open).await.ok_or(Exit::Bypass)?;
+        let mut state = entry.fresh_state();
+        if !state.progress.held.holds(&range) {
+            may_pay.clone().map_err(Exit::Failed)?;
+            if reservations.is_empty() {
+                return Err(Exit::NoRoom);
+            }
+            let is_shredded = state.progress.held.ranges().len() >= MAX_SPANS
+                && !is_long(&range, current.version.size);
+            if entry.copies.grain().is_none() || state.is_unusable || is_shredded {
+                return Err(Exit::Bypass);
+            }
+        }
+        if state.slot.live(engine.clock().now()).is_none() {
+            state.slot = slot;
+        }
+        let id = state.progress.join(range.clone(), &call.client.settings.name, may_pay.is_ok());
         drop(state);
-        let reader = Self {
+        entry.replan.notify_one();
+        Ok(Self {
             id,
+            is_on_disk: entry.copies.is_on_disk(&range),
             rest: range,
             call: call.clone(),
-            disk: disk.clone(),
-            in_use,
-            blob,
-            purchase: JoinSet::new(),
-            sent: Bytes::new(),
-            has_missed,
+            engine: engine.clone(),
+            entry,
+            reservations: Some(reservations),
+            cursor: Cursor::default(),
+            unsettled: 0,
             has_paid: false,
-        };
-        if wants_much {
-            disk.room.claim(reader.entry())?;
-        }
-        Driver::wake(disk, reader.entry(), &reader.blob, disk.supply.source.links.slot(call));
-        Ok(reader)
+        })
     }
 
     /// Waits until the headers may go out.
-    pub async fn begin(&mut self) -> Result<(), Exit> {
+    pub async fn begin(&mut self) -> Result<Served, Exit> {
         self.advance().await?;
-        // From here on, its backoff does the retrying.
+        // From here on its backoff does the retrying, and a download that began as a hit finishes too.
         self.call.queue_policy = QueuePolicy::Usual;
-        Ok(())
+        self.call.spent_bytes = None;
+        let has_missed =
+            self.entry.state().progress.readers.get(&self.id).is_some_and(|want| want.has_missed);
+        Ok(match self.entry.copies.bucket() {
+            _ if has_missed || self.has_paid => Served::Miss,
+            Some(_) if !self.is_on_disk => Served::BucketHit,
+            _ => Served::Hit,
+        })
     }
 
-    pub fn entry(&self) -> &Arc<Entry> {
-        &self.in_use.entry
+    /// Goes on with a reply that has been passing through. Its connection becomes a fetch, as a new one
+    /// might cost a link.
+    pub fn take_over(&self, transfer: &mut Transfer) {
+        self.entry.copies.set_headers(&transfer.content_headers);
+        let mut state = self.entry.state();
+        state.progress.answered(self.id);
+        let fetch = state.progress.adopt(self.id);
+        state.adopted.push((
+            fetch,
+            self.rest.clone(),
+            std::mem::replace(&mut transfer.body, Body::empty()),
+        ));
+        self.entry.replan.notify_one();
+    }
+
+    pub fn headers(&self) -> ContentHeaders {
+        self.entry.copies.headers()
+    }
+
+    pub async fn read(&mut self) -> Result<Bytes, Exit> {
+        loop {
+            let readable = self.advance().await?;
+            let mut chunk = self.entry.state().buffer.read(&readable);
+            if chunk.is_none() {
+                let read = self.entry.copies.read(readable, &mut self.cursor);
+                chunk = self
+                    .engine
+                    .clock()
+                    .timeout(MAX_WAIT_FOR_A_STORE, read)
+                    .await
+                    .ok_or(Exit::Bypass)?;
+            }
+            if let Some(chunk) = chunk {
+                self.served(chunk.len() as u64);
+                return Ok(chunk);
+            }
+            // The bytes were lost, or their store has failed.
+            drop(self.entry.fresh_state());
+            self.entry.replan.notify_one();
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// The rest of its range, straight from storage.
+    pub fn transfer(&self) -> Transfer {
+        let (source, version) = (self.engine.source.clone(), self.entry.version.clone());
+        let mut transfer =
+            Transfer::unopened(source, self.call.clone(), version, self.rest.clone());
+        transfer.content_headers = self.headers();
+        transfer
     }
 
     /// Waits for bytes that it may read, or at first for leave to answer.
     async fn advance(&mut self) -> Result<Range<u64>, Exit> {
         loop {
-            let next = std::future::poll_fn(|cx| {
-                if let Poll::Ready(Some(Ok(purchase))) = self.purchase.poll_join_next(cx) {
-                    self.take_purchase(purchase)?;
-                }
-                self.entry().state().poll_step(self.id, cx.waker(), self.disk.supply.now()).map(Ok)
+            let step = std::future::poll_fn(|cx| {
+                self.entry.state().poll_step(self.id, self.rest.start, cx.waker())
             });
-            match next.await? {
-                Step::Answer => return Ok(0..0),
+            match step.await {
+                Step::Answer => {
+                    self.entry.state().progress.answered(self.id);
+                    return Ok(0..0);
+                }
                 Step::Read(range) => return Ok(range),
-                Step::Buy => self.buy(),
+                Step::Buy => Box::pin(self.buy()).await?,
                 Step::Bypass => return Err(Exit::Bypass),
                 Step::Replaced => return Err(Exit::Replaced),
-                Step::LinksFail(status) => {
-                    return Err(Exit::Failed(self.disk.supply.source.links_fail(status)));
+                Step::LinksFail => {
+                    return Err(Exit::Failed(
+                        self.engine.source.links_fail(self.entry.state().refusal),
+                    ));
                 }
-                Step::Fail(failure) => return Err(Exit::Failed(failure)),
+                Step::Fail => {
+                    return Err(self
+                        .entry
+                        .state()
+                        .failure
+                        .clone()
+                        .map_or(Exit::Bypass, Exit::Failed));
+                }
             }
         }
     }
 
     /// With its own request, so that the client that needs the link is the one that pays for it.
-    fn buy(&mut self) {
-        let disk = self.disk.clone();
-        let entry = self.entry().clone();
-        let blob = self.blob.clone();
-        let call = self.call.clone();
-        self.purchase.spawn(async move {
-            let slot = disk.supply.source.links.slot(&call);
-            let lead = slot.lead(&disk.supply.source.upstream, &call).await;
-            Driver::wake(&disk, &entry, &blob, slot);
-            Purchase::of(lead)
-        });
-    }
-
-    fn take_purchase(&mut self, purchase: Purchase) -> Result<(), Exit> {
-        let now = self.disk.supply.now();
-        let mut state = self.in_use.entry.state();
-        state.bought(self.id);
-        match purchase {
-            Purchase::Link { is_paid } => {
-                self.has_paid |= is_paid;
-                state.progress.linked(self.id, now);
-                Ok(())
+    async fn buy(&mut self) -> Result<(), Exit> {
+        let source = &self.engine.source;
+        let slot = source.links.slot(&self.call);
+        let (failure, is_passing, reply) = match slot.lead(&source.upstream, &self.call).await {
+            Ok(Lead::Link { reused, .. }) => {
+                self.has_paid |= !reused;
+                let mut state = self.entry.state();
+                state.slot = slot;
+                state.progress.bought(self.id);
+                self.entry.replan.notify_one();
+                return Ok(());
             }
-            Purchase::File(reply) => Err(Exit::Answered(reply)),
-            Purchase::Refused { failure, is_passing, exit } => {
-                state.can_go_on(self.id, failure, is_passing, now).then_some(()).ok_or(exit)
+            Ok(Lead::Reply(reply)) if reply.status().is_success() => {
+                return Err(Exit::Answered(reply.into()));
             }
-        }
-    }
-
-    pub async fn read(&mut self) -> Result<Bytes, Exit> {
-        self.in_use.secure();
-        let readable = self.advance().await?;
-        let length = length(&readable).min(CHUNK);
-        let mut buffer = std::mem::take(&mut self.sent).try_into_mut().unwrap_or_default();
-        if buffer.capacity() < length as usize {
-            buffer = BytesMut::zeroed(length as usize);
-        }
-        buffer.resize(length as usize, 0);
-        let chunk = match self.blob.read(readable.start, buffer).await {
-            Ok(buffer) => buffer.freeze(),
-            Err(error) => {
-                self.disk.cannot_read(self.entry(), &error).await;
-                return Err(Exit::Bypass);
+            Ok(Lead::Reply(reply)) => {
+                let status = reply.status();
+                let failure =
+                    Failure::upstream(status, format!("upstream answered {}", status.as_u16()));
+                (
+                    failure,
+                    status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS,
+                    Some(reply),
+                )
             }
+            Err(failure) => (failure.clone(), failure.is_passing(), None),
         };
-        let mut state = self.in_use.entry.state();
-        // It may have been wiped while it was being read.
-        if state.is_lost {
-            return Err(Exit::Bypass);
+        let mut state = self.entry.state();
+        state.failure = Some(failure.clone());
+        if state.progress.could_not_buy(self.id, is_passing) {
+            return Ok(());
         }
-        self.call.saved(0, state.served(self.id, length, self.disk.supply.now()));
-        self.rest.start += length;
-        self.sent = chunk.clone();
-        Ok(chunk)
+        Err(reply.map_or(Exit::Failed(failure), |reply| Exit::Answered(reply.into())))
     }
 
-    pub fn transfer(&self) -> Transfer {
-        let source = self.disk.supply.source.clone();
-        let version = self.entry().version.clone();
-        Transfer::unopened(source, self.call.clone(), version, self.rest.clone())
+    fn served(&mut self, bytes: u64) {
+        self.rest.start += bytes;
+        let is_shared = self.claims().is_some();
+        let mut state = self.entry.state();
+        state.progress.served(self.id, bytes);
+        if is_shared {
+            self.unsettled += bytes;
+        } else {
+            let first_time = bytes.min(state.unserved);
+            state.unserved -= first_time;
+            self.call.saved(0, bytes - first_time);
+        }
+        // While no store takes bytes, a fetch keeps pace with its reader.
+        if state.progress.fetches.values().any(|fetch| fetch.is_paused())
+            && self.entry.copies.grain().is_none()
+        {
+            self.entry.replan.notify_one();
+        }
+    }
+
+    fn claims(&self) -> Option<Claims> {
+        Claims::of(&*self.entry.copies.bucket()?)
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.entry().state().leave(self.id, self.disk.supply.now());
-        self.entry().replan.notify_one();
+        let settlement = self.claims().zip(tokio::runtime::Handle::try_current().ok());
+        let mut state = self.entry.state();
+        state.stop_waiting(self.id, self.rest.start);
+        state.progress.leave(self.id);
+        if state.progress.expects_readers() {
+            state.reservations = self.reservations.take();
+        }
+        if let Some((claims, runtime)) = settlement.filter(|_| self.unsettled > 0) {
+            let (call, fetched, served) =
+                (self.call.clone(), std::mem::take(&mut state.unserved), self.unsettled);
+            runtime.spawn(async move { call.saved(0, claims.settle(fetched, served).await) });
+        }
     }
 }

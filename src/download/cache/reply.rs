@@ -4,15 +4,14 @@ use std::ops::Range;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
-use super::Cache;
 use super::spans::length;
 use crate::download::range::Selection;
 use crate::download::versions::Current;
 use crate::download::{range, storage};
 use crate::net::Body;
-use crate::telemetry::SharedCache;
+use crate::telemetry::{Metrics, SharedCache};
+use crate::upstream::Failure;
 use crate::upstream::headers::CACHE_STATUS;
-use crate::upstream::{Call, Failure};
 
 /// A reply but for its body, which is `range` of the file.
 pub struct Head {
@@ -22,7 +21,7 @@ pub struct Head {
 }
 
 /// How the cache came by a reply.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Served {
     Hit,
     BucketHit,
@@ -83,44 +82,27 @@ impl Head {
         }
     }
 
-    fn set(&mut self, name: HeaderName, value: String) {
-        if let Ok(value) = value.try_into() {
-            self.headers.insert(name, value);
-        }
-    }
-}
-
-impl Cache {
-    pub(super) fn respond(&self, head: Head, served: Served, body: Body) -> Response<Body> {
+    pub fn with_body(self, body: Body, served: Served, metrics: &Metrics) -> Response<Body> {
         let (outcome, cache_status) = match served {
             Served::Hit => ("hit", "wme-proxy; hit"),
             Served::BucketHit => {
-                self.source.upstream.metrics.shared_hit(SharedCache::Bucket);
+                metrics.shared_hit(SharedCache::Bucket);
                 ("hit", "wme-proxy; hit; detail=bucket")
             }
             Served::Miss => ("miss", "wme-proxy; fwd=miss; stored"),
             Served::Stale => ("stale", "wme-proxy; fwd=stale; detail=stale-if-error"),
         };
-        self.source.upstream.metrics.cache("download", outcome);
+        metrics.cache("download", outcome);
         let mut response = Response::new(body);
-        *response.status_mut() = head.status;
-        *response.headers_mut() = head.headers;
+        *response.status_mut() = self.status;
+        *response.headers_mut() = self.headers;
         response.headers_mut().insert(CACHE_STATUS, HeaderValue::from_static(cache_status));
         response
     }
 
-    /// The answer to a HEAD, in place of upstream's.
-    pub(super) fn own_head(
-        &self,
-        call: &Call,
-        current: &Current,
-        served: Served,
-    ) -> Response<Body> {
-        let mut head = Head::whole(current);
-        let file = super::file_id(call);
-        if let Some(entry) = self.disk.as_ref().and_then(|disk| disk.room.current(&file)) {
-            head.describe(&entry.state().headers);
+    fn set(&mut self, name: HeaderName, value: String) {
+        if let Ok(value) = value.try_into() {
+            self.headers.insert(name, value);
         }
-        self.respond(head, served, Body::empty())
     }
 }

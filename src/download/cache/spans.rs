@@ -63,6 +63,19 @@ impl Spans {
         Self(self.0.iter().flat_map(|span| other.within(span.clone())).collect())
     }
 
+    /// The bytes that are in this set alone.
+    pub fn without(&self, other: &Self) -> Self {
+        Self(self.0.iter().flat_map(|span| other.gaps(span.clone())).collect())
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.extend(other.0.iter().cloned());
+    }
+
+    pub fn overlaps(&self, range: &Range<u64>) -> bool {
+        self.within(range.clone()).next().is_some()
+    }
+
     /// The position of the set's byte that has `count` others before it.
     pub fn nth(&self, mut count: u64) -> Option<u64> {
         for span in &self.0 {
@@ -111,7 +124,7 @@ impl FromIterator<Range<u64>> for Spans {
     }
 }
 
-/// It trusts no order.
+/// The ranges may come in any order.
 impl<'de> Deserialize<'de> for Spans {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Vec::deserialize(deserializer).map(Self::from_iter)
@@ -158,6 +171,8 @@ mod tests {
                 let expected = (&set - &asked).into_iter().map(|at| at..at + 1);
                 prop_assert_eq!(less, expected.collect::<Spans>());
             }
+            let rest = spans.without(&others.iter().cloned().collect());
+            prop_assert_eq!(plain(rest.0), &set - &plain(others.clone()));
             let both = spans.and(&others.iter().cloned().collect());
             prop_assert_eq!(plain(both.0), &set & &plain(others));
         }

@@ -9,7 +9,7 @@ use moka::policy::EvictionPolicy;
 pub use shared::SharedLinks;
 pub use slot::{Lead, Link, Slot};
 
-use super::file::{FileId, file_id};
+use super::file::{FileId, FileIds};
 use crate::base::clock::secs;
 use crate::upstream::Call;
 
@@ -29,9 +29,9 @@ impl Links {
     }
 
     pub fn slot(&self, call: &Call) -> Arc<Slot> {
-        let file = file_id(call);
+        let file = FileIds::of(call);
         let new = || Arc::new(Slot::new(file, call.class.api, self.shared.clone()));
-        self.slots.get_with(file, new)
+        self.slots.get_with(file.id, new)
     }
 
     pub fn purge(&self) {

@@ -91,12 +91,6 @@ impl SharedLinks {
         lease.finish(Ending::Value(life), bytes.len(), || bytes).await
     }
 
-    /// Whether Redis says that this link is no longer the fleet's.
-    pub async fn is_withdrawn(&self, file: &FileId, id: &str) -> bool {
-        let Some(name) = self.name(file) else { return false };
-        flight::writer(&self.redis, &name).await.is_ok_and(|writer| writer.as_deref() != Some(id))
-    }
-
     pub fn withdraw(&self, file: &FileId, id: String) {
         let Some(name) = self.name(file) else { return };
         let redis = self.redis.clone();

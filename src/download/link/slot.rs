@@ -11,7 +11,7 @@ use tokio::sync::{Notify, OwnedMutexGuard, oneshot, watch};
 use super::shared::{Answer, Offer, SharedLinks, share_failure};
 use crate::base::clock::{Clock, Time};
 use crate::base::lock;
-use crate::download::file::FileId;
+use crate::download::file::FileIds;
 use crate::download::storage::unfollowable;
 use crate::download::versions::Versions;
 use crate::net::{Body, Sent};
@@ -23,7 +23,7 @@ use crate::wme::{Api, Location, is_redirect};
 /// What is known about one file.
 #[derive(Default)]
 pub struct Slot {
-    file: FileId,
+    pub file: FileIds,
     pub api: Api,
     shared: Option<Arc<SharedLinks>>,
     /// Held while a link is fetched, or looked for in Redis.
@@ -38,7 +38,7 @@ pub struct Slot {
     pub is_checking: watch::Sender<bool>,
     /// Whether the log has said that the file does not fit in the cache.
     pub is_reported: AtomicBool,
-    /// That of the latest reader. A fill serves them all, so its spans go there.
+    /// That of the latest reader. A fetch serves them all, so its spans go there.
     pub trace: Mutex<Trace>,
 }
 
@@ -80,7 +80,7 @@ impl Link {
 }
 
 impl Slot {
-    pub(super) fn new(file: FileId, api: Api, shared: Option<Arc<SharedLinks>>) -> Self {
+    pub(super) fn new(file: FileIds, api: Api, shared: Option<Arc<SharedLinks>>) -> Self {
         Self { file, api, shared, ..Self::default() }
     }
 
@@ -91,7 +91,7 @@ impl Slot {
     /// Says whether the link was still the one in hand.
     pub fn discard(&self, link: &Arc<Link>) -> bool {
         if let Some((shared, id)) = self.shared.as_ref().zip(link.id.get()) {
-            shared.withdraw(&self.file, id.clone());
+            shared.withdraw(&self.file.id, id.clone());
         }
         lock(&self.link).take_if(|current| Arc::ptr_eq(current, link)).is_some()
     }
@@ -126,21 +126,6 @@ impl Slot {
             response.into_body().discard().await;
             upstream.pause(pause).await;
             retries += 1;
-        }
-    }
-
-    /// For a link that another replica needs and has not seen. It is let go if one has found it no good,
-    /// and offered if it was bought while Redis failed.
-    pub async fn share_again(&self, clock: &Clock) {
-        let Some((shared, link)) = self.shared.as_ref().zip(self.live(clock.now())) else { return };
-        if let Some(id) = link.id.get() {
-            if shared.is_withdrawn(&self.file, id).await {
-                lock(&self.link).take_if(|current| Arc::ptr_eq(current, &link));
-            }
-        } else if let Some(mut search) = self.search(clock.now())
-            && let Ok(Found::Lease(lease)) = search.claim().await
-        {
-            self.offer(link, lease, clock).await;
         }
     }
 
@@ -287,7 +272,7 @@ impl Slot {
         *lock(&self.last_id) = Some(id.clone());
         let life = link.life_left(clock.now());
         if let Some(shared) = &self.shared
-            && shared.offer(lease, &self.file, &link.location, life).await
+            && shared.offer(lease, &self.file.id, &link.location, life).await
         {
             link.id.get_or_init(|| id);
         }
@@ -323,7 +308,7 @@ impl Slot {
 
     fn search(&self, now: Time) -> Option<Search<impl FnMut(Stored) -> Option<Answer>>> {
         let spent = lock(&self.last_id).clone().filter(|_| self.live(now).is_none());
-        self.shared.as_ref()?.search(self.file, spent)
+        self.shared.as_ref()?.search(self.file.id, spent)
     }
 
     fn adopt(&self, offer: Offer, now: Time) -> Arc<Link> {

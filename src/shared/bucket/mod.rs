@@ -1,243 +1,192 @@
-//! The objects of one account below `downloads.cache_url`, and the account of their health.
+//! The objects of one account below `downloads.cache_url`. A request that fails is sent again, and one
+//! that is given up begins an outage.
 
+mod folder;
+mod objects;
 #[cfg(feature = "bucket")]
-mod client;
+mod s3;
 #[cfg(feature = "bucket")]
 mod transport;
 
-use std::path::{Path, PathBuf};
-use std::pin::pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
+use objects::{Item, Objects, Result};
+use tokio::time::timeout;
 
-use crate::base::clock::{Time, secs};
-use crate::base::health::{Error, Health, Messages, Operation, Result};
-use crate::base::{blocking, lock};
+use crate::base::blocking;
+use crate::base::clock::{Clock, secs};
+use crate::base::health::{Messages, Operation};
+use crate::base::outage::{Heartbeat, Outages, PATIENCE};
 use crate::config::{self, Config};
 
-/// For what a reader waits for, and for an object of a block's size.
-const PROMPT: Duration = secs(2);
-const LARGE: Duration = secs(4);
-/// For long listings and deletions.
-const BULK: Duration = secs(60);
-/// An object above this many bytes counts as large.
-const SMALL: usize = 64 << 10;
-/// A listing of more than this many objects takes several requests.
-const ONE_PAGE: usize = 1000;
-const PROBE: &str = "probe";
-/// For two requests. A fill begins with six.
-const PROMPT_PROBE: Duration = secs(1);
-/// What was too slow may be something that a probe does not try, such as a long listing.
-const REST: Duration = secs(30);
-const PROBE_BYTES: usize = 1 << 20;
+const PROBES: &str = "probe";
+/// How long a check waits for a failure to pass, and anyone for what is of no consequence.
+const BRIEFLY: Duration = secs(2);
 
-/// A bucket or a shared folder. Every name is relative to the account's place in it.
+/// A bucket or a shared folder.
 pub struct Bucket {
     objects: Box<dyn Objects>,
-    health: Health,
-    given_up_at: Mutex<Option<Instant>>,
-}
-
-/// An object in a listing.
-#[derive(Clone, Debug)]
-pub struct Item {
-    /// Relative to the folder that was listed.
-    pub name: String,
-    pub size: u64,
-    /// By the bucket's clock.
-    pub modified: Time,
-}
-
-/// Why an operation failed, in words that hold no URL and no credential.
-type ObjectResult<T> = std::result::Result<T, String>;
-
-#[async_trait]
-trait Objects: Send + Sync {
-    /// `None` if it is missing. One of over `most` bytes comes back empty.
-    async fn get(&self, name: &str, most: usize) -> ObjectResult<Option<Bytes>>;
-
-    async fn put(&self, name: &str, bytes: Bytes) -> ObjectResult<()>;
-
-    /// Up to `most` objects at any depth, in any order.
-    async fn list(&self, folder: &str, most: usize) -> ObjectResult<Vec<Item>>;
-
-    /// The names of the folders directly in this one.
-    async fn folders(&self, folder: &str) -> ObjectResult<Vec<String>>;
-
-    async fn delete(&self, names: &[String]) -> ObjectResult<()>;
-
-    /// In a file system, removes a folder that has no objects left.
-    async fn tidy(&self, folder: &str);
-
-    /// Where a folder is, if in a file system.
-    fn place_of(&self, folder: &str) -> Option<PathBuf>;
+    pub outages: Outages,
+    /// This process's own, as R2 and GCS take only one write a second to a name.
+    probe_name: String,
 }
 
 impl Bucket {
-    /// `None` if there is none. It reaches nothing yet.
-    pub fn open(config: &Config) -> std::result::Result<Option<Arc<Self>>, config::Error> {
+    /// The largest object that must fit: a mebibyte of a file, with its table and checksum.
+    pub const BLOCK_OBJECT: usize = (1 << 20) + 16;
+
+    /// `None` if there is none. Nothing is reached yet.
+    pub fn open(
+        config: &Config,
+        clock: &Clock,
+    ) -> std::result::Result<Option<Arc<Self>>, config::Error> {
         let Some(settings) = &config.downloads.cache_url else { return Ok(None) };
-        let health = Health::new(Messages {
+        let objects = connect(settings, config).map_err(|cause| {
+            config::Error(format!("downloads.cache_url cannot be used: {cause}"))
+        })?;
+        let messages = Messages {
             failing: "cannot use downloads.cache_url; downloads pass it by until it works",
             mended: "downloads.cache_url works again",
-        });
-        Ok(Some(Arc::new(Self {
-            objects: objects(settings, config)?,
-            health,
-            given_up_at: Mutex::default(),
-        })))
+        };
+        let outages = Outages::new(messages, clock.clone());
+        let probe_name = format!("{PROBES}/{:016x}", fastrand::u64(..));
+        Ok(Some(Arc::new(Self { objects, outages, probe_name })))
     }
 
     pub fn error(&self) -> Option<String> {
-        self.health.error()
+        self.outages.error()
     }
 
-    pub fn can_read(&self) -> bool {
-        !self.health.fails(&[Operation::Reach, Operation::Find, Operation::Read])
-    }
-
-    /// The bucket must also take deletions, or it would outgrow its size.
-    pub fn can_write(&self) -> bool {
-        self.error().is_none()
-    }
-
-    /// `None` if it is missing. One of over `most` bytes comes back empty.
+    /// `None` if the object is missing. One of over `most` bytes comes back empty.
     pub async fn get(&self, name: &str, most: usize) -> Result<Option<Bytes>> {
-        self.attempt(Operation::Read, LARGE, || self.objects.get(name, most)).await
+        self.request(Operation::Read, |heartbeat| self.objects.get(name, most, heartbeat)).await
     }
 
     pub async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
-        // A bucket that is nearly full or slow may still take the small ones.
-        let (operation, limit) = match bytes.len() > SMALL {
-            true => (Operation::Write, LARGE),
-            false => (Operation::Publish, PROMPT),
+        self.request(Operation::Write, |_| self.objects.put(name, bytes.clone())).await
+    }
+
+    /// Writes a name that several replicas write. If the bucket refuses, as R2 and GCS do more than one
+    /// write a second, what another has written may be enough.
+    pub async fn put_shared(
+        &self,
+        name: &str,
+        bytes: Bytes,
+        is_enough: impl Fn(&[u8]) -> bool,
+    ) -> Result<()> {
+        let put = async |heartbeat| {
+            let Err(cause) = self.objects.put(name, bytes.clone()).await else { return Ok(()) };
+            let stored = self.objects.get(name, Self::BLOCK_OBJECT, heartbeat).await;
+            stored.ok().flatten().filter(|stored| is_enough(stored)).map(drop).ok_or(cause)
         };
-        self.attempt(operation, limit, || self.objects.put(name, bytes.clone())).await
+        self.request(Operation::Write, put).await
+    }
+
+    /// Tries once, for a name that many write and that needs only one of them.
+    pub async fn touch(&self, name: &str, bytes: Bytes) {
+        let _ = timeout(BRIEFLY, self.objects.put(name, bytes)).await;
     }
 
     /// Up to `most` objects at any depth, in any order.
     pub async fn list(&self, folder: &str, most: usize) -> Result<Vec<Item>> {
-        let limit = if most < ONE_PAGE { PROMPT } else { BULK };
-        self.attempt(Operation::Find, limit, || self.objects.list(folder, most)).await
+        self.request(Operation::Read, |heartbeat| self.objects.list(folder, most, heartbeat)).await
     }
 
+    /// The names of the folders directly in this one.
     pub async fn folders(&self, folder: &str) -> Result<Vec<String>> {
-        self.attempt(Operation::Find, BULK, || self.objects.folders(folder)).await
+        self.request(Operation::Read, |_| self.objects.folders(folder)).await
     }
 
     pub async fn delete(&self, names: &[String]) -> Result<()> {
         if names.is_empty() {
             return Ok(());
         }
-        let limit = if names.len() < 10 { PROMPT } else { BULK };
-        self.attempt(Operation::Release, limit, || self.objects.delete(names)).await
+        self.request(Operation::Write, |heartbeat| self.objects.delete(names, heartbeat)).await
     }
 
     /// In a file system, removes a folder that has no objects left.
-    pub async fn tidy(&self, folder: &str) {
-        let _ = timeout(PROMPT, self.objects.tidy(folder)).await;
+    pub async fn remove_folder(&self, folder: &str) {
+        let _ = timeout(BRIEFLY, self.objects.remove_folder(folder)).await;
     }
 
-    /// For work of several requests that its caller has given up. Nothing is written for a while, and
-    /// then until a probe is prompt.
-    pub fn report_slow(&self, work: &str, limit: Duration) {
-        *lock(&self.given_up_at) = Some(Instant::now());
-        self.health.set(Operation::Pace, Some(too_slow(work, limit)));
+    /// Never returns.
+    pub async fn keep_probing(&self) {
+        self.outages.keep_probing(|| self.probe(PATIENCE)).await;
     }
 
-    /// Tries each kind of operation, so that each that works again is known to.
-    pub async fn probe(&self) {
-        let began = Instant::now();
-        let listing = self.list(PROBE, 1).await;
-        // Its error goes before the older ones of the operations that are then not tried.
-        self.health.set(Operation::Probe, listing.as_ref().err().map(Error::to_string));
-        if listing.is_err() {
-            return;
-        }
-        let name = format!("{PROBE}/object");
-        if self.put(&name, Bytes::new()).await.is_ok() {
-            let is_slow = began.elapsed() >= PROMPT_PROBE;
-            if lock(&self.given_up_at).is_none_or(|at| at.elapsed() >= REST) {
-                let fault = is_slow.then(|| too_slow("a listing and a small write", PROMPT_PROBE));
-                self.health.set(Operation::Pace, fault);
-            }
-            let _ = self.put(&name, vec![0; PROBE_BYTES].into()).await;
-        }
-        let _ = self.get(&name, PROBE_BYTES).await;
-        let _ = self.delete(&[name]).await;
-    }
-
-    /// A probe that leaves no new folder. One that root made would lock the proxy's own user out.
+    /// A brief probe that leaves no new folder. One that root made would lock the proxy's own user out.
     pub async fn probe_as_guest(&self) {
-        let Some(place) = self.objects.place_of(PROBE) else { return self.probe().await };
-        let find = move || {
-            let missing = place.ancestors().take_while(|folder| !folder.exists());
-            Ok(Vec::from_iter(missing.map(Path::to_owned)))
-        };
-        let missing = timeout(PROMPT, blocking(find)).await.ok().and_then(|found| found.ok());
-        self.probe().await;
-        let remove = move || missing.unwrap_or_default().iter().try_for_each(std::fs::remove_dir);
-        let _ = timeout(PROMPT, blocking(remove)).await;
+        let missing =
+            timeout(BRIEFLY, self.objects.missing_folders(PROBES)).await.unwrap_or_default();
+        self.probe(BRIEFLY).await;
+        let _ =
+            timeout(BRIEFLY, blocking(move || missing.iter().try_for_each(std::fs::remove_dir)))
+                .await;
     }
 
-    /// Among thousands of requests one will hang, so a second is sent beside one that is late.
-    async fn attempt<T, F>(
+    /// Lists, writes, reads and deletes as the cache does, and so begins or ends an outage.
+    async fn probe(&self, most_patience: Duration) {
+        let Self { objects, outages, probe_name: name } = self;
+        let patience = |operation| self.patience(operation).min(most_patience);
+        let list = |heartbeat| objects.list(PROBES, 1, heartbeat);
+        if let Err(cause) = outages.persist(patience(Operation::Read), list).await {
+            return outages.set(Operation::Read, Some(explain(&cause)));
+        }
+        let block = Bytes::from(vec![0; Self::BLOCK_OBJECT]);
+        let written =
+            outages.persist(patience(Operation::Write), |_| objects.put(name, block.clone())).await;
+        if let Err(cause) = &written {
+            outages.set(Operation::Write, Some(explain(cause)));
+        }
+        let get = |heartbeat| objects.get(name, block.len(), heartbeat);
+        let read = outages.persist(patience(Operation::Read), get).await;
+        let delete = |heartbeat| objects.delete(std::slice::from_ref(name), heartbeat);
+        let deleted = outages.persist(patience(Operation::Write), delete).await;
+        let is_lost = read.as_ref().is_ok_and(|read| read.as_ref() != Some(&block));
+        let lost = is_lost.then(|| "it does not return what was written".to_owned());
+        outages.set(Operation::Write, written.and(deleted).err().or(lost).as_deref().map(explain));
+        outages.set(Operation::Read, read.err().as_deref().map(explain));
+    }
+
+    async fn request<T, F: Future<Output = Result<T>>>(
         &self,
         operation: Operation,
-        limit: Duration,
-        send: impl Fn() -> F,
-    ) -> Result<T>
-    where
-        F: Future<Output = ObjectResult<T>>,
-    {
-        let either = async {
-            let second = pin!(async {
-                sleep(limit / 2).await;
-                send().await
-            });
-            futures_util::future::select(pin!(send()), second).await.factor_first().0
-        };
-        let began = Instant::now();
-        let is_a_read = matches!(operation, Operation::Read | Operation::Find);
-        let outcome = match timeout(limit, either).await {
-            Ok(outcome) => outcome.map_err(|cause| Error::Refused(explain(&cause))),
-            Err(_) => {
-                let message = explain(&format!("no answer within {} s", limit.as_secs()));
-                Err(if is_a_read { Error::Unreachable(message) } else { Error::Overdue(message) })
-            }
-        };
-        // What began before a failure does not show that it is over: it may have taken the last room.
-        if outcome.is_ok() && self.health.has_failed_since(operation, began) {
-            return outcome;
-        }
-        self.health.note(operation, outcome)
+        send: impl Fn(Heartbeat) -> F,
+    ) -> Result<T> {
+        let outcome = self.outages.persist(self.patience(operation), send).await;
+        outcome.inspect_err(|cause| self.outages.set(operation, Some(explain(cause))))
     }
-}
 
-fn too_slow(work: &str, limit: Duration) -> String {
-    format!(
-        "downloads.cache_url is too slow: {work} took over {} s; use a bucket that is nearer or less busy",
-        limit.as_secs()
-    )
+    /// An outage has been waited for already.
+    fn patience(&self, operation: Operation) -> Duration {
+        let works = match operation {
+            Operation::Read => self.outages.can_read(),
+            _ => self.outages.can_write(),
+        };
+        if works { PATIENCE } else { Duration::ZERO }
+    }
 }
 
 fn explain(cause: &str) -> String {
     format!(
-        "cannot use downloads.cache_url: {cause}; check that it exists and has room, and that the \
-         proxy may list, read, write and delete there"
+        "cannot use downloads.cache_url: {cause}; check that it exists, has room and takes objects of \
+         2 MiB, and that the proxy may list, read, write and delete there"
     )
 }
 
-#[cfg(feature = "bucket")]
-use client::open as objects;
-
-#[cfg(not(feature = "bucket"))]
-fn objects(_: &config::Bucket, _: &Config) -> std::result::Result<Box<dyn Objects>, config::Error> {
-    let cure =
-        "this build lacks the cargo feature `bucket`; use one that has it, or remove the setting";
-    Err(config::Error(format!("downloads.cache_url cannot be used: {cure}")))
+fn connect(settings: &config::Bucket, config: &Config) -> Result<Box<dyn Objects>> {
+    let account = format!("wme-proxy-{}", config.account_id());
+    match settings {
+        config::Bucket::Folder(path) => Ok(Box::new(folder::Folder::new(path.join(account)))),
+        #[cfg(feature = "bucket")]
+        config::Bucket::S3 { name, prefix, variables } => {
+            Ok(Box::new(s3::S3::new(name, &format!("{prefix}/{account}"), variables, config)?))
+        }
+        #[cfg(not(feature = "bucket"))]
+        config::Bucket::S3 { .. } => {
+            Err("this build lacks the cargo feature `bucket`; use one that has it, or remove the setting".to_owned())
+        }
+    }
 }

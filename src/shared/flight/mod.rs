@@ -24,17 +24,10 @@ const LEASE: Duration = Duration::from_secs(3);
 const FIRST_PART: usize = 64 << 10;
 const PART: usize = 512 << 10;
 
-const WRITER: &str = "return redis.call('HGET', KEYS[1], 'by')";
-
 const IS_WANTED: &str = "return redis.call('EXISTS', KEYS[4])";
 
 const FORGET: &str = "
 if redis.call('HGET', KEYS[1], 'by') == ARGV[1] then redis.call('DEL', KEYS[1]) end";
-
-/// Who wrote the value, if there is one.
-pub async fn writer(redis: &RedisKeyspace, name: &str) -> Result<Option<String>> {
-    redis.run(Operation::Find, &redis.script(WRITER, name, &KEYS)).await
-}
 
 /// Whether a replica is waiting for the holder of the lease.
 pub async fn is_wanted(redis: &RedisKeyspace, name: &str) -> bool {

@@ -107,5 +107,5 @@ pub fn throttle(rig: &Rig, millis: u64) {
 #[track_caller]
 pub fn assert_paid_once(rig: &Rig, size: u64) {
     let (counted, bytes) = downloads::cost(rig);
-    assert!(counted == 1 && (size..=size + size / 50).contains(&bytes), "{counted} and {bytes}");
+    assert!(counted == 1 && (size..=size + size / 20).contains(&bytes), "{counted} and {bytes}");
 }

@@ -16,7 +16,7 @@ mod process;
 pub mod recorded;
 mod redis;
 mod redis_group;
-pub mod relay;
+pub mod s3;
 mod seaweed;
 
 use std::collections::BTreeMap;

@@ -39,6 +39,12 @@ impl Rig {
         self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", &script], &[])
     }
 
+    /// The same, for which this folder is read-only.
+    pub fn with_read_only(&self, folder: &str) -> Command {
+        let script = format!("mount --bind -o ro {folder} {folder} && exec \"$0\"");
+        self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", &script], &[])
+    }
+
     /// The same, with this as its `/etc/hosts`.
     pub fn with_hosts(&self, hosts: &str) -> Command {
         self.write("hosts", hosts);

@@ -51,7 +51,6 @@ pub struct Running {
     rng: fastrand::Rng,
     pub ended: Option<Ending>,
     pub longest_wait: Duration,
-    pub longest_wait_with_a_link: Duration,
 }
 
 struct Transfer {
@@ -71,7 +70,6 @@ impl Running {
             requests: 0,
             ended: None,
             longest_wait: Duration::ZERO,
-            longest_wait_with_a_link: Duration::ZERO,
         }
     }
 
@@ -108,10 +106,6 @@ impl Running {
                 Err(Aborted) => return self.end(Ending::Aborted, world, way),
             };
             self.longest_wait = self.longest_wait.max(end - transfer.served_at);
-            if let Some(since) = world.live_since() {
-                let wait = end - transfer.served_at.max(since);
-                self.longest_wait_with_a_link = self.longest_wait_with_a_link.max(wait);
-            }
             transfer.rest.start += bytes;
             if bytes > 0 {
                 transfer.served_at = end;

@@ -3,12 +3,11 @@
 //! `WME_PROXY_SEEDS` sets how many seeded runs each promise gets.
 //!
 //! Files have 25 or 150 GB, and a connection 2 to 200 MB/s. One takes 0.1 s to open, and closing it early
-//! wastes 50 ms, or 6 MiB if it was paused. In a fleet of three, a report, an upload and a bulletin each
-//! take a step of 0.1 s (0.2 s below 10 MB/s), and the filler may be killed.
+//! wastes 50 ms, or 6 MiB if it was paused. A fleet is three replicas with a bucket, which
+//! may be slow or fail for moments. Storing a block takes a step of 0.1 s (0.2 s below 10 MB/s), and so
+//! does telling the others. A replica may be killed.
 
-mod cached;
 mod callers;
-mod fills;
 mod fleet;
 mod promises;
 mod uncached;
@@ -17,9 +16,8 @@ mod world;
 use std::ops::Range;
 use std::time::Duration;
 
-use cached::Cached;
 use callers::{Caller, Ending, Running};
-use fleet::Fleet;
+use fleet::Cached;
 use uncached::Uncached;
 use world::{Conditions, World};
 
@@ -62,7 +60,6 @@ struct Outcome {
     endings: Vec<Ending>,
     ended_at: Time,
     longest_wait: Duration,
-    longest_wait_with_a_link: Duration,
     most_connections: usize,
     /// What was fetched from a second after the last caller had left, and what stayed open.
     late_bytes: u64,
@@ -75,10 +72,7 @@ impl Scenario {
     }
 
     fn cached(&self) -> Outcome {
-        match self.is_a_fleet {
-            true => self.run(&mut Fleet::new(self.conditions.size, &self.held)),
-            false => self.run(&mut Cached::new(self.conditions.size, &self.held)),
-        }
+        self.run(&mut Cached::new(self.conditions.size, &self.held, self.is_a_fleet))
     }
 
     fn uncached(&self) -> Outcome {
@@ -109,15 +103,11 @@ impl Scenario {
             }
             world.now = world.now + world.step;
         }
-        for caller in &callers {
-            let with_a_link = caller.longest_wait_with_a_link;
-            outcome.longest_wait = outcome.longest_wait.max(caller.longest_wait);
-            outcome.longest_wait_with_a_link = outcome.longest_wait_with_a_link.max(with_a_link);
-        }
         Outcome {
             counted: world.counted,
             bytes: world.bytes,
             endings: callers.iter().filter_map(|caller| caller.ended).collect(),
+            longest_wait: callers.iter().map(|caller| caller.longest_wait).max().unwrap(),
             late_connections: way.connections(),
             ..outcome
         }

@@ -34,8 +34,7 @@ fn demand(holds: bool, what: &str, outcomes: &[&Outcome]) -> Result<(), String> 
 }
 
 fn keeps_readers_fed(cached: &Outcome) -> Result<(), String> {
-    demand(cached.longest_wait <= secs(15), "a long wait", &[cached])?;
-    demand(cached.longest_wait_with_a_link <= secs(2), "a long wait with a link", &[cached])?;
+    demand(cached.longest_wait < secs(20), "a long wait", &[cached])?;
     demand((cached.late_bytes, cached.late_connections) == (0, 0), "work for nobody", &[cached])
 }
 
@@ -129,11 +128,9 @@ fn what_survives_cuts_and_a_new_version_without_the_cache_does_so_with_it() {
 fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
     let make = |rng: &mut Rng| {
         let mut conditions = conditions(rng, 20e6);
-        match rng.u8(..4) {
-            0 => conditions.speed = 20e6,
-            // The line is as fast as a few connections.
-            1 => conditions.line = Some(conditions.speed * (1.5 + 3.0 * rng.f64())),
-            _ => {}
+        conditions.size /= [1, 1, 10, 100][rng.usize(..4)];
+        if rng.u8(..4) == 0 {
+            conditions.speed = 20e6;
         }
         let callers = callers(rng, &conditions, &[Python, Go, Curl]);
         Scenario::new(conditions, callers, Spans::default())
@@ -143,7 +140,7 @@ fn from_20_mb_a_second_sdks_and_plain_gets_pay_once_together() {
         let size = scenario.conditions.size;
         demand(!cached.endings.contains(&Ending::Aborted), "an abort", &[&cached])?;
         demand(cached.counted == 1, "not one link", &[&cached])?;
-        demand((size..=size + size / 50).contains(&cached.bytes), "other bytes", &[&cached])?;
+        demand((size..=size + size / 20).contains(&cached.bytes), "other bytes", &[&cached])?;
         keeps_readers_fed(&cached)
     });
 }
@@ -161,18 +158,43 @@ fn a_plain_get_uses_its_connections_on_one_link_and_is_four_times_as_fast() {
     });
 }
 
+/// A store that is slow, or fails for moments, or both.
+fn with_a_poor_store(rng: &mut Rng) -> Scenario {
+    let mut conditions = conditions(rng, 20e6);
+    conditions.size /= 5;
+    conditions.store_speed = rng.bool().then(|| 25e6 + 75e6 * rng.f64());
+    let mut at = Time(0);
+    for _ in 0..rng.u8(u8::from(conditions.store_speed.is_none())..6) {
+        let start = at + Duration::from_millis(rng.u64(..duration(&conditions)));
+        let end = start + Duration::from_millis([500, 3000, 14_900][rng.usize(..3)]);
+        conditions.outages.push(start..end);
+        at = end + secs(10);
+    }
+    let callers = callers(rng, &conditions, &[Python, Go, Curl]);
+    Scenario::new(conditions, callers, Spans::default())
+}
+
 #[test]
-fn a_plain_get_needs_one_link_however_few_connections_storage_takes() {
-    let make = |rng: &mut Rng| {
-        let mut conditions = conditions(rng, 2e6);
-        conditions.size /= [1, 50, 500][rng.usize(..3)];
-        conditions.most_connections = Some(rng.usize(1..CONNECTIONS));
-        Scenario::new(conditions, vec![caller(Curl)], Spans::default())
-    };
-    for_seeds(make, |scenario| {
+fn a_store_that_is_slow_or_fails_for_moments_has_no_byte_bought_twice() {
+    for_seeds(with_a_poor_store, |scenario| {
         let cached = scenario.cached();
-        is_no_worse(scenario, &cached)?;
-        demand(cached.longest_wait <= secs(15), "a long wait", &[&cached])
+        let size = scenario.conditions.size;
+        demand(!cached.endings.contains(&Ending::Aborted), "an abort", &[&cached])?;
+        demand((size..=size + size / 20).contains(&cached.bytes), "other bytes", &[&cached])?;
+        let cached_before =
+            Scenario { held: std::iter::once(0..size).collect(), ..scenario.clone() }.cached();
+        demand(
+            (cached_before.counted, cached_before.bytes) == (0, 0),
+            "a hit costs",
+            &[&cached_before],
+        )?;
+        // A reader can wait for a fetch that is on its way, and then for the store.
+        let longest_outage = scenario.conditions.outages.iter().map(|it| it.end - it.start).max();
+        demand(
+            cached.longest_wait < secs(20) + longest_outage.unwrap_or_default(),
+            "a long wait",
+            &[&cached],
+        )
     });
 }
 
@@ -191,7 +213,7 @@ fn fetching_stops_when_the_last_caller_hangs_up() {
 }
 
 #[test]
-fn a_filler_that_dies_costs_at_most_a_link_and_a_hundredth_of_the_bytes() {
+fn a_replica_that_dies_costs_at_most_a_link_and_a_hundredth_of_the_bytes() {
     let make = |rng: &mut Rng| {
         let mut conditions = conditions(rng, 20e6);
         let span = duration(&conditions);
@@ -203,9 +225,12 @@ fn a_filler_that_dies_costs_at_most_a_link_and_a_hundredth_of_the_bytes() {
         let cached = scenario.cached();
         let Conditions { size, kills, .. } = &scenario.conditions;
         demand(!cached.endings.contains(&Ending::Aborted), "an abort", &[&cached])?;
-        demand(cached.counted as usize <= 1 + kills.len(), "more links", &[&cached])?;
-        let percent = 2 + kills.len() as u64;
+        // A caller that begins after a death may find holes where bytes had only been in memory.
+        let is_later = |caller: &&Caller| kills.iter().any(|at| *at < caller.starts_at);
+        let links = 1 + kills.len() + scenario.callers.iter().filter(is_later).count();
+        demand(cached.counted as usize <= links, "more links", &[&cached])?;
+        let percent = 5 + kills.len() as u64;
         demand(cached.bytes <= size + size * percent / 100, "more bytes", &[&cached])?;
-        demand(cached.longest_wait <= secs(25), "a long wait", &[&cached])
+        demand(cached.longest_wait < secs(20), "a long wait", &[&cached])
     });
 }

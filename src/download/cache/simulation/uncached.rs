@@ -39,13 +39,12 @@ impl Way for Uncached {
     }
 
     fn read(&mut self, world: &mut World, request: Request, most: u64) -> Result<u64, Aborted> {
-        let busy = self.transfers.len();
         let transfer = self.transfers.get_mut(&request).unwrap();
         let Some(connection) = &transfer.connection else { return Ok(0) };
         if *transfer.version.get_or_insert(connection.version) != connection.version {
             return Err(Aborted);
         }
-        let bytes = world.supply(connection, busy).min(most);
+        let bytes = world.supply(connection).min(most);
         world.bytes += bytes;
         Ok(bytes)
     }

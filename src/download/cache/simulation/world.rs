@@ -1,5 +1,6 @@
-//! Upstream and storage: links that last a minute, and connections with a speed.
+//! Upstream, storage and the store: links that last a minute, and connections with a speed.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::base::clock::{Time, secs};
@@ -19,13 +20,13 @@ pub struct Conditions {
     /// Of the slowest connection, in bytes a second. Others are up to `spread` of that faster.
     pub speed: f64,
     pub spread: f64,
-    /// What all connections share.
-    pub line: Option<f64>,
-    /// Storage turns down the connections beyond this many.
-    pub most_connections: Option<usize>,
+    /// How fast the store writes, and how fast it reads, for all together.
+    pub store_speed: Option<f64>,
+    /// When the store does neither.
+    pub outages: Vec<Range<Time>>,
     pub cuts: Vec<(Time, Cut)>,
     pub replaced_at: Option<Time>,
-    /// When the replica that fills for a fleet dies.
+    /// When a replica dies.
     pub kills: Vec<Time>,
 }
 
@@ -70,11 +71,6 @@ impl World {
         Some(since + LINK_LIFE - self.now).filter(|left| !left.is_zero())
     }
 
-    /// Since when the link has been live, if it is.
-    pub fn live_since(&self) -> Option<Time> {
-        self.link_life().and(self.link)
-    }
-
     /// Callers that ask at the same time share one link.
     pub fn buy(&mut self) {
         if self.link.is_none_or(|since| self.now >= since + LINK_LIFE) {
@@ -97,31 +93,36 @@ impl World {
         connection.opens_at < self.now + self.step
     }
 
-    /// Puts requests that were sent together in the order in which storage gets them.
-    pub fn shuffle<T>(&mut self, requests: &mut [T]) {
-        self.rng.shuffle(requests);
+    pub fn happens(&mut self, likelihood: f64) -> bool {
+        self.rng.f64() < likelihood
     }
 
-    /// What a connection can bring in this step, if `busy` connections are being read.
-    pub fn supply(&self, connection: &Connection, busy: usize) -> u64 {
+    /// What a connection can bring in this step.
+    pub fn supply(&self, connection: &Connection) -> u64 {
         let time = (self.now + self.step - connection.opens_at).min(self.step);
-        (self.speed(connection, busy) * time.as_secs_f64()) as u64
+        (connection.speed * time.as_secs_f64()) as u64
     }
 
-    fn speed(&self, connection: &Connection, busy: usize) -> f64 {
-        let share = self.conditions.line.map_or(f64::MAX, |line| line / busy.max(1) as f64);
-        connection.speed.min(share)
+    /// What the store can write in this step, and as much again that it can read.
+    pub fn store_supply(&self) -> u64 {
+        let Conditions { store_speed, outages, .. } = &self.conditions;
+        let is_down = outages.iter().any(|outage| outage.contains(&self.now));
+        if is_down {
+            0
+        } else {
+            store_speed.map_or(u64::MAX, |speed| (speed * self.step.as_secs_f64()) as u64)
+        }
     }
 
-    /// Closes a connection that has `left` bytes to go. It was one of `busy`, or else paused.
-    pub fn close(&mut self, connection: &Connection, left: u64, busy: Option<usize>) {
-        let in_flight = |busy| (self.speed(connection, busy) * ROUND_TRIP) as u64;
-        let lost = busy.map_or(BUFFERS, in_flight);
+    /// Closes a connection that has `left` bytes to go. Its buffers are full if something held it back.
+    pub fn close(&mut self, connection: &Connection, left: u64, is_paused: bool) {
+        let is_held_back = is_paused || self.conditions.store_speed.is_some();
+        let lost = if is_held_back { BUFFERS } else { (connection.speed * ROUND_TRIP) as u64 };
         self.bytes += lost.min(left);
         self.lost += lost.min(left);
     }
 
-    pub fn kills_the_filler(&self) -> bool {
+    pub fn kills_a_replica(&self) -> bool {
         self.conditions.kills.iter().any(|at| (self.now..self.now + self.step).contains(at))
     }
 

@@ -1,0 +1,279 @@
+//! One open copy in the bucket.
+//!
+//! Any replica may write any block, as all would write the same bytes. Each merges what it knows to be
+//! held into the one manifest, again if another has overwritten that.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::block::{self, BLOCK, Block};
+use super::catalog::{Listed, OPEN_FOR};
+use super::index::{Index, Result};
+use super::name::{self, CopyName, Mark, VersionId};
+use super::window::UploadSlot;
+use crate::base::clock::{Time, secs};
+use crate::base::lock;
+use crate::download::cache::spans::{Spans, length};
+use crate::download::cache::store::manifest::Manifest;
+use crate::download::file::FileIds;
+use crate::download::versions::Current;
+use crate::shared::Stamp;
+
+/// A file of a terabyte.
+const MAX_BLOCKS: usize = 1 << 20;
+/// Long enough for the first replica to list the copy in the index, even while the bucket fails.
+const NAME_AGREED_FOR: Duration = secs(20);
+
+pub struct BucketCopy {
+    pub name: CopyName,
+    pub index: Arc<Index>,
+    open_mark: String,
+    state: Mutex<State>,
+    /// Locked during a sync.
+    marks: tokio::sync::Mutex<Marks>,
+}
+
+pub struct State {
+    pub manifest: Manifest,
+    /// What this process has written.
+    pub written: Spans,
+    /// Bytes that were said to be held and were not. Only a new write makes them count again.
+    lost: Spans,
+    /// More may be lost than has been noticed.
+    needs_an_audit: bool,
+    /// It was evicted or cleared.
+    pub is_gone: bool,
+}
+
+struct Marks {
+    opened_at: Option<Instant>,
+    /// Those that state the copy's size.
+    sizes: Vec<Mark>,
+    /// Whether the stored manifest is known to list every byte.
+    is_complete: bool,
+}
+
+impl BucketCopy {
+    /// The best copy of this version, or with `may_create` a new one.
+    pub async fn open(
+        index: &Arc<Index>,
+        file: FileIds,
+        current: &Current,
+        may_create: bool,
+    ) -> Result<Option<Arc<Self>>> {
+        let version = VersionId::of(&current.version);
+        if let Some((listed, manifest)) = index.find(file, Some(version)).await? {
+            return Ok(Some(Self::new(index, listed, manifest)));
+        }
+        let Some(purged_at) =
+            index.purged_at().filter(|_| may_create && index.takes(file, version))
+        else {
+            return Ok(None);
+        };
+        let proposal =
+            CopyName::new(file.id, version, Stamp { made_at: index.clock.now(), purged_at });
+        let name = agree(index, proposal).await.unwrap_or(proposal);
+        let copy = Self::new(index, Listed::unmarked(name), Manifest::empty(current));
+        // In this order, or a sweep would take the copy for abandoned.
+        copy.keep_open(&mut *copy.marks.lock().await).await?;
+        copy.save(Manifest::empty(current)).await?;
+        index.added_a_copy();
+        Ok(Some(copy))
+    }
+
+    fn new(index: &Arc<Index>, listed: Listed, manifest: Manifest) -> Arc<Self> {
+        let Listed { name, mut marks, .. } = listed;
+        marks.retain(|mark| matches!(mark, Mark::Room { .. }));
+        let marks = Marks { opened_at: None, sizes: marks, is_complete: manifest.is_complete() };
+        let (written, lost) = Default::default();
+        let open_mark = name.mark(Mark::Open { writer: fastrand::u32(..) });
+        lock(&index.open).insert(open_mark.clone(), (name, 0));
+        Arc::new(Self {
+            name,
+            index: index.clone(),
+            open_mark,
+            state: State { manifest, written, lost, needs_an_audit: false, is_gone: false }.into(),
+            marks: marks.into(),
+        })
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
+    }
+
+    /// Whether it is not marked as open yet, or has lost blocks.
+    pub fn needs_a_sync(&self) -> bool {
+        let is_unmarked = self.marks.try_lock().is_ok_and(|marks| marks.opened_at.is_none());
+        (is_unmarked && self.index.bucket.outages.can_write()) || self.state().needs_an_audit
+    }
+
+    pub fn can_read(&self) -> bool {
+        !self.state().is_gone && self.index.bucket.outages.can_read()
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.can_read() && self.index.bucket.outages.can_write() && !self.index.room.is_full()
+    }
+
+    /// A range within one block. If the block is missing or damaged, it is no longer held afterwards.
+    pub async fn read(&self, range: Range<u64>) -> Option<Bytes> {
+        let number = range.start / BLOCK;
+        let stored =
+            self.index.bucket.get(&self.name.block(number), block::MAX_STORED).await.ok()?;
+        let bytes =
+            stored.and_then(|stored| Block::parse(&self.name, number, stored)?.read(&range));
+        if bytes.is_none() {
+            let mut state = self.state();
+            state.lose(block::range_of(number, self.name.version.size));
+            state.needs_an_audit = true;
+        }
+        bytes
+    }
+
+    pub async fn upload_slot(&self) -> UploadSlot {
+        self.index.uploads.take().await
+    }
+
+    /// Writes a whole block, and says whether it did.
+    pub async fn write(&self, number: u64, chunks: Vec<Bytes>, _slot: UploadSlot) -> bool {
+        let range = block::range_of(number, self.name.version.size);
+        let space =
+            if self.can_write() { self.index.room.take(length(&range)).await } else { None };
+        let Some(space) = space else { return false };
+        let stored = block::render(&self.name, number, &chunks);
+        if self.index.bucket.put(&self.name.block(number), stored).await.is_err() {
+            return false;
+        }
+        let mut state = self.state();
+        state.written.insert(range.clone());
+        state.learn(&Spans::from_iter([range.clone()]));
+        lock(&self.index.open)
+            .insert(self.open_mark.clone(), (self.name, state.manifest.held.bytes()));
+        space.fill(length(&range));
+        true
+    }
+
+    /// Keeps the copy open, and brings its manifest and this process's knowledge in line. Says whether
+    /// the manifest had to be written.
+    pub async fn sync(&self) -> Result<bool> {
+        let mut marks = self.marks.lock().await;
+        if self.index.bucket.outages.can_write() {
+            self.keep_open(&mut marks).await?;
+        }
+        if std::mem::take(&mut self.state().needs_an_audit) {
+            marks.is_complete = false;
+            self.audit().await?;
+        }
+        if marks.is_complete {
+            return Ok(false);
+        }
+        let Some(stored) = self.index.manifest(&self.name).await? else {
+            self.state().is_gone = true;
+            return Ok(false);
+        };
+        let merged = self.state().merge(&stored);
+        let has_news = merged.held != stored.held && self.index.bucket.outages.can_write();
+        marks.is_complete = merged.is_complete() && !has_news && stored.is_complete();
+        if has_news {
+            self.mark_size(&mut marks, merged.held.bytes()).await?;
+            self.save(merged).await?;
+        }
+        Ok(has_news)
+    }
+
+    /// Lets the copy be evicted, as the one that was used last. `confirmed_at` is when a HEAD last showed it.
+    pub async fn close(&self, confirmed_at: Time) {
+        let bucket = &self.index.bucket;
+        if self.marks.lock().await.opened_at.is_some() {
+            if self.can_read() {
+                bucket.touch(&self.name.mark(Mark::Used), confirmed_at.0.to_string().into()).await;
+            }
+            let _ = bucket.delete(std::slice::from_ref(&self.open_mark)).await;
+        }
+    }
+
+    async fn save(&self, manifest: Manifest) -> Result<()> {
+        let held = manifest.held.clone();
+        let lists_all = |json: &[u8]| {
+            Manifest::parse(json).is_ok_and(|stored| held.without(&stored.held).is_empty())
+        };
+        self.index
+            .bucket
+            .put_shared(&self.name.mark(Mark::Manifest), manifest.render().into(), lists_all)
+            .await
+    }
+
+    async fn keep_open(&self, marks: &mut Marks) -> Result<()> {
+        if marks.opened_at.is_none_or(|at| at.elapsed() >= OPEN_FOR / 3) {
+            self.index.bucket.put(&self.open_mark, Bytes::new()).await?;
+            marks.opened_at = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    async fn mark_size(&self, marks: &mut Marks, bytes: u64) -> Result<()> {
+        let new = Mark::size(bytes);
+        self.index.bucket.put_shared(&self.name.mark(new), Bytes::new(), |_| true).await?;
+        let old =
+            std::mem::replace(&mut marks.sizes, vec![new]).into_iter().filter(|old| *old != new);
+        self.index.bucket.delete(&Vec::from_iter(old.map(|old| self.name.mark(old)))).await
+    }
+
+    /// Finds the blocks that are missing or too short, so that those are fetched again together.
+    async fn audit(&self) -> Result<()> {
+        let held = self.state().manifest.held.clone();
+        let mut items = self.index.bucket.list(&self.name.folder(), MAX_BLOCKS).await?;
+        items.sort_by(|first, second| first.name.cmp(&second.name));
+        let is_sound = |number, size| {
+            let range = block::range_of(number, self.name.version.size);
+            let expected: u64 = held.within(range.clone()).map(|piece| length(&piece)).sum();
+            (size >= expected + block::OVERHEAD).then_some(range)
+        };
+        let sound =
+            items.iter().filter_map(|item| is_sound(name::block_number(&item.name)?, item.size));
+        let lost = held.without(&sound.collect());
+        lost.ranges().iter().for_each(|range| self.state().lose(range.clone()));
+        Ok(())
+    }
+}
+
+impl Drop for BucketCopy {
+    fn drop(&mut self) {
+        lock(&self.index.open).remove(&self.open_mark);
+    }
+}
+
+impl State {
+    /// Notes bytes that a replica has just written.
+    pub fn learn(&mut self, written: &Spans) {
+        self.manifest.held.add(written);
+        self.lost = self.lost.without(written);
+    }
+
+    fn lose(&mut self, range: Range<u64>) {
+        self.manifest.held.remove(range.clone());
+        self.written.remove(range.clone());
+        self.lost.insert(range);
+    }
+
+    fn merge(&mut self, stored: &Manifest) -> Manifest {
+        self.manifest.held.add(&stored.held.without(&self.lost));
+        if self.manifest.headers.is_empty() {
+            self.manifest.headers = stored.headers.clone();
+        }
+        self.manifest.clone()
+    }
+}
+
+/// The name that was proposed first, of replicas that begin a file at the same moment.
+async fn agree(index: &Index, proposal: CopyName) -> Option<CopyName> {
+    let CopyName { file, version, stamp, .. } = proposal;
+    let key = format!("copy:1:{}:{}:{version}", stamp.purged_at.0, hex::encode(file));
+    let first =
+        index.redis.as_ref()?.note_first(&key, &proposal.id(), NAME_AGREED_FOR).await.ok()?;
+    CopyName::parse_folder(&first).filter(|name| (name.file, name.version) == (file, version))
+}

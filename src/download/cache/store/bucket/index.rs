@@ -1,0 +1,258 @@
+//! Finds the copies in the bucket, and removes them. It deletes only objects whose names it can read.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use moka::policy::EvictionPolicy;
+use tokio::sync::Semaphore;
+
+use super::block::OVERHEAD;
+use super::catalog::{Catalog, Listed};
+use super::name::{self, BLOCKS, CLOCK, CopyName, INDEX, Mark, VersionId};
+use super::window::UploadSlots;
+use crate::base::clock::{Clock, Time, secs};
+use crate::base::lock;
+use crate::download::cache::store::manifest::Manifest;
+use crate::download::cache::store::room::Room;
+use crate::download::file::{FileId, FileIds};
+use crate::download::versions::Current;
+use crate::redis::RedisKeyspace;
+use crate::shared::Bucket;
+use crate::token::Tokens;
+
+const MAX_COPIES: usize = 2000;
+/// More than the marks of one file come to, with a hundred replicas reading it.
+const MAX_MARKS: usize = 999;
+const MAX_INDEX: usize = 25 * MAX_COPIES;
+const MAX_MANIFEST: usize = 1 << 20;
+const MAX_VERSIONS: u64 = 4096;
+/// In blocks, for the whole process. Each reader holds one or two besides.
+const MAX_READ_AHEAD: usize = 48;
+/// What S3 lists, or deletes, in one request.
+const BATCH: usize = 1000;
+const REMOVED_AT_ONCE: usize = 16;
+/// An admin waits this long for the copies to be deleted. That then goes on unattended.
+const PURGE_WAIT: Duration = secs(5);
+
+/// The bucket has begun an outage, which says why.
+pub type Result<T> = std::result::Result<T, String>;
+
+pub struct Index {
+    pub bucket: Arc<Bucket>,
+    pub room: Room,
+    /// The state's, in which replicas agree on a new copy's name.
+    pub redis: Option<RedisKeyspace>,
+    pub clock: Clock,
+    pub uploads: UploadSlots,
+    pub read_ahead: Arc<Semaphore>,
+    /// The copies that this process has open, by their open marks, with their bytes. The listing lags behind.
+    pub open: Mutex<HashMap<String, (CopyName, u64)>>,
+    tokens: Arc<Tokens>,
+    /// The version that a HEAD last showed of each file, and when.
+    versions: moka::sync::Cache<FileId, (VersionId, Time)>,
+    /// How many copies there are: those of the last listing, and this process's new ones.
+    count: Mutex<usize>,
+    sweeping: tokio::sync::Mutex<()>,
+}
+
+impl Index {
+    pub fn new(
+        bucket: Arc<Bucket>,
+        capacity: u64,
+        redis: Option<RedisKeyspace>,
+        tokens: Arc<Tokens>,
+        clock: Clock,
+    ) -> Arc<Self> {
+        let versions = moka::sync::Cache::builder().eviction_policy(EvictionPolicy::lru());
+        Arc::new(Self {
+            bucket,
+            room: Room::new(capacity),
+            redis,
+            clock,
+            uploads: UploadSlots::default(),
+            read_ahead: Arc::new(Semaphore::new(MAX_READ_AHEAD)),
+            open: Mutex::default(),
+            tokens,
+            versions: versions.max_capacity(MAX_VERSIONS).build(),
+            count: Mutex::default(),
+            sweeping: Default::default(),
+        })
+    }
+
+    /// Never returns.
+    pub async fn maintain(&self) {
+        tokio::join!(self.bucket.keep_probing(), self.room.keep_sweeping(|| self.sweep()));
+    }
+
+    /// `None` if the bucket must not be used: it cannot be read, or this replica cannot read the state,
+    /// and so knows neither of a purge nor of a suspension.
+    pub fn purged_at(&self) -> Option<Time> {
+        self.tokens.purged_at().filter(|_| self.bucket.outages.can_read())
+    }
+
+    /// Notes what a HEAD has shown, so that the copies of other versions are removed.
+    pub fn saw(&self, file: FileIds, version: VersionId) {
+        if self.versions.get(&file.id).is_some_and(|(before, _)| before != version) {
+            self.room.sweep_soon();
+        }
+        file.all().for_each(|id| self.versions.insert(id, (version, self.clock.now())));
+    }
+
+    /// Whether a new copy can be made. One of an old version would pass for the latest.
+    pub fn takes(&self, file: FileIds, version: VersionId) -> bool {
+        self.bucket.outages.can_write()
+            && self.versions.get(&file.id).is_none_or(|(seen, _)| seen == version)
+    }
+
+    pub fn added_a_copy(&self) {
+        let mut count = lock(&self.count);
+        *count += 1;
+        if *count > MAX_COPIES {
+            self.room.sweep_soon();
+        }
+    }
+
+    /// The best copy of this version, or with `None` of the version that came last.
+    pub async fn find(
+        &self,
+        file: FileIds,
+        version: Option<VersionId>,
+    ) -> Result<Option<(Listed, Manifest)>> {
+        let purged_at = self.purged_at().ok_or_else(String::new)?;
+        let mut objects = Vec::new();
+        for id in file.all() {
+            let items = self.bucket.list(&name::index_of(&id), MAX_MARKS).await?;
+            objects.extend(
+                items
+                    .iter()
+                    .map(|item| (format!("{}/{}", hex::encode(id), item.name), item.modified)),
+            );
+        }
+        let catalog = Catalog::of(&objects);
+        let best = file.all().filter_map(|id| catalog.best(&id, version, purged_at));
+        let best = best.max_by_key(|copy| copy.bytes());
+        if catalog.copies().count() > usize::from(best.is_some()) {
+            self.room.sweep_soon();
+        }
+        let Some(listed) = best else { return Ok(None) };
+        Ok(self.manifest(&listed.name).await?.map(|manifest| (listed.clone(), manifest)))
+    }
+
+    /// `None` if the copy has been removed, or its manifest is damaged.
+    pub async fn manifest(&self, copy: &CopyName) -> Result<Option<Manifest>> {
+        let name = copy.mark(Mark::Manifest);
+        let Some(json) = self.bucket.get(&name, MAX_MANIFEST).await? else { return Ok(None) };
+        let fits = |manifest: &Manifest| VersionId::of(&manifest.version) == copy.version;
+        let manifest = Manifest::parse(&json).ok().filter(fits);
+        if manifest.is_none() {
+            // Or the copy would be chosen again, in place of the one that replaces it.
+            let _ = self.bucket.delete(&[name]).await;
+            self.room.sweep_soon();
+        }
+        Ok(manifest)
+    }
+
+    /// The version that came last, with when it was last seen, if it is wholly in the bucket.
+    pub async fn complete(&self, file: FileIds) -> Option<Current> {
+        let (Listed { name, .. }, manifest) = self.find(file, None).await.ok()??;
+        let used = self.bucket.get(&name.mark(Mark::Used), 32).await.ok()?.unwrap_or_default();
+        let confirmed_at = serde_json::from_slice(&used).unwrap_or(name.stamp.made_at);
+        manifest
+            .is_complete()
+            .then(|| Current::remembered(manifest.version, manifest.modified, confirmed_at))
+    }
+
+    /// Notes that upstream says that a file is gone. Its copy is kept, but no longer stands in for it.
+    pub async fn disown(&self, file: FileIds) {
+        if let Ok(Some((listed, _))) = self.find(file, None).await {
+            let _ = self.bucket.put(&listed.name.mark(Mark::Used), "0".into()).await;
+        }
+    }
+
+    /// Deletes the copies that a purge has cleared. Those that are being read go when they no longer are.
+    pub async fn purge(self: &Arc<Self>) {
+        let index = self.clone();
+        let _ = tokio::time::timeout(PURGE_WAIT, tokio::spawn(async move { index.sweep().await }))
+            .await;
+    }
+
+    async fn sweep(&self) {
+        let _sweeping = self.sweeping.lock().await;
+        // Also if the bucket takes no writes: it may be full of what is useless.
+        let is_done = match self.purged_at() {
+            Some(purged_at) => self.remove_what_must_go(purged_at).await == Ok(true),
+            None => false,
+        };
+        if !is_done {
+            self.room.sweep_soon();
+        }
+    }
+
+    /// Removes the copies that are useless or beyond the size, unless they are open. Says whether no
+    /// useless one is left.
+    async fn remove_what_must_go(&self, purged_at: Time) -> Result<bool> {
+        self.bucket.touch(CLOCK, Bytes::new()).await;
+        // Before the index, in which a copy has a mark from before its first block.
+        let folders = self.bucket.folders(BLOCKS).await?;
+        let items = self.bucket.list(INDEX, MAX_INDEX).await?;
+        let is_whole = items.len() < MAX_INDEX;
+        let objects = items.into_iter().map(|item| (item.name, item.modified));
+        let mut catalog = Catalog::of(&Vec::from_iter(objects));
+        lock(&self.open).values().for_each(|(name, bytes)| catalog.add_open(*name, *bytes));
+        let stored = catalog.copies().map(Listed::bytes).fold(0, u64::saturating_add);
+        self.room.counted(stored, self.room.limit());
+
+        let is_useless = |copy: &&Listed| {
+            catalog.is_useless(copy, self.versions.get(&copy.name.file), purged_at)
+        };
+        let (useless, useful): (Vec<_>, Vec<_>) = catalog.copies().partition(is_useless);
+        let named = folders.iter().filter_map(|folder| CopyName::parse_folder(folder));
+        let orphans =
+            named.filter(|name| is_whole && !catalog.contains(name)).map(Listed::unmarked);
+        let closed = useless.iter().filter(|copy| !copy.is_open).map(|copy| (*copy).clone());
+        self.remove_all(closed.chain(orphans).collect()).await?;
+
+        let closed = useful.iter().filter(|copy| !copy.is_open);
+        let mut candidates = Vec::from_iter(closed.map(|copy| ((*copy).clone(), copy.bytes())));
+        candidates.sort_by_key(|(copy, _)| copy.used_at);
+        let victims = self.room.victims(candidates, useful.len(), MAX_COPIES);
+        *lock(&self.count) = useful.len() - victims.len();
+        self.remove_all(victims).await?;
+        // A copy that has no bytes yet is new, and will hardly stay useless.
+        Ok(useless.iter().all(|copy| !copy.is_open || copy.bytes() == 0))
+    }
+
+    async fn remove_all(&self, copies: Vec<Listed>) -> Result<()> {
+        let copies = stream::iter(copies).map(Ok);
+        copies.try_for_each_concurrent(REMOVED_AT_ONCE, |copy| self.remove(copy)).await
+    }
+
+    /// Frees the room batch by batch, as a large copy takes minutes.
+    async fn remove(&self, copy: Listed) -> Result<()> {
+        let (bucket, name) = (&self.bucket, copy.name);
+        bucket.delete(&[name.mark(Mark::Manifest)]).await?;
+        let mut counted = copy.bytes();
+        loop {
+            let items = bucket.list(&name.folder(), BATCH).await?;
+            let blocks = items.iter().filter(|item| name::block_number(&item.name).is_some());
+            let names = Vec::from_iter(
+                blocks.clone().map(|item| format!("{}/{}", name.folder(), item.name)),
+            );
+            bucket.delete(&names).await?;
+            if items.len() < BATCH || names.is_empty() {
+                break;
+            }
+            let freed = counted.min(blocks.map(|item| item.size.saturating_sub(OVERHEAD)).sum());
+            self.room.freed(freed);
+            counted -= freed;
+        }
+        self.room.freed(counted);
+        bucket.remove_folder(&name.folder()).await;
+        bucket.delete(&Vec::from_iter(copy.marks.iter().map(|mark| name.mark(*mark)))).await?;
+        bucket.remove_folder(&name::index_of(&name.file)).await;
+        Ok(())
+    }
+}
