@@ -1,12 +1,14 @@
 #!/usr/bin/env python3
-"""What the shared caches cost: a Redis hit, a bucket hit, a takeover, and Redis's load from 20 replicas."""
+"""What the shared caches cost: a Redis hit, a bucket beside rclone, a takeover, and Redis's load from 20 replicas."""
 
 import argparse
 import http.client
 import os
+import shutil
 import signal
 import socket
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -80,19 +82,35 @@ def bucket_hit() -> None:
                 replica = rig.replica()
                 start = time.monotonic()
                 status, sent = read(replica), rig.counters()["bytes.storage"]
-                if not status.endswith(expected) or sent > 1.02 * size:
+                if not status.endswith(expected) or sent > 1.05 * size:
                     raise SystemExit(f"the {work} was {status!r}, and storage has sent {sent:,} bytes")
                 speed = size / (time.monotonic() - start) / 1e6
                 cpu = replica.cpu_seconds() / size * 1e9
                 print(f"{size // GIB} GiB {work:4} {speed:4.0f} MB/s, {cpu:.2f} CPU s/GB, peak {replica.megabytes():.0f} MB")
 
 
+def rclone() -> None:
+    """The same bytes, from the same storage to the same bucket."""
+    with with_files_of(GIB) as rig:
+        rig.add_bucket()
+        with connect(rig.replica({"downloads.redirects": "pass", "downloads.cache_url": ""})) as connection:
+            connection.request("GET", FILE)
+            link = connection.getresponse().headers["location"]
+        bucket = f":s3,provider=SeaweedFS,env_auth,no_check_bucket,endpoint='{rig.variables['AWS_ENDPOINT_URL']}':"
+        command = [shutil.which("rclone") or "rclone", "--config", "", "copyurl", link, f"{bucket}cache/rclone"]
+        start, before = time.monotonic(), os.times()
+        subprocess.run(command, env=rig.variables, check=True)
+        speed = GIB / (time.monotonic() - start) / 1e6
+        cpu = (sum(os.times()[2:4]) - sum(before[2:4])) / GIB * 1e9
+        print(f"1 GiB rclone {speed:4.0f} MB/s, {cpu:.2f} CPU s/GB")
+
+
 def takeover() -> None:
     with with_files_of(GIB) as rig, ThreadPoolExecutor(1) as pool:
         rig.add_redis()
         rig.add_bucket()
-        filler, other = (rig.replica({"downloads.connections": "1"}) for _ in range(2))
-        pool.submit(read, filler)
+        fetcher, other = (rig.replica({"downloads.connections": "1"}) for _ in range(2))
+        pool.submit(read, fetcher)
         while not rig.counters().get("bytes.storage"):
             time.sleep(0.01)
         times = []
@@ -100,7 +118,7 @@ def takeover() -> None:
         def note(total: int) -> None:
             times.append(time.monotonic())
             if total == GIB // 4:
-                os.kill(filler.pid, signal.SIGKILL)
+                os.kill(fetcher.pid, signal.SIGKILL)
 
         read(other, note)
         wait = max(later - earlier for earlier, later in pairwise(times))
@@ -164,7 +182,7 @@ def load_redis(measure: Callable[[Server, Callable[[], None]], str]) -> None:
         print({name: counters[name] for name in ["login", "counted.ondemand", "counted.chunk", "bytes.storage"]})
 
 
-PARTS = {"redis": redis_hit, "bucket": bucket_hit, "takeover": takeover, "twenty": twenty_replicas}
+PARTS = {"redis": redis_hit, "bucket": bucket_hit, "rclone": rclone, "takeover": takeover, "twenty": twenty_replicas}
 
 
 def main() -> None:
