@@ -101,6 +101,19 @@ async fn fetches_outlast_a_bucket_that_takes_no_writes_and_fill_it_again_on_the_
 }
 
 #[tokio::test]
+async fn while_no_store_takes_bytes_a_reader_that_stalls_holds_up_no_other() {
+    let size = 64 * MIB;
+    let (rig, s3) = with_a_bucket(size).await;
+    let rig = rig.set("downloads.connections", "1");
+    let proxy = rig.start().await;
+    throttle(&rig, 10);
+    let _stalled = proxy.stalled(SNAPSHOT).await;
+    let eager = proxy.get(SNAPSHOT).open().await;
+    s3.state().refuses_writes = true;
+    rig.hurrying(STEP / 2, eager.finish()).await.holds(&file(1, 0..size));
+}
+
+#[tokio::test]
 async fn a_slow_bucket_is_asked_for_each_block_once_and_nothing_is_bought_again() {
     let size = 12 * MIB;
     let (rig, s3) = with_a_bucket(size).await;

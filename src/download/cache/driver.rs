@@ -43,13 +43,13 @@ pub struct Driver {
     pauses: HashMap<Id, watch::Sender<u64>>,
     /// Where fetches were cut, until others go on from there.
     cuts: Vec<u64>,
-    /// Beside the fetches, as a sync can take seconds. It says whether it wrote the bucket's manifest.
+    /// A sync runs beside the fetches, as it can take seconds. It says whether it wrote the bucket's manifest.
     syncing: JoinSet<bool>,
     sync_at: Instant,
     /// Whether nothing can have been stored since the last sync began.
     is_saved: bool,
-    /// Whether a store took bytes at the last plan.
-    could_store: bool,
+    /// The unit in which a store took bytes at the last plan. It grows when a store comes back.
+    grain: Option<u64>,
     /// The search for another replica's link.
     looking: JoinSet<()>,
     _place: Arc<()>,
@@ -69,7 +69,7 @@ impl Driver {
             syncing: JoinSet::new(),
             sync_at: Instant::now() + SYNC_EVERY / 2,
             is_saved: false,
-            could_store: false,
+            grain: None,
             looking: JoinSet::new(),
             _place: engine.take_a_place(),
             engine,
@@ -82,7 +82,10 @@ impl Driver {
         let entry = self.entry.clone();
         loop {
             let is_busy = self.plan().await;
-            if self.sync_or_end(is_busy) {
+            self.is_saved &= self.is_at_rest();
+            self.sync_if_due();
+            let may_end = self.is_saved && self.syncing.is_empty() && self.is_done();
+            if may_end && (self.is_closed() || self.engine.end(&entry)) {
                 break;
             }
             tokio::select! {
@@ -90,7 +93,8 @@ impl Driver {
                 Some(Ok((fetch, outcome))) = self.fetches.join_next() => self.settle(fetch, outcome),
                 Some(has_written) = self.syncing.join_next() => {
                     // Another replica may have overwritten the manifest, so it is read once more.
-                    self.is_saved &= !(has_written.unwrap_or(false) && entry.state().progress.has_peers());
+                    let is_alone = entry.state().progress.peers.is_empty();
+                    self.is_saved &= is_alone || !has_written.unwrap_or(false);
                 }
                 Some(_) = self.looking.join_next() => {}
                 () = entry.replan.notified() => {}
@@ -113,7 +117,7 @@ impl Driver {
         if is_due && (!is_complete || !self.fetches.is_empty() || self.has_news) {
             self.exchange().await;
         }
-        let link = self.replan();
+        let link = self.ask_the_planner();
         if entry.state().progress.fetches.values().any(|fetch| !fetch.is_confirmed) {
             self.exchange().await;
         }
@@ -121,7 +125,7 @@ impl Driver {
         let confirmed = state.progress.confirm();
         for (link, (id, range)) in link.iter().cycle().zip(confirmed) {
             self.start(&state, id, range, Connection::New(link.clone()));
-            // Its first plan says how far it may go.
+            // A new fetch stays paused until the next plan says how far it may go.
             entry.replan.notify_one();
         }
         for (id, range, body) in std::mem::take(&mut state.adopted) {
@@ -147,7 +151,7 @@ impl Driver {
     }
 
     /// Returns the link that new fetches are to use.
-    fn replan(&mut self) -> Option<Arc<Link>> {
+    fn ask_the_planner(&mut self) -> Option<Arc<Link>> {
         let Self { engine, entry, .. } = &*self;
         let now = engine.clock().now();
         entry.state().trim_buffer();
@@ -155,9 +159,8 @@ impl Driver {
         let is_cut_off = self.exchanged.is_some_and(|(_, has_failed)| has_failed);
         state.progress.tick(passed(self.ticked_at, now), is_cut_off);
         let link = state.slot.live(now);
-        let must_stop = state.is_unusable
-            || engine.source.upstream.tokens.is_suspended()
-            || *engine.closed.borrow();
+        let must_stop =
+            state.is_unusable || engine.source.upstream.tokens.is_suspended() || self.is_closed();
         if must_stop {
             state.progress.stop_all();
         }
@@ -175,11 +178,11 @@ impl Driver {
         if !state.progress.is_read_in_parts(BETWEEN_RANGES) || state.progress.is_complete() {
             state.reservations = None;
         }
-        if means.grain.is_some() && !self.could_store && !state.buffer.spans.is_empty() {
+        if means.grain > self.grain && !state.buffer.spans.is_empty() {
             tokio::spawn(entry.clone().store_leftovers());
         }
         drop(state);
-        (self.ticked_at, self.could_store) = (now, means.grain.is_some());
+        (self.ticked_at, self.grain) = (now, means.grain);
         link
     }
 
@@ -189,7 +192,7 @@ impl Driver {
         let Some((copy, claims)) =
             copy.and_then(|copy| Claims::of(&copy).map(|claims| (copy, claims)))
         else {
-            return self.entry.state().progress.forget_peers();
+            return self.entry.state().progress.peers.clear();
         };
         let (report, fetched) = self.report(&copy);
         self.has_news = !report.claims.is_empty() || !report.wanted.is_empty();
@@ -200,7 +203,7 @@ impl Driver {
             self.entry.copies.set_headers(&report.headers);
             let written = state.progress.hear(peer, report, age);
             copy.state().learn(&written);
-            // Or a replica that has died would take its last blocks with it.
+            // The peer may die before it has listed these blocks in the manifest.
             self.is_saved &= written.is_empty();
         }
     }
@@ -214,38 +217,36 @@ impl Driver {
         (report, std::mem::take(&mut state.unserved))
     }
 
-    /// Begins a sync if one is due. Says whether the entry has ended.
-    fn sync_or_end(&mut self, is_busy: bool) -> bool {
-        let (is_left, expects_readers) = {
-            let state = self.entry.state();
-            let progress = &state.progress;
-            let may_linger = !state.is_retired && self.engine.spare_places(false) > 0;
-            let is_expected =
-                progress.expects_readers() || progress.is_read_in_parts(BETWEEN_RANGES);
-            (state.visits == 0, may_linger && is_expected)
+    /// Whether nothing is being stored. A reader stores too, as it copies from the bucket to the disk.
+    fn is_at_rest(&self) -> bool {
+        let state = self.entry.state();
+        self.fetches.is_empty() && !state.is_storing() && (state.visits == 0 || self.is_closed())
+    }
+
+    /// Whether the entry is at rest, and no reader is expected soon.
+    fn is_done(&self) -> bool {
+        let is_expected = {
+            let State { progress, is_retired, .. } = &*self.entry.state();
+            !is_retired && (progress.expects_readers() || progress.is_read_in_parts(BETWEEN_RANGES))
         };
-        let is_closed = *self.engine.closed.borrow();
-        let is_fetching = !self.fetches.is_empty() || self.entry.state().is_storing();
-        // A reader copies what it gets from the bucket onto the disk.
-        let is_at_rest = !is_fetching && (is_left || is_closed);
-        self.is_saved &= is_at_rest;
-        if !self.syncing.is_empty() {
-            return false;
-        }
-        let is_over = is_at_rest && (is_closed || !(is_busy || expects_readers));
-        if is_over && self.is_saved {
-            return is_closed || self.engine.end(&self.entry);
-        }
-        let cannot_wait = self.entry.copies.bucket().is_some_and(|copy| copy.needs_a_sync());
-        let has_synced_lately = Instant::now() + SYNC_EVERY / 2 < self.sync_at;
-        let is_urgent = is_over
-            && (is_closed || !has_synced_lately || !self.entry.state().progress.has_peers());
-        if is_urgent || cannot_wait || Instant::now() >= self.sync_at {
-            (self.sync_at, self.is_saved) = (Instant::now() + SYNC_EVERY, is_at_rest);
+        self.is_at_rest()
+            && (self.is_closed() || !is_expected || self.engine.spare_places(false) == 0)
+    }
+
+    fn is_closed(&self) -> bool {
+        *self.engine.closed.borrow()
+    }
+
+    fn sync_if_due(&mut self) {
+        // Replicas that end together take their time, as they all write one manifest.
+        let may_hurry = self.is_closed() || self.entry.state().progress.peers.is_empty();
+        let is_urgent = (may_hurry && !self.is_saved && self.is_done())
+            || self.entry.copies.bucket().is_some_and(|copy| copy.needs_a_sync());
+        if self.syncing.is_empty() && (is_urgent || Instant::now() >= self.sync_at) {
+            (self.sync_at, self.is_saved) = (Instant::now() + SYNC_EVERY, self.is_at_rest());
             let entry = self.entry.clone();
             self.syncing.spawn(async move { entry.copies.sync().await });
         }
-        false
     }
 
     fn start(&mut self, state: &State, id: Id, rest: Range<u64>, connection: Connection) {

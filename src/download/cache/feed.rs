@@ -47,7 +47,7 @@ impl Feed {
                 Way::Cached(reader) if reader.rest.is_empty() => return Ok(None),
                 Way::Cached(reader) => reader,
                 Way::Direct(transfer, tried_at, tried) => {
-                    // Past the block that it left for, in case that alone cannot be read.
+                    // The reply first gets past the block at which it left, in case that alone cannot be read.
                     let is_due = transfer.rest.start > *tried_at + BLOCK
                         && self.engine.clock().now() - *tried >= REJOIN_EVERY;
                     if !is_due || transfer.rest.is_empty() {

@@ -28,12 +28,21 @@
 //! them as they come. The bucket takes whole blocks, so that any replica may write any block, and fetches
 //! are widened to match. A store that is slow slows the fetches, and nothing else.
 //!
-//! **A store that fails is waited for**, for 15 s (`base::outage`). After that, what it holds counts as
+//! **A store that fails is waited for**, for 15 s (`base::outage`); only a write that the disk
+//! refuses is given up at once. After that, what it holds counts as
 //! missing until a probe passes. If no store takes bytes, the open fetches keep pace with their readers,
 //! and a reader that has none passes through. Its `feed` hands it back when a store works again.
 //!
 //! **Room** is reserved for a whole file, but nothing is evicted until a write needs the space. A sweep
 //! then evicts somewhat more, in the background.
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | copy | One version of a file in one store. In the bucket it is blocks, and *marks* in the index |
+//! | fetch | One request to storage. Its *claim* is what it has yet to bring |
+//! | lane | A claim as the planner sees it: this replica's, another's, or one that is only planned |
+//! | share | The bytes of a lane that are not held, and not left to a lane further on |
+//! | scan | Ranges that follow one another, as an SDK's do |
 //!
 //! A request's life is `Cache::get`: `check` finds the current version, `reply` makes the head, and a
 //! `reader` brings the body.

@@ -199,7 +199,7 @@ impl Reader {
         }
     }
 
-    /// With its own request, so that the client that needs the link is the one that pays for it.
+    /// Gets a link with this reader's own request, so that the client that needs it is the one that pays.
     async fn buy(&mut self) -> Result<(), Exit> {
         let source = &self.engine.source;
         let slot = source.links.slot(&self.call);

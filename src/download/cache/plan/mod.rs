@@ -1,10 +1,12 @@
 //! The cache's decisions. Nothing here does I/O or reads a clock, so `simulation` can run it at real sizes.
 
 mod layout;
+mod peers;
 mod planner;
 mod progress;
 mod report;
 mod requests;
+mod speed;
 
 pub use planner::{Means, WINDOW, replan};
 pub use progress::{Id, Progress, Step};

@@ -18,7 +18,7 @@ const MAX_WAIT: Duration = secs(16);
 /// The end of a link's life, in which connections are opened for what scans will want later. It allows
 /// for a link that is a second or two older than it seems, and for a few retries.
 const LAST_CALL: Duration = secs(8);
-/// Then there is no time to see whether a silent connection goes on.
+/// Just before the link expires, a silent connection is replaced sooner.
 const STALL_AT_THE_LAST_CALL: Duration = secs(3);
 /// How far a connection that is open anyway reads past a scan's ranges.
 const READ_AHEAD: u64 = 32 << 20;
@@ -62,6 +62,14 @@ struct Planner<'a> {
     long: Spans,
 }
 
+/// A fetch that goes on.
+struct Keep {
+    /// Where it pauses.
+    until: u64,
+    /// Whether anything in its share is wanted or expected.
+    is_of_use: bool,
+}
+
 /// Brings the fetches and the readers' advice in line with what is wanted. New fetches are left unconfirmed.
 pub fn replan(progress: &mut Progress, mut means: Means) {
     means.link = means.link.filter(|_| !progress.is_replaced);
@@ -76,9 +84,9 @@ pub fn replan(progress: &mut Progress, mut means: Means) {
     };
 
     progress.fetches.retain(|id, fetch| {
-        let Some((until, is_wanted)) = kept.get(id) else { return false };
+        let Some(Keep { until, is_of_use }) = kept.get(id) else { return false };
         fetch.until = *until;
-        fetch.wanted_at = if *is_wanted { progress.now } else { fetch.wanted_at };
+        fetch.wanted_at = if *is_of_use { progress.now } else { fetch.wanted_at };
         true
     });
     for (id, want) in &mut progress.readers {
@@ -100,7 +108,7 @@ impl<'a> Planner<'a> {
         };
         let (size, scans) = (progress.size, progress.scans());
         let (mut wanted, mut long) = (Spans::default(), Spans::default());
-        progress.live_peers().for_each(|peer| wanted.add(&peer.wanted));
+        progress.peers.live().for_each(|peer| wanted.add(&peer.wanted));
         let mut asked = Spans::from_iter(progress.readers.values().map(|want| want.rest.clone()));
         asked.add(&wanted);
         // While the link is fresh each of a scan's ranges gets its own request, and none is a guess.
@@ -121,8 +129,8 @@ impl<'a> Planner<'a> {
         Self { progress, means, layout: progress.layout(stall), is_fresh, wanted, expected, long }
     }
 
-    /// Where each fetch that goes on is to pause, and whether it is of use. The others leave the layout.
-    fn keep_or_stop(&mut self) -> BTreeMap<Id, (u64, bool)> {
+    /// The fetches that go on. The others leave the layout.
+    fn keep_or_stop(&mut self) -> BTreeMap<Id, Keep> {
         let mut kept = BTreeMap::new();
         let urgent = self.urgent_lanes();
         for (lane, share) in self.layout.shares(|lane| lane.is_flowing) {
@@ -137,10 +145,10 @@ impl<'a> Planner<'a> {
         kept
     }
 
-    /// The lanes that readers are waiting for, if those need the store to themselves: it holds one back
-    /// that has yet to reach its reader.
+    /// While a slow store delays a lane that has yet to reach its reader, only the lanes that readers await
+    /// may run. These are they.
     fn urgent_lanes(&self) -> Option<Vec<Owner>> {
-        let of_peers = self.progress.live_peers().flat_map(|peer| peer.awaited.iter().copied());
+        let of_peers = self.progress.peers.live().flat_map(|peer| peer.awaited.iter().copied());
         let awaited = self.progress.awaited().chain(of_peers);
         let lanes = Vec::from_iter(awaited.filter_map(|at| Some((at, self.layout.bringing(at)?))));
         let is_tight =
@@ -148,7 +156,8 @@ impl<'a> Planner<'a> {
         is_tight.then(|| lanes.iter().map(|(_, lane)| lane.owner).collect())
     }
 
-    fn judge(&self, id: Id, lane: &Lane, share: &Spans, may_run: bool) -> Option<(u64, bool)> {
+    /// `None` if the fetch is to stop.
+    fn judge(&self, id: Id, lane: &Lane, share: &Spans, may_run: bool) -> Option<Keep> {
         let position = lane.rest.start;
         let block = self.widen(position..position);
         // Half a block cannot be stored, and would be paid for again.
@@ -156,13 +165,14 @@ impl<'a> Planner<'a> {
             && !block.is_empty()
             && block.end <= lane.rest.end
             && self.progress.buffered.holds(&(self.floor(position)..position));
+        // A reader may be waiting for a block that another replica has claimed and is slow to store.
         let is_for_one_block = lane.rest.end <= self.widen(position..position + 1).end;
         if is_for_one_block && self.progress.awaited().any(|at| lane.rest.contains(&at)) {
-            return Some((lane.rest.end, true));
+            return Some(Keep { until: lane.rest.end, is_of_use: true });
         }
         let pause = if must_finish { block.end } else { position };
         let Some(first) = share.ranges().first() else {
-            return must_finish.then_some((pause, false));
+            return must_finish.then_some(Keep { until: pause, is_of_use: false });
         };
         if let Some(end) = share.and(&self.wanted).end() {
             let until = match self.means.grain {
@@ -170,7 +180,7 @@ impl<'a> Planner<'a> {
                 Some(_) => self.widen(position..first.end.min(end)).end,
                 None => self.slowest_follower(lane).map_or(position, |at| at + WINDOW),
             };
-            return Some((until, true));
+            return Some(Keep { until, is_of_use: true });
         }
         // A fresh link can open a connection behind bytes that are in the way, when that is needed.
         let is_blocked = first.start > position && self.is_fresh;
@@ -179,7 +189,7 @@ impl<'a> Planner<'a> {
             self.progress.fetches.get(&id).map(|fetch| self.progress.now - fetch.wanted_at)?;
         let may_wait =
             self.means.spare > 0 && (is_expected || (!self.is_fresh && idle < BRIEF_LINGER));
-        (may_wait || must_finish).then_some((pause, is_expected))
+        (may_wait || must_finish).then_some(Keep { until: pause, is_of_use: is_expected })
     }
 
     /// Where the reader is that a lane must not run away from, as nothing keeps its bytes.
@@ -209,36 +219,42 @@ impl<'a> Planner<'a> {
         self.progress.readers.iter().filter_map(|(id, want)| Some((*id, advice(want)?))).collect()
     }
 
-    /// Whether the lane that will bring a reader's next missing byte is too far behind, or too slow.
+    /// Whether a reader should stop waiting for the lane that will bring `need`, its next missing byte.
     fn is_late(&self, want: &Want, need: u64) -> bool {
         let Some(lane) = self.layout.bringing(need) else { return false };
         let is_starving = need == want.rest.start && self.progress.now - want.served_at >= MAX_WAIT;
-        let gap = self.floor(need).saturating_sub(lane.rest.start);
-        let is_there = |lane: &Lane| {
-            let is_own = lane.owner != Owner::Peer && lane.is_sound();
-            is_own
+        // From here on, a lane's bytes reach the reader as they come.
+        let arrived = self.floor(need).min(want.rest.start)..=need;
+        let is_its_own = |lane: &Lane| {
+            lane.owner != Owner::Peer
+                && lane.is_sound()
                 && lane.rest.contains(&need)
-                && lane.rest.start >= self.floor(need).min(want.rest.start)
+                && arrived.contains(&lane.rest.start)
         };
-        if self.layout.lanes.iter().any(is_there) {
+        if self.layout.lanes.iter().any(is_its_own) {
             // Without the cache, a reader that had a link would sit out a stall of its connection too.
-            return is_starving && !want.has_had_a_link && self.means.link.is_none();
+            let never_had_a_link = !want.has_had_a_link && self.means.link.is_none();
+            // Without a store, the lane may be waiting for a slower reader.
+            return is_starving && (never_had_a_link || self.means.grain.is_none());
         }
-        if gap == 0 || lane.rest.start >= want.rest.start {
-            return is_starving;
-        }
-        // The rest of the range arrives meanwhile, so nothing is gained by fetching this block twice.
-        if lane.rest.end < want.rest.end && lane.rest.end <= self.widen(need..need + 1).end {
-            return is_starving;
-        }
+        // If a lane brings only the range's first block, the rest arrives meanwhile.
+        let ends_in_the_first_block =
+            lane.rest.end < want.rest.end && lane.rest.end <= self.widen(need..need + 1).end;
+        let is_on_its_way = arrived.contains(&lane.rest.start) || ends_in_the_first_block;
+        is_starving
+            || (!is_on_its_way && self.floor(need).saturating_sub(lane.rest.start) > self.reach())
+    }
+
+    /// How far behind a reader a lane may be, and still be waited for.
+    fn reach(&self) -> u64 {
         let in_time = self.progress.speed().map(|speed| (speed * MAX_WAIT.as_secs_f64()) as u64);
-        let reach = match (self.means.link, in_time) {
-            // A connection that is too slow to feed an SDK by itself is not waited for while others are free.
+        match (self.means.link, in_time) {
+            // A new connection is free, and this one too slow to feed an SDK by itself: wait a second.
             (Some(_), Some(bytes)) if bytes < NEAR => bytes / MAX_WAIT.as_secs(),
             (Some(_), _) => NEAR,
+            // A new connection costs a link, which is not bought on a guess for a lane that is near.
             (None, bytes) => bytes.map_or(u64::MAX, |bytes| bytes.max(NEAR)),
-        };
-        is_starving || gap > reach
+        }
     }
 
     /// The new fetches.
@@ -261,7 +277,7 @@ impl<'a> Planner<'a> {
             self.cover(want.rest.clone(), is_long);
         }
         let mut due = Spans::from_iter(readers.iter().map(|want| want.rest.clone()));
-        progress.live_peers().for_each(|peer| due.add(&peer.wanted));
+        progress.peers.live().for_each(|peer| due.add(&peer.wanted));
         if !self.is_fresh && self.means.spare > 0 {
             due.add(&self.expected);
             self.expected.clone().ranges().iter().for_each(|range| self.cover(range.clone(), true));
@@ -279,7 +295,7 @@ impl<'a> Planner<'a> {
         shares.filter_map(claim).collect()
     }
 
-    /// Gives the holes in a range a lane. Those that only held bytes part get one together.
+    /// Gives the holes in a range a lane. Holes that are separated only by held bytes share one.
     fn cover(&mut self, range: Range<u64>, is_long: bool) {
         let mut lanes: Vec<Range<u64>> = Vec::new();
         for hole in self.layout.covered(Lane::is_sound).gaps(range.clone()) {
@@ -298,7 +314,8 @@ impl<'a> Planner<'a> {
         lanes.into_iter().for_each(|lane| self.layout.plan(self.widen(lane), is_long));
     }
 
-    /// Plans lanes behind the bytes that another would fetch again to get at some that are due, the most first.
+    /// Where a lane would go through held bytes to reach some that are due, plans another behind them.
+    /// The longest detours go first.
     fn skip_held_bytes(&mut self, due: &Spans) {
         let mut skips = Vec::new();
         // Another replica sees to its own lanes, and may yet withdraw one that is not open.

@@ -7,8 +7,10 @@ use std::time::Duration;
 
 pub use super::layout::Id;
 use super::layout::{Lane, Layout, Owner};
+use super::peers::{News, Peers};
 use super::report::{Claim, LEASE, Report, Request, WaitsFor};
 use super::requests::{self, is_a_part};
+use super::speed::Speed;
 use crate::base::clock::{Time, secs};
 use crate::download::backoff::{Backoff, PAUSES};
 use crate::download::cache::spans::{Spans, length};
@@ -30,7 +32,6 @@ const TRIES_IN_MID_REPLY: usize = PAUSES.len() + 1;
 const LINKS: u32 = 2;
 /// How many running requests are reported, and how many that have ended.
 const MAX_REQUESTS: usize = 32;
-const MAX_PEERS: usize = 256;
 
 /// One version of one file, as one replica knows it.
 #[derive(Default)]
@@ -47,8 +48,7 @@ pub struct Progress {
     pub is_replaced: bool,
     /// The time that has passed, without the clock's jumps.
     pub now: Time,
-    /// Each other replica's last report, and its age.
-    peers: BTreeMap<u64, (Report, Duration)>,
+    pub peers: Peers,
     /// The requests that have ended, the latest first, with when they are forgotten.
     recent: VecDeque<(Request, Time)>,
     /// When a reader last left that may come back for the next part.
@@ -114,14 +114,6 @@ pub enum Step {
     Fail,
 }
 
-/// What a connection brings while it is listened to, over the last seconds.
-#[derive(Default)]
-struct Speed {
-    bytes: f64,
-    seconds: f64,
-    measured_for: Duration,
-}
-
 impl Progress {
     pub fn new(size: u64) -> Self {
         Self { size, ..Self::default() }
@@ -158,7 +150,7 @@ impl Progress {
         self.recent.truncate(MAX_REQUESTS);
     }
 
-    /// A reader's next step, if it has one.
+    /// A reader's next step, if it has one. Failing and getting a link come before reading.
     pub fn step(&self, reader: Id) -> Option<Step> {
         let want = self.readers.get(&reader)?;
         let readable = self.readable(&want.rest);
@@ -268,7 +260,7 @@ impl Progress {
                 self.backoff = Backoff::default();
             }
         }
-        self.speed.bytes += length(&range) as f64;
+        self.speed.received(length(&range));
         let new = self.held.gaps(range.clone()).map(|gap| length(&gap)).sum();
         self.held.insert(range.clone());
         self.buffered.insert(range);
@@ -295,7 +287,7 @@ impl Progress {
         self.part_read_at = None;
     }
 
-    /// Lets time pass. While Redis fails, `is_cut_off`, silence says less about the other replicas.
+    /// Lets time pass. `is_cut_off` while Redis fails.
     pub fn tick(&mut self, elapsed: Duration, is_cut_off: bool) {
         self.now = self.now + elapsed;
         let mut flowing = 0;
@@ -305,40 +297,19 @@ impl Progress {
             fetch.claim.silence += elapsed;
             flowing += u32::from(fetch.claim.is_open);
         }
-        if flowing > 0 {
-            let weight = (-elapsed.as_secs_f64() / 2.0).exp();
-            self.speed.bytes *= weight;
-            self.speed.seconds = (self.speed.seconds + (elapsed * flowing).as_secs_f64()) * weight;
-            self.speed.measured_for += elapsed;
-        }
+        self.speed.listened(elapsed, flowing);
         self.recent.retain(|(_, until)| self.now < *until);
-        self.peers.retain(|_, (_, age)| {
-            *age += if is_cut_off { elapsed / 4 } else { elapsed };
-            *age < 5 * LEASE
-        });
+        self.peers.tick(elapsed, is_cut_off);
     }
 
     /// Takes in another replica's report, and returns what that has newly written. A fetch that is not
     /// confirmed yet gives way to a claim that it did not know of.
     pub fn hear(&mut self, peer: u64, report: Report, age: Duration) -> Spans {
-        if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&peer) {
-            return Spans::default();
-        }
-        let (before, known_age) = self.peers.remove(&peer).unwrap_or((Report::default(), age));
-        let news = report.taken().without(&before.taken());
-        self.fetches.retain(|_, fetch| fetch.is_confirmed || !news.overlaps(&fetch.claim.rest));
-        let written = report.written.without(&before.written).within(0..self.size).collect();
+        let News { taken, written } = self.peers.hear(peer, report, age);
+        self.fetches.retain(|_, fetch| fetch.is_confirmed || !taken.overlaps(&fetch.claim.rest));
+        let written = written.within(0..self.size).collect();
         self.held.add(&written);
-        self.peers.insert(peer, (report, age.min(known_age)));
         written
-    }
-
-    pub fn forget_peers(&mut self) {
-        self.peers.clear();
-    }
-
-    pub fn has_peers(&self) -> bool {
-        !self.peers.is_empty()
     }
 
     /// All but what the bucket's copy knows. A replica that cannot write there claims nothing.
@@ -392,7 +363,7 @@ impl Progress {
     pub fn speed(&self) -> Option<f64> {
         self.speed
             .get()
-            .or_else(|| Some(self.live_peers().filter_map(|peer| peer.speed).max()? as f64))
+            .or_else(|| Some(self.peers.live().filter_map(|peer| peer.speed).max()? as f64))
     }
 
     /// The first byte of `rest` that is not held.
@@ -407,15 +378,11 @@ impl Progress {
             .filter_map(|want| self.need(&want.rest).filter(|need| *need == want.rest.start))
     }
 
-    pub fn live_peers(&self) -> impl Iterator<Item = &Report> {
-        self.peers.values().filter(|(_, age)| *age < LEASE).map(|(report, _)| report)
-    }
-
     /// `stall` is the silence after which a connection is not counted on.
     pub fn layout(&self, stall: Duration) -> Layout {
         let own = self.fetches.iter().map(|(id, fetch)| (Owner::Own(*id), &fetch.claim));
         let others =
-            self.live_peers().flat_map(|peer| &peer.claims).map(|claim| (Owner::Peer, claim));
+            self.peers.live().flat_map(|peer| &peer.claims).map(|claim| (Owner::Peer, claim));
         Layout::new(self.held.clone(), own.chain(others), stall)
     }
 
@@ -423,11 +390,7 @@ impl Progress {
     /// to others that it wants: it would get those no sooner, and starve in front of them.
     fn readable(&self, rest: &Range<u64>) -> Range<u64> {
         let Some(need) = self.need(rest) else { return rest.clone() };
-        let recent = self
-            .peers
-            .values()
-            .filter(|(_, age)| *age < LEASE / 4)
-            .flat_map(|(peer, _)| &peer.claims);
+        let recent = self.peers.heard_within(LEASE / 4).flat_map(|peer| &peer.claims);
         let claims = self.fetches.values().map(|fetch| &fetch.claim).chain(recent);
         let bringing = claims.filter(|claim| claim.rest.contains(&need) && claim.silence < STALL);
         let position = bringing.map(|claim| claim.rest.start).max();
@@ -452,19 +415,12 @@ impl Progress {
     }
 
     fn requests(&self) -> impl Iterator<Item = &Request> {
-        self.own_requests().chain(self.live_peers().flat_map(|peer| &peer.requests))
+        self.own_requests().chain(self.peers.live().flat_map(|peer| &peer.requests))
     }
 }
 
 impl Fetch {
     pub fn is_paused(&self) -> bool {
         self.claim.rest.start >= self.until
-    }
-}
-
-impl Speed {
-    /// `None` in the first second, in which TCP is still gathering speed.
-    fn get(&self) -> Option<f64> {
-        (self.measured_for >= secs(1)).then(|| self.bytes / self.seconds)
     }
 }

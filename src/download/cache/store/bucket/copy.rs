@@ -69,16 +69,17 @@ impl BucketCopy {
         if let Some((listed, manifest)) = index.find(file, Some(version)).await? {
             return Ok(Some(Self::new(index, listed, manifest)));
         }
-        let Some(purged_at) =
-            index.purged_at().filter(|_| may_create && index.takes(file, version))
-        else {
+        // A new copy of an old version would pass for the latest.
+        let may_create =
+            may_create && index.bucket.outages.can_write() && !index.is_outdated(&file.id, version);
+        let Some(purged_at) = index.purged_at().filter(|_| may_create) else {
             return Ok(None);
         };
         let proposal =
             CopyName::new(file.id, version, Stamp { made_at: index.clock.now(), purged_at });
         let name = agree(index, proposal).await.unwrap_or(proposal);
         let copy = Self::new(index, Listed::unmarked(name), Manifest::empty(current));
-        // In this order, or a sweep would take the copy for abandoned.
+        // The open mark comes first, or a sweep would take the empty copy for abandoned.
         copy.keep_open(&mut *copy.marks.lock().await).await?;
         copy.save(Manifest::empty(current)).await?;
         index.added_a_copy();
@@ -193,6 +194,12 @@ impl BucketCopy {
                 bucket.touch(&self.name.mark(Mark::Used), confirmed_at.0.to_string().into()).await;
             }
             let _ = bucket.delete(std::slice::from_ref(&self.open_mark)).await;
+        }
+        let CopyName { file, version, stamp, .. } = self.name;
+        if self.index.is_outdated(&file, version)
+            || self.index.purged_at().is_some_and(|at| stamp.is_cleared_by(at))
+        {
+            self.index.room.sweep_soon();
         }
     }
 

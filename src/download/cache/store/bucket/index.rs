@@ -101,10 +101,9 @@ impl Index {
         file.all().for_each(|id| self.versions.insert(id, (version, self.clock.now())));
     }
 
-    /// Whether a new copy can be made. One of an old version would pass for the latest.
-    pub fn takes(&self, file: FileIds, version: VersionId) -> bool {
-        self.bucket.outages.can_write()
-            && self.versions.get(&file.id).is_none_or(|(seen, _)| seen == version)
+    /// Whether a HEAD has last shown another version of the file.
+    pub fn is_outdated(&self, file: &FileId, version: VersionId) -> bool {
+        self.versions.get(file).is_some_and(|(seen, _)| seen != version)
     }
 
     pub fn added_a_copy(&self) {
@@ -148,7 +147,7 @@ impl Index {
         let fits = |manifest: &Manifest| VersionId::of(&manifest.version) == copy.version;
         let manifest = Manifest::parse(&json).ok().filter(fits);
         if manifest.is_none() {
-            // Or the copy would be chosen again, in place of the one that replaces it.
+            // With its damaged manifest the copy would be chosen again, in place of its successor.
             let _ = self.bucket.delete(&[name]).await;
             self.room.sweep_soon();
         }
@@ -181,21 +180,17 @@ impl Index {
 
     async fn sweep(&self) {
         let _sweeping = self.sweeping.lock().await;
-        // Also if the bucket takes no writes: it may be full of what is useless.
-        let is_done = match self.purged_at() {
-            Some(purged_at) => self.remove_what_must_go(purged_at).await == Ok(true),
-            None => false,
-        };
-        if !is_done {
-            self.room.sweep_soon();
+        // A bucket that takes no writes is swept too, as it may be full of what is useless.
+        match self.purged_at() {
+            Some(purged_at) if self.remove_what_must_go(purged_at).await.is_ok() => {}
+            _ => self.room.sweep_soon(),
         }
     }
 
-    /// Removes the copies that are useless or beyond the size, unless they are open. Says whether no
-    /// useless one is left.
-    async fn remove_what_must_go(&self, purged_at: Time) -> Result<bool> {
+    /// Removes the copies that are useless, or else those beyond the size, unless they are open.
+    async fn remove_what_must_go(&self, purged_at: Time) -> Result<()> {
         self.bucket.touch(CLOCK, Bytes::new()).await;
-        // Before the index, in which a copy has a mark from before its first block.
+        // Listed before the index, or a new copy's blocks could be seen without its marks.
         let folders = self.bucket.folders(BLOCKS).await?;
         let items = self.bucket.list(INDEX, MAX_INDEX).await?;
         let is_whole = items.len() < MAX_INDEX;
@@ -213,16 +208,20 @@ impl Index {
         let orphans =
             named.filter(|name| is_whole && !catalog.contains(name)).map(Listed::unmarked);
         let closed = useless.iter().filter(|copy| !copy.is_open).map(|copy| (*copy).clone());
+        let frees_room = closed.clone().any(|copy| copy.bytes() > 0);
         self.remove_all(closed.chain(orphans).collect()).await?;
+        if frees_room {
+            // The removal may have taken minutes, so this listing no longer says what is open.
+            self.room.sweep_soon();
+            return Ok(());
+        }
 
         let closed = useful.iter().filter(|copy| !copy.is_open);
         let mut candidates = Vec::from_iter(closed.map(|copy| ((*copy).clone(), copy.bytes())));
         candidates.sort_by_key(|(copy, _)| copy.used_at);
         let victims = self.room.victims(candidates, useful.len(), MAX_COPIES);
         *lock(&self.count) = useful.len() - victims.len();
-        self.remove_all(victims).await?;
-        // A copy that has no bytes yet is new, and will hardly stay useless.
-        Ok(useless.iter().all(|copy| !copy.is_open || copy.bytes() == 0))
+        self.remove_all(victims).await
     }
 
     async fn remove_all(&self, copies: Vec<Listed>) -> Result<()> {

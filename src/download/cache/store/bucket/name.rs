@@ -15,7 +15,7 @@ pub const BLOCKS: &str = "1/blocks";
 /// Written before each listing of the index, whose dates then show the bucket's own time.
 pub const CLOCK: &str = "1/index/clock";
 
-/// One copy of one version of a file. No name is used twice, so removing a copy cannot harm its successor.
+/// One copy of one version of a file. Its successor gets another name, so that removing it harms none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CopyName {
     pub file: FileId,

@@ -56,6 +56,8 @@ pub struct State {
     file: Option<Arc<File>>,
     /// Its files have no names any more. Those who have it open can still read and write it.
     is_unlinked: bool,
+    /// A save is waiting for the one before it.
+    is_save_queued: bool,
 }
 
 /// Keeps a copy's file open.
@@ -64,6 +66,15 @@ pub struct OpenCopy(Arc<DiskCopy>);
 impl Volume {
     pub fn fail(&self, operation: Operation, cause: impl std::fmt::Display) {
         self.outages.set(operation, Some(explain(cause)));
+    }
+
+    /// A full disk is no outage: it is only smaller than was measured, and the next write waits for a sweep.
+    fn fail_a_write(&self, error: io::Error) {
+        if files::is_full(&error) {
+            self.room.ran_out()
+        } else {
+            self.fail(Operation::Write, error)
+        }
     }
 
     /// Runs work that is not tried again. It fails if the disk hangs.
@@ -113,6 +124,7 @@ impl DiskCopy {
             users: 0,
             file: None,
             is_unlinked: false,
+            is_save_queued: false,
         };
         Arc::new(Self { key, since, stem, volume, state: state.into(), saved })
     }
@@ -238,27 +250,35 @@ impl DiskCopy {
                     state.manifest.held.insert(range);
                     return space.fill(state.manifest.held.bytes() - before);
                 }
-                // The disk is smaller than was measured, so the next round waits for a sweep.
-                Err(error) if files::is_full(&error) => room.ran_out(),
                 Err(error) if files::is_damage(&error) => self.drop_damaged().await,
-                Err(error) => self.volume.fail(Operation::Write, error),
+                Err(error) => self.volume.fail_a_write(error),
             }
         }
     }
 
-    /// Makes what has been written so far survive a crash.
+    /// Makes what has been written so far survive a crash. Syncing gigabytes may take minutes, so this has
+    /// no deadline.
     pub async fn save(&self) {
-        let Ok(mut saved) = self.saved.try_lock() else { return };
-        let (bytes, manifest) = (self.bytes(), self.state().manifest.clone());
+        if std::mem::replace(&mut self.state().is_save_queued, true) {
+            return;
+        }
+        let mut saved = self.saved.lock().await;
+        self.state().is_save_queued = false;
+        let manifest = self.state().manifest.clone();
+        let bytes = manifest.held.bytes();
         let Some(file) = self.file().filter(|_| bytes != *saved && !self.is_unlinked()) else {
             return;
         };
-        let stem = self.stem.clone();
-        // Syncing gigabytes may take minutes, so this has no deadline.
-        match self.volume.threads.run(move || files::save(&stem, &file, &manifest.render())).await {
+        let (threads, stem) = (&self.volume.threads, self.stem.clone());
+        if let Err(error) = threads.run(move || files::sync(&file)).await {
+            // The kernel reports a lost write only once, and its bytes would later read as zeros.
+            drop(saved);
+            self.volume.fail_a_write(error);
+            return self.evict().await;
+        }
+        match threads.run(move || files::save(&stem, &manifest.render())).await {
             Ok(()) => *saved = bytes,
-            Err(error) if files::is_full(&error) => self.volume.room.ran_out(),
-            Err(error) => self.volume.fail(Operation::Write, error),
+            Err(error) => self.volume.fail_a_write(error),
         }
     }
 

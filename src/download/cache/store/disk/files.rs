@@ -105,9 +105,8 @@ pub fn write(file: &File, length: u64, at: u64, bytes: &[u8]) -> io::Result<()> 
     file.write_all_at(bytes, at)
 }
 
-/// The manifest is written only after the data is synced, so no crash can make it lie.
-pub fn save(stem: &Path, data: &File, manifest: &[u8]) -> io::Result<()> {
-    sync(data)?;
+/// The data must be synced first, so that no crash can make the manifest lie.
+pub fn save(stem: &Path, manifest: &[u8]) -> io::Result<()> {
     let draft = stem.with_extension("json.tmp");
     disk::remove(&draft)?;
     let file = disk::open(&draft)?;
@@ -125,7 +124,8 @@ pub fn probe(dir: &Path) -> io::Result<()> {
     let stem = new_stem(dir, &FileId::default());
     let written = disk::open(&stem.with_extension("data")).and_then(|file| {
         write(&file, 0, 0, &[0; 4096])?;
-        save(&stem, &file, &[])
+        sync(&file)?;
+        save(&stem, &[])
     });
     let removed = remove(&stem);
     written.or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) }).and(removed)
@@ -164,7 +164,7 @@ fn open_or_read(path: &Path) -> io::Result<File> {
     disk::open(path).or_else(|error| File::open(path).map_err(|_| error))
 }
 
-fn sync(file: &File) -> io::Result<()> {
+pub fn sync(file: &File) -> io::Result<()> {
     match file.sync_data() {
         Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
             Ok(())

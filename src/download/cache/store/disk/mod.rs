@@ -250,6 +250,9 @@ impl Disk {
         // Something else may fill the disk at any time.
         self.room.sweep_soon();
         self.count().await;
+        if !self.volume.outages.can_write() {
+            return;
+        }
         let copies = self.all();
         let count = copies.len();
         let (reserved, mut others): (Vec<_>, Vec<_>) =
@@ -275,7 +278,7 @@ impl Disk {
     }
 }
 
-/// In a task, as the request that led to it may end at any moment, and need not wait for a slow disk.
+/// Unlinks in a task: the request that led to it may end at any moment, and need not wait for a slow disk.
 async fn unlink(copy: Arc<DiskCopy>) {
     let task = tokio::spawn(async move { copy.unlink().await });
     let _ = tokio::time::timeout(Duration::from_millis(300), task).await;
