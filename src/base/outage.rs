@@ -9,7 +9,7 @@ use super::clock::{Clock, passed, secs};
 use super::health::{Health, Messages, Operation};
 
 /// Waiting is cheap and paying again is not, so a failure of up to this long is waited for.
-pub const PATIENCE: Duration = secs(15);
+pub const RETRY_BUDGET: Duration = secs(15);
 /// Among thousands of requests one will hang. It is sent again after this long a silence.
 const FIRST_SILENCE: Duration = secs(5);
 const LAST_SILENCE: Duration = secs(2);
@@ -58,17 +58,17 @@ impl Outages {
         self.health.set(operation, error);
     }
 
-    /// Sends a request until it succeeds, or until one fails that was sent after `patience`.
-    pub async fn persist<T, F: Future<Output = Result<T, String>>>(
+    /// Sends a request until it succeeds, or until one fails that was sent after `budget`.
+    pub async fn retry<T, F: Future<Output = Result<T, String>>>(
         &self,
-        patience: Duration,
+        budget: Duration,
         send: impl Fn(Heartbeat) -> F,
     ) -> Result<T, String> {
         let mut waited = Duration::ZERO;
         let mut longest_silence = FIRST_SILENCE;
         let mut retries = 0;
         loop {
-            let left = patience.saturating_sub(waited);
+            let left = budget.saturating_sub(waited);
             let limit = if retries == 0 {
                 longest_silence
             } else {
@@ -80,7 +80,7 @@ impl Outages {
             }
             if silence >= limit {
                 // The store may only be slow, so the next request gets all the time that is left.
-                longest_silence = patience;
+                longest_silence = budget;
             }
             let pause = RETRY.next(&mut retries);
             self.clock.sleep(pause).await;
@@ -141,7 +141,7 @@ mod tests {
         let outages = Outages::new(Messages { failing: "", mended: "" }, clock);
         let began = Instant::now();
         let outcome =
-            outages.persist(PATIENCE, |beat| send(began.elapsed().as_millis(), beat)).await;
+            outages.retry(RETRY_BUDGET, |beat| send(began.elapsed().as_millis(), beat)).await;
         (outcome.is_ok(), began.elapsed().as_secs())
     }
 

@@ -14,7 +14,7 @@ mod versions;
 use std::sync::Arc;
 
 pub use cache::check_cache_dir;
-use cache::{Cache, Outcome, Stores};
+use cache::{Cache, CacheOutcome, Stores};
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use link::SharedLinks;
 use source::Source;
@@ -107,13 +107,15 @@ impl Downloads {
     }
 
     pub fn size(&self) -> u64 {
-        self.stores().and_then(|stores| stores.disk.as_ref()).map_or(0, |disk| disk.room.stored())
+        self.stores()
+            .and_then(|stores| stores.disk.as_ref())
+            .map_or(0, |disk| disk.capacity.stored())
     }
 
     pub fn bucket_size(&self) -> u64 {
         self.stores()
             .and_then(|stores| stores.bucket.as_ref())
-            .map_or(0, |bucket| bucket.room.stored())
+            .map_or(0, |bucket| bucket.capacity.stored())
     }
 
     /// Why `downloads.cache_dir` cannot be used.
@@ -141,10 +143,10 @@ impl Downloads {
             *lock(&self.source.links.slot(&call).trace) = call.trace.clone();
         }
         let (answered, for_now) = match cache.get(&call).await? {
-            Outcome::Served(response) => return Ok(response),
-            Outcome::Bypassed => (None, None),
-            Outcome::Answered(response) => (Some(response), None),
-            Outcome::BypassedForNow(current) => (None, Some(current)),
+            CacheOutcome::Served(response) => return Ok(response),
+            CacheOutcome::Bypassed => (None, None),
+            CacheOutcome::Answered(response) => (Some(response), None),
+            CacheOutcome::BypassedForNow(current) => (None, Some(current)),
         };
         self.source.upstream.metrics.cache("download", "bypass");
         let body_of = |transfer: Transfer| match for_now {

@@ -48,7 +48,7 @@ pub struct Claims {
 impl Claims {
     /// `None` without Redis.
     pub fn of(copy: &BucketCopy) -> Option<Self> {
-        Some(Self { redis: copy.index.redis.clone()?, copy: copy.name })
+        Some(Self { redis: copy.store.redis.clone()?, copy: copy.name })
     }
 
     /// Posts a report, and at the same instant reads the others', each with its replica and its age. So of

@@ -14,7 +14,7 @@ use super::claims::Claims;
 use super::engine::Engine;
 use super::entry::{Entry, State};
 use super::fetch::{Connection, Error, Fetch};
-use super::plan::{Id, Means, Report, replan};
+use super::plan::{Id, Report, Resources, replan};
 use super::store::bucket::BucketCopy;
 use crate::base::clock::{Time, passed, secs};
 use crate::download::link::Link;
@@ -49,10 +49,10 @@ pub struct Driver {
     /// Whether nothing can have been stored since the last sync began.
     is_saved: bool,
     /// The unit in which a store took bytes at the last plan. It grows when a store comes back.
-    grain: Option<u64>,
+    write_unit: Option<u64>,
     /// The search for another replica's link.
     looking: JoinSet<()>,
-    _place: Arc<()>,
+    _permit: Arc<()>,
 }
 
 impl Driver {
@@ -69,9 +69,9 @@ impl Driver {
             syncing: JoinSet::new(),
             sync_at: Instant::now() + SYNC_EVERY / 2,
             is_saved: false,
-            grain: None,
+            write_unit: None,
             looking: JoinSet::new(),
-            _place: engine.take_a_place(),
+            _permit: engine.descriptor_permit(),
             engine,
             entry,
         };
@@ -164,25 +164,25 @@ impl Driver {
         if must_stop {
             state.progress.stop_all();
         }
-        let means = Means {
+        let resources = Resources {
             link: link.as_ref().map(|link| link.life_left(now)),
-            grain: entry.copies.grain().filter(|_| !must_stop),
+            write_unit: entry.copies.write_unit().filter(|_| !must_stop),
             connections: engine.connections,
-            spare: if state.is_retired && state.visits == 0 {
+            spare: if state.is_retired && state.guards == 0 {
                 0
             } else {
-                engine.spare_places(state.visits > 0)
+                engine.spare_descriptors(state.guards > 0)
             },
         };
-        replan(&mut state.progress, means);
+        replan(&mut state.progress, resources);
         if !state.progress.is_read_in_parts(BETWEEN_RANGES) || state.progress.is_complete() {
             state.reservations = None;
         }
-        if means.grain > self.grain && !state.buffer.spans.is_empty() {
+        if resources.write_unit > self.write_unit && !state.buffer.spans.is_empty() {
             tokio::spawn(entry.clone().store_leftovers());
         }
         drop(state);
-        (self.ticked_at, self.grain) = (now, means.grain);
+        (self.ticked_at, self.write_unit) = (now, resources.write_unit);
         link
     }
 
@@ -220,7 +220,7 @@ impl Driver {
     /// Whether nothing is being stored. A reader stores too, as it copies from the bucket to the disk.
     fn is_at_rest(&self) -> bool {
         let state = self.entry.state();
-        self.fetches.is_empty() && !state.is_storing() && (state.visits == 0 || self.is_closed())
+        self.fetches.is_empty() && !state.is_storing() && (state.guards == 0 || self.is_closed())
     }
 
     /// Whether the entry is at rest, and no reader is expected soon.
@@ -230,7 +230,7 @@ impl Driver {
             !is_retired && (progress.expects_readers() || progress.is_read_in_parts(BETWEEN_RANGES))
         };
         self.is_at_rest()
-            && (self.is_closed() || !is_expected || self.engine.spare_places(false) == 0)
+            && (self.is_closed() || !is_expected || self.engine.spare_descriptors(false) == 0)
     }
 
     fn is_closed(&self) -> bool {
@@ -261,9 +261,9 @@ impl Driver {
             entry: self.entry.clone(),
             slot: state.slot.clone(),
         };
-        let place = self.engine.take_a_place();
+        let permit = self.engine.descriptor_permit();
         self.fetches.spawn(async move {
-            let _place = place;
+            let _permit = permit;
             (id, fetch.run(connection).await)
         });
         self.pauses.insert(id, pause);

@@ -16,7 +16,7 @@ use crate::download::range::Version;
 use crate::download::source::Source;
 use crate::download::versions::Current;
 
-const MAX_PLACES: usize = 512;
+const MAX_DESCRIPTORS: usize = 512;
 
 /// A file, its version, and the last purge.
 type Key = (FileId, Version, Option<Time>);
@@ -31,12 +31,12 @@ pub struct Engine {
     /// Those that new readers get.
     entries: Mutex<HashMap<Key, Arc<Entry>>>,
     /// A token for each descriptor that the cache holds beside its readers' own: a fetch's or an entry's.
-    places: Arc<()>,
-    max_places: usize,
+    descriptors: Arc<()>,
+    max_descriptors: usize,
 }
 
 /// Keeps an entry open.
-pub struct Visit(Arc<Entry>);
+pub struct EntryGuard(Arc<Entry>);
 
 impl Engine {
     pub fn new(
@@ -46,9 +46,18 @@ impl Engine {
         max_requests: u32,
     ) -> Arc<Self> {
         // The limit on open files leaves half a descriptor for each request to such uses.
-        let max_places = (max_requests as usize / 2).min(MAX_PLACES).max(2 * (connections + 1));
-        let (closed, entries, places) = Default::default();
-        Arc::new(Self { source, stores, connections, closed, entries, places, max_places })
+        let max_descriptors =
+            (max_requests as usize / 2).min(MAX_DESCRIPTORS).max(2 * (connections + 1));
+        let (closed, entries, descriptors) = Default::default();
+        Arc::new(Self {
+            source,
+            stores,
+            connections,
+            closed,
+            entries,
+            descriptors,
+            max_descriptors,
+        })
     }
 
     pub fn clock(&self) -> &Clock {
@@ -56,7 +65,7 @@ impl Engine {
     }
 
     /// Also says whether the entry is new, and so needs a driver.
-    pub fn visit(&self, slot: Arc<Slot>, current: &Current) -> (Visit, bool) {
+    pub fn enter(&self, slot: Arc<Slot>, current: &Current) -> (EntryGuard, bool) {
         let key = (slot.file.id, current.version.clone(), self.source.upstream.tokens.purged_at());
         let mut entries = lock(&self.entries);
         let is_new = !entries.contains_key(&key);
@@ -64,8 +73,8 @@ impl Engine {
             let copies = Copies::new(self.stores.clone(), slot.file, current.clone());
             Entry::new(current.version.clone(), copies, slot)
         });
-        entry.state().visits += 1;
-        (Visit(entry.clone()), is_new)
+        entry.state().guards += 1;
+        (EntryGuard(entry.clone()), is_new)
     }
 
     /// Takes entries away from new readers. The readers that they have finish.
@@ -76,35 +85,35 @@ impl Engine {
         }
     }
 
-    /// Retires an entry unless it has a visitor, and says whether it has none.
+    /// Retires an entry unless it is guarded, and says whether it has ended.
     pub fn end(&self, entry: &Arc<Entry>) -> bool {
-        self.retire(|listed| Arc::ptr_eq(listed, entry) && entry.state().visits == 0);
+        self.retire(|listed| Arc::ptr_eq(listed, entry) && entry.state().guards == 0);
         let state = entry.state();
-        state.is_retired && state.visits == 0
+        state.is_retired && state.guards == 0
     }
 
     /// A reader always gets the fetch that it needs. The limit is on working ahead, and on lingering.
-    pub fn take_a_place(&self) -> Arc<()> {
-        self.places.clone()
+    pub fn descriptor_permit(&self) -> Arc<()> {
+        self.descriptors.clone()
     }
 
     /// Files that nobody is reading leave half of the places to the others.
-    pub fn spare_places(&self, is_read: bool) -> usize {
-        let most = if is_read { self.max_places } else { self.max_places / 2 };
-        most.saturating_sub(Arc::strong_count(&self.places) - 1)
+    pub fn spare_descriptors(&self, is_read: bool) -> usize {
+        let most = if is_read { self.max_descriptors } else { self.max_descriptors / 2 };
+        most.saturating_sub(Arc::strong_count(&self.descriptors) - 1)
     }
 }
 
-impl Deref for Visit {
+impl Deref for EntryGuard {
     type Target = Arc<Entry>;
     fn deref(&self) -> &Arc<Entry> {
         &self.0
     }
 }
 
-impl Drop for Visit {
+impl Drop for EntryGuard {
     fn drop(&mut self) {
-        self.state().visits -= 1;
+        self.state().guards -= 1;
         self.replan.notify_one();
     }
 }

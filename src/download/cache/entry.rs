@@ -36,7 +36,7 @@ pub struct State {
     pub progress: Progress,
     pub buffer: Buffer,
     /// How many readers it has, with those that are still opening its copies.
-    pub visits: usize,
+    pub guards: usize,
     /// New readers no longer get it.
     pub is_retired: bool,
     /// Where the file's link is.
@@ -70,7 +70,7 @@ impl Entry {
         let state = State {
             progress: Progress::new(version.size),
             buffer: Buffer::default(),
-            visits: 0,
+            guards: 0,
             is_retired: false,
             slot,
             failure: None,
@@ -141,7 +141,7 @@ impl Entry {
             }
             (None, _) if self.copies.is_on_disk(&range) => self.state().buffer.remove(range),
             // The planner must hold the fetch back, as no store does.
-            (None, _) if self.copies.grain().is_none() => self.replan.notify_one(),
+            (None, _) if self.copies.write_unit().is_none() => self.replan.notify_one(),
             _ => {}
         }
     }

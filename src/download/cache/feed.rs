@@ -18,16 +18,16 @@ const REJOIN_EVERY: Duration = secs(2);
 pub struct Feed {
     engine: Arc<Engine>,
     current: Current,
-    way: Way,
+    source: BodySource,
 }
 
-pub enum Way {
+pub enum BodySource {
     Cached(Reader),
     /// With where and when the cache was last tried.
     Direct(Transfer, u64, Time),
 }
 
-impl Way {
+impl BodySource {
     pub fn direct(transfer: Transfer, engine: &Engine) -> Self {
         let at = transfer.rest.start;
         Self::Direct(transfer, at, engine.clock().now())
@@ -35,18 +35,18 @@ impl Way {
 }
 
 impl Feed {
-    pub fn body(engine: Arc<Engine>, current: Current, way: Way) -> Body {
-        Body::unfold(Box::new(Self { engine, current, way }), |mut feed| async {
+    pub fn body(engine: Arc<Engine>, current: Current, source: BodySource) -> Body {
+        Body::unfold(Box::new(Self { engine, current, source }), |mut feed| async {
             Ok(feed.next().await?.map(|chunk| (chunk, feed)))
         })
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         loop {
-            let reader = match &mut self.way {
-                Way::Cached(reader) if reader.rest.is_empty() => return Ok(None),
-                Way::Cached(reader) => reader,
-                Way::Direct(transfer, tried_at, tried) => {
+            let reader = match &mut self.source {
+                BodySource::Cached(reader) if reader.rest.is_empty() => return Ok(None),
+                BodySource::Cached(reader) => reader,
+                BodySource::Direct(transfer, tried_at, tried) => {
                     // The reply first gets past the block at which it left, in case that alone cannot be read.
                     let is_due = transfer.rest.start > *tried_at + BLOCK
                         && self.engine.clock().now() - *tried >= REJOIN_EVERY;
@@ -60,7 +60,7 @@ impl Feed {
                     (*tried_at, *tried) = (transfer.rest.start, self.engine.clock().now());
                     if let Ok(reader) = reader {
                         reader.take_over(transfer);
-                        self.way = Way::Cached(reader);
+                        self.source = BodySource::Cached(reader);
                     }
                     continue;
                 }
@@ -73,7 +73,7 @@ impl Feed {
                 Err(Exit::Replaced) => REPLACED.to_owned(),
                 Err(Exit::Failed(failure)) => failure.message,
                 Err(Exit::NoRoom | Exit::Bypass | Exit::Answered(_)) => {
-                    self.way = Way::direct(reader.transfer(), &self.engine);
+                    self.source = BodySource::direct(reader.transfer(), &self.engine);
                     continue;
                 }
             };

@@ -69,13 +69,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytesize::ByteSize;
 use check::{Checked, Checker};
 use engine::Engine;
-use feed::{Feed, Way};
+use feed::{BodySource, Feed};
 use http::{Response, header};
 use reader::{Exit, Reader};
 use reply::{Head, Served};
-use store::bucket::Index;
+use store::bucket::BucketStore;
 pub use store::copies::Stores;
-use store::disk::Disk;
+use store::disk::DiskStore;
 pub use store::disk::check_cache_dir;
 use tokio::task::JoinSet;
 use tracing::warn;
@@ -95,13 +95,13 @@ pub struct Cache {
     engine: Arc<Engine>,
     checker: Arc<Checker>,
     /// `downloads.cache_size`.
-    capacity: u64,
+    cache_size: u64,
     /// The stores' probes and sweeps.
     _maintenance: JoinSet<()>,
 }
 
 /// What the cache made of a request.
-pub enum Outcome {
+pub enum CacheOutcome {
     Served(Response<Body>),
     /// It must pass through.
     Bypassed,
@@ -120,13 +120,15 @@ impl Cache {
         max_requests: u32,
     ) -> Option<Self> {
         let (settings, upstream) = (&config.downloads, &source.upstream);
-        let capacity = settings.cache_size;
-        let disk =
-            settings.cache_dir.as_ref().map(|dir| Disk::new(dir, config, upstream.clock.clone()));
+        let cache_size = settings.cache_size;
+        let disk = settings
+            .cache_dir
+            .as_ref()
+            .map(|dir| DiskStore::new(dir, config, upstream.clock.clone()));
         let bucket = sharing.downloads.clone().map(|bucket| {
-            Index::new(
+            BucketStore::new(
                 bucket,
-                capacity,
+                cache_size,
                 sharing.state.clone(),
                 upstream.tokens.clone(),
                 upstream.clock.clone(),
@@ -144,7 +146,7 @@ impl Cache {
                 stale_if_error,
             }),
             engine: Engine::new(source, stores, settings.connections.0 as usize, max_requests),
-            capacity,
+            cache_size,
             _maintenance: maintenance,
         })
     }
@@ -157,7 +159,7 @@ impl Cache {
         self.checker.head(call).await
     }
 
-    pub async fn get(&self, call: &Call) -> Result<Outcome, Failure> {
+    pub async fn get(&self, call: &Call) -> Result<CacheOutcome, Failure> {
         let request = &call.request.headers;
         let mut anew =
             text(request, header::CACHE_CONTROL).is_some_and(|to| to.contains("no-cache"));
@@ -180,15 +182,15 @@ impl Cache {
                 continue;
             }
             match self.serve(call, &current, head?, is_stale).await {
-                Ok(response) => return Ok(Outcome::Served(response)),
+                Ok(response) => return Ok(CacheOutcome::Served(response)),
                 Err(Exit::Replaced) => outdated = Some(current.version),
                 Err(Exit::Bypass) => {
                     if self.stores().is_full() {
                         self.explain_no_room(call, current.version.size);
                     }
-                    return Ok(Outcome::BypassedForNow(current));
+                    return Ok(CacheOutcome::BypassedForNow(current));
                 }
-                Err(Exit::Answered(reply)) => return Ok(Outcome::Answered(*reply)),
+                Err(Exit::Answered(reply)) => return Ok(CacheOutcome::Answered(*reply)),
                 Err(Exit::Failed(failure)) => return Err(failure),
                 Err(Exit::NoRoom) => {
                     self.explain_no_room(call, current.version.size);
@@ -196,12 +198,12 @@ impl Cache {
                 }
             }
         }
-        Ok(Outcome::Bypassed)
+        Ok(CacheOutcome::Bypassed)
     }
 
     /// The body of a download that passes through, and comes back to the cache when it can.
     pub fn rejoining(&self, transfer: Transfer, current: Current) -> Body {
-        Feed::body(self.engine.clone(), current, Way::direct(transfer, &self.engine))
+        Feed::body(self.engine.clone(), current, BodySource::direct(transfer, &self.engine))
     }
 
     /// Downloads in progress finish.
@@ -233,7 +235,7 @@ impl Cache {
             head.describe(&reader.headers());
             (
                 served,
-                Feed::body(self.engine.clone(), current.clone(), Way::Cached(reader)),
+                Feed::body(self.engine.clone(), current.clone(), BodySource::Cached(reader)),
                 has_paid,
             )
         };
@@ -247,7 +249,7 @@ impl Cache {
         if self.engine.source.links.slot(call).is_reported.swap(true, Relaxed) {
             return;
         }
-        let cure = self.stores().cure_for(size, self.capacity);
+        let cure = self.stores().cure_for(size, self.cache_size);
         warn!(
             path = loggable(call.request.target.path()),
             size = %ByteSize(size),

@@ -9,7 +9,7 @@ use http::{Response, StatusCode};
 
 use super::claims::Claims;
 use super::driver::Driver;
-use super::engine::{Engine, Visit};
+use super::engine::{Engine, EntryGuard};
 use super::plan::{Id, Step, is_long};
 use super::reply::Served;
 use super::store::copies::{Cursor, MAX_SPANS, Reservations};
@@ -30,7 +30,7 @@ pub struct Reader {
     pub rest: Range<u64>,
     call: Call,
     engine: Arc<Engine>,
-    entry: Visit,
+    entry: EntryGuard,
     reservations: Option<Reservations>,
     cursor: Cursor,
     is_on_disk: bool,
@@ -60,7 +60,7 @@ impl Reader {
         range: Range<u64>,
     ) -> Result<Self, Exit> {
         let slot = engine.source.links.slot(call);
-        let (entry, is_new) = engine.visit(slot.clone(), current);
+        let (entry, is_new) = engine.enter(slot.clone(), current);
         if is_new {
             Driver::spawn(engine.clone(), entry.clone());
         }
@@ -74,9 +74,9 @@ impl Reader {
             if reservations.is_empty() {
                 return Err(Exit::NoRoom);
             }
-            let is_shredded = state.progress.held.ranges().len() >= MAX_SPANS
+            let is_fragmented = state.progress.held.ranges().len() >= MAX_SPANS
                 && !is_long(&range, current.version.size);
-            if entry.copies.grain().is_none() || state.is_unusable || is_shredded {
+            if entry.copies.write_unit().is_none() || state.is_unusable || is_fragmented {
                 return Err(Exit::Bypass);
             }
         }
@@ -249,7 +249,7 @@ impl Reader {
         }
         // While no store takes bytes, a fetch keeps pace with its reader.
         if state.progress.fetches.values().any(|fetch| fetch.is_paused())
-            && self.entry.copies.grain().is_none()
+            && self.entry.copies.write_unit().is_none()
         {
             self.entry.replan.notify_one();
         }

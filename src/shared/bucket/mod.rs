@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use crate::base::blocking;
 use crate::base::clock::{Clock, secs};
 use crate::base::health::{Messages, Operation};
-use crate::base::outage::{Heartbeat, Outages, PATIENCE};
+use crate::base::outage::{Heartbeat, Outages, RETRY_BUDGET};
 use crate::config::{self, Config};
 
 const PROBES: &str = "probe";
@@ -113,7 +113,7 @@ impl Bucket {
 
     /// Never returns.
     pub async fn keep_probing(&self) {
-        self.outages.keep_probing(|| self.probe(PATIENCE)).await;
+        self.outages.keep_probing(|| self.probe(RETRY_BUDGET)).await;
     }
 
     /// A brief probe that leaves no new folder. One that root made would lock the proxy's own user out.
@@ -127,23 +127,23 @@ impl Bucket {
     }
 
     /// Lists, writes, reads and deletes as the cache does, and so begins or ends an outage.
-    async fn probe(&self, most_patience: Duration) {
+    async fn probe(&self, most: Duration) {
         let Self { objects, outages, probe_name: name } = self;
-        let patience = |operation| self.patience(operation).min(most_patience);
+        let budget = |operation| self.budget(operation).min(most);
         let list = |heartbeat| objects.list(PROBES, 1, heartbeat);
-        if let Err(cause) = outages.persist(patience(Operation::Read), list).await {
+        if let Err(cause) = outages.retry(budget(Operation::Read), list).await {
             return outages.set(Operation::Read, Some(explain(&cause)));
         }
         let block = Bytes::from(vec![0; Self::BLOCK_OBJECT]);
         let written =
-            outages.persist(patience(Operation::Write), |_| objects.put(name, block.clone())).await;
+            outages.retry(budget(Operation::Write), |_| objects.put(name, block.clone())).await;
         if let Err(cause) = &written {
             outages.set(Operation::Write, Some(explain(cause)));
         }
         let get = |heartbeat| objects.get(name, block.len(), heartbeat);
-        let read = outages.persist(patience(Operation::Read), get).await;
+        let read = outages.retry(budget(Operation::Read), get).await;
         let delete = |heartbeat| objects.delete(std::slice::from_ref(name), heartbeat);
-        let deleted = outages.persist(patience(Operation::Write), delete).await;
+        let deleted = outages.retry(budget(Operation::Write), delete).await;
         let is_lost = read.as_ref().is_ok_and(|read| read.as_ref() != Some(&block));
         let lost = is_lost.then(|| "it does not return what was written".to_owned());
         outages.set(Operation::Write, written.and(deleted).err().or(lost).as_deref().map(explain));
@@ -155,17 +155,17 @@ impl Bucket {
         operation: Operation,
         send: impl Fn(Heartbeat) -> F,
     ) -> Result<T> {
-        let outcome = self.outages.persist(self.patience(operation), send).await;
+        let outcome = self.outages.retry(self.budget(operation), send).await;
         outcome.inspect_err(|cause| self.outages.set(operation, Some(explain(cause))))
     }
 
     /// An outage has been waited for already.
-    fn patience(&self, operation: Operation) -> Duration {
+    fn budget(&self, operation: Operation) -> Duration {
         let works = match operation {
             Operation::Read => self.outages.can_read(),
             _ => self.outages.can_write(),
         };
-        if works { PATIENCE } else { Duration::ZERO }
+        if works { RETRY_BUDGET } else { Duration::ZERO }
     }
 }
 

@@ -101,7 +101,7 @@ impl Layout {
 }
 
 impl Lane {
-    pub fn is_sound(&self) -> bool {
+    pub fn is_live(&self) -> bool {
         !self.is_stalled
     }
 }

@@ -8,7 +8,7 @@ mod report;
 mod requests;
 mod speed;
 
-pub use planner::{Means, WINDOW, replan};
+pub use planner::{Resources, WINDOW, replan};
 pub use progress::{Id, Progress, Step};
 pub use report::{LEASE, Report, WaitsFor};
 pub use requests::is_long;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::layout::{Id, Lane, Layout, Owner};
-use super::progress::{Advice, BRIEF_LINGER, NEAR, Progress, STALL, Want};
+use super::progress::{Advice, BRIEF_LINGER, NEAR, Progress, ReaderState, STALL};
 use super::report::Claim;
 use super::requests::is_long;
 use crate::base::clock::secs;
@@ -17,9 +17,9 @@ use crate::download::cache::spans::{Spans, length};
 const MAX_WAIT: Duration = secs(16);
 /// The end of a link's life, in which connections are opened for what scans will want later. It allows
 /// for a link that is a second or two older than it seems, and for a few retries.
-const LAST_CALL: Duration = secs(8);
+const EXPIRY_MARGIN: Duration = secs(8);
 /// Just before the link expires, a silent connection is replaced sooner.
-const STALL_AT_THE_LAST_CALL: Duration = secs(3);
+const STALL_NEAR_EXPIRY: Duration = secs(3);
 /// How far a connection that is open anyway reads past a scan's ranges.
 const READ_AHEAD: u64 = 32 << 20;
 /// A scan of this length is taken to want the whole file.
@@ -37,11 +37,11 @@ const SKIPPING_FACTOR: usize = 4;
 
 /// What the planner has to work with.
 #[derive(Clone, Copy)]
-pub struct Means {
+pub struct Resources {
     /// The link's remaining life, if there is a link.
     pub link: Option<Duration>,
     /// The unit in which a store takes bytes, if one does.
-    pub grain: Option<u64>,
+    pub write_unit: Option<u64>,
     /// `downloads.connections`.
     pub connections: usize,
     /// How many more connections the process can afford for working ahead.
@@ -50,7 +50,7 @@ pub struct Means {
 
 struct Planner<'a> {
     progress: &'a Progress,
-    means: Means,
+    resources: Resources,
     layout: Layout,
     /// Whether the link will still be there when a scan comes for more.
     is_fresh: bool,
@@ -71,11 +71,11 @@ struct Keep {
 }
 
 /// Brings the fetches and the readers' advice in line with what is wanted. New fetches are left unconfirmed.
-pub fn replan(progress: &mut Progress, mut means: Means) {
-    means.link = means.link.filter(|_| !progress.is_replaced);
-    let mut planner = Planner::new(progress, means);
+pub fn replan(progress: &mut Progress, mut resources: Resources) {
+    resources.link = resources.link.filter(|_| !progress.is_replaced);
+    let mut planner = Planner::new(progress, resources);
     let kept = planner.keep_or_stop();
-    let can_start = means.link.is_some() && means.grain.is_some();
+    let can_start = resources.link.is_some() && resources.write_unit.is_some();
     let advice = if can_start { BTreeMap::new() } else { planner.advise() };
     let new = if can_start && progress.backoff.is_due(progress.now) {
         planner.start()
@@ -91,7 +91,7 @@ pub fn replan(progress: &mut Progress, mut means: Means) {
     });
     for (id, want) in &mut progress.readers {
         want.advice = advice.get(id).copied().unwrap_or(Advice::Wait);
-        want.has_had_a_link |= means.link.is_some();
+        want.has_had_a_link |= resources.link.is_some();
     }
     for claim in new {
         progress.add_fetch(claim);
@@ -99,11 +99,11 @@ pub fn replan(progress: &mut Progress, mut means: Means) {
 }
 
 impl<'a> Planner<'a> {
-    fn new(progress: &'a Progress, means: Means) -> Self {
-        let is_fresh = means.link.is_some_and(|left| left > LAST_CALL);
-        let stall = match means.link {
+    fn new(progress: &'a Progress, resources: Resources) -> Self {
+        let is_fresh = resources.link.is_some_and(|left| left > EXPIRY_MARGIN);
+        let stall = match resources.link {
             Some(_) if is_fresh => STALL,
-            Some(_) => STALL_AT_THE_LAST_CALL,
+            Some(_) => STALL_NEAR_EXPIRY,
             None => Duration::MAX,
         };
         let (size, scans) = (progress.size, progress.scans());
@@ -126,7 +126,15 @@ impl<'a> Planner<'a> {
         wanted.add(&asked);
         wanted.add(&long);
         let expected = scans.ranges().first().map(|scan| scan.start..size).into_iter().collect();
-        Self { progress, means, layout: progress.layout(stall), is_fresh, wanted, expected, long }
+        Self {
+            progress,
+            resources,
+            layout: progress.layout(stall),
+            is_fresh,
+            wanted,
+            expected,
+            long,
+        }
     }
 
     /// The fetches that go on. The others leave the layout.
@@ -175,7 +183,7 @@ impl<'a> Planner<'a> {
             return must_finish.then_some(Keep { until: pause, is_of_use: false });
         };
         if let Some(end) = share.and(&self.wanted).end() {
-            let until = match self.means.grain {
+            let until = match self.resources.write_unit {
                 Some(_) if !may_run => pause,
                 Some(_) => self.widen(position..first.end.min(end)).end,
                 None => self.slowest_follower(lane).map_or(position, |at| at + WINDOW),
@@ -188,21 +196,21 @@ impl<'a> Planner<'a> {
         let idle =
             self.progress.fetches.get(&id).map(|fetch| self.progress.now - fetch.wanted_at)?;
         let may_wait =
-            self.means.spare > 0 && (is_expected || (!self.is_fresh && idle < BRIEF_LINGER));
+            self.resources.spare > 0 && (is_expected || (!self.is_fresh && idle < BRIEF_LINGER));
         (may_wait || must_finish).then_some(Keep { until: pause, is_of_use: is_expected })
     }
 
     /// Where the reader is that a lane must not run away from, as nothing keeps its bytes.
     fn slowest_follower(&self, lane: &Lane) -> Option<u64> {
         let brings = |need| self.layout.bringing(need).is_some_and(|it| it.owner == lane.owner);
-        let follows = |want: &&Want| self.progress.need(&want.rest).is_some_and(brings);
+        let follows = |want: &&ReaderState| self.progress.need(&want.rest).is_some_and(brings);
         self.progress.readers.values().filter(follows).map(|want| want.rest.start).min()
     }
 
     /// For readers that cannot be given a new fetch, as there is no link or no store.
     fn advise(&self) -> BTreeMap<Id, Advice> {
-        let covered = self.layout.covered(Lane::is_sound);
-        let advice = |want: &Want| {
+        let covered = self.layout.covered(Lane::is_live);
+        let advice = |want: &ReaderState| {
             let need = self.progress.need(&want.rest)?;
             // Left for later, a hole could not be mended if the file were replaced meanwhile.
             let has_a_hole = !covered.holds(&want.rest);
@@ -210,7 +218,7 @@ impl<'a> Planner<'a> {
                 covered.end_of(want.rest.start).is_none().then_some(Advice::GiveUp)
             } else if !(has_a_hole || want.can_buy && self.is_late(want, need)) {
                 None
-            } else if self.means.grain.is_none() {
+            } else if self.resources.write_unit.is_none() {
                 Some(Advice::Bypass)
             } else {
                 want.backoff.is_due(self.progress.now).then_some(Advice::Buy)
@@ -220,22 +228,22 @@ impl<'a> Planner<'a> {
     }
 
     /// Whether a reader should stop waiting for the lane that will bring `need`, its next missing byte.
-    fn is_late(&self, want: &Want, need: u64) -> bool {
+    fn is_late(&self, want: &ReaderState, need: u64) -> bool {
         let Some(lane) = self.layout.bringing(need) else { return false };
         let is_starving = need == want.rest.start && self.progress.now - want.served_at >= MAX_WAIT;
         // From here on, a lane's bytes reach the reader as they come.
         let arrived = self.floor(need).min(want.rest.start)..=need;
         let is_its_own = |lane: &Lane| {
             lane.owner != Owner::Peer
-                && lane.is_sound()
+                && lane.is_live()
                 && lane.rest.contains(&need)
                 && arrived.contains(&lane.rest.start)
         };
         if self.layout.lanes.iter().any(is_its_own) {
             // Without the cache, a reader that had a link would sit out a stall of its connection too.
-            let never_had_a_link = !want.has_had_a_link && self.means.link.is_none();
+            let never_had_a_link = !want.has_had_a_link && self.resources.link.is_none();
             // Without a store, the lane may be waiting for a slower reader.
-            return is_starving && (never_had_a_link || self.means.grain.is_none());
+            return is_starving && (never_had_a_link || self.resources.write_unit.is_none());
         }
         // If a lane brings only the range's first block, the rest arrives meanwhile.
         let ends_in_the_first_block =
@@ -248,7 +256,7 @@ impl<'a> Planner<'a> {
     /// How far behind a reader a lane may be, and still be waited for.
     fn reach(&self) -> u64 {
         let in_time = self.progress.speed().map(|speed| (speed * MAX_WAIT.as_secs_f64()) as u64);
-        match (self.means.link, in_time) {
+        match (self.resources.link, in_time) {
             // A new connection is free, and this one too slow to feed an SDK by itself: wait a second.
             (Some(_), Some(bytes)) if bytes < NEAR => bytes / MAX_WAIT.as_secs(),
             (Some(_), _) => NEAR,
@@ -278,14 +286,14 @@ impl<'a> Planner<'a> {
         }
         let mut due = Spans::from_iter(readers.iter().map(|want| want.rest.clone()));
         progress.peers.live().for_each(|peer| due.add(&peer.wanted));
-        if !self.is_fresh && self.means.spare > 0 {
+        if !self.is_fresh && self.resources.spare > 0 {
             due.add(&self.expected);
             self.expected.clone().ranges().iter().for_each(|range| self.cover(range.clone(), true));
         }
         self.skip_held_bytes(&due);
         self.spread();
         // A request that is cut short wastes the bytes in flight, so each asks for its share and no more.
-        let shares = self.layout.shares(Lane::is_sound).into_iter().rev();
+        let shares = self.layout.shares(Lane::is_live).into_iter().rev();
         let claim = |(lane, share): (Lane, Spans)| {
             let end = self.widen(0..share.end().unwrap_or(lane.rest.start + 1)).end;
             let claim =
@@ -298,7 +306,7 @@ impl<'a> Planner<'a> {
     /// Gives the holes in a range a lane. Holes that are separated only by held bytes share one.
     fn cover(&mut self, range: Range<u64>, is_long: bool) {
         let mut lanes: Vec<Range<u64>> = Vec::new();
-        for hole in self.layout.covered(Lane::is_sound).gaps(range.clone()) {
+        for hole in self.layout.covered(Lane::is_live).gaps(range.clone()) {
             match lanes.last_mut() {
                 Some(lane) if self.layout.held.holds(&(lane.end..hole.start)) => {
                     lane.end = hole.end
@@ -319,7 +327,7 @@ impl<'a> Planner<'a> {
     fn skip_held_bytes(&mut self, due: &Spans) {
         let mut skips = Vec::new();
         // Another replica sees to its own lanes, and may yet withdraw one that is not open.
-        let is_own = |lane: &Lane| lane.owner != Owner::Peer && lane.is_sound();
+        let is_own = |lane: &Lane| lane.owner != Owner::Peer && lane.is_live();
         let shares = self.layout.shares(|lane| is_own(lane) || lane.is_flowing);
         for (lane, share) in shares.iter().filter(|(lane, _)| is_own(lane)) {
             let mut before = lane.rest.start;
@@ -332,21 +340,21 @@ impl<'a> Planner<'a> {
             }
         }
         skips.sort_by_key(|(skipped, _)| Reverse(*skipped));
-        let free = self.free(SKIPPING_FACTOR * self.means.connections);
+        let free = self.free(SKIPPING_FACTOR * self.resources.connections);
         skips.into_iter().take(free).for_each(|(_, rest)| self.layout.plan(rest, true));
     }
 
     /// Shares out the connections that are left, so that the longest stripe becomes as short as it can.
     fn spread(&mut self) {
         let mut stretches = Vec::new();
-        for (lane, share) in self.layout.shares(Lane::is_sound) {
+        for (lane, share) in self.layout.shares(Lane::is_live) {
             let share = share.and(&self.long);
-            if lane.is_sound() && (lane.owner == Owner::Planned || share.bytes() >= WORTH_SPLITTING)
+            if lane.is_live() && (lane.owner == Owner::Planned || share.bytes() >= WORTH_SPLITTING)
             {
                 stretches.push((share.bytes(), 1, share, lane.rest.end));
             }
         }
-        for _ in 0..self.free(self.means.connections) {
+        for _ in 0..self.free(self.resources.connections) {
             let splittable = stretches
                 .iter_mut()
                 .filter(|(bytes, stripes, ..)| bytes / (stripes + 1) >= MIN_STRIPE);
@@ -365,23 +373,23 @@ impl<'a> Planner<'a> {
 
     /// How many more long lanes there may be, if the file may have `most`.
     fn free(&self, most: usize) -> usize {
-        let shares = self.layout.shares(Lane::is_sound);
+        let shares = self.layout.shares(Lane::is_live);
         let busy = shares
             .iter()
-            .filter(|(lane, share)| lane.is_long && lane.is_sound() && !share.is_empty());
+            .filter(|(lane, share)| lane.is_long && lane.is_live() && !share.is_empty());
         let planned = self.layout.lanes.iter().filter(|lane| lane.owner == Owner::Planned);
-        most.saturating_sub(busy.count()).min(self.means.spare.saturating_sub(planned.count()))
+        most.saturating_sub(busy.count()).min(self.resources.spare.saturating_sub(planned.count()))
     }
 
     /// To whole blocks, but for the beginning of the first if that is in memory.
     fn widen(&self, range: Range<u64>) -> Range<u64> {
         let first = self.floor(range.start);
         let start = self.progress.buffered.end_of(first).unwrap_or(first).min(range.start);
-        let end = range.end.checked_next_multiple_of(self.means.grain.unwrap_or(1));
+        let end = range.end.checked_next_multiple_of(self.resources.write_unit.unwrap_or(1));
         start..end.unwrap_or(u64::MAX).min(self.progress.size)
     }
 
     fn floor(&self, at: u64) -> u64 {
-        at - at % self.means.grain.unwrap_or(1)
+        at - at % self.resources.write_unit.unwrap_or(1)
     }
 }

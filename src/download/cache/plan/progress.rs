@@ -24,7 +24,7 @@ pub const STALL: Duration = secs(10);
 const LINGER: Duration = secs(120);
 pub const BRIEF_LINGER: Duration = secs(10);
 /// How long a first byte that is here may be held back, to make sure of the others.
-const SECURING: Duration = secs(5);
+const MAX_HEADER_DELAY: Duration = secs(5);
 /// A request that has had no reply yet fails sooner than a download in mid-flow.
 const TRIES_FOR_HEADERS: usize = 4;
 const TRIES_IN_MID_REPLY: usize = PAUSES.len() + 1;
@@ -40,8 +40,8 @@ pub struct Progress {
     /// What can be read now, from a store or from memory, and the part of that in memory.
     pub held: Spans,
     pub buffered: Spans,
-    pub readers: BTreeMap<Id, Want>,
-    pub fetches: BTreeMap<Id, Fetch>,
+    pub readers: BTreeMap<Id, ReaderState>,
+    pub fetches: BTreeMap<Id, FetchState>,
     /// Holds back new fetches after some have failed.
     pub backoff: Backoff,
     /// Storage has another version now, so only open connections can bring more of this one.
@@ -58,7 +58,7 @@ pub struct Progress {
 }
 
 /// What one reader still wants.
-pub struct Want {
+pub struct ReaderState {
     pub rest: Range<u64>,
     pub request: Request,
     pub advice: Advice,
@@ -80,7 +80,7 @@ pub struct Want {
 
 /// One request to storage.
 #[derive(Default)]
-pub struct Fetch {
+pub struct FetchState {
     pub claim: Claim,
     /// It pauses here.
     pub until: u64,
@@ -120,7 +120,7 @@ impl Progress {
     }
 
     pub fn join(&mut self, range: Range<u64>, client: &str, may_pay: bool) -> Id {
-        let want = Want {
+        let want = ReaderState {
             rest: range.clone(),
             request: Request { range, client: client.to_owned(), is_running: true },
             advice: Advice::Wait,
@@ -157,7 +157,7 @@ impl Progress {
         let tries = if want.is_answered { TRIES_IN_MID_REPLY } else { TRIES_FOR_HEADERS };
         // Without the cache, a connection that has stalled would be sat out too.
         let may_revive =
-            |fetch: &Fetch| fetch.claim.is_open && fetch.claim.rest.contains(&want.rest.start);
+            |fetch: &FetchState| fetch.claim.is_open && fetch.claim.rest.contains(&want.rest.start);
         let has_failed = want.backoff.failures() >= tries && !self.fetches.values().any(may_revive);
         Some(match want.advice {
             _ if readable.is_empty() && has_failed => Step::Fail,
@@ -195,7 +195,7 @@ impl Progress {
         want.advice = Advice::Wait;
         let at = want.rest.start;
         let is_near = layout.bringing(at).is_none_or(|lane| at - lane.rest.start <= NEAR);
-        if want.can_buy && is_near && layout.covered(Lane::is_sound).holds(&want.rest) {
+        if want.can_buy && is_near && layout.covered(Lane::is_live).holds(&want.rest) {
             want.can_buy = false;
             return true;
         }
@@ -209,8 +209,12 @@ impl Progress {
     }
 
     pub fn add_fetch(&mut self, claim: Claim) -> Id {
-        let fetch =
-            Fetch { until: claim.rest.start, claim, wanted_at: self.now, ..Fetch::default() };
+        let fetch = FetchState {
+            until: claim.rest.start,
+            claim,
+            wanted_at: self.now,
+            ..FetchState::default()
+        };
         self.last_id += 1;
         self.fetches.insert(self.last_id, fetch);
         self.last_id
@@ -241,7 +245,7 @@ impl Progress {
     }
 
     pub fn opened(&mut self, fetch: Id) {
-        if let Some(Fetch { claim, .. }) = self.fetches.get_mut(&fetch) {
+        if let Some(FetchState { claim, .. }) = self.fetches.get_mut(&fetch) {
             (claim.is_open, claim.silence) = (true, Duration::ZERO);
         }
         self.readers.values_mut().for_each(|want| want.refusals = 0);
@@ -399,13 +403,13 @@ impl Progress {
 
     /// Whether a reader's headers may go out. Until they do, a refusal can keep its status, and a file
     /// that turns out to be replaced can be served in its new version.
-    fn may_answer(&self, want: &Want) -> bool {
+    fn may_answer(&self, want: &ReaderState) -> bool {
         let Some(need) = self.need(&want.rest) else { return true };
         let layout = self.layout(STALL);
         let can_begin = need > want.rest.start;
         let is_coming = layout.bringing(need).is_some_and(|lane| lane.rest.start == need);
         let is_secured = layout.covered(|lane| lane.is_flowing).holds(&want.rest);
-        let is_overdue = self.now - want.served_at >= SECURING && !self.is_replaced;
+        let is_overdue = self.now - want.served_at >= MAX_HEADER_DELAY && !self.is_replaced;
         (is_secured && (can_begin || is_coming)) || (can_begin && is_overdue)
     }
 
@@ -419,7 +423,7 @@ impl Progress {
     }
 }
 
-impl Fetch {
+impl FetchState {
     pub fn is_paused(&self) -> bool {
         self.claim.rest.start >= self.until
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::super::plan::{Id, Means, Progress, Report, Step, WaitsFor, replan};
+use super::super::plan::{Id, Progress, Report, Resources, Step, WaitsFor, replan};
 use super::super::spans::{Spans, length};
 use super::super::store::bucket::block::BLOCK;
 use super::world::{Connection, World};
@@ -21,7 +21,7 @@ struct Fleet {
     version: u32,
     size: u64,
     /// In which the store takes bytes.
-    grain: u64,
+    write_unit: u64,
     replicas: Vec<Replica>,
     /// What a new replica finds in the store.
     manifest: Spans,
@@ -88,11 +88,11 @@ impl Way for Cached {
 
 impl Fleet {
     fn new(version: u32, size: u64, held: &Spans, is_shared: bool) -> Self {
-        let (count, grain) = if is_shared { (3, BLOCK) } else { (1, 1) };
+        let (count, write_unit) = if is_shared { (3, BLOCK) } else { (1, 1) };
         let mut fleet = Self {
             version,
             size,
-            grain,
+            write_unit,
             replicas: Vec::new(),
             manifest: held.clone(),
             reports: BTreeMap::new(),
@@ -144,9 +144,9 @@ impl Fleet {
     }
 
     fn plan(&mut self, world: &mut World, is_shared: bool) {
-        let means = Means {
+        let resources = Resources {
             link: world.link_life(),
-            grain: Some(self.grain),
+            write_unit: Some(self.write_unit),
             connections: CONNECTIONS,
             spare: 500,
         };
@@ -158,7 +158,7 @@ impl Fleet {
                 .iter()
                 .map(|(id, it)| (*id, (length(&it.claim.rest), it.is_paused())));
             let before = before.collect();
-            replan(&mut replica.progress, means);
+            replan(&mut replica.progress, resources);
             replica.close_stopped(world, &before);
         }
         for at in 0..self.replicas.len() {
@@ -187,7 +187,7 @@ impl Fleet {
         self.reports.retain(|_, (_, posted_at)| (world.now - *posted_at).as_secs() < 16);
         for replica in &mut self.replicas {
             if world.store_supply() > 0 {
-                replica.store(self.grain);
+                replica.store(self.write_unit);
             }
             replica.progress.tick(world.step, false);
             if world.now.0.is_multiple_of(2000) {
@@ -276,19 +276,20 @@ impl Replica {
     }
 
     /// Writes the whole blocks that are in memory, and drops the parts that no fetch is in any more.
-    fn store(&mut self, grain: u64) {
+    fn store(&mut self, write_unit: u64) {
         let progress = &mut self.progress;
         let whole = |span: &Range<u64>| {
             let end =
-                if span.end == progress.size { span.end } else { span.end - span.end % grain };
-            span.start.next_multiple_of(grain)..end
+                if span.end == progress.size { span.end } else { span.end - span.end % write_unit };
+            span.start.next_multiple_of(write_unit)..end
         };
         let blocks = Spans::from_iter(progress.buffered.ranges().iter().map(whole));
         self.written.add(&blocks);
         self.stored.add(&blocks);
         let positions = progress.fetches.values().map(|fetch| fetch.claim.rest.start);
         let positions = positions.chain(progress.readers.values().map(|want| want.rest.start));
-        let needed = positions.map(|at| at - at % grain..at.next_multiple_of(grain)).collect();
+        let needed =
+            positions.map(|at| at - at % write_unit..at.next_multiple_of(write_unit)).collect();
         progress.buffered = progress.buffered.without(&blocks).and(&needed);
         progress.held = self.stored.clone();
         progress.held.add(&progress.buffered);

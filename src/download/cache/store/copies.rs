@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 
 use super::bucket::block::BLOCK;
-use super::bucket::{BucketCopy, Index, ReadAhead};
-use super::disk::{Disk, OpenCopy};
-use super::room::{CopyKey, Reservation};
+use super::bucket::{BucketCopy, BucketStore, ReadAhead};
+use super::capacity::{CopyKey, Reservation};
+use super::disk::{DiskStore, OpenCopy};
 use crate::base::lock;
-use crate::base::outage::PATIENCE;
+use crate::base::outage::RETRY_BUDGET;
 use crate::download::cache::spans::Spans;
 use crate::download::file::FileIds;
 use crate::download::storage::ContentHeaders;
@@ -22,8 +22,8 @@ pub const MAX_SPANS: usize = 4096;
 /// At least one of them is there.
 #[derive(Clone)]
 pub struct Stores {
-    pub disk: Option<Arc<Disk>>,
-    pub bucket: Option<Arc<Index>>,
+    pub disk: Option<Arc<DiskStore>>,
+    pub bucket: Option<Arc<BucketStore>>,
 }
 
 /// One version of one file.
@@ -54,13 +54,13 @@ pub struct Cursor {
 impl Stores {
     /// Whether a store has found nothing to evict.
     pub fn is_full(&self) -> bool {
-        self.disk.iter().any(|disk| disk.room.is_full())
-            || self.bucket.iter().any(|bucket| bucket.room.is_full())
+        self.disk.iter().any(|disk| disk.capacity.is_full())
+            || self.bucket.iter().any(|bucket| bucket.capacity.is_full())
     }
 
     /// The setting to change for a file of this size that no store has room for.
-    pub fn cure_for(&self, size: u64, capacity: u64) -> &'static str {
-        if size > capacity {
+    pub fn cure_for(&self, size: u64, cache_size: u64) -> &'static str {
+        if size > cache_size {
             "it is larger than downloads.cache_size; raise that"
         } else if self.bucket.is_none() && self.disk.as_ref().is_some_and(|disk| disk.is_short()) {
             "the disk would have less than downloads.min_free left; make room, or lower that"
@@ -105,7 +105,7 @@ impl Copies {
         let mut reservations = Reservations { disk: None, bucket: None };
         if let Some(store) = &self.stores.disk {
             store.ready().await;
-            reservations.disk = store.room.reserve(&self.key());
+            reservations.disk = store.capacity.reserve(&self.key());
             let _opening = self.opening_the_disk.lock().await;
             if self.disk().is_none() {
                 let copy =
@@ -116,7 +116,7 @@ impl Copies {
             }
         }
         if let Some(store) = self.stores.bucket.as_ref().filter(|_| !self.is_on_disk(range)) {
-            reservations.bucket = store.room.reserve(&self.key());
+            reservations.bucket = store.capacity.reserve(&self.key());
             self.open_the_bucket(may_create).await;
         }
         reservations
@@ -145,7 +145,7 @@ impl Copies {
     }
 
     /// The unit in which bytes can be stored now. `None` if they cannot.
-    pub fn grain(&self) -> Option<u64> {
+    pub fn write_unit(&self) -> Option<u64> {
         let in_the_bucket = self.bucket().filter(|copy| copy.can_write()).map(|_| BLOCK);
         in_the_bucket.or_else(|| self.disk().filter(|copy| copy.can_write()).map(|_| 1))
     }
@@ -186,7 +186,7 @@ impl Copies {
     /// Makes what is held survive this process, and learns what other replicas have saved. Says whether
     /// the bucket's manifest had to be written.
     pub async fn sync(&self) -> bool {
-        let is_wanted = |store: &Arc<Index>| store.room.is_reserved(&self.key());
+        let is_wanted = |store: &Arc<BucketStore>| store.capacity.is_reserved(&self.key());
         if self.stores.bucket.as_ref().is_some_and(is_wanted) {
             self.open_the_bucket(true).await;
         }
@@ -198,7 +198,7 @@ impl Copies {
         }
         // A disk that hangs must not hold up the bucket's next sync.
         if let Some(saving) = saving {
-            let _ = tokio::time::timeout(PATIENCE, saving).await;
+            let _ = tokio::time::timeout(RETRY_BUDGET, saving).await;
         }
         has_written
     }
@@ -216,7 +216,7 @@ impl Copies {
         let is_open = lock(&self.bucket).as_ref().is_some_and(|copy| !copy.state().is_gone);
         let Some(store) = self.stores.bucket.as_ref().filter(|_| !is_open) else { return };
         let current = lock(&self.current).clone();
-        let may_create = may_create && store.room.is_reserved(&self.key());
+        let may_create = may_create && store.capacity.is_reserved(&self.key());
         if let Ok(Some(copy)) = BucketCopy::open(store, self.file, &current, may_create).await {
             *lock(&self.bucket) = Some(copy);
         }

@@ -12,8 +12,8 @@ use tokio::time::Instant;
 
 use super::block::{self, BLOCK, Block};
 use super::catalog::{Listed, OPEN_FOR};
-use super::index::{Index, Result};
 use super::name::{self, CopyName, Mark, VersionId};
+use super::store::{BucketStore, Result};
 use super::window::UploadSlot;
 use crate::base::clock::{Time, secs};
 use crate::base::lock;
@@ -30,7 +30,7 @@ const NAME_AGREED_FOR: Duration = secs(20);
 
 pub struct BucketCopy {
     pub name: CopyName,
-    pub index: Arc<Index>,
+    pub store: Arc<BucketStore>,
     open_mark: String,
     state: Mutex<State>,
     /// Locked during a sync.
@@ -60,42 +60,42 @@ struct Marks {
 impl BucketCopy {
     /// The best copy of this version, or with `may_create` a new one.
     pub async fn open(
-        index: &Arc<Index>,
+        store: &Arc<BucketStore>,
         file: FileIds,
         current: &Current,
         may_create: bool,
     ) -> Result<Option<Arc<Self>>> {
         let version = VersionId::of(&current.version);
-        if let Some((listed, manifest)) = index.find(file, Some(version)).await? {
-            return Ok(Some(Self::new(index, listed, manifest)));
+        if let Some((listed, manifest)) = store.find(file, Some(version)).await? {
+            return Ok(Some(Self::new(store, listed, manifest)));
         }
         // A new copy of an old version would pass for the latest.
         let may_create =
-            may_create && index.bucket.outages.can_write() && !index.is_outdated(&file.id, version);
-        let Some(purged_at) = index.purged_at().filter(|_| may_create) else {
+            may_create && store.bucket.outages.can_write() && !store.is_outdated(&file.id, version);
+        let Some(purged_at) = store.purged_at().filter(|_| may_create) else {
             return Ok(None);
         };
         let proposal =
-            CopyName::new(file.id, version, Stamp { made_at: index.clock.now(), purged_at });
-        let name = agree(index, proposal).await.unwrap_or(proposal);
-        let copy = Self::new(index, Listed::unmarked(name), Manifest::empty(current));
+            CopyName::new(file.id, version, Stamp { made_at: store.clock.now(), purged_at });
+        let name = agree(store, proposal).await.unwrap_or(proposal);
+        let copy = Self::new(store, Listed::unmarked(name), Manifest::empty(current));
         // The open mark comes first, or a sweep would take the empty copy for abandoned.
         copy.keep_open(&mut *copy.marks.lock().await).await?;
         copy.save(Manifest::empty(current)).await?;
-        index.added_a_copy();
+        store.added_a_copy();
         Ok(Some(copy))
     }
 
-    fn new(index: &Arc<Index>, listed: Listed, manifest: Manifest) -> Arc<Self> {
+    fn new(store: &Arc<BucketStore>, listed: Listed, manifest: Manifest) -> Arc<Self> {
         let Listed { name, mut marks, .. } = listed;
         marks.retain(|mark| matches!(mark, Mark::Room { .. }));
         let marks = Marks { opened_at: None, sizes: marks, is_complete: manifest.is_complete() };
         let (written, lost) = Default::default();
         let open_mark = name.mark(Mark::Open { writer: fastrand::u32(..) });
-        lock(&index.open).insert(open_mark.clone(), (name, 0));
+        lock(&store.open).insert(open_mark.clone(), (name, 0));
         Arc::new(Self {
             name,
-            index: index.clone(),
+            store: store.clone(),
             open_mark,
             state: State { manifest, written, lost, needs_an_audit: false, is_gone: false }.into(),
             marks: marks.into(),
@@ -109,22 +109,22 @@ impl BucketCopy {
     /// Whether it is not marked as open yet, or has lost blocks.
     pub fn needs_a_sync(&self) -> bool {
         let is_unmarked = self.marks.try_lock().is_ok_and(|marks| marks.opened_at.is_none());
-        (is_unmarked && self.index.bucket.outages.can_write()) || self.state().needs_an_audit
+        (is_unmarked && self.store.bucket.outages.can_write()) || self.state().needs_an_audit
     }
 
     pub fn can_read(&self) -> bool {
-        !self.state().is_gone && self.index.bucket.outages.can_read()
+        !self.state().is_gone && self.store.bucket.outages.can_read()
     }
 
     pub fn can_write(&self) -> bool {
-        self.can_read() && self.index.bucket.outages.can_write() && !self.index.room.is_full()
+        self.can_read() && self.store.bucket.outages.can_write() && !self.store.capacity.is_full()
     }
 
     /// A range within one block. If the block is missing or damaged, it is no longer held afterwards.
     pub async fn read(&self, range: Range<u64>) -> Option<Bytes> {
         let number = range.start / BLOCK;
         let stored =
-            self.index.bucket.get(&self.name.block(number), block::MAX_STORED).await.ok()?;
+            self.store.bucket.get(&self.name.block(number), block::MAX_STORED).await.ok()?;
         let bytes =
             stored.and_then(|stored| Block::parse(&self.name, number, stored)?.read(&range));
         if bytes.is_none() {
@@ -136,23 +136,23 @@ impl BucketCopy {
     }
 
     pub async fn upload_slot(&self) -> UploadSlot {
-        self.index.uploads.take().await
+        self.store.uploads.take().await
     }
 
     /// Writes a whole block, and says whether it did.
     pub async fn write(&self, number: u64, chunks: Vec<Bytes>, _slot: UploadSlot) -> bool {
         let range = block::range_of(number, self.name.version.size);
         let space =
-            if self.can_write() { self.index.room.take(length(&range)).await } else { None };
+            if self.can_write() { self.store.capacity.take(length(&range)).await } else { None };
         let Some(space) = space else { return false };
         let stored = block::render(&self.name, number, &chunks);
-        if self.index.bucket.put(&self.name.block(number), stored).await.is_err() {
+        if self.store.bucket.put(&self.name.block(number), stored).await.is_err() {
             return false;
         }
         let mut state = self.state();
         state.written.insert(range.clone());
         state.learn(&Spans::from_iter([range.clone()]));
-        lock(&self.index.open)
+        lock(&self.store.open)
             .insert(self.open_mark.clone(), (self.name, state.manifest.held.bytes()));
         space.fill(length(&range));
         true
@@ -162,7 +162,7 @@ impl BucketCopy {
     /// the manifest had to be written.
     pub async fn sync(&self) -> Result<bool> {
         let mut marks = self.marks.lock().await;
-        if self.index.bucket.outages.can_write() {
+        if self.store.bucket.outages.can_write() {
             self.keep_open(&mut marks).await?;
         }
         if std::mem::take(&mut self.state().needs_an_audit) {
@@ -172,12 +172,12 @@ impl BucketCopy {
         if marks.is_complete {
             return Ok(false);
         }
-        let Some(stored) = self.index.manifest(&self.name).await? else {
+        let Some(stored) = self.store.manifest(&self.name).await? else {
             self.state().is_gone = true;
             return Ok(false);
         };
         let merged = self.state().merge(&stored);
-        let has_news = merged.held != stored.held && self.index.bucket.outages.can_write();
+        let has_news = merged.held != stored.held && self.store.bucket.outages.can_write();
         marks.is_complete = merged.is_complete() && !has_news && stored.is_complete();
         if has_news {
             self.mark_size(&mut marks, merged.held.bytes()).await?;
@@ -188,7 +188,7 @@ impl BucketCopy {
 
     /// Lets the copy be evicted, as the one that was used last. `confirmed_at` is when a HEAD last showed it.
     pub async fn close(&self, confirmed_at: Time) {
-        let bucket = &self.index.bucket;
+        let bucket = &self.store.bucket;
         if self.marks.lock().await.opened_at.is_some() {
             if self.can_read() {
                 bucket.touch(&self.name.mark(Mark::Used), confirmed_at.0.to_string().into()).await;
@@ -196,10 +196,10 @@ impl BucketCopy {
             let _ = bucket.delete(std::slice::from_ref(&self.open_mark)).await;
         }
         let CopyName { file, version, stamp, .. } = self.name;
-        if self.index.is_outdated(&file, version)
-            || self.index.purged_at().is_some_and(|at| stamp.is_cleared_by(at))
+        if self.store.is_outdated(&file, version)
+            || self.store.purged_at().is_some_and(|at| stamp.is_cleared_by(at))
         {
-            self.index.room.sweep_soon();
+            self.store.capacity.sweep_soon();
         }
     }
 
@@ -208,7 +208,7 @@ impl BucketCopy {
         let lists_all = |json: &[u8]| {
             Manifest::parse(json).is_ok_and(|stored| held.without(&stored.held).is_empty())
         };
-        self.index
+        self.store
             .bucket
             .put_shared(&self.name.mark(Mark::Manifest), manifest.render().into(), lists_all)
             .await
@@ -216,7 +216,7 @@ impl BucketCopy {
 
     async fn keep_open(&self, marks: &mut Marks) -> Result<()> {
         if marks.opened_at.is_none_or(|at| at.elapsed() >= OPEN_FOR / 3) {
-            self.index.bucket.put(&self.open_mark, Bytes::new()).await?;
+            self.store.bucket.put(&self.open_mark, Bytes::new()).await?;
             marks.opened_at = Some(Instant::now());
         }
         Ok(())
@@ -224,24 +224,24 @@ impl BucketCopy {
 
     async fn mark_size(&self, marks: &mut Marks, bytes: u64) -> Result<()> {
         let new = Mark::size(bytes);
-        self.index.bucket.put_shared(&self.name.mark(new), Bytes::new(), |_| true).await?;
+        self.store.bucket.put_shared(&self.name.mark(new), Bytes::new(), |_| true).await?;
         let old =
             std::mem::replace(&mut marks.sizes, vec![new]).into_iter().filter(|old| *old != new);
-        self.index.bucket.delete(&Vec::from_iter(old.map(|old| self.name.mark(old)))).await
+        self.store.bucket.delete(&Vec::from_iter(old.map(|old| self.name.mark(old)))).await
     }
 
     /// Finds the blocks that are missing or too short, so that those are fetched again together.
     async fn audit(&self) -> Result<()> {
         let held = self.state().manifest.held.clone();
-        let mut items = self.index.bucket.list(&self.name.folder(), MAX_BLOCKS).await?;
+        let mut items = self.store.bucket.list(&self.name.folder(), MAX_BLOCKS).await?;
         items.sort_by(|first, second| first.name.cmp(&second.name));
-        let is_sound = |number, size| {
+        let is_intact = |number, size| {
             let range = block::range_of(number, self.name.version.size);
             let expected: u64 = held.within(range.clone()).map(|piece| length(&piece)).sum();
             (size >= expected + block::OVERHEAD).then_some(range)
         };
         let sound =
-            items.iter().filter_map(|item| is_sound(name::block_number(&item.name)?, item.size));
+            items.iter().filter_map(|item| is_intact(name::block_number(&item.name)?, item.size));
         let lost = held.without(&sound.collect());
         lost.ranges().iter().for_each(|range| self.state().lose(range.clone()));
         Ok(())
@@ -250,7 +250,7 @@ impl BucketCopy {
 
 impl Drop for BucketCopy {
     fn drop(&mut self) {
-        lock(&self.index.open).remove(&self.open_mark);
+        lock(&self.store.open).remove(&self.open_mark);
     }
 }
 
@@ -277,10 +277,10 @@ impl State {
 }
 
 /// The name that was proposed first, of replicas that begin a file at the same moment.
-async fn agree(index: &Index, proposal: CopyName) -> Option<CopyName> {
+async fn agree(store: &BucketStore, proposal: CopyName) -> Option<CopyName> {
     let CopyName { file, version, stamp, .. } = proposal;
     let key = format!("copy:1:{}:{}:{version}", stamp.purged_at.0, hex::encode(file));
     let first =
-        index.redis.as_ref()?.note_first(&key, &proposal.id(), NAME_AGREED_FOR).await.ok()?;
+        store.redis.as_ref()?.note_first(&key, &proposal.id(), NAME_AGREED_FOR).await.ok()?;
     CopyName::parse_folder(&first).filter(|name| (name.file, name.version) == (file, version))
 }

@@ -4,11 +4,11 @@
 pub mod block;
 mod catalog;
 mod copy;
-mod index;
 pub mod name;
 mod read_ahead;
+mod store;
 mod window;
 
 pub use copy::BucketCopy;
-pub use index::Index;
 pub use read_ahead::ReadAhead;
+pub use store::BucketStore;

@@ -46,7 +46,7 @@ impl ReadAhead {
     fn ask(&mut self, copy: &Arc<BucketCopy>, range: &Range<u64>) {
         while self.requests.len() < self.window.size() {
             let start = self.requests.back().map_or(range.start, |last| last.range.end);
-            let memory = copy.index.read_ahead.clone().try_acquire_owned().ok();
+            let memory = copy.store.read_ahead.clone().try_acquire_owned().ok();
             if start >= range.end || (memory.is_none() && !self.requests.is_empty()) {
                 return;
             }

@@ -14,11 +14,11 @@ use tracing::warn;
 use super::files::{self, Found};
 use crate::base::clock::{Clock, Time};
 use crate::base::health::Operation;
-use crate::base::outage::{Outages, PATIENCE};
+use crate::base::outage::{Outages, RETRY_BUDGET};
 use crate::base::{ThreadShare, lock};
 use crate::download::cache::spans::length;
+use crate::download::cache::store::capacity::{Capacity, CopyKey};
 use crate::download::cache::store::manifest::Manifest;
-use crate::download::cache::store::room::{CopyKey, Room};
 use crate::download::file::FileId;
 
 /// Smaller reads cost more CPU, and larger ones only more memory.
@@ -27,7 +27,7 @@ const CHUNK: u64 = 512 << 10;
 /// What the copies of one folder share.
 pub struct Volume {
     pub dir: PathBuf,
-    pub room: Arc<Room>,
+    pub capacity: Arc<Capacity>,
     pub outages: Outages,
     pub threads: ThreadShare,
     pub clock: Clock,
@@ -71,7 +71,7 @@ impl Volume {
     /// A full disk is no outage: it is only smaller than was measured, and the next write waits for a sweep.
     fn fail_a_write(&self, error: io::Error) {
         if files::is_full(&error) {
-            self.room.ran_out()
+            self.capacity.ran_out()
         } else {
             self.fail(Operation::Write, error)
         }
@@ -82,7 +82,7 @@ impl Volume {
         &self,
         work: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let outcome = self.clock.timeout(PATIENCE, self.threads.run(work)).await;
+        let outcome = self.clock.timeout(RETRY_BUDGET, self.threads.run(work)).await;
         outcome.unwrap_or_else(|| Err(io::Error::other("it gives no answer")))
     }
 
@@ -100,7 +100,7 @@ impl Volume {
                 }
             }
         };
-        let outcome = self.outages.persist(PATIENCE, try_once).await;
+        let outcome = self.outages.retry(RETRY_BUDGET, try_once).await;
         outcome.map_err(|cause| self.fail(Operation::Read, cause))
     }
 }
@@ -143,7 +143,7 @@ impl DiskCopy {
 
     pub fn is_reserved(&self) -> bool {
         let file = self.state().opened_as;
-        self.volume.room.is_reserved(&(file, self.key.1.clone()))
+        self.volume.capacity.is_reserved(&(file, self.key.1.clone()))
     }
 
     pub fn can_read(&self) -> bool {
@@ -151,8 +151,8 @@ impl DiskCopy {
     }
 
     pub fn can_write(&self) -> bool {
-        let Volume { room, outages, .. } = &*self.volume;
-        self.can_read() && outages.can_write() && !room.is_full() && self.is_reserved()
+        let Volume { capacity, outages, .. } = &*self.volume;
+        self.can_read() && outages.can_write() && !capacity.is_full() && self.is_reserved()
     }
 
     /// If that fails, `can_read` is false afterwards.
@@ -200,11 +200,11 @@ impl DiskCopy {
     fn closing(&self, state: &mut State) -> impl FnOnce() -> io::Result<()> + use<> {
         let freed =
             if state.is_unlinked { std::mem::take(&mut state.manifest.held).bytes() } else { 0 };
-        let (file, used_at, room) =
-            (state.file.take(), state.confirmed_at, self.volume.room.clone());
+        let (file, used_at, capacity) =
+            (state.file.take(), state.confirmed_at, self.volume.capacity.clone());
         move || {
             file.into_iter().for_each(|file| files::set_date(&file, used_at));
-            room.freed(freed);
+            capacity.freed(freed);
             Ok(())
         }
     }
@@ -237,9 +237,9 @@ impl DiskCopy {
     /// If the bytes cannot be kept, `can_write` is false afterwards.
     pub async fn write(&self, at: u64, bytes: Bytes) {
         let range = at..at + bytes.len() as u64;
-        let room = &self.volume.room;
+        let capacity = &self.volume.capacity;
         while self.can_write() && !self.state().manifest.held.holds(&range) {
-            let Some((space, file)) = room.take(length(&range)).await.zip(self.file()) else {
+            let Some((space, file)) = capacity.take(length(&range)).await.zip(self.file()) else {
                 return;
             };
             let (length, bytes) = (self.length(), bytes.clone());

@@ -16,8 +16,8 @@ use http::StatusCode;
 use tokio::sync::SetOnce;
 use tracing::warn;
 
+use super::capacity::Capacity;
 use super::manifest::Manifest;
-use super::room::Room;
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::health::{Messages, Operation};
 use crate::base::outage::{Heartbeat, Outages};
@@ -29,10 +29,10 @@ use crate::download::versions::Current;
 
 const MAX_COPIES: usize = 20_000;
 
-pub struct Disk {
-    pub room: Arc<Room>,
+pub struct DiskStore {
+    pub capacity: Arc<Capacity>,
     volume: Arc<Volume>,
-    capacity: u64,
+    cache_size: u64,
     min_free: u64,
     /// Names this proxy in the folder's lock.
     owner: String,
@@ -46,24 +46,24 @@ pub struct Disk {
     replaced: Mutex<Vec<Arc<DiskCopy>>>,
 }
 
-impl Disk {
+impl DiskStore {
     pub fn new(dir: &Path, config: &Config, clock: Clock) -> Arc<Self> {
         let messages = Messages {
             failing: "cannot use downloads.cache_dir; downloads pass it by until it works",
             mended: "downloads.cache_dir works again",
         };
-        let room = Arc::new(Room::new(config.downloads.cache_size));
+        let capacity = Arc::new(Capacity::new(config.downloads.cache_size));
         let volume = Volume {
             dir: dir.to_owned(),
-            room: room.clone(),
+            capacity: capacity.clone(),
             outages: Outages::new(messages, clock.clone()),
             threads: ThreadShare::default(),
             clock,
         };
         Arc::new(Self {
-            room,
+            capacity,
             volume: Arc::new(volume),
-            capacity: config.downloads.cache_size,
+            cache_size: config.downloads.cache_size,
             min_free: config.downloads.min_free,
             owner: owner(config),
             lock: OnceLock::new(),
@@ -77,7 +77,7 @@ impl Disk {
     pub async fn maintain(&self) {
         let sweep = async {
             self.ready().await;
-            self.room.keep_sweeping(|| self.sweep()).await;
+            self.capacity.keep_sweeping(|| self.sweep()).await;
         };
         tokio::join!(self.volume.outages.keep_probing(|| self.probe()), sweep);
     }
@@ -93,7 +93,7 @@ impl Disk {
 
     /// Whether it is the disk that limits the cache, rather than `downloads.cache_size`.
     pub fn is_short(&self) -> bool {
-        self.room.limit() < self.capacity
+        self.capacity.limit() < self.cache_size
     }
 
     /// The version that is wholly here, with when it was last seen.
@@ -222,7 +222,7 @@ impl Disk {
                 move || Ok((files::lock(&dir, &owner)?, files::load(&dir, || heartbeat.beat())?));
             volume.threads.run(load).await.map_err(|error| error.to_string())
         };
-        let (folder_lock, mut found) = volume.outages.persist(Duration::ZERO, load).await?;
+        let (folder_lock, mut found) = volume.outages.retry(Duration::ZERO, load).await?;
         // Of two copies of a file, the later stays.
         found.sort_by_key(|found| found.used_at);
         for found in found {
@@ -241,14 +241,15 @@ impl Disk {
         let stored = || self.all().iter().map(|copy| copy.bytes()).sum::<u64>();
         let (before, dir) = (stored(), self.volume.dir.clone());
         let free = self.volume.run(move || Ok(files::free(&dir))).await.ok().flatten();
-        let room = before.saturating_add(free.unwrap_or(u64::MAX)).saturating_sub(self.min_free);
-        self.room.counted(stored(), self.capacity.min(room));
+        let capacity =
+            before.saturating_add(free.unwrap_or(u64::MAX)).saturating_sub(self.min_free);
+        self.capacity.counted(stored(), self.cache_size.min(capacity));
     }
 
     /// Evicts the least recently used copies that have no reservation.
     async fn sweep(&self) {
         // Something else may fill the disk at any time.
-        self.room.sweep_soon();
+        self.capacity.sweep_soon();
         self.count().await;
         if !self.volume.outages.can_write() {
             return;
@@ -259,14 +260,14 @@ impl Disk {
             copies.into_iter().partition(|copy| copy.is_reserved());
         others.sort_by_cached_key(|copy| copy.state().used_at);
         let candidates = others.into_iter().map(|copy| (copy.clone(), copy.bytes())).collect();
-        for victim in self.room.victims(candidates, count, MAX_COPIES) {
+        for victim in self.capacity.victims(candidates, count, MAX_COPIES) {
             victim.evict().await;
         }
         // The state may be on the same disk, and needs the room more than a file that cannot be finished.
         for copy in reserved.iter().filter(|copy| !copy.state().manifest.is_complete()) {
             if self.is_short()
-                && self.room.is_full()
-                && self.room.excess() > 0
+                && self.capacity.is_full()
+                && self.capacity.excess() > 0
                 && !copy.is_unlinked()
             {
                 warn!(

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::base::clock::secs;
 use crate::base::lock;
-use crate::base::outage::PATIENCE;
+use crate::base::outage::RETRY_BUDGET;
 use crate::download::file::FileId;
 use crate::download::range::Version;
 
@@ -27,15 +27,15 @@ const SWEEP_EVERY: Duration = secs(60);
 /// One version of one file.
 pub type CopyKey = (FileId, Version);
 
-pub struct Room {
-    tally: watch::Sender<Tally>,
+pub struct Capacity {
+    usage: watch::Sender<Usage>,
     /// How many readers have reserved each copy's room.
     reserved: Arc<Mutex<HashMap<CopyKey, usize>>>,
     sweep_soon: Notify,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct Usage {
     limit: u64,
     stored: u64,
     being_written: u64,
@@ -55,38 +55,38 @@ pub struct Reservation {
 
 /// Room for bytes that are being written.
 pub struct Space<'a> {
-    room: &'a Room,
+    capacity: &'a Capacity,
     bytes: u64,
 }
 
-impl Tally {
+impl Usage {
     fn excess(&self) -> u64 {
         let wanted = if self.is_full { LARGEST_WRITE.min(self.limit) } else { self.being_written };
         self.stored.saturating_add(wanted).saturating_sub(self.limit)
     }
 }
 
-impl Room {
+impl Capacity {
     pub fn new(limit: u64) -> Self {
-        let tally = watch::Sender::new(Tally { limit, ..Tally::default() });
-        Self { tally, reserved: Arc::default(), sweep_soon: Notify::new() }
+        let usage = watch::Sender::new(Usage { limit, ..Usage::default() });
+        Self { usage, reserved: Arc::default(), sweep_soon: Notify::new() }
     }
 
     pub fn limit(&self) -> u64 {
-        self.tally.borrow().limit
+        self.usage.borrow().limit
     }
 
     pub fn stored(&self) -> u64 {
-        self.tally.borrow().stored
+        self.usage.borrow().stored
     }
 
     pub fn is_full(&self) -> bool {
-        self.tally.borrow().is_full
+        self.usage.borrow().is_full
     }
 
     /// By how many bytes the store is too small.
     pub fn excess(&self) -> u64 {
-        self.tally.borrow().excess()
+        self.usage.borrow().excess()
     }
 
     /// `None` if the file does not fit beside those that are being read. Nothing is evicted for it yet.
@@ -107,39 +107,39 @@ impl Room {
 
     /// Waits until the sweep has made room. `None` if it cannot.
     pub async fn take(&self, bytes: u64) -> Option<Space<'_>> {
-        self.change(|tally| tally.being_written += bytes);
-        let space = Space { room: self, bytes };
-        let mut tally = self.tally.subscribe();
+        self.change(|usage| usage.being_written += bytes);
+        let space = Space { capacity: self, bytes };
+        let mut usage = self.usage.subscribe();
         let has_room = async {
-            tally
-                .wait_for(|tally| tally.is_full || tally.excess() == 0)
+            usage
+                .wait_for(|usage| usage.is_full || usage.excess() == 0)
                 .await
-                .is_ok_and(|tally| !tally.is_full)
+                .is_ok_and(|usage| !usage.is_full)
         };
-        let outcome = timeout(PATIENCE, has_room).await;
-        self.change(|tally| tally.is_full |= outcome.is_err());
+        let outcome = timeout(RETRY_BUDGET, has_room).await;
+        self.change(|usage| usage.is_full |= outcome.is_err());
         (outcome == Ok(true)).then_some(space)
     }
 
     /// Takes in what a sweep has counted.
     pub fn counted(&self, stored: u64, limit: u64) {
-        self.change(|tally| {
-            let ran_out = tally.ran_out.filter(|(at, _)| at.elapsed() < SWEEP_EVERY);
+        self.change(|usage| {
+            let ran_out = usage.ran_out.filter(|(at, _)| at.elapsed() < SWEEP_EVERY);
             let limit = ran_out.map_or(limit, |(_, stored)| limit.min(stored));
-            *tally = Tally { stored, limit, added: 0, ..*tally };
+            *usage = Usage { stored, limit, added: 0, ..*usage };
         });
     }
 
     /// Takes the store for no larger than what it holds now, for a minute. A quota shows in no other way.
     pub fn ran_out(&self) {
-        self.change(|tally| {
-            tally.limit = tally.stored;
-            tally.ran_out = Some((Instant::now(), tally.stored));
+        self.change(|usage| {
+            usage.limit = usage.stored;
+            usage.ran_out = Some((Instant::now(), usage.stored));
         });
     }
 
     pub fn freed(&self, bytes: u64) {
-        self.change(|tally| tally.stored = tally.stored.saturating_sub(bytes));
+        self.change(|usage| usage.stored = usage.stored.saturating_sub(bytes));
     }
 
     /// The copies to evict from a store that has `count` and may have `most`. The `candidates` come with
@@ -165,14 +165,14 @@ impl Room {
 
     /// Never returns.
     pub async fn keep_sweeping<F: Future>(&self, sweep: impl Fn() -> F) {
-        let mut tally = self.tally.subscribe();
+        let mut usage = self.usage.subscribe();
         let mut short_since = None;
         loop {
             let began = Instant::now();
             sweep().await;
             short_since = short_since.or(Some(began)).filter(|_| self.excess() > 0);
             let is_full = short_since.is_some_and(|since| since.elapsed() >= FULL_AFTER);
-            self.change(|tally| tally.is_full = is_full);
+            self.change(|usage| usage.is_full = is_full);
             if short_since.is_some() {
                 sleep(if is_full { SWEEP_SOON } else { SWEEP_FOR_WRITERS }).await;
                 continue;
@@ -183,17 +183,17 @@ impl Room {
             };
             tokio::select! {
                 _ = is_due => {}
-                _ = tally.wait_for(|tally| tally.excess() > 0) => {}
+                _ = usage.wait_for(|usage| usage.excess() > 0) => {}
             }
         }
     }
 
     /// Wakes those who wait only if the change matters to them.
-    fn change(&self, change: impl FnOnce(&mut Tally)) {
-        self.tally.send_if_modified(|tally| {
-            let before = (tally.excess() > 0, tally.is_full);
-            change(tally);
-            before != (tally.excess() > 0, tally.is_full)
+    fn change(&self, change: impl FnOnce(&mut Usage)) {
+        self.usage.send_if_modified(|usage| {
+            let before = (usage.excess() > 0, usage.is_full);
+            change(usage);
+            before != (usage.excess() > 0, usage.is_full)
         });
     }
 }
@@ -202,12 +202,12 @@ impl Space<'_> {
     /// Notes that the write has added this many bytes to the store.
     pub fn fill(mut self, bytes: u64) {
         let taken = std::mem::take(&mut self.bytes);
-        self.room.change(|tally| {
-            tally.being_written -= taken;
-            tally.stored = tally.stored.saturating_add(bytes);
-            tally.added += bytes;
-            if tally.added > tally.limit / SLACK {
-                self.room.sweep_soon();
+        self.capacity.change(|usage| {
+            usage.being_written -= taken;
+            usage.stored = usage.stored.saturating_add(bytes);
+            usage.added += bytes;
+            if usage.added > usage.limit / SLACK {
+                self.capacity.sweep_soon();
             }
         });
     }
@@ -215,7 +215,7 @@ impl Space<'_> {
 
 impl Drop for Space<'_> {
     fn drop(&mut self) {
-        self.room.change(|tally| tally.being_written -= self.bytes);
+        self.capacity.change(|usage| usage.being_written -= self.bytes);
     }
 }
 
@@ -243,9 +243,9 @@ mod tests {
             sizes in prop::collection::vec(prop_oneof![1..20u64, 1..900u64], 0..80),
             limit in 100..9000u64,
         ) {
-            let room = Room::new(limit);
-            room.counted(sizes.iter().sum(), limit);
-            let victims = room.victims(sizes.iter().copied().enumerate().collect(), sizes.len(), 99);
+            let capacity = Capacity::new(limit);
+            capacity.counted(sizes.iter().sum(), limit);
+            let victims = capacity.victims(sizes.iter().copied().enumerate().collect(), sizes.len(), 99);
             prop_assert_eq!(&victims, &Vec::from_iter(0..victims.len()));
             let left = |gone: usize| sizes[gone..].iter().sum::<u64>();
             prop_assert!(left(victims.len()) <= limit);

@@ -15,8 +15,8 @@ use super::name::{self, BLOCKS, CLOCK, CopyName, INDEX, Mark, VersionId};
 use super::window::UploadSlots;
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::lock;
+use crate::download::cache::store::capacity::Capacity;
 use crate::download::cache::store::manifest::Manifest;
-use crate::download::cache::store::room::Room;
 use crate::download::file::{FileId, FileIds};
 use crate::download::versions::Current;
 use crate::redis::RedisKeyspace;
@@ -40,9 +40,9 @@ const PURGE_WAIT: Duration = secs(5);
 /// The bucket has begun an outage, which says why.
 pub type Result<T> = std::result::Result<T, String>;
 
-pub struct Index {
+pub struct BucketStore {
     pub bucket: Arc<Bucket>,
-    pub room: Room,
+    pub capacity: Capacity,
     /// The state's, in which replicas agree on a new copy's name.
     pub redis: Option<RedisKeyspace>,
     pub clock: Clock,
@@ -58,10 +58,10 @@ pub struct Index {
     sweeping: tokio::sync::Mutex<()>,
 }
 
-impl Index {
+impl BucketStore {
     pub fn new(
         bucket: Arc<Bucket>,
-        capacity: u64,
+        cache_size: u64,
         redis: Option<RedisKeyspace>,
         tokens: Arc<Tokens>,
         clock: Clock,
@@ -69,7 +69,7 @@ impl Index {
         let versions = moka::sync::Cache::builder().eviction_policy(EvictionPolicy::lru());
         Arc::new(Self {
             bucket,
-            room: Room::new(capacity),
+            capacity: Capacity::new(cache_size),
             redis,
             clock,
             uploads: UploadSlots::default(),
@@ -84,7 +84,7 @@ impl Index {
 
     /// Never returns.
     pub async fn maintain(&self) {
-        tokio::join!(self.bucket.keep_probing(), self.room.keep_sweeping(|| self.sweep()));
+        tokio::join!(self.bucket.keep_probing(), self.capacity.keep_sweeping(|| self.sweep()));
     }
 
     /// `None` if the bucket must not be used: it cannot be read, or this replica cannot read the state,
@@ -96,7 +96,7 @@ impl Index {
     /// Notes what a HEAD has shown, so that the copies of other versions are removed.
     pub fn saw(&self, file: FileIds, version: VersionId) {
         if self.versions.get(&file.id).is_some_and(|(before, _)| before != version) {
-            self.room.sweep_soon();
+            self.capacity.sweep_soon();
         }
         file.all().for_each(|id| self.versions.insert(id, (version, self.clock.now())));
     }
@@ -110,7 +110,7 @@ impl Index {
         let mut count = lock(&self.count);
         *count += 1;
         if *count > MAX_COPIES {
-            self.room.sweep_soon();
+            self.capacity.sweep_soon();
         }
     }
 
@@ -134,7 +134,7 @@ impl Index {
         let best = file.all().filter_map(|id| catalog.best(&id, version, purged_at));
         let best = best.max_by_key(|copy| copy.bytes());
         if catalog.copies().count() > usize::from(best.is_some()) {
-            self.room.sweep_soon();
+            self.capacity.sweep_soon();
         }
         let Some(listed) = best else { return Ok(None) };
         Ok(self.manifest(&listed.name).await?.map(|manifest| (listed.clone(), manifest)))
@@ -149,7 +149,7 @@ impl Index {
         if manifest.is_none() {
             // With its damaged manifest the copy would be chosen again, in place of its successor.
             let _ = self.bucket.delete(&[name]).await;
-            self.room.sweep_soon();
+            self.capacity.sweep_soon();
         }
         Ok(manifest)
     }
@@ -173,8 +173,8 @@ impl Index {
 
     /// Deletes the copies that a purge has cleared. Those that are being read go when they no longer are.
     pub async fn purge(self: &Arc<Self>) {
-        let index = self.clone();
-        let _ = tokio::time::timeout(PURGE_WAIT, tokio::spawn(async move { index.sweep().await }))
+        let store = self.clone();
+        let _ = tokio::time::timeout(PURGE_WAIT, tokio::spawn(async move { store.sweep().await }))
             .await;
     }
 
@@ -183,7 +183,7 @@ impl Index {
         // A bucket that takes no writes is swept too, as it may be full of what is useless.
         match self.purged_at() {
             Some(purged_at) if self.remove_what_must_go(purged_at).await.is_ok() => {}
-            _ => self.room.sweep_soon(),
+            _ => self.capacity.sweep_soon(),
         }
     }
 
@@ -198,7 +198,7 @@ impl Index {
         let mut catalog = Catalog::of(&Vec::from_iter(objects));
         lock(&self.open).values().for_each(|(name, bytes)| catalog.add_open(*name, *bytes));
         let stored = catalog.copies().map(Listed::bytes).fold(0, u64::saturating_add);
-        self.room.counted(stored, self.room.limit());
+        self.capacity.counted(stored, self.capacity.limit());
 
         let is_useless = |copy: &&Listed| {
             catalog.is_useless(copy, self.versions.get(&copy.name.file), purged_at)
@@ -212,14 +212,14 @@ impl Index {
         self.remove_all(closed.chain(orphans).collect()).await?;
         if frees_room {
             // The removal may have taken minutes, so this listing no longer says what is open.
-            self.room.sweep_soon();
+            self.capacity.sweep_soon();
             return Ok(());
         }
 
         let closed = useful.iter().filter(|copy| !copy.is_open);
         let mut candidates = Vec::from_iter(closed.map(|copy| ((*copy).clone(), copy.bytes())));
         candidates.sort_by_key(|(copy, _)| copy.used_at);
-        let victims = self.room.victims(candidates, useful.len(), MAX_COPIES);
+        let victims = self.capacity.victims(candidates, useful.len(), MAX_COPIES);
         *lock(&self.count) = useful.len() - victims.len();
         self.remove_all(victims).await
     }
@@ -245,10 +245,10 @@ impl Index {
                 break;
             }
             let freed = counted.min(blocks.map(|item| item.size.saturating_sub(OVERHEAD)).sum());
-            self.room.freed(freed);
+            self.capacity.freed(freed);
             counted -= freed;
         }
-        self.room.freed(counted);
+        self.capacity.freed(counted);
         bucket.remove_folder(&name.folder()).await;
         bucket.delete(&Vec::from_iter(copy.marks.iter().map(|mark| name.mark(*mark)))).await?;
         bucket.remove_folder(&name::index_of(&name.file)).await;
