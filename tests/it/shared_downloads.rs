@@ -226,7 +226,7 @@ async fn only_the_version_that_any_replica_saw_last_stands_in() {
 async fn memory_does_not_grow_with_the_file() {
     let size = 600 * MIB;
     let rig = with_files_of(size).await.sharing_a_folder();
-    for most in [300 * MIB, 150 * MIB] {
+    for most in [250_000_000, 150 * MIB] {
         let mut process = rig.spawn().await;
         let mut reading = process.get(SNAPSHOT).open().await;
         let mut length = 0;

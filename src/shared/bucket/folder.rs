@@ -7,18 +7,19 @@ use std::path::{Path, PathBuf};
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::objects::{Item, Objects, Result};
+use super::objects::{BufferPool, Item, Objects, Result};
 use crate::base::ThreadShare;
 use crate::base::outage::Heartbeat;
 
 pub struct Folder {
     root: PathBuf,
     threads: ThreadShare,
+    buffers: BufferPool,
 }
 
 impl Folder {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, threads: ThreadShare::default() }
+        Self { root, threads: ThreadShare::default(), buffers: BufferPool::default() }
     }
 
     async fn at<T: Send + 'static>(
@@ -34,13 +35,11 @@ impl Folder {
 #[async_trait]
 impl Objects for Folder {
     async fn get(&self, name: &str, most: usize, _: Heartbeat) -> Result<Option<Bytes>> {
-        // Allocated here, as mimalloc is slow to take memory back to a blocking thread, and each would
-        // keep 100 MiB.
-        let mut bytes = Vec::with_capacity(most + 1);
+        let mut buffer = self.buffers.take(most + 1);
         self.at(name, move |path| {
             let Some(file) = unless_missing(File::open(path))? else { return Ok(None) };
-            let length = file.take(most as u64 + 1).read_to_end(&mut bytes)?;
-            Ok(Some(if length > most { Bytes::new() } else { bytes.into() }))
+            let length = file.take(most as u64 + 1).read_to_end(&mut buffer.bytes)?;
+            Ok(Some(if length > most { Bytes::new() } else { Bytes::from_owner(buffer) }))
         })
         .await
     }

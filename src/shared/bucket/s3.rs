@@ -5,13 +5,13 @@ use std::panic::AssertUnwindSafe;
 use std::time::SystemTime;
 
 use async_trait::async_trait;
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
 use object_store::{Error, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
 
-use super::objects::{Item, Objects, Result};
+use super::objects::{BufferPool, Item, Objects, Result};
 use super::transport::Transport;
 use crate::base::outage::Heartbeat;
 use crate::base::{Secret, printable};
@@ -27,6 +27,7 @@ pub struct S3 {
     /// Deletes a thousand objects with one request, which some do not.
     bulk: AmazonS3,
     root: Path,
+    buffers: BufferPool,
 }
 
 impl S3 {
@@ -56,7 +57,7 @@ impl S3 {
         let store = builder.clone().with_disable_bulk_delete(true).build().map_err(explain)?;
         let bulk =
             builder.with_credentials(store.credentials().clone()).build().map_err(explain)?;
-        Ok(Self { store, bulk, root: Path::from(root) })
+        Ok(Self { store, bulk, root: Path::from(root), buffers: BufferPool::default() })
     }
 
     fn path(&self, name: &str) -> Path {
@@ -93,13 +94,13 @@ impl Objects for S3 {
                 Ok(object) if object.meta.size > most as u64 => return Ok(Some(Bytes::new())),
                 object => object?,
             };
-            let mut bytes = BytesMut::with_capacity(object.meta.size as usize);
+            let mut buffer = self.buffers.take(object.meta.size as usize);
             let mut chunks = object.into_stream();
             while let Some(chunk) = chunks.try_next().await? {
                 heartbeat.beat();
-                bytes.extend_from_slice(&chunk);
+                buffer.bytes.extend_from_slice(&chunk);
             }
-            Ok(Some(bytes.freeze()))
+            Ok(Some(Bytes::from_owner(buffer)))
         })
         .await
     }
