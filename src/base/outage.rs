@@ -10,9 +10,8 @@ use super::health::{Health, Messages, Operation};
 
 /// Waiting is cheap and paying again is not, so a failure of up to this long is waited for.
 pub const RETRY_BUDGET: Duration = secs(15);
-/// Among thousands of requests one will hang. It is sent again after this long a silence.
-const FIRST_SILENCE: Duration = secs(5);
-const LAST_SILENCE: Duration = secs(2);
+/// What the last request gets, which is sent when that time is over.
+const LAST_SILENCE: Duration = secs(3);
 const RETRY: Backoff = Backoff::doubling(Duration::from_millis(50), Duration::from_millis(500));
 /// A store that cannot be read is probed with one small request, and one that can with a whole block.
 const READ_PROBES: Backoff = Backoff::doubling(secs(1), secs(3));
@@ -65,22 +64,12 @@ impl Outages {
         send: impl Fn(Heartbeat) -> F,
     ) -> Result<T, String> {
         let mut waited = Duration::ZERO;
-        let mut longest_silence = FIRST_SILENCE;
         let mut retries = 0;
         loop {
             let left = budget.saturating_sub(waited);
-            let limit = if retries == 0 {
-                longest_silence
-            } else {
-                longest_silence.min(left).max(LAST_SILENCE)
-            };
-            let (outcome, silence) = self.listen(limit, &send).await;
+            let (outcome, silence) = self.listen(left.max(LAST_SILENCE), &send).await;
             if outcome.is_ok() || left.is_zero() {
                 return outcome;
-            }
-            if silence >= limit {
-                // The store may only be slow, so the next request gets all the time that is left.
-                longest_silence = budget;
             }
             let pause = RETRY.next(&mut retries);
             self.clock.sleep(pause).await;
@@ -146,7 +135,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_failure_of_under_15_s_is_sat_out_and_a_longer_one_is_given_up_by_18_s() {
+    async fn a_failure_of_under_15_s_is_sat_out_and_a_longer_one_is_given_up_by_20_s() {
         for (lasts, hangs_from) in [(500, 500), (14_999, 14_999), (14_999, 0), (14_999, 13_000)] {
             for lasts in [lasts, u128::MAX] {
                 let (has_worked, took) = run(async |at, _| match at {
@@ -156,7 +145,7 @@ mod tests {
                 })
                 .await;
                 assert!(
-                    has_worked == (lasts < 15_000) && took < 18,
+                    has_worked == (lasts < 15_000) && took < 20,
                     "{lasts}, {hangs_from}: {took}"
                 );
             }

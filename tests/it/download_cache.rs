@@ -194,3 +194,19 @@ async fn a_chunks_two_names_are_one_file_whichever_it_was_cached_under() {
     }
     assert_eq!((rig.sandbox.count("counted.chunk"), cost(&rig).1), (2, 2 * MIB));
 }
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_file_system_without_dates_sizes_or_syncs_is_used() {
+    let rig = caching(MIB).await;
+    for status in ["wme-proxy; fwd=miss; stored", HIT] {
+        let mut process =
+            rig.launch(rig.with_failing("utimensat,statfs,fdatasync", "EOPNOTSUPP")).await;
+        process.until_state("ready").await;
+        assert_eq!(
+            process.get(SNAPSHOT).await.holds(&file(1, 0..MIB)).header("cache-status"),
+            status
+        );
+        process.terminate().await;
+    }
+}

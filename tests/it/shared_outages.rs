@@ -131,6 +131,30 @@ async fn a_slow_bucket_is_asked_for_each_block_once_and_nothing_is_bought_again(
     assert_eq!([s3.count("PUT", "/000000"), s3.count("GET", "/000000") - before], [12, 6 * 12]);
 }
 
+#[tokio::test]
+async fn only_silence_counts_against_the_bucket_however_long_all_its_answers_take() {
+    let (rig, s3) = with_a_bucket(MIB).await;
+    let proxy = rig.start().await;
+    proxy.get(SNAPSHOT).await.expect(200);
+    s3.until_all_is_closed().await;
+    // Up to 9 s by the proxy's clock, for each of three requests.
+    s3.state().latency = Duration::from_millis(900);
+    let reply = rig.hurrying(STEP, proxy.get(SNAPSHOT).into_future()).await.holds(&file(1, 0..MIB));
+    assert_eq!((reply.header("cache-status"), cost(&rig)), (BUCKET_HIT, (1, MIB)));
+}
+
+#[tokio::test]
+async fn many_files_at_once_do_not_each_get_all_their_connections() {
+    let (rig, _s3) = with_a_bucket(64 * MIB).await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, "", ALWAYS, Fault::StallAfter(1000));
+    let mut downloads = Vec::new();
+    for number in 0..24 {
+        downloads.push(proxy.get(&snapshot(number)).open().await);
+    }
+    assert!((64..64 + 24).contains(&rig.sandbox.count("open.storage")));
+}
+
 async fn fetch_small_files(proxy: &Endpoint, s3: &S3, numbers: std::ops::Range<u32>) {
     for number in numbers {
         proxy

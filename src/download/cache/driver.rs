@@ -168,6 +168,7 @@ impl Driver {
             link: link.as_ref().map(|link| link.life_left(now)),
             write_unit: entry.copies.write_unit().filter(|_| !must_stop),
             connections: engine.connections,
+            spare_stripes: engine.spare_stripes(),
             spare: if state.is_retired && state.guards == 0 {
                 0
             } else {

@@ -17,6 +17,8 @@ use crate::download::source::Source;
 use crate::download::versions::Current;
 
 const MAX_DESCRIPTORS: usize = 512;
+/// A fetch for the bucket holds a block in memory, and delays the others' blocks if the bucket is the limit.
+const MAX_DESCRIPTORS_FOR_A_BUCKET: usize = 64;
 
 /// A file, its version, and the last purge.
 type Key = (FileId, Version, Option<Time>);
@@ -95,6 +97,13 @@ impl Engine {
     /// A reader always gets the fetch that it needs. The limit is on working ahead, and on lingering.
     pub fn descriptor_permit(&self) -> Arc<()> {
         self.descriptors.clone()
+    }
+
+    /// How many more fetches there may be that only make a download faster.
+    pub fn spare_stripes(&self) -> usize {
+        let most = MAX_DESCRIPTORS_FOR_A_BUCKET.max(self.connections + 1);
+        let most = if self.stores.bucket.is_some() { most } else { usize::MAX };
+        most.saturating_sub(Arc::strong_count(&self.descriptors) - 1)
     }
 
     /// Files that nobody is reading leave half of the places to the others.

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
@@ -13,7 +12,6 @@ use super::engine::{Engine, EntryGuard};
 use super::plan::{Id, Step, is_long};
 use super::reply::Served;
 use super::store::copies::{Cursor, MAX_SPANS, Reservations};
-use crate::base::clock::secs;
 use crate::clients::QueuePolicy;
 use crate::download::link::Lead;
 use crate::download::storage::ContentHeaders;
@@ -21,9 +19,6 @@ use crate::download::transfer::Transfer;
 use crate::download::versions::Current;
 use crate::net::Body;
 use crate::upstream::{Call, Failure};
-
-/// A store sits out failures by itself. This bounds a wait that is made of several, or of slow answers.
-const MAX_WAIT_FOR_A_STORE: Duration = secs(18);
 
 pub struct Reader {
     id: Id,
@@ -65,9 +60,7 @@ impl Reader {
             Driver::spawn(engine.clone(), entry.clone());
         }
         let may_pay = engine.source.upstream.check_bytes(call);
-        let open = Box::pin(entry.copies.open(current, &range, may_pay.is_ok()));
-        let reservations =
-            engine.clock().timeout(MAX_WAIT_FOR_A_STORE, open).await.ok_or(Exit::Bypass)?;
+        let reservations = Box::pin(entry.copies.open(current, &range, may_pay.is_ok())).await;
         let mut state = entry.fresh_state();
         if !state.progress.held.holds(&range) {
             may_pay.clone().map_err(Exit::Failed)?;
@@ -139,13 +132,7 @@ impl Reader {
             let readable = self.advance().await?;
             let mut chunk = self.entry.state().buffer.read(&readable);
             if chunk.is_none() {
-                let read = self.entry.copies.read(readable, &mut self.cursor);
-                chunk = self
-                    .engine
-                    .clock()
-                    .timeout(MAX_WAIT_FOR_A_STORE, read)
-                    .await
-                    .ok_or(Exit::Bypass)?;
+                chunk = self.entry.copies.read(readable, &mut self.cursor).await;
             }
             if let Some(chunk) = chunk {
                 self.served(chunk.len() as u64);

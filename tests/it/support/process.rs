@@ -45,6 +45,16 @@ impl Rig {
         self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", &script], &[])
     }
 
+    /// The same, for which these system calls fail with this error.
+    pub fn with_failing(&self, calls: &str, error: &str) -> Command {
+        let (trace, inject) =
+            (format!("--trace={calls}"), format!("--inject={calls}:error={error}"));
+        self.wrapped(
+            &["/usr/bin/strace", "-Dfqq", "--seccomp-bpf", "-o/dev/null", &trace, &inject],
+            &[],
+        )
+    }
+
     /// The same, with this as its `/etc/hosts`.
     pub fn with_hosts(&self, hosts: &str) -> Command {
         self.write("hosts", hosts);

@@ -44,8 +44,9 @@ pub struct Resources {
     pub write_unit: Option<u64>,
     /// `downloads.connections`.
     pub connections: usize,
-    /// How many more connections the process can afford for working ahead.
+    /// How many more connections the process can afford for working ahead, and how many for speed alone.
     pub spare: usize,
+    pub spare_stripes: usize,
 }
 
 struct Planner<'a> {
@@ -242,8 +243,9 @@ impl<'a> Planner<'a> {
         if self.layout.lanes.iter().any(is_its_own) {
             // Without the cache, a reader that had a link would sit out a stall of its connection too.
             let never_had_a_link = !want.has_had_a_link && self.resources.link.is_none();
-            // Without a store, the lane may be waiting for a slower reader.
-            return is_starving && (never_had_a_link || self.resources.write_unit.is_none());
+            let waits_for_a_slower_reader = self.resources.write_unit.is_none()
+                && self.slowest_follower(lane).is_some_and(|at| at < want.rest.start);
+            return is_starving && (never_had_a_link || waits_for_a_slower_reader);
         }
         // If a lane brings only the range's first block, the rest arrives meanwhile.
         let ends_in_the_first_block =
@@ -354,7 +356,7 @@ impl<'a> Planner<'a> {
                 stretches.push((share.bytes(), 1, share, lane.rest.end));
             }
         }
-        for _ in 0..self.free(self.resources.connections) {
+        for _ in 0..self.free(self.resources.connections).min(self.resources.spare_stripes) {
             let splittable = stretches
                 .iter_mut()
                 .filter(|(bytes, stripes, ..)| bytes / (stripes + 1) >= MIN_STRIPE);

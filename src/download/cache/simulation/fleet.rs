@@ -149,6 +149,7 @@ impl Fleet {
             write_unit: Some(self.write_unit),
             connections: CONNECTIONS,
             spare: 500,
+            spare_stripes: 500,
         };
         // All plan before any posts, so that their claims collide.
         for replica in &mut self.replicas {

@@ -9,7 +9,6 @@ use tokio::time::Instant;
 
 use crate::base::clock::secs;
 
-const NARROWEST: usize = 2;
 /// At 50 ms a request, this many blocks make over 300 MB/s.
 const WIDEST: usize = 16;
 
@@ -20,12 +19,12 @@ pub struct Window {
 
 impl Window {
     pub fn moved_one(&mut self) {
-        self.moved_at.truncate(WIDEST - NARROWEST - 1);
+        self.moved_at.truncate(WIDEST - 2);
         self.moved_at.push_front(Instant::now());
     }
 
     pub fn size(&self) -> usize {
-        NARROWEST + self.moved_at.iter().take_while(|at| at.elapsed() < secs(1)).count()
+        1 + self.moved_at.iter().take_while(|at| at.elapsed() < secs(1)).count()
     }
 }
 
@@ -42,8 +41,9 @@ pub struct UploadSlot(Arc<watch::Sender<(Window, usize)>>);
 
 impl UploadSlots {
     pub async fn take(&self) -> UploadSlot {
+        // One more than the window, so that an upload that hangs does not hold up all the others.
         let _turn = self.queue.lock().await;
-        let _ = self.window.subscribe().wait_for(|(window, taken)| *taken < window.size()).await;
+        let _ = self.window.subscribe().wait_for(|(window, taken)| *taken <= window.size()).await;
         self.window.send_modify(|(_, taken)| *taken += 1);
         UploadSlot(self.window.clone())
     }

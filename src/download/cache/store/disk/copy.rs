@@ -170,7 +170,9 @@ impl DiskCopy {
         if self.file().is_some() {
             return;
         }
-        let saved = self.saved.lock().await;
+        let Some(saved) = self.volume.clock.timeout(RETRY_BUDGET, self.saved.lock()).await else {
+            return;
+        };
         if self.file().is_some() || self.is_unlinked() {
             return;
         }

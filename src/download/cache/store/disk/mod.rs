@@ -295,9 +295,9 @@ fn owner(config: &Config) -> String {
 pub async fn check_cache_dir(config: &Config) -> Option<Result<&'static str, String>> {
     let (dir, owner) = (config.downloads.cache_dir.clone()?, owner(config));
     let check = move || {
-        let is_in_use = files::is_held_by(&dir, &owner)?;
         // A folder that root made would lock the proxy's own user out.
         files::probe(dir.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new(".")))?;
+        let is_in_use = files::is_held_by(&dir, &owner)?;
         Ok(if is_in_use { "works, and the running proxy uses it" } else { "works" })
     };
     Some(match tokio::time::timeout(secs(5), blocking(check)).await {
