@@ -238,6 +238,19 @@ async fn a_bucket_with_one_write_a_second_to_a_name_and_no_bulk_delete_works() {
     all_become(&replicas, "ready").await;
 }
 
+/// SeaweedFS keeps some of many writers of one name waiting for 20 s.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn replicas_that_begin_and_end_a_file_together_do_not_each_write_its_manifest() {
+    let (size, redis) = (48 * MIB, Redis::new().await);
+    let (rig, s3) = with_a_bucket(size).await;
+    let rig = rig.on(&redis);
+    let replicas = rig.start_many(10).await;
+    round_robin(&replicas, size, 2 * MIB).await;
+    s3.until_all_is_closed().await;
+    assert!((2..10).contains(&s3.count("PUT", ".json")), "{}", s3.count("PUT", ".json"));
+}
+
 /// Opening a FIFO hangs as a call to a lost NFS server does.
 #[tokio::test]
 #[cfg(target_os = "linux")]

@@ -17,6 +17,7 @@ use super::fetch::{Connection, Error, Fetch};
 use super::plan::{Id, Report, Resources, replan};
 use super::store::bucket::BucketCopy;
 use crate::base::clock::{Time, passed, secs};
+use crate::base::jittered;
 use crate::download::link::Link;
 use crate::download::storage;
 
@@ -43,7 +44,7 @@ pub struct Driver {
     pauses: HashMap<Id, watch::Sender<u64>>,
     /// Where fetches were cut, until others go on from there.
     cuts: Vec<u64>,
-    /// A sync runs beside the fetches, as it can take seconds. It says whether it wrote the bucket's manifest.
+    /// A sync runs beside the fetches, as it can take seconds. It says whether the bucket's manifest was behind.
     syncing: JoinSet<bool>,
     sync_at: Instant,
     /// Whether nothing can have been stored since the last sync began.
@@ -91,10 +92,10 @@ impl Driver {
             tokio::select! {
                 biased;
                 Some(Ok((fetch, outcome))) = self.fetches.join_next() => self.settle(fetch, outcome),
-                Some(has_written) = self.syncing.join_next() => {
-                    // Another replica may have overwritten the manifest, so it is read once more.
+                Some(was_behind) = self.syncing.join_next() => {
+                    // Beside other replicas, the manifest is in line only once it has been read so.
                     let is_alone = entry.state().progress.peers.is_empty();
-                    self.is_saved &= is_alone || !has_written.unwrap_or(false);
+                    self.is_saved &= is_alone || !was_behind.unwrap_or(false);
                 }
                 Some(_) = self.looking.join_next() => {}
                 () = entry.replan.notified() => {}
@@ -239,14 +240,15 @@ impl Driver {
     }
 
     fn sync_if_due(&mut self) {
-        // Replicas that end together take their time, as they all write one manifest.
+        // Beside other replicas it takes its time, as one write of the manifest serves them all.
         let may_hurry = self.is_closed() || self.entry.state().progress.peers.is_empty();
         let is_urgent = (may_hurry && !self.is_saved && self.is_done())
             || self.entry.copies.bucket().is_some_and(|copy| copy.needs_a_sync());
         if self.syncing.is_empty() && (is_urgent || Instant::now() >= self.sync_at) {
-            (self.sync_at, self.is_saved) = (Instant::now() + SYNC_EVERY, self.is_at_rest());
+            (self.sync_at, self.is_saved) =
+                (Instant::now() + jittered(SYNC_EVERY, fastrand::f64()), self.is_at_rest());
             let entry = self.entry.clone();
-            self.syncing.spawn(async move { entry.copies.sync().await });
+            self.syncing.spawn(async move { entry.copies.sync(!may_hurry).await });
         }
     }
 

@@ -183,24 +183,24 @@ impl Copies {
         Some(bytes)
     }
 
-    /// Makes what is held survive this process, and learns what other replicas have saved. Says whether
-    /// the bucket's manifest had to be written.
-    pub async fn sync(&self) -> bool {
+    /// Makes what is held survive this process, and learns what other replicas have saved. `may_wait` and the
+    /// result are those of [`BucketCopy::sync`].
+    pub async fn sync(&self, may_wait: bool) -> bool {
         let is_wanted = |store: &Arc<BucketStore>| store.capacity.is_reserved(&self.key());
         if self.stores.bucket.as_ref().is_some_and(is_wanted) {
             self.open_the_bucket(true).await;
         }
         self.set_headers(&self.headers());
         let saving = self.disk().map(|copy| tokio::spawn(async move { copy.save().await }));
-        let mut has_written = false;
+        let mut was_behind = false;
         if let Some(copy) = self.bucket() {
-            has_written = copy.sync().await == Ok(true);
+            was_behind = copy.sync(may_wait).await == Ok(true);
         }
         // A disk that hangs must not hold up the bucket's next sync.
         if let Some(saving) = saving {
             let _ = tokio::time::timeout(RETRY_BUDGET, saving).await;
         }
-        has_written
+        was_behind
     }
 
     pub async fn close(&self) {

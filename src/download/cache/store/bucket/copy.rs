@@ -1,7 +1,8 @@
 //! One open copy in the bucket.
 //!
 //! Any replica may write any block, as all would write the same bytes. Each merges what it knows to be
-//! held into the one manifest, again if another has overwritten that.
+//! held into the one manifest, again if another has overwritten that. Buckets cope badly with many writes to
+//! one name, so a replica first gives the others time to do it.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -55,6 +56,10 @@ struct Marks {
     sizes: Vec<Mark>,
     /// Whether the stored manifest is known to list every byte.
     is_complete: bool,
+    /// Whether a manifest has been seen. The replica that named a new copy may not have written it yet.
+    has_a_manifest: bool,
+    /// What was held at the last sync.
+    last_held: Spans,
 }
 
 impl BucketCopy {
@@ -81,15 +86,22 @@ impl BucketCopy {
         let copy = Self::new(store, Listed::unmarked(name), Manifest::empty(current));
         // The open mark comes first, or a sweep would take the empty copy for abandoned.
         copy.keep_open(&mut *copy.marks.lock().await).await?;
-        copy.save(Manifest::empty(current)).await?;
+        if name == proposal {
+            copy.save(Manifest::empty(current), &mut *copy.marks.lock().await).await?;
+        }
         store.added_a_copy();
         Ok(Some(copy))
     }
 
     fn new(store: &Arc<BucketStore>, listed: Listed, manifest: Manifest) -> Arc<Self> {
-        let Listed { name, mut marks, .. } = listed;
-        marks.retain(|mark| matches!(mark, Mark::Room { .. }));
-        let marks = Marks { opened_at: None, sizes: marks, is_complete: manifest.is_complete() };
+        let Listed { name, marks, .. } = listed;
+        let marks = Marks {
+            opened_at: None,
+            has_a_manifest: marks.contains(&Mark::Manifest),
+            sizes: marks.into_iter().filter(|mark| matches!(mark, Mark::Room { .. })).collect(),
+            is_complete: manifest.is_complete(),
+            last_held: Spans::default(),
+        };
         let (written, lost) = Default::default();
         let open_mark = name.mark(Mark::Open { writer: fastrand::u32(..) });
         lock(&store.open).insert(open_mark.clone(), (name, 0));
@@ -158,9 +170,9 @@ impl BucketCopy {
         true
     }
 
-    /// Keeps the copy open, and brings its manifest and this process's knowledge in line. Says whether
-    /// the manifest had to be written.
-    pub async fn sync(&self) -> Result<bool> {
+    /// Keeps the copy open, and brings its manifest and this process's knowledge in line. With `may_wait`,
+    /// bytes that are new since the last sync are left to the next. Says whether the manifest was behind.
+    pub async fn sync(&self, may_wait: bool) -> Result<bool> {
         let mut marks = self.marks.lock().await;
         if self.store.bucket.outages.can_write() {
             self.keep_open(&mut marks).await?;
@@ -172,18 +184,25 @@ impl BucketCopy {
         if marks.is_complete {
             return Ok(false);
         }
-        let Some(stored) = self.store.manifest(&self.name).await? else {
+        let stored = self.store.manifest(&self.name).await?;
+        if stored.is_none() && marks.has_a_manifest {
             self.state().is_gone = true;
             return Ok(false);
-        };
-        let merged = self.state().merge(&stored);
-        let has_news = merged.held != stored.held && self.store.bucket.outages.can_write();
-        marks.is_complete = merged.is_complete() && !has_news && stored.is_complete();
-        if has_news {
-            self.mark_size(&mut marks, merged.held.bytes()).await?;
-            self.save(merged).await?;
         }
-        Ok(has_news)
+        marks.has_a_manifest = stored.is_some();
+        stored.iter().for_each(|stored| self.state().merge(stored));
+        let listed = stored.map(|stored| stored.held).unwrap_or_default();
+        let merged = self.state().manifest.clone();
+        let is_behind = merged.held != listed && self.store.bucket.outages.can_write();
+        marks.is_complete = merged.is_complete() && merged.held == listed;
+        let overdue = std::mem::replace(&mut marks.last_held, merged.held.clone()).without(&listed);
+        // Bytes that are listed and lost are not left to others, who may not know.
+        let can_wait = may_wait && overdue.is_empty() && listed.without(&merged.held).is_empty();
+        if is_behind && !can_wait {
+            self.mark_size(&mut marks, merged.held.bytes()).await?;
+            self.save(merged, &mut marks).await?;
+        }
+        Ok(is_behind)
     }
 
     /// Lets the copy be evicted, as the one that was used last. `confirmed_at` is when a HEAD last showed it.
@@ -203,15 +222,14 @@ impl BucketCopy {
         }
     }
 
-    async fn save(&self, manifest: Manifest) -> Result<()> {
-        let held = manifest.held.clone();
+    async fn save(&self, manifest: Manifest, marks: &mut Marks) -> Result<()> {
+        let (name, held) = (self.name.mark(Mark::Manifest), manifest.held.clone());
         let lists_all = |json: &[u8]| {
             Manifest::parse(json).is_ok_and(|stored| held.without(&stored.held).is_empty())
         };
-        self.store
-            .bucket
-            .put_shared(&self.name.mark(Mark::Manifest), manifest.render().into(), lists_all)
-            .await
+        self.store.bucket.put_shared(&name, manifest.render().into(), lists_all).await?;
+        marks.has_a_manifest = true;
+        Ok(())
     }
 
     async fn keep_open(&self, marks: &mut Marks) -> Result<()> {
@@ -267,12 +285,11 @@ impl State {
         self.lost.insert(range);
     }
 
-    fn merge(&mut self, stored: &Manifest) -> Manifest {
+    fn merge(&mut self, stored: &Manifest) {
         self.manifest.held.add(&stored.held.without(&self.lost));
         if self.manifest.headers.is_empty() {
             self.manifest.headers = stored.headers.clone();
         }
-        self.manifest.clone()
     }
 }
 
