@@ -57,7 +57,7 @@ struct Planner<'a> {
     is_fresh: bool,
     /// What is worth fetching now, for any replica.
     wanted: Spans,
-    /// The rest of the file from the first scan.
+    /// What scans will ask for.
     expected: Spans,
     /// What is worth several connections: long ranges, and the rest from a long scan that is kept waiting.
     long: Spans,
@@ -126,7 +126,9 @@ impl<'a> Planner<'a> {
         long.extend(long_readers.map(|want| want.rest.clone()));
         wanted.add(&asked);
         wanted.add(&long);
-        let expected = scans.ranges().first().map(|scan| scan.start..size).into_iter().collect();
+        // The Go SDK starts all its ranges at once, so a long scan may also come back for earlier ones.
+        let start_of = |scan: &Range<u64>| if length(scan) >= LONG_SCAN { 0 } else { scan.start };
+        let expected = scans.ranges().iter().map(|scan| start_of(scan)..size).collect();
         Self {
             progress,
             resources,
@@ -393,5 +395,22 @@ impl<'a> Planner<'a> {
 
     fn floor(&self, at: u64) -> u64 {
         at - at % self.resources.write_unit.unwrap_or(1)
+    }
+}
+
+#[test]
+fn before_the_link_expires_a_long_scan_gets_a_connection_for_what_it_has_passed_over() {
+    let mut progress = Progress::new(4 * LONG_SCAN);
+    for start in (LONG_SCAN..2 * LONG_SCAN).step_by(16 << 20) {
+        progress.join(start..start + (16 << 20), "a", true);
+    }
+    progress.held.insert(LONG_SCAN..4 * LONG_SCAN);
+    for (left, expected) in [(50, None), (5, Some(0..LONG_SCAN))] {
+        let link = Some(secs(left));
+        replan(
+            &mut progress,
+            Resources { link, write_unit: Some(1), connections: 8, spare: 9, spare_stripes: 9 },
+        );
+        assert_eq!(progress.confirm().pop().map(|(_, range)| range), expected);
     }
 }
