@@ -210,7 +210,7 @@ impl Driver {
         }
     }
 
-    /// Also takes the count of unserved bytes, which Redis keeps for all replicas.
+    /// This replica's report, with its unserved bytes, whose count Redis keeps from here on.
     fn report(&self, copy: &BucketCopy) -> (Report, u64) {
         let mut state = self.entry.fresh_state();
         let mut report = state.progress.report(copy.can_write());

@@ -66,7 +66,7 @@ impl Engine {
         &self.source.upstream.clock
     }
 
-    /// Also says whether the entry is new, and so needs a driver.
+    /// Opens the entry for this version, and says whether it is new and so needs a driver.
     pub fn enter(&self, slot: Arc<Slot>, current: &Current) -> (EntryGuard, bool) {
         let key = (slot.file.id, current.version.clone(), self.source.upstream.tokens.purged_at());
         let mut entries = lock(&self.entries);
@@ -106,7 +106,7 @@ impl Engine {
         most.saturating_sub(Arc::strong_count(&self.descriptors) - 1)
     }
 
-    /// Files that nobody is reading leave half of the places to the others.
+    /// Files that nobody is reading leave half of the descriptors to the others.
     pub fn spare_descriptors(&self, is_read: bool) -> usize {
         let most = if is_read { self.max_descriptors } else { self.max_descriptors / 2 };
         most.saturating_sub(Arc::strong_count(&self.descriptors) - 1)

@@ -28,10 +28,10 @@
 //! them as they come. The bucket takes whole blocks, so that any replica may write any block, and fetches
 //! are widened to match. A store that is slow slows the fetches, and nothing else.
 //!
-//! **A store that fails is waited for**, for 15 s (`base::outage`); only a write that the disk
-//! refuses is given up at once. After that, what it holds counts as
-//! missing until a probe passes. If no store takes bytes, the open fetches keep pace with their readers,
-//! and a reader that has none passes through. Its `feed` hands it back when a store works again.
+//! **A store that fails is waited for**, for 15 s (`base::outage`). After that, what it holds counts as
+//! missing until a probe passes. Only a write that the disk refuses is given up at once. If no store takes
+//! bytes, the open fetches keep pace with their readers, and a reader that has none passes through. Its
+//! `feed` hands it back when a store works again.
 //!
 //! **Room** is reserved for a whole file, but nothing is evicted until a write needs the space. A sweep
 //! then evicts somewhat more, in the background.
