@@ -130,7 +130,7 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
             let failure = Failure::unidentified(refusal, UNKNOWN);
             deny(None, &failure);
             return match is_a_guess {
-                true => port.gate.refuse(failure, port.parts.clock.now()).await,
+                true => port.gate.refuse(failure, port.parts.clock.steady()).await,
                 false => failure.into_response(),
             };
         }

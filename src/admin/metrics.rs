@@ -96,7 +96,7 @@ fn of_traffic(parts: &Parts, registry: &mut Registry) {
     let works = |cache| parts.sharing.error_of(cache).is_none();
     let levels = SharedCache::ALL.map(|cache| ([("level", cache.label())], works(cache).into()));
     labelled(registry, "shared_cache_up", "0 while the status reports the level's error", levels);
-    let fails = |host| parts.metrics.hosts.error_of(host, parts.clock.now()).is_some();
+    let fails = |host| parts.metrics.hosts.error_of(host, parts.clock.steady()).is_some();
     let hosts = Host::ALL.map(|host| ([("host", host.label())], fails(host).into()));
     labelled(registry, "upstream_failing", "1 while the status reports the host's errors", hosts);
     let errors = parts.issuers.errors();

@@ -76,7 +76,7 @@ impl Status {
             pending_revocations: token.pending_revocations,
             last_error: token.last_error,
             store_error: token.store_error,
-            upstream_error: metrics.hosts.error(now),
+            upstream_error: metrics.hosts.error(clock.steady()),
             cache_error: cache_errors.reduce(|first, second| format!("{first}. Also: {second}")),
             issuer_error: issuer_errors.reduce(|first, second| format!("{first}; {second}")),
             recent: metrics.recent.read(now, metrics.streams_open.get().unsigned_abs()),

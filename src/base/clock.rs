@@ -1,5 +1,4 @@
-//! Wall-clock time. Tokens expire by the calendar, also while the machine sleeps, so deadlines
-//! never rest on the monotonic clock alone.
+//! The wall clock, and the steady one that waits and lifetimes go by.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -7,15 +6,31 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-/// The system's clock, which tests can move forward.
+/// Unlike `Instant`, it runs on while the machine sleeps.
+#[cfg(target_os = "linux")]
+const UPTIME: ClockId = ClockId::Boottime;
+#[cfg(not(target_os = "linux"))]
+const UPTIME: ClockId = ClockId::Monotonic;
+
+/// The system's clock, which tests can move.
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
-    ahead_ms: Arc<AtomicU64>,
+    offsets: Arc<Offsets>,
     /// In a simulation: a time, and when the runtime's clock showed it.
     #[cfg(test)]
     origin: Option<(Time, tokio::time::Instant)>,
+}
+
+/// In milliseconds.
+#[derive(Debug, Default)]
+struct Offsets {
+    /// The most that the wall clock has been ahead of the uptime.
+    boot: AtomicU64,
+    advanced: AtomicU64,
+    set_back: AtomicU64,
 }
 
 impl Clock {
@@ -26,23 +41,50 @@ impl Clock {
         Self { origin: Some((start, tokio::time::Instant::now())), ..Self::default() }
     }
 
+    /// For dates, and for times that are stored or held against another machine's.
     pub fn now(&self) -> Time {
         #[cfg(test)]
         if let Some((start, at)) = self.origin {
             return start + at.elapsed();
         }
-        Time(Time::from(SystemTime::now()).0.saturating_add(self.ahead_ms.load(Relaxed)))
+        Time(self.wall().saturating_add(self.offsets.advanced.load(Relaxed)))
     }
 
-    /// Waits until the wall clock shows `deadline`, noticing a jump within a quarter second.
+    /// For waits and lifetimes within this process: [`Self::now`] without its steps back. A step forward
+    /// counts, since a paused virtual machine learns no other way that time has passed.
+    pub fn steady(&self) -> Time {
+        #[cfg(test)]
+        if self.origin.is_some() {
+            return self.now();
+        }
+        let Offsets { boot, advanced, .. } = &*self.offsets;
+        // The wall clock first, so that a delay between the two readings looks like no step forward.
+        let wall = self.wall();
+        let uptime = Duration::try_from(clock_gettime(UPTIME)).map_or(0, millis);
+        if wall > uptime + boot.load(Relaxed) {
+            boot.fetch_max(wall - uptime, Relaxed);
+        }
+        Time((uptime + boot.load(Relaxed)).saturating_add(advanced.load(Relaxed)))
+    }
+
+    fn wall(&self) -> u64 {
+        Time::from(SystemTime::now()).0.saturating_sub(self.offsets.set_back.load(Relaxed))
+    }
+
+    /// Waits until [`Self::steady`] shows `deadline`, noticing a jump within a quarter second.
     pub async fn sleep_until(&self, deadline: Time) {
         loop {
-            let left = deadline - self.now();
+            let left = deadline - self.steady();
             if left.is_zero() {
                 return;
             }
             tokio::time::sleep(left.min(Duration::from_millis(250))).await;
         }
+    }
+
+    /// Waits until [`Self::steady`] is later by `span` than at this call.
+    pub fn pause(&self, span: Duration) -> impl Future<Output = ()> {
+        self.sleep_until(self.steady() + span)
     }
 
     /// Waits until `span` has [`passed`].
@@ -65,7 +107,12 @@ impl Clock {
 
     #[cfg(feature = "internals")]
     pub fn advance(&self, by: Duration) {
-        self.ahead_ms.fetch_add(millis(by), Relaxed);
+        self.offsets.advanced.fetch_add(millis(by), Relaxed);
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn set_back(&self, by: Duration) {
+        self.offsets.set_back.fetch_add(millis(by), Relaxed);
     }
 }
 
@@ -79,6 +126,11 @@ impl Time {
     /// The day in UTC.
     pub fn date(self) -> jiff::civil::Date {
         jiff::tz::Offset::UTC.to_datetime(self.timestamp()).date()
+    }
+
+    /// For the age of a time from [`Clock::now`], which lies in the future if the clock was set back since.
+    pub fn abs_diff(self, other: Self) -> Duration {
+        Duration::from_millis(self.0.abs_diff(other.0))
     }
 
     pub fn timestamp(self) -> jiff::Timestamp {

@@ -15,7 +15,7 @@ pub struct Throttle<const LINES: u32, const SECONDS: u64> {
 impl<const LINES: u32, const SECONDS: u64> Throttle<LINES, SECONDS> {
     pub fn allows(&self, now: Time) -> bool {
         let (began, lines) = &mut *lock(&self.period);
-        if now.0.abs_diff(began.0) >= SECONDS * 1000 {
+        if now.abs_diff(*began).as_secs() >= SECONDS {
             (*began, *lines) = (now, 0);
         }
         *lines = lines.saturating_add(1);

@@ -129,11 +129,11 @@ impl Clients {
 
     /// Waits for a permit under the client's rate, in the order of arrival, for up to a minute.
     pub async fn queue(&self, client: &Client, rate: f64) -> Result<(), Duration> {
-        let deadline = self.clock.now() + MAX_QUEUEING;
+        let deadline = self.clock.steady() + MAX_QUEUEING;
         let _first = client.meter.queue.lock().await;
         loop {
             let Err(wait) = self.admit(client, rate).await else { return Ok(()) };
-            let due = self.clock.now() + wait.max(Duration::from_millis(1));
+            let due = self.clock.steady() + wait.max(Duration::from_millis(1));
             if due > deadline {
                 return Err(wait);
             }

@@ -31,7 +31,7 @@ pub struct AccountQuota {
 struct Reading {
     last: Option<(Time, Quotas)>,
     error: Option<String>,
-    /// When the last poll began.
+    /// When the last poll began, by the steady clock.
     polled_at: Time,
 }
 
@@ -110,9 +110,9 @@ impl AccountQuota {
     /// Starts a poll, unless one is running or began so recently. While it hangs, nobody waits for long.
     async fn poll(self: &Arc<Self>, unless_within: Duration) {
         if let Some(token) = (self.access_token)() {
-            let (mut reading, now) = (lock(&self.reading), self.clock.now());
+            let (mut reading, now) = (lock(&self.reading), self.clock.steady());
             if now - reading.polled_at >= unless_within
-                && self.flight.start(self.clone().read(token, now)).is_some()
+                && self.flight.start(self.clone().read(token, self.clock.now())).is_some()
             {
                 reading.polled_at = now;
             }

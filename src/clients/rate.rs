@@ -41,7 +41,7 @@ impl Schedule {
         {
             return wait;
         }
-        rate.take(&mut lock(&self.0), clock.now() - Time::default())
+        rate.take(&mut lock(&self.0), clock.steady() - Time::default())
     }
 }
 

@@ -47,11 +47,11 @@ impl Unfinished {
             return false;
         }
         let id = download_id(call);
-        if self.fetched_at.get(&id).is_some_and(|at| self.clock.now() - at < PAUSE) {
+        if self.fetched_at.get(&id).is_some_and(|at| self.clock.steady() - at < PAUSE) {
             return true;
         }
         let Some(redis) = &self.redis else { return false };
-        redis.has_flag(&key(&id)).await.unwrap_or(false)
+        redis.has_flag(&key(&id), PAUSE).await.unwrap_or(false)
     }
 
     /// Counts the download as running for as long as `reply` brings bytes of the file.
@@ -71,7 +71,7 @@ impl Unfinished {
     }
 
     fn renew(&self, id: DownloadId) {
-        let now = self.clock.now();
+        let now = self.clock.steady();
         if self.fetched_at.get(&id).is_some_and(|at| now - at < RENEW_EVERY) {
             return;
         }

@@ -72,7 +72,7 @@ impl Issuer {
             let outcome = fetcher.fetch().await;
             failures = if outcome.is_ok() { 0 } else { failures };
             let pause = if outcome.is_ok() { REFRESH } else { RETRY.next(&mut failures) };
-            let due = self.clock.now() + pause;
+            let due = self.clock.steady() + pause;
             self.take(outcome);
             tokio::select! {
                 () = self.clock.sleep_until(due) => {}
@@ -101,9 +101,9 @@ impl Issuer {
 
     /// For a token that no key in hand has signed. It waits for a fetch, if one is under way or allowed.
     pub async fn refetch(&self) {
-        let now = self.clock.now();
+        let now = self.clock.steady();
         self.state.send_if_modified(|state| {
-            let is_recent = state.refetched_at.is_some_and(|at| (at..at + REFETCH).contains(&now));
+            let is_recent = state.refetched_at.is_some_and(|at| now < at + REFETCH);
             let starts = self.is_discovered() && !state.is_fetching && !is_recent;
             if starts {
                 state.is_fetching = true;

@@ -105,7 +105,7 @@ impl Fetch {
         if self.lookups.entries.reserve(&mut buffer, declared, may_evict) {
             overflow = loop {
                 let Some(chunk) = body.chunk().await? else {
-                    let now = upstream.clock.now();
+                    let now = upstream.clock.steady();
                     let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
                     return Ok(FetchResult::Whole(Arc::new(entry), Level::Upstream));
                 };

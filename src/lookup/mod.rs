@@ -109,7 +109,7 @@ impl Lookups {
     }
 
     fn age(&self, entry: &Entry) -> Duration {
-        self.upstream.clock.now() - entry.fetched_at
+        self.upstream.clock.steady() - entry.fetched_at
     }
 
     fn ttl(&self, call: &Call) -> Duration {

@@ -157,7 +157,7 @@ impl RedisLevel {
             .reserve(&mut buffer, reply.body.len(), true)
             .then(|| buffer.push(reply.body))?;
         let status = StatusCode::from_u16(reply.status).ok()?;
-        let fetched_at = self.lookups.upstream.clock.now() - age;
+        let fetched_at = self.lookups.upstream.clock.steady() - age;
         Some(Arc::new(Entry::new(status, &reply.headers()?, buffer.freeze(), fetched_at)))
     }
 }

@@ -152,7 +152,7 @@ where
     // Timed from the first real wait, as nearly every body is already here.
     let late = async {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        clock.sleep_until(clock.now() + (BODY_LIMIT - Duration::from_secs(1))).await;
+        clock.pause(BODY_LIMIT - Duration::from_secs(1)).await;
     };
     tokio::select! {
         biased;

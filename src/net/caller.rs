@@ -69,7 +69,7 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
                 let phase = activity.phase();
                 let delivery = socket.delivery().unwrap_or_default();
                 tick.as_mut().reset(Instant::now() + Watchdog::interval(phase));
-                watchdog.judge(phase, delivery, server.clock.now(), server.idle_limit())
+                watchdog.judge(phase, delivery, server.clock.steady(), server.idle_limit())
             }
         };
         match verdict {

@@ -96,8 +96,9 @@ impl RedisKeyspace {
         self.run(Operation::Publish, self.script(RAISE_FLAG, name, &[""]).arg(millis(life))).await
     }
 
-    pub async fn has_flag(&self, name: &str) -> Result<bool> {
-        self.run(Operation::Find, cmd("EXISTS").arg(self.key(name))).await
+    pub async fn has_flag(&self, name: &str, life: Duration) -> Result<bool> {
+        let left: i64 = self.run(Operation::Find, cmd("PTTL").arg(self.key(name))).await?;
+        Ok(u64::try_from(left).is_ok_and(|left| left <= millis(life)))
     }
 
     pub fn key(&self, name: &str) -> String {

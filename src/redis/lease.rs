@@ -11,7 +11,14 @@ pub const NOW: &str = "
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)";
 
+/// A Lua function that cuts what is left of a lease to its life. More is left if Redis's clock was set back.
+pub const CAP: &str = "
+local function cap(key, life)
+  if (tonumber(redis.pcall('PTTL', key)) or 0) > tonumber(life) then redis.call('PEXPIRE', key, life) end
+end";
+
 const ACQUIRE: &str = "
+cap(KEYS[1], ARGV[2])
 if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
 return 1";
@@ -26,7 +33,13 @@ pub fn new_holder() -> String {
 
 /// Takes a vacant lease or renews the holder's own, and answers whether it did.
 pub fn acquire(key: &str, holder: &str, life: Duration) -> Cmd {
-    cmd("EVAL").arg(ACQUIRE).arg(1).arg(key).arg(holder).arg(millis(life)).clone()
+    cmd("EVAL")
+        .arg(format!("{CAP} {ACQUIRE}"))
+        .arg(1)
+        .arg(key)
+        .arg(holder)
+        .arg(millis(life))
+        .clone()
 }
 
 /// Does not take a lease that has lapsed.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
-use crate::redis::lease::{self, NOW};
+use crate::redis::lease::{self, CAP, NOW};
 use crate::redis::memory::{MemoryPressure, PRESSURE};
 
 /// The stream; the lease; and a hash of the stream's `end`, the holder's `note` and when it was written.
@@ -19,8 +19,9 @@ const LEASE: Duration = Duration::from_secs(3);
 /// How long a journal outlasts its last holder.
 const LIFE: Duration = Duration::from_secs(60);
 
-/// ARGV: the lowest id that is wanted, if any is.
+/// ARGV: the lowest id that is wanted, if any is, and the lease's life.
 const READ: &str = "
+cap(KEYS[2], ARGV[2])
 local head = redis.call('HMGET', KEYS[3], 'end', 'note', 'at')
 local parts, bytes, from = {}, 0, ARGV[1]
 while from ~= '' and bytes < 524288 and #parts < 1000 do
@@ -32,7 +33,7 @@ while from ~= '' and bytes < 524288 and #parts < 1000 do
   end
   if #entries < 8 then break end
 end
-local age = math.max(0, now - (tonumber(head[3]) or 0))
+local age = math.abs(now - (tonumber(head[3]) or 0))
 return {redis.call('EXISTS', KEYS[2]), head[1] or 0, head[2] or '', age, parts}";
 
 /// ARGV: the member, the two lives, whether INFO must work, the note, and how to claim. To take over, the
@@ -127,8 +128,9 @@ impl Journal {
 
     /// With the parts that end beyond `after`, up to about half a megabyte.
     pub async fn read(&self, after: Option<u64>) -> Result<Page> {
-        let mut command = self.shared.script(&format!("{NOW} {READ}"), &self.name, &KEYS);
+        let mut command = self.shared.script(&format!("{CAP} {NOW} {READ}"), &self.name, &KEYS);
         command.arg(after.map(|after| after.saturating_add(1).to_string()).unwrap_or_default());
+        command.arg(millis(LEASE));
         let (is_held, end, note, silence, parts) =
             self.shared.run(Operation::Find, &command).await?;
         Ok(Page { is_held, end, note, silence: Duration::from_millis(silence), parts })

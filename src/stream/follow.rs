@@ -78,14 +78,13 @@ enum Stage {
 impl Follower {
     /// Sends the caller's own request, unless its events would not say where they stand.
     pub fn begin(upstream: Arc<Upstream>, subscription: Arc<Subscription>, start: &Start) -> Self {
-        let now = upstream.clock.now();
-        let cursor = Cursor::new(&subscription.selection, start, now);
+        let cursor = Cursor::new(&subscription.selection, start, upstream.clock.now());
         let mut this = Self::new(upstream, subscription, cursor);
         let request = match this.added {
             Added::Nothing => this.subscription.call.request.clone(),
             _ => this.request(start),
         };
-        this.ask(request, now);
+        this.ask(request, Duration::ZERO);
         this
     }
 
@@ -95,11 +94,10 @@ impl Follower {
         subscription: Arc<Subscription>,
         mut cursor: Cursor,
     ) -> Result<Self, Gap> {
-        let now = upstream.clock.now();
-        let start = cursor.resume(now)?;
+        let start = cursor.resume(upstream.clock.now())?;
         let mut this = Self::new(upstream, subscription, cursor);
         this.stage = Stage::Streaming;
-        this.ask(this.request(&start), now);
+        this.ask(this.request(&start), Duration::ZERO);
         Ok(this)
     }
 
@@ -136,7 +134,7 @@ impl Follower {
             added: subscription.selection.lacks(),
             reconnect: Reconnect::default(),
             stage: Stage::FirstTry,
-            attempt: Attempt::new(upstream.clock.now()),
+            attempt: Attempt::new(upstream.clock.steady()),
             link: Link::Closed,
             probe: None,
             is_held: false,
@@ -157,7 +155,8 @@ impl Follower {
         )
     }
 
-    fn ask(&mut self, request: UpstreamRequest, at: Time) {
+    fn ask(&mut self, request: UpstreamRequest, wait: Duration) {
+        let at = self.upstream.clock.steady() + wait;
         self.attempt = Attempt::new(at);
         self.link = Link::ask(
             self.upstream.clone(),
@@ -168,6 +167,10 @@ impl Follower {
         self.cursor.time_seeks.trust(|partition| self.subscription.probes.has_one_since(partition));
         self.probe_at(at);
         self.is_held = self.cursor.offsets_at_risk() > 0;
+    }
+
+    fn lasted(&self) -> Duration {
+        self.upstream.clock.steady() - self.attempt.began
     }
 
     fn probe_at(&mut self, at: Time) {
@@ -188,7 +191,7 @@ impl Follower {
     }
 
     fn on_findings(&mut self, findings: &Findings) -> Turn {
-        let now = self.upstream.clock.now();
+        let (now, steady) = (self.upstream.clock.now(), self.upstream.clock.steady());
         let at_risk = self.cursor.offsets_at_risk();
         if self.cursor.learn(findings, now)? {
             return self.resume_after(Duration::ZERO, MAY_HAVE_SKIPPED);
@@ -196,13 +199,13 @@ impl Follower {
         // If the probe has cleared only some of the offsets, another follows before the link connects.
         let got_further = (1..at_risk).contains(&self.cursor.offsets_at_risk());
         if self.is_held && got_further {
-            self.probe_at(now);
+            self.probe_at(steady);
             return Ok(None);
         }
         // Ever more rarely, for the partitions that it did not hear from.
-        self.probe_at(now + (now - self.attempt.began));
+        self.probe_at(steady + self.lasted());
         if std::mem::take(&mut self.is_held) {
-            self.attempt = Attempt::new(now);
+            self.attempt = Attempt::new(steady);
             self.cursor.connect(now);
         }
         Ok(None)
@@ -224,7 +227,7 @@ impl Follower {
         let status = response.status().as_u16();
         let is_balancers = matches!(status, 408 | 502..=504);
         let was_streaming = self.stage == Stage::Streaming;
-        if status == 200 || (is_balancers && now - self.attempt.began >= QUICK) {
+        if status == 200 || (is_balancers && self.lasted() >= QUICK) {
             self.stage = Stage::Streaming;
         }
         if let Some(date) = link::date(response.headers())
@@ -251,7 +254,7 @@ impl Follower {
             // The caller gets upstream's answer to its own request, whichever that is.
             (422, Stage::FirstTry) if self.added != Added::Nothing => {
                 self.added = Added::Nothing;
-                self.ask(self.subscription.call.request.clone(), now);
+                self.ask(self.subscription.call.request.clone(), Duration::ZERO);
                 Ok(None)
             }
             (_, Stage::FirstTry) if is_balancers => {
@@ -295,8 +298,7 @@ impl Follower {
             let failure = Failure::request(StatusCode::UNPROCESSABLE_ENTITY, REPEATED_PART);
             return Err(Stop::Failed(failure));
         }
-        let lasted = self.upstream.clock.now() - self.attempt.began;
-        if self.attempt.advanced.is_empty() && lasted < HEALTHY {
+        if self.attempt.advanced.is_empty() && self.lasted() < HEALTHY {
             self.upstream.blame(Host::Realtime, "it ended a stream with no new event".to_owned());
         }
         self.resume(Ending::Clean, "upstream ended it")
@@ -306,13 +308,13 @@ impl Follower {
     fn resume(&mut self, ending: Ending, cause: &str) -> Turn {
         let now = self.upstream.clock.now();
         if ending != Ending::Unsent {
-            self.cursor.disconnect(self.attempt.began, now);
+            self.cursor.disconnect(now - self.lasted(), now);
         }
         let wait = self.reconnect.after(
             &self.attempt,
             ending,
             self.subscription.selection.partitions(),
-            now,
+            self.upstream.clock.steady(),
         );
         if let Err(Gap::Stalled(_)) = wait
             && let Ok(start) = self.cursor.clone().resume(now)
@@ -330,7 +332,7 @@ impl Follower {
         let at = self.upstream.clock.now() + wait;
         let start = self.cursor.resume(at).map_err(|gap| gap.after(cause))?;
         info!(id = self.subscription.request_id, cause, "resuming a stream");
-        self.ask(self.request(&start), at);
+        self.ask(self.request(&start), wait);
         Ok(None)
     }
 }

@@ -31,7 +31,7 @@ pub enum Input {
 }
 
 impl Link {
-    /// Sends the request once the clock shows `at`.
+    /// Sends the request once the steady clock shows `at`.
     pub fn ask(upstream: Arc<Upstream>, call: Call, at: Time) -> Self {
         Self::Asking(Box::pin(async move {
             upstream.clock.sleep_until(at).await;

@@ -98,7 +98,7 @@ impl Look {
     async fn run(&mut self, upstream: &Arc<Upstream>, probes: &Probes) {
         let _connection = Open::new(&upstream.metrics.stream_connections);
         let ask = |call: &Call, wait| {
-            Link::ask(upstream.clone(), call.clone(), upstream.clock.now() + wait)
+            Link::ask(upstream.clone(), call.clone(), upstream.clock.steady() + wait)
         };
         let mut link = ask(&self.call, Duration::ZERO);
         while !self.waiting.is_empty() {

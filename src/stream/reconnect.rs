@@ -18,6 +18,7 @@ const STALL_SPAN: Duration = secs(60);
 
 /// One try at an upstream connection.
 pub struct Attempt {
+    /// By the steady clock, as are all times here.
     pub began: Time,
     /// The partitions of which it brought a new event.
     pub advanced: BTreeSet<u8>,

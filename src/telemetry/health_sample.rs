@@ -21,7 +21,7 @@ pub struct HealthSample {
 
 impl Observer for HealthSample {
     fn began_waiting(&mut self) {
-        self.silent_since = self.clock.now();
+        self.silent_since = self.clock.steady();
     }
 
     fn ended(self: Box<Self>, error: Option<&BodyError>) {
@@ -38,11 +38,11 @@ impl Observer for HealthSample {
 
 impl HealthSample {
     pub fn begin(host: Host, metrics: Arc<Metrics>, clock: Clock) -> Self {
-        Self { host, silent_since: clock.now(), metrics, clock }
+        Self { host, silent_since: clock.steady(), metrics, clock }
     }
 
     pub fn silence(&self) -> Duration {
-        self.clock.now() - self.silent_since
+        self.clock.steady() - self.silent_since
     }
 
     pub fn succeed(self) {
@@ -50,7 +50,7 @@ impl HealthSample {
     }
 
     pub fn fail(self, cause: impl Display) {
-        self.metrics.hosts.failed(self.host, cause.to_string(), self.clock.now());
+        self.metrics.hosts.failed(self.host, cause.to_string(), self.clock.steady());
     }
 
     /// The caller left while it waited for the host.

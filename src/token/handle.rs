@@ -247,18 +247,14 @@ impl Tokens {
         self.has_unverified_401.store(is_held_back && !attempts.api_accepts, Relaxed);
         let suspended = view.record.suspended.value;
         let purged_at = view.record.purged_at;
-        self.view.store(Arc::new(view));
+        let had_a_record = self.view.swap(Arc::new(view)).may_act;
         if !self.suspended.swap(suspended, SeqCst) && suspended {
             self.halts.send_replace(());
         }
-        if purged_at > *self.purges.borrow() {
-            self.purges.send_replace(purged_at);
-        }
-    }
-
-    /// For a process that starts before it can read the record, and would take its purge for news.
-    pub(super) fn ignore_purges_before(&self, time: Time) {
-        self.purges.send_replace(time);
+        // The purge in the first record that a process reads is no news.
+        self.purges.send_if_modified(|known| {
+            std::mem::replace(known, purged_at) < purged_at && had_a_record
+        });
     }
 
     async fn renew(&self, rejection: Option<Rejection>) -> bool {

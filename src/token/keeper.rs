@@ -47,6 +47,8 @@ pub struct Keeper {
     leased: bool,
     /// When the API last answered 401 to the current token.
     rejected_at: Time,
+    /// How far the wall clock was behind the steady one at the last sync.
+    set_back: Duration,
     tokens: Arc<Tokens>,
     store: Arc<Store>,
     auth: Arc<dyn Auth>,
@@ -63,15 +65,13 @@ impl Keeper {
         if let Some(fault) = replica.sync(clock.now()).await.err().filter(Fault::is_wrong_key) {
             return Err(fault);
         }
-        if !replica.may_act() {
-            tokens.ignore_purges_before(clock.now());
-        }
         let mut keeper = Self {
             replica,
             credentials: Credentials::new(account),
             reconfigured: true,
             leased: false,
             rejected_at: Time::default(),
+            set_back: clock.steady() - clock.now(),
             tokens,
             store,
             auth,
@@ -236,11 +236,22 @@ impl Keeper {
     }
 
     async fn exchange(&mut self) {
+        self.follow_the_clock();
         match self.replica.sync(self.clock.now()).await {
             Ok(()) => self.store.report_synced(),
             Err(Fault::Store(error)) => self.store.report_unsynced(&error),
             Err(fault) => self.store.report_unusable(fault.to_string()),
         }
+        self.follow_the_clock();
+    }
+
+    fn follow_the_clock(&mut self) {
+        let set_back = self.clock.steady() - self.clock.now();
+        let step = set_back.saturating_sub(std::mem::replace(&mut self.set_back, set_back));
+        // Less is only the rounding of the two readings.
+        let step = if step > SOON { step } else { Duration::ZERO };
+        self.rejected_at = self.rejected_at - step;
+        self.edit(|record, now| policy::rewind(record, now, step));
     }
 
     async fn hash_like(&mut self, like: SlowHash) -> Option<()> {

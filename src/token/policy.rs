@@ -4,7 +4,7 @@ mod events;
 
 use std::time::Duration;
 
-pub use events::{Event, Rejection, apply, postpone_revoke};
+pub use events::{Event, Rejection, apply, postpone_revoke, rewind};
 
 use super::record::{Access, Record};
 use crate::base::clock::{Time, days, secs};

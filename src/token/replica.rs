@@ -117,8 +117,11 @@ impl Replica {
             self.informed = true;
             self.record.enforce(now);
             // Sealing with a guest's key would lock the owner out.
-            let is_done =
-                if as_wanted { self.stored == self.record } else { self.role == Role::Guest };
+            let is_done = if as_wanted {
+                self.stored.includes(&self.record)
+            } else {
+                self.role == Role::Guest
+            };
             if is_done {
                 return Ok(());
             }

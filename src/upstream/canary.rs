@@ -133,7 +133,7 @@ impl Canary {
     }
 
     fn stands(&self, test: &Test) -> bool {
-        self.clock.now() < test.stands_until
+        self.clock.steady() < test.stands_until
     }
 
     async fn test(self: Arc<Self>, token: Arc<Token>, cause: String) -> TokenVerdict {
@@ -150,7 +150,7 @@ impl Canary {
             self.tokens.accepted(&token).await;
         }
         let stands_until =
-            self.clock.now() + if verdict == TokenVerdict::Unknown { secs(1) } else { LIFE };
+            self.clock.steady() + if verdict == TokenVerdict::Unknown { secs(1) } else { LIFE };
         *lock(&self.last) = Some(Test { token: token.id, cause, began, stands_until, verdict });
         verdict
     }

@@ -52,7 +52,7 @@ pub async fn observe(
 
 /// A stream that has long waited for its first event works, even if a balancer then ends it.
 async fn until_idle(clock: &Clock, waiting: &mut Waiting<'_>) {
-    Box::pin(clock.sleep_until(clock.now() + HEALTHY)).await;
+    Box::pin(clock.pause(HEALTHY)).await;
     if waiting.awaits_an_event()
         && let Some(sample) = waiting.sample.take()
     {

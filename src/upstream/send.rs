@@ -147,11 +147,11 @@ impl Upstream {
 
     /// Notes a failure that no single reply shows.
     pub fn blame(&self, host: Host, cause: String) {
-        self.metrics.hosts.failed(host, cause, self.clock.now());
+        self.metrics.hosts.failed(host, cause, self.clock.steady());
     }
 
     pub async fn pause(&self, time: Duration) {
-        self.clock.sleep_until(self.clock.now() + time).await;
+        self.clock.pause(time).await;
     }
 
     async fn reserve(&self, budget: Budget) -> Result<Reservation, Failure> {

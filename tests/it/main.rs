@@ -11,6 +11,7 @@ mod broken_settings;
 mod byte_budgets;
 mod carry_over;
 mod clients;
+mod clock_steps;
 mod connections;
 mod counts;
 mod demo;

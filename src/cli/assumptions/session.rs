@@ -85,7 +85,7 @@ impl Session {
 
     pub async fn wait_until(&self, time: Time, purpose: &'static str) {
         (self.parts.progress)(Step::Waiting(time - self.now(), purpose));
-        self.parts.clock.sleep_until(time).await;
+        self.parts.clock.pause(time - self.parts.clock.now()).await;
     }
 
     /// Whether work that takes this long would end before the time limit.

@@ -91,7 +91,8 @@ impl Checker {
         let anew = anew || self.is_overtaken(&slot).await;
         // Without the cache, a live link would serve this reader without a word to upstream.
         let known = lock(&slot.versions).current().cloned();
-        let known = known.filter(|_| !anew && slot.live(self.now()).is_some());
+        let known =
+            known.filter(|_| !anew && slot.live(self.source.upstream.clock.steady()).is_some());
         let latest = lock(&slot.versions).latest();
         let is_failing = latest.is_some_and(|latest| latest.finding == Finding::Failed);
         let is_brief = known.is_some() || (is_failing && self.stale(&slot).await.is_some());
@@ -230,7 +231,8 @@ impl Checker {
         let announced = self.announced(slot).await;
         let latest = announced.as_ref().or(known.as_ref().map(|known| &known.version.etag));
         let is_allowed = |copy: &Current| {
-            let is_recent = self.now() - copy.confirmed_at < SHARED_FOR + self.stale_if_error;
+            let is_recent =
+                self.now().abs_diff(copy.confirmed_at) < SHARED_FOR + self.stale_if_error;
             is_recent && latest.is_none_or(|latest| *latest == copy.version.etag)
         };
         if let Some(disk) = &self.stores.disk
@@ -267,7 +269,7 @@ impl Checker {
         tokio::select! {
             biased;
             outcome = work => Some(outcome),
-            () = self.source.upstream.clock.sleep_until(self.now() + time) => None,
+            () = self.source.upstream.pause(time) => None,
         }
     }
 }

@@ -23,7 +23,7 @@ redis.call('INCRBY', KEYS[2], ARGV[4])
 redis.call('PEXPIRE', KEYS[2], ARGV[5])
 local posted, reports = redis.call('HGETALL', KEYS[1]), {}
 for i = 1, #posted, 2 do
-  local age = math.max(0, now - (tonumber(string.sub(posted[i + 1], 1, 15)) or 0))
+  local age = math.abs(now - (tonumber(string.sub(posted[i + 1], 1, 15)) or 0))
   if age > tonumber(ARGV[3]) then
     redis.call('HDEL', KEYS[1], posted[i])
   elseif posted[i] ~= ARGV[1] then

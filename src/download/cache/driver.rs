@@ -61,7 +61,7 @@ impl Driver {
         let closed = engine.closed.subscribe();
         let driver = Self {
             replica: fastrand::u64(..1 << 63),
-            ticked_at: engine.clock().now(),
+            ticked_at: engine.clock().steady(),
             exchanged: None,
             has_news: false,
             fetches: JoinSet::new(),
@@ -154,7 +154,7 @@ impl Driver {
     /// Returns the link that new fetches are to use.
     fn ask_the_planner(&mut self) -> Option<Arc<Link>> {
         let Self { engine, entry, .. } = &*self;
-        let now = engine.clock().now();
+        let now = engine.clock().steady();
         entry.state().trim_buffer();
         let mut state = entry.fresh_state();
         let is_cut_off = self.exchanged.is_some_and(|(_, has_failed)| has_failed);

@@ -30,7 +30,7 @@ pub enum BodySource {
 impl BodySource {
     pub fn direct(transfer: Transfer, engine: &Engine) -> Self {
         let at = transfer.rest.start;
-        Self::Direct(transfer, at, engine.clock().now())
+        Self::Direct(transfer, at, engine.clock().steady())
     }
 }
 
@@ -49,7 +49,7 @@ impl Feed {
                 BodySource::Direct(transfer, tried_at, tried) => {
                     // The reply first gets past the block at which it left, in case that alone cannot be read.
                     let is_due = transfer.rest.start > *tried_at + BLOCK
-                        && self.engine.clock().now() - *tried >= REJOIN_EVERY;
+                        && self.engine.clock().steady() - *tried >= REJOIN_EVERY;
                     if !is_due || transfer.rest.is_empty() {
                         return transfer.next().await;
                     }
@@ -57,7 +57,7 @@ impl Feed {
                     let reader =
                         Box::pin(Reader::open(&self.engine, &transfer.call, &self.current, rest))
                             .await;
-                    (*tried_at, *tried) = (transfer.rest.start, self.engine.clock().now());
+                    (*tried_at, *tried) = (transfer.rest.start, self.engine.clock().steady());
                     if let Ok(reader) = reader {
                         reader.take_over(transfer);
                         self.source = BodySource::Cached(reader);

@@ -73,7 +73,7 @@ impl Reader {
                 return Err(Exit::Bypass);
             }
         }
-        if state.slot.live(engine.clock().now()).is_none() {
+        if state.slot.live(engine.clock().steady()).is_none() {
             state.slot = slot;
         }
         let id = state.progress.join(range.clone(), &call.client.settings.name, may_pay.is_ok());

@@ -131,11 +131,11 @@ impl Slot {
 
     /// Takes up another replica's link, if there is one and none is in hand.
     pub async fn look_for_a_link(&self, clock: &Clock) {
-        if self.live(clock.now()).is_none()
-            && let Some(Ok(offer)) = self.ask_the_others(clock.now()).await
-            && self.live(clock.now()).is_none()
+        if self.live(clock.steady()).is_none()
+            && let Some(Ok(offer)) = self.ask_the_others(clock.steady()).await
+            && self.live(clock.steady()).is_none()
         {
-            self.adopt(offer, clock.now());
+            self.adopt(offer, clock.steady());
         }
     }
 
@@ -148,7 +148,7 @@ impl Slot {
         let mut own_turn = None;
         loop {
             let mut attempts = self.fetching.clone().lock_owned().await;
-            if let Some(link) = self.live(upstream.clock.now()) {
+            if let Some(link) = self.live(upstream.clock.steady()) {
                 return Ok(Lead::Link { link, reused: true });
             }
             // Those who waited for a fetch that failed share its failure, instead of timing out in turn.
@@ -164,9 +164,9 @@ impl Slot {
             }
             // Another replica's link takes neither a turn nor budget.
             if self.shared.is_some() && attempts.searched_at.is_none_or(|at| at < arrived) {
-                match self.ask_the_others(upstream.clock.now()).await {
+                match self.ask_the_others(upstream.clock.steady()).await {
                     Some(Ok(offer)) => {
-                        let link = self.adopt(offer, upstream.clock.now());
+                        let link = self.adopt(offer, upstream.clock.steady());
                         return Ok(Lead::Link { link, reused: true });
                     }
                     Some(Err(failure)) => {
@@ -191,7 +191,7 @@ impl Slot {
     async fn permit(&self, upstream: &Upstream, call: &Call) -> Result<Option<Permit>, Failure> {
         let has_a_link = async || {
             self.look_for_a_link(&upstream.clock).await;
-            self.live(upstream.clock.now()).is_some()
+            self.live(upstream.clock.steady()).is_some()
         };
         let watch = async {
             tokio::time::sleep(LOOK_EVERY).await;
@@ -243,13 +243,13 @@ impl Slot {
         permit: Permit,
         sent: &Sent,
     ) -> Result<Lead, Failure> {
-        let part = match self.search(upstream.clock.now()) {
+        let part = match self.search(upstream.clock.steady()) {
             Some(search) => Box::pin(upstream.claim_or_wait(call, permit, search)).await?,
             None => Claimed::Send(permit, None),
         };
         let (permit, lease) = match part {
             Claimed::Done(offer) => {
-                let link = self.adopt(offer?, upstream.clock.now());
+                let link = self.adopt(offer?, upstream.clock.steady());
                 return Ok(Lead::Link { link, reused: true });
             }
             Claimed::Send(permit, lease) => (permit, lease),
@@ -270,7 +270,7 @@ impl Slot {
     async fn offer(&self, link: Arc<Link>, lease: Lease, clock: &Clock) -> Arc<Link> {
         let id = lease.holder.clone();
         *lock(&self.last_id) = Some(id.clone());
-        let life = link.life_left(clock.now());
+        let life = link.life_left(clock.steady());
         if let Some(shared) = &self.shared
             && shared.offer(lease, &self.file.id, &link.location, life).await
         {
@@ -293,7 +293,7 @@ impl Slot {
         }
         let location =
             Location::of(response.headers(), &upstream.api.origin).map_err(unfollowable)?;
-        let expires_at = upstream.clock.now() + location.life();
+        let expires_at = upstream.clock.steady() + location.life();
         let link = self.keep(location, asked, expires_at);
         response.into_body().discard().await;
         Ok(Lead::Link { link, reused: false })

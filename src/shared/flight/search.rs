@@ -28,10 +28,11 @@ local outcome = redis.call('HGET', KEYS[3], 'by') or ''
 local entry = redis.pcall('HMGET', KEYS[1], 'life', 'by')
 local left = redis.call('PTTL', KEYS[1])
 if ARGV[3] ~= '-' and outcome ~= '' and outcome ~= ARGV[3] then return found('outcome', KEYS[3], outcome, 0) end
-if tonumber(entry[1]) and entry[2] and entry[2] ~= ARGV[2] and left > 0 then
-  local age = math.max(entry[1] - left, 0)
+if tonumber(entry[1]) and entry[2] and entry[2] ~= ARGV[2] and left > 0 and left <= tonumber(entry[1]) then
+  local age = entry[1] - left
   if age < tonumber(ARGV[1]) then return found('value', KEYS[1], entry[2], age) end
 end
+cap(KEYS[2], ARGV[5])
 local holder = redis.call('GET', KEYS[2])
 if holder and holder ~= ARGV[4] then
   redis.pcall('SET', KEYS[4], 1, 'PX', 1000)
@@ -155,7 +156,7 @@ impl<T, A: FnMut(Stored) -> Option<T>> Search<A> {
     fn command(&self, claimant: &str) -> redis::Cmd {
         let waited = self.waiting.as_ref().map(|(since, _)| since.elapsed());
         let max_age = self.max_age.max(waited.unwrap_or_default());
-        let mut command = self.shared.script(FIND, &self.name, &KEYS);
+        let mut command = self.shared.script(&format!("{} {FIND}", lease::CAP), &self.name, &KEYS);
         command.arg(if max_age.is_zero() { 0 } else { millis(max_age) });
         command.arg(self.passed_over.last().map_or("", String::as_str));
         command.arg(self.waiting.as_ref().map_or(&b"-"[..], |(_, earlier)| earlier));

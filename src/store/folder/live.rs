@@ -64,9 +64,7 @@ impl Live {
 
     pub fn lease(&mut self, id: u64) -> bool {
         let now = Time::from(SystemTime::now());
-        // Either way round, in case the clock was set back.
-        let is_fresh = |at: Time| (now - at).max(at - now) < LEASE;
-        let taken = self.lease.is_some_and(|(holder, at)| holder != id && is_fresh(at));
+        let taken = self.lease.is_some_and(|(holder, at)| holder != id && now.abs_diff(at) < LEASE);
         if !taken {
             self.lease = Some((id, now));
         }

@@ -67,11 +67,13 @@ if written then
 end
 return {granted and 1 or 0, tallies}";
 
-/// The rule of `rate::Rate`, in microseconds of Redis's clock.
+/// The rule of `rate::Rate`, in microseconds of Redis's clock. A due time that no request could have
+/// led to is from before that clock was set back.
 pub const PACE: &str = "
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
 local due = math.max(tonumber(redis.call('GET', KEYS[1])) or 0, now)
+if due > now + ARGV[1] + ARGV[2] then due = now end
 local wait = due - now - ARGV[2]
 if wait > 0 then return wait end
 due = due + ARGV[1]

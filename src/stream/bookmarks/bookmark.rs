@@ -62,7 +62,7 @@ impl Bookmark {
         Self {
             _open: bookmarks.open.subscribe(),
             marks: Marks::new(subscription.redeliver().unwrap_or_default()),
-            ticked: (bookmarks.clock.now(), 0),
+            ticked: (bookmarks.clock.steady(), 0),
             bookmarks,
             subscription,
             downstream,
@@ -113,7 +113,7 @@ impl Bookmark {
 
     /// Between two events, it moves the client's place past what the reader has had for `redeliver`.
     pub fn tick(&mut self, position: impl FnOnce() -> Option<Bytes>) {
-        let (now, (then, before)) = (self.bookmarks.clock.now(), self.ticked);
+        let (now, (then, before)) = (self.bookmarks.clock.steady(), self.ticked);
         let delivered = if self.is_delivered() { self.given } else { self.surely_delivered() };
         // Time counts towards `redeliver` only while the reader has all or takes bytes, as it may be dead.
         let elapsed = match delivered == self.given {

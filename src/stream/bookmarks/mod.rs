@@ -257,7 +257,7 @@ async fn flush_now_and_then(bookmarks: Weak<Bookmarks>, clock: Clock) {
     while let Some(bookmarks) = bookmarks.upgrade() {
         bookmarks.flush().await;
         drop(bookmarks);
-        clock.sleep_until(clock.now() + FLUSH_EVERY).await;
+        clock.pause(FLUSH_EVERY).await;
     }
 }
 

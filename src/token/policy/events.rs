@@ -1,5 +1,7 @@
 //! What each event does to the record.
 
+use std::time::Duration;
+
 use super::Action;
 use crate::base::clock::{Time, days, secs};
 use crate::base::{Backoff, Secret, jittered};
@@ -179,6 +181,30 @@ fn fall_back(session: &mut Session, attempts: &mut Attempts, now: Time) {
 
 fn is_seed(session: &Session, refresh: &Refresh) -> bool {
     session.seed == Some(hash_of(&refresh.token))
+}
+
+/// Keeps the record's waits and lifetimes to their lengths, after the clock has gone back by `step` or
+/// a faster clock has written them. No stamp changes, so replicas whose clocks differ do not correct each
+/// other in turn.
+pub fn rewind(record: &mut Record, now: Time, step: Duration) {
+    let session = &mut record.session.value;
+    if let Some(access) = &mut session.access {
+        let lead = step.max(access.issued_at - now);
+        (access.issued_at, access.expires_at) = (access.issued_at - lead, access.expires_at - lead);
+    }
+    for refresh in session.refresh.iter_mut().chain(&mut session.fallback) {
+        refresh.issued_at = refresh.issued_at.min(now);
+    }
+    let Attempts { login, refresh, revoke, rejection, challenged, .. } = &mut record.attempts.value;
+    let for_login =
+        if *challenged { Backoff { first: REFUSED.longest, ..REFUSED } } else { REFUSED };
+    for (retries, backoff) in
+        [(login, for_login), (refresh, REFUSED), (revoke, REFUSED), (rejection, REJECTED)]
+    {
+        let last = |backoff: Backoff, count: u32| backoff.pause(count.saturating_sub(1));
+        let length = last(backoff, retries.refusals).max(last(RETRY, retries.failures));
+        retries.not_before = (retries.not_before - step).min(now + length);
+    }
 }
 
 /// The wait before a failed revoke is tried again.

@@ -12,7 +12,7 @@ use crate::stream::cursor::Cursor;
 use crate::wme::realtime::Start;
 
 /// The longest wait for Redis before a reader gets a connection of its own.
-const LOADING: Duration = secs(2);
+pub(super) const LOADING: Duration = secs(2);
 
 /// What the replica that has a connection tells the others of it. It is stored as it is here.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -218,6 +218,9 @@ impl Hub {
         } else if now - lane.read_at >= PATIENCE {
             lane.pace.set_live(false, now);
         }
+        // In case the clock was set back.
+        lane.held_until = lane.held_until.min(now + seats::HOLD);
+        self.loading_until = self.loading_until.min(now + fleet::LOADING);
         let is_held = !lane.is_connected && now < lane.held_until.max(self.loading_until);
         let order = match lane.state {
             State::Upstream if has_room && !is_held => Order::Read,

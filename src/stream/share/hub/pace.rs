@@ -54,6 +54,6 @@ impl Pace {
 
     pub fn is_live(&self, now: Time) -> bool {
         let wait = if self.old_in_a_row == 0 { SETTLE } else { SILENCE };
-        self.behind_at.is_none_or(|at| now - at >= wait)
+        self.behind_at.is_none_or(|at| now.abs_diff(at) >= wait)
     }
 }

@@ -11,7 +11,7 @@ use crate::stream::cursor::{Cursor, Place, Stand};
 use crate::wme::realtime::Start;
 
 /// How long a reader waits for a proof that is pending, before it gets a connection of its own.
-const HOLD: Duration = secs(2);
+pub(super) const HOLD: Duration = secs(2);
 
 /// A reader's place in a lane, and what it has had.
 pub struct Seat {
