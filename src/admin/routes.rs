@@ -11,7 +11,7 @@ use super::gate::Audit;
 use super::openapi::{Outcomes, UsageOutcomes};
 use super::{Admin, Parts, Status};
 use crate::base::clock::secs;
-use crate::clients::{Flush, Month, Usage};
+use crate::clients::{Month, Usage};
 use crate::token::{Flow, FlowError};
 use crate::upstream::Failure;
 
@@ -38,8 +38,7 @@ pub async fn status(admin: State) -> Json<Status> {
 pub async fn usage(admin: State, uri: Uri) -> Result<Json<Usage>, Failure> {
     let Parts { clients, ledger, quota, clock, .. } = &admin.parts;
     let Some(month) = earlier_month(&uri, Month::of(clock.now()))? else {
-        tokio::join!(quota.freshen(), ledger.flush(Flush::Full));
-        return Ok(Json(Usage::of(clients, ledger, quota)));
+        return Ok(Json(Usage::of(clients, ledger, quota).await));
     };
     // Part of a month must not pass for all of it.
     let unread =

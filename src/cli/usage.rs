@@ -16,6 +16,9 @@ const COLUMNS: [(&str, usize); 6] = [
 
 pub fn report(usage: &Usage) -> String {
     let mut lines = vec![format!("Usage in {} (UTC), until {}", usage.month, usage.resets_at)];
+    lines.extend(
+        usage.incomplete.iter().map(|why| format!("warning: these figures are incomplete: {why}")),
+    );
     if usage.now.starts_with(&usage.month) {
         lines.push(format!("Account quota: {}", quota(usage)));
     }

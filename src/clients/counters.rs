@@ -1,102 +1,82 @@
-//! One month's counters, as one replica knows them. No I/O and no clock.
+//! One month's counters, as one replica knows them. No I/O and no clock, and no method goes through all of
+//! them: a month may have half a million.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Unbounded};
 
 use super::meter::name;
-use crate::store::{Change, Counts, Tallies, Tally};
+use crate::store::{Change, PAGE, Tallies, Tally};
 
 #[derive(Clone, Default)]
-pub struct Counters(BTreeMap<String, Counter>);
-
-#[derive(Clone, Copy, Default)]
-struct Counter {
-    /// The most that the store has shown.
-    known: Tally,
-    /// All that this process has counted, stored or not.
-    share: u64,
-    /// The store has since shown less than `known`.
-    lost: bool,
+pub struct Counters {
+    all: BTreeMap<String, Counter>,
+    /// Those that this process has counted more of than the store has confirmed.
+    unstored: BTreeSet<String>,
+    /// The one that was last stored, or else read. A store that has lost anything is likely to have lost this.
+    pub latest: Option<String>,
 }
 
-/// Which changes to send.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Scope {
-    Everything,
-    /// Only what restores the store to what it had.
-    Restorations,
+#[derive(Clone, Copy, Default)]
+pub struct Counter {
+    /// The most that the store has shown.
+    pub known: Tally,
+    /// All that this process has counted, stored or not.
+    share: u64,
 }
 
 impl Counters {
-    pub fn value(&self, name: &str) -> u64 {
-        self.0.get(name).map_or(0, Counter::value)
+    pub fn get(&self, name: &str) -> Counter {
+        self.all.get(name).copied().unwrap_or_default()
     }
 
-    pub fn values(&self) -> Counts {
-        self.0.iter().map(|(name, counter)| (name.clone(), counter.value())).collect()
+    pub fn value(&self, name: &str) -> u64 {
+        self.get(name).value()
+    }
+
+    /// The counters whose names follow this one. It is empty at the end.
+    pub fn page_after(&self, name: &str) -> Vec<(String, Counter)> {
+        let rest = self.all.range::<str, _>((Excluded(name), Unbounded));
+        rest.take(PAGE).map(|(name, counter)| (name.clone(), *counter)).collect()
     }
 
     pub fn add(&mut self, name: &str, amount: u64) {
-        let counter = self.0.entry(name.to_owned()).or_default();
+        let counter = self.all.entry(name.to_owned()).or_default();
         counter.share = counter.share.saturating_add(amount);
+        self.unstored.insert(name.to_owned());
     }
 
     /// What brings one counter in the store up to date.
     pub fn change(&self, name: &str) -> Change {
-        let Counter { known, share, .. } = self.0.get(name).copied().unwrap_or_default();
-        Change { name: name.to_owned(), known, share, is_budget: name::is_budget(name) }
+        let counter = self.get(name);
+        Change { share: counter.share, ..counter.restoration(name) }
     }
 
-    pub fn changes(&self, scope: Scope) -> Vec<Change> {
-        let due = self.0.iter().filter(|(_, counter)| {
-            counter.lost || (scope == Scope::Everything && counter.share > counter.known.share)
-        });
-        let change = |(name, counter): (&String, &Counter)| match scope {
-            Scope::Everything => self.change(name),
-            Scope::Restorations => Change { share: counter.known.share, ..self.change(name) },
-        };
-        due.map(change).collect()
-    }
-
-    /// What is known now, of these counters or of all. A read that begins later must show as much.
-    pub fn known(&self, names: Option<&[String]>) -> Counts {
-        let entry = |name: &String| Some((name.clone(), self.0.get(name)?.known.total));
-        match names {
-            Some(names) => names.iter().filter_map(entry).collect(),
-            None => self.0.keys().filter_map(entry).collect(),
-        }
-    }
-
-    /// Takes in a read, and says whether it shows a new loss of what was `known` before it.
-    pub fn compare(&mut self, known: &Counts, read: Tallies) -> bool {
-        let mut is_news = false;
-        for (name, total) in known {
-            let Some(counter) = self.0.get_mut(name) else { continue };
-            let lost = read.get(name).map_or(0, |tally| tally.total) < *total;
-            is_news |= lost && !counter.lost;
-            counter.lost = lost;
-        }
-        self.learn(read);
-        is_news
-    }
-
-    /// Takes in the answer to changes, which restored whatever was lost of those counters.
-    pub fn confirm(&mut self, tallies: Tallies) {
-        for name in tallies.keys() {
-            self.0.entry(name.clone()).and_modify(|counter| counter.lost = false);
-        }
-        self.learn(tallies);
+    /// What brings the store up to date with this process's counting.
+    pub fn changes(&mut self) -> Vec<Change> {
+        let all = &self.all;
+        self.unstored.retain(|name| all.get(name).is_some_and(|it| it.share > it.known.share));
+        self.unstored.iter().map(|name| self.change(name)).collect()
     }
 
     pub fn learn(&mut self, tallies: Tallies) {
         for (name, tally) in tallies.into_iter().filter(|(_, tally)| tally.total > 0) {
-            let counter = self.0.entry(name).or_default();
+            let counter = self.all.entry(name).or_default();
             counter.known = counter.known.max(tally);
+        }
+        if self.latest.is_none() {
+            self.latest = self.all.keys().next_back().cloned();
         }
     }
 }
 
 impl Counter {
-    fn value(&self) -> u64 {
+    pub fn value(&self) -> u64 {
         self.known.with_share(self.share).total
+    }
+
+    /// What brings the store back to what it had, and adds nothing.
+    pub fn restoration(&self, name: &str) -> Change {
+        let (known, is_budget) = (self.known, name::is_budget(name));
+        Change { name: name.to_owned(), known, share: known.share, is_budget }
     }
 }

@@ -1,23 +1,29 @@
 //! The month's counts: budgets of requests, which are exact, and all else, which is stored every few seconds.
+//!
+//! A flush writes what has changed, and reads the budgets. The whole month is read apart from that: for the
+//! usage, and as a copy from which to restore a store that has lost it.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
-use super::counters::{Counters, Scope};
+use super::counters::{Counter, Counters};
 use super::meter::name;
 use super::{Budget, Client, Clients, Month, Reservation};
 use crate::base::clock::{Clock, secs};
 use crate::base::lock;
 use crate::config::section_name;
-use crate::store::{self, Counts, Spend, Store};
+use crate::store::{self, Spend, Store};
 use crate::wme::{Api, Quota};
 
 const FLUSH: Duration = secs(2);
-/// The whole month is read at every 30th flush.
-const FLUSHES_PER_READ: u32 = 30;
+/// Between two readings of the whole month, and between their pages.
+const COPY: Duration = secs(60);
+const COPY_PAGE: Duration = Duration::from_millis(500);
+/// The pages that one flush restores. That takes about a second.
+const RESTORE_PAGES: usize = 200;
 /// After a loss, every replica restores what it knew before any adds to it. The other way round,
 /// a higher figure restored late would swallow the additions.
 const RESTORING: Duration = secs(4);
@@ -36,21 +42,18 @@ pub struct Ledger {
 
 #[derive(Default)]
 struct LastFlush {
-    failed: bool,
     /// The store's count of connections.
     connections: u64,
+    /// While the store is being restored: the last counter that has been.
+    restored: Option<String>,
     /// Until then, counts are only restored and not added.
     restoring_until: Option<Instant>,
 }
 
-/// How much a flush reads, besides storing what was counted.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Flush {
-    /// The budgets, which other processes may have changed.
     Routine,
-    /// The whole month.
-    Full,
-    /// The whole month, and nothing is held back for later.
+    /// Nothing is held back for later.
     Last,
 }
 
@@ -58,15 +61,28 @@ impl Ledger {
     pub async fn open(clients: Arc<Clients>, store: Arc<Store>, clock: Clock) -> Arc<Self> {
         let last_flush = tokio::sync::Mutex::default();
         let ledger = Self { clients, clock, months: Mutex::default(), last_flush, store };
-        ledger.flush(Flush::Full).await;
+        let _ = ledger.flush(Flush::Routine).await;
         Arc::new(ledger)
     }
 
     pub async fn run(self: Arc<Self>) {
-        for round in (1..=FLUSHES_PER_READ).cycle() {
-            tokio::time::sleep(FLUSH).await;
-            self.flush(if round == FLUSHES_PER_READ { Flush::Full } else { Flush::Routine }).await;
-        }
+        let flush = async {
+            loop {
+                sleep(FLUSH).await;
+                let _ = self.flush(Flush::Routine).await;
+            }
+        };
+        let copy = async {
+            // In a hurry until there is a copy, as the replicas that have one may be about to stop.
+            while self.read_month(Duration::ZERO).await.is_err() {
+                sleep(FLUSH).await;
+            }
+            loop {
+                sleep(COPY).await;
+                let _ = self.read_month(COPY_PAGE).await;
+            }
+        };
+        tokio::join!(flush, copy);
     }
 
     /// What is used of a budget, as far as this replica knows.
@@ -108,19 +124,24 @@ impl Ledger {
         self.counters(&self.month(), sum)
     }
 
-    /// Every counter of this month, as far as this replica knows.
-    pub(super) fn counts(&self) -> Counts {
-        self.collect();
-        self.counters(&self.month(), |counters| counters.values())
+    /// Brings this replica's copy of the month up to date with the store.
+    pub(super) async fn read_month(&self, pause: Duration) -> store::Result<()> {
+        let month = self.month();
+        let learn = |tallies| self.counters(&month, |counters| counters.learn(tallies));
+        self.store.scan(&month, pause, learn).await
+    }
+
+    /// A page of this month, as far as this replica knows.
+    pub(super) fn page_after(&self, name: &str) -> Vec<(String, Counter)> {
+        self.counters(&self.month(), |counters| counters.page_after(name))
     }
 
     /// Every counter of a month that is over.
-    pub(super) async fn earlier_counts(&self, month: Month) -> store::Result<Counts> {
+    pub(super) async fn earlier_counts(&self, month: Month) -> store::Result<Counters> {
         let month = month.to_string();
-        let stored = self.store.earlier_counts(&month).await?;
         let mut counters = lock(&self.months).get(&month).cloned().unwrap_or_default();
-        counters.learn(stored);
-        Ok(counters.values())
+        self.store.scan(&month, Duration::ZERO, |tallies| counters.learn(tallies)).await?;
+        Ok(counters)
     }
 
     /// Takes one request from a budget; `None` if it is spent.
@@ -167,26 +188,30 @@ impl Ledger {
         }
     }
 
-    /// Stores what was counted, and restores whatever the store is found to have lost.
-    pub async fn flush(&self, how: Flush) {
+    /// Stores what was counted, and restores the store if it may have lost anything. What fails is sent
+    /// again by the next flush.
+    pub async fn flush(&self, how: Flush) -> store::Result<()> {
         let mut last = self.last_flush.lock().await;
         self.collect();
         let connections = self.store.connections();
-        let reconnected = std::mem::replace(&mut last.connections, connections) != connections;
-        let read = self.read(how != Flush::Routine || reconnected || last.failed).await;
-        if read == Ok(true) || (reconnected && connections > 1) {
+        let earlier = std::mem::replace(&mut last.connections, connections);
+        let has_lost = self.read_budgets().await;
+        if connections > earlier.max(1) || (has_lost == Ok(true) && last.restored.is_none()) {
+            last.restored = Some(String::new());
             last.restoring_until = Some(Instant::now() + RESTORING);
         }
-        let is_restoring = last.restoring_until.is_some_and(|until| Instant::now() < until);
-        let holds_back = is_restoring && how != Flush::Last && !self.store.is_alone();
-        let scope = if holds_back { Scope::Restorations } else { Scope::Everything };
         self.end_spent_streams();
 
-        last.failed = read.is_err();
-        let months: Vec<_> = lock(&self.months).keys().cloned().collect();
-        for month in months {
-            last.failed |= self.write(&month, scope).await.is_err();
+        let mut outcome = has_lost.map(drop);
+        let is_restoring = last.restoring_until.is_some_and(|until| Instant::now() < until);
+        if !is_restoring || how == Flush::Last || self.store.is_alone() {
+            let months: Vec<_> = lock(&self.months).keys().cloned().collect();
+            for month in months {
+                outcome = outcome.and(self.write(&month).await);
+            }
         }
+        let pages = if how == Flush::Last { usize::MAX } else { RESTORE_PAGES };
+        outcome.and(self.restore(&mut last.restored, pages).await)
     }
 
     /// A busy stream notices by itself, at its next event.
@@ -196,39 +221,49 @@ impl Ledger {
         }
     }
 
-    /// Says whether the store has lost anything.
-    async fn read(&self, whole: bool) -> store::Result<bool> {
-        if whole {
-            return self.compare(None).await;
-        }
-        if !self.compare(Some(&self.watched())).await? {
-            return Ok(false);
-        }
-        self.compare(None).await.map(|_| true)
-    }
-
-    /// The budgets, and today's counted requests, which show a loss even where there is no budget.
-    fn watched(&self) -> Vec<String> {
-        let today = self.clock.now().date().day();
-        let mut names = Vec::from(Quota::ALL.map(|quota| name::quota(today, quota)));
+    /// Reads the budgets and the counted requests, and says whether the store has lost anything.
+    async fn read_budgets(&self) -> store::Result<bool> {
+        let month = self.month();
+        let of_day = |day| Quota::ALL.map(|quota| name::quota(day, quota));
+        let mut names = Vec::from_iter((1..=31).flat_map(of_day));
         for budget in self.clients.budgets() {
             names.extend([budget.spent(), budget.refunded()]);
         }
-        names
+        // A read that begins later must show as much as is known now.
+        let known = self.counters(&month, |counters| {
+            names.extend(counters.latest.clone());
+            Vec::from_iter(names.iter().map(|name| counters.get(name).known.total))
+        });
+        let read = self.store.counts(&month, &names).await?;
+        let total = |name| read.get(name).map_or(0, |tally| tally.total);
+        let has_lost = names.iter().zip(known).any(|(name, known)| total(name) < known);
+        self.counters(&month, |counters| counters.learn(read));
+        Ok(has_lost)
     }
 
-    async fn compare(&self, names: Option<&[String]>) -> store::Result<bool> {
+    async fn write(&self, month: &str) -> store::Result<()> {
+        let changes = self.counters(month, Counters::changes);
+        let Some(latest) = changes.last().map(|change| change.name.clone()) else { return Ok(()) };
+        let tallies = self.store.add(month, &changes).await?;
+        self.counters(month, |counters| {
+            counters.latest = Some(latest);
+            counters.learn(tallies);
+        });
+        Ok(())
+    }
+
+    /// Goes by name, and so begins with the budgets.
+    async fn restore(&self, restored: &mut Option<String>, pages: usize) -> store::Result<()> {
         let month = self.month();
-        let known = self.counters(&month, |counters| counters.known(names));
-        let read = self.store.counts(&month, names).await?;
-        Ok(self.counters(&month, |counters| counters.compare(&known, read)))
-    }
-
-    async fn write(&self, month: &str, scope: Scope) -> store::Result<()> {
-        let changes = self.counters(month, |counters| counters.changes(scope));
-        if !changes.is_empty() {
-            let tallies = self.store.add(month, &changes).await?;
-            self.counters(month, |counters| counters.confirm(tallies));
+        for _ in 0..pages {
+            let Some(name) = restored else { break };
+            let page = self.counters(&month, |counters| counters.page_after(name));
+            let changes = Vec::from_iter(page.iter().map(|(name, it)| it.restoration(name)));
+            if !changes.is_empty() {
+                let tallies = self.store.add(&month, &changes).await?;
+                self.counters(&month, |counters| counters.learn(tallies));
+            }
+            *restored = changes.last().map(|change| change.name.clone());
         }
         Ok(())
     }

@@ -1,13 +1,17 @@
 //! The usage report.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{AccountQuota, Clients, Ledger, Month};
+use super::counters::Counter;
+use super::{AccountQuota, Clients, Flush, Ledger, Month};
+use crate::base::blocking;
 use crate::base::clock::Time;
-use crate::store::{self, Counts};
+use crate::store;
 use crate::wme::Quota;
 
 /// A calendar month, in UTC. An earlier one has no quota and no budgets.
@@ -17,6 +21,9 @@ pub struct Usage {
     pub month: String,
     pub now: String,
     pub resets_at: String,
+    /// Only if the store fails: why. The figures are then what this replica knows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub incomplete: Option<String>,
     /// By `on_demand`, `snapshots` and `chunks`. Empty until upstream has reported.
     pub quota: BTreeMap<String, Allowance>,
     /// The quotas that are spent by upstream's own count.
@@ -72,8 +79,15 @@ pub struct Figures {
 }
 
 impl Usage {
-    pub fn of(clients: &Clients, ledger: &Ledger, account: &AccountQuota) -> Self {
-        let now = clients.clock.now();
+    pub async fn of(clients: &Clients, ledger: &Arc<Ledger>, account: &Arc<AccountQuota>) -> Self {
+        let read = async {
+            let flushed = ledger.flush(Flush::Routine).await;
+            flushed.and(ledger.read_month(Duration::ZERO).await)
+        };
+        let ((), read) = tokio::join!(account.freshen(), read);
+        let (now, counts) = (clients.clock.now(), ledger.clone());
+        let counted =
+            Self::of_counts(Month::of(now), move |name| counts.page_after(name), now).await;
         let (read_at, quota_error) = account.provenance();
         let quota = Quota::ALL
             .into_iter()
@@ -84,7 +98,8 @@ impl Usage {
             quota_spent: spent.map(|quota| quota.name().to_owned()).collect(),
             quota_read_at: read_at.map(|at| at.to_string()),
             quota_error,
-            ..Self::of_counts(Month::of(now), ledger.counts(), now)
+            incomplete: read.err().map(|error| error.to_string()).or(counted.incomplete.clone()),
+            ..counted
         };
         for client in clients.all().iter() {
             usage.clients.entry(client.settings.name.clone()).or_default();
@@ -98,20 +113,33 @@ impl Usage {
     }
 
     pub async fn of_earlier(month: Month, ledger: &Ledger, now: Time) -> store::Result<Self> {
-        Ok(Self::of_counts(month, ledger.earlier_counts(month).await?, now))
+        let counts = ledger.earlier_counts(month).await?;
+        Ok(Self::of_counts(month, move |name| counts.page_after(name), now).await)
     }
 
-    fn of_counts(month: Month, counts: Counts, now: Time) -> Self {
-        let mut usage = Self {
+    /// Half a million counters take too long for a thread that serves requests.
+    async fn of_counts(
+        month: Month,
+        page_after: impl Fn(&str) -> Vec<(String, Counter)> + Send + 'static,
+        now: Time,
+    ) -> Self {
+        let empty = move || Self {
             month: month.to_string(),
             now: now.to_string(),
             resets_at: month.end().to_string(),
             ..Self::default()
         };
-        for (name, amount) in counts {
-            usage.add(&name, amount);
-        }
-        usage
+        let sum = move || {
+            let (mut usage, mut page) = (empty(), page_after(""));
+            while let Some((last, _)) = page.last() {
+                page.iter().for_each(|(name, counter)| usage.add(name, counter.value()));
+                page = page_after(last);
+            }
+            Ok(usage)
+        };
+        blocking(sum)
+            .await
+            .unwrap_or_else(|error| Self { incomplete: Some(error.to_string()), ..empty() })
     }
 
     fn add(&mut self, name: &str, amount: u64) {

@@ -193,7 +193,7 @@ impl Proxy {
 
     /// Stores what is still only in memory.
     pub async fn close(&self) {
-        tokio::join!(
+        let _ = tokio::join!(
             self.upstream.ledger.flush(Flush::Last),
             self.downloads.close(),
             self.streams.close(),

@@ -10,6 +10,16 @@ use super::{Change, Result, Spend, Tallies};
 /// How long a paused or killed holder of the lease keeps the others waiting.
 pub const LEASE: Duration = Duration::from_secs(3);
 
+/// How many counters are read or written at once. Redis does nothing else meanwhile.
+pub const PAGE: usize = 500;
+
+/// Some of a month's counters.
+pub struct Page {
+    pub tallies: Tallies,
+    /// Where the rest begins, if there is any.
+    pub next: Option<String>,
+}
+
 /// One process's way to the state. While the store does not answer, every call fails at once.
 #[async_trait]
 pub trait Backend: Send + Sync {
@@ -35,13 +45,11 @@ pub trait Backend: Send + Sync {
     /// Moves a corrupt record out of the way, if it is still there.
     async fn set_aside(&self, corrupt: &[u8]) -> Result<()>;
 
-    /// These counters, or all. One that does not exist may be left out.
-    async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies>;
+    /// One that does not exist may be left out.
+    async fn counts(&self, month: &str, names: &[String]) -> Result<Tallies>;
 
-    /// All counters of a month that is over. It changes nothing, and fails if they are damaged.
-    async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
-        self.counts(month, None).await
-    }
+    /// A month's first page, or its `next`. It changes nothing, and fails if the month is damaged.
+    async fn scan(&self, month: &str, next: Option<String>) -> Result<Page>;
 
     /// Applies the changes, and returns those counters.
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies>;

@@ -42,6 +42,12 @@ pub struct GCounter<'a> {
     pub shares: &'a mut Counts,
 }
 
+impl Change {
+    pub fn applied_to(&self, stored: Tally) -> Tally {
+        stored.max(self.known).with_share(self.share)
+    }
+}
+
 impl Tally {
     /// Answers may arrive out of order, or come from a store that has forgotten.
     pub fn max(self, other: Self) -> Self {
@@ -56,12 +62,8 @@ impl Tally {
 }
 
 impl GCounter<'_> {
-    pub fn read(&self, names: Option<&[String]>) -> Tallies {
-        let entry = |name: &String| (name.clone(), self.get(name));
-        match names {
-            Some(names) => names.iter().map(entry).collect(),
-            None => self.totals.keys().map(entry).collect(),
-        }
+    pub fn read(&self, names: &[String]) -> Tallies {
+        names.iter().map(|name| (name.clone(), self.get(name))).collect()
     }
 
     pub fn add(&mut self, changes: &[Change]) -> Tallies {
@@ -81,7 +83,7 @@ impl GCounter<'_> {
     }
 
     fn apply(&mut self, change: &Change) -> Tally {
-        let tally = self.get(&change.name).max(change.known).with_share(change.share);
+        let tally = change.applied_to(self.get(&change.name));
         self.set(&change.name, tally);
         tally
     }

@@ -55,6 +55,10 @@ pub fn replace_owned_like(path: &Path, bytes: &[u8], like: &Path) -> io::Result<
     file.write_all(bytes)?;
     file.sync_all()?;
     fs::rename(&draft, path)?;
+    sync_folder_of(path)
+}
+
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 

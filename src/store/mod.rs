@@ -15,9 +15,9 @@ mod redis;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use backend::Backend;
+pub use backend::{Backend, PAGE};
 #[cfg(test)]
-pub use backend::LEASE;
+pub use backend::{LEASE, Page};
 use carry_over::CarryOver;
 pub use carry_over::Legacy;
 #[cfg(test)]
@@ -25,7 +25,7 @@ pub use counts::GCounter;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use self::folder::Folder;
 use self::redis::Redis;
@@ -171,13 +171,31 @@ impl Store {
         self.health.note(Operation::CarryOver, carry_over.finish().await)
     }
 
-    pub async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
+    pub async fn counts(&self, month: &str, names: &[String]) -> Result<Tallies> {
         self.health.note(Operation::ReadCounts, self.backend.counts(month, names).await)
     }
 
-    /// Its failure says nothing of the store's health.
-    pub async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
-        self.backend.earlier_counts(month).await
+    /// Reads a whole month, with a `pause` between its pages. Its failure says nothing of the store's health.
+    pub async fn scan(
+        &self,
+        month: &str,
+        pause: Duration,
+        mut take: impl FnMut(Tallies),
+    ) -> Result<()> {
+        let (mut next, connections) = (None, self.connections());
+        loop {
+            let page = self.backend.scan(month, next).await?;
+            if self.connections() != connections {
+                return Err(Error::Unreachable("the connection to Redis broke; try again".into()));
+            }
+            take(page.tallies);
+            next = page.next;
+            match next {
+                None => return Ok(()),
+                Some(_) if pause.is_zero() => {}
+                Some(_) => sleep(pause).await,
+            }
+        }
     }
 
     pub async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {

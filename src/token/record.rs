@@ -171,13 +171,6 @@ impl Record {
         self.add_revocations(other.revocations.iter().cloned());
     }
 
-    /// Whether `other` has no write that this lacks.
-    pub fn includes(&self, other: &Self) -> bool {
-        let mut merged = self.clone();
-        merged.merge(other);
-        merged == *self
-    }
-
     /// Drops a session that a replica made or renewed without knowing of a suspension or revoke.
     pub fn enforce(&mut self, now: Time) {
         let Some(refresh) = self.session.value.refresh.clone() else { return };

@@ -116,19 +116,18 @@ impl Replica {
             }
             self.informed = true;
             self.record.enforce(now);
+            // Not our copy itself, whose times may have been rewound to this machine's clock.
+            let mut merged = self.stored.clone();
+            merged.merge(&self.record);
             // Sealing with a guest's key would lock the owner out.
-            let is_done = if as_wanted {
-                self.stored.includes(&self.record)
-            } else {
-                self.role == Role::Guest
-            };
+            let is_done = if as_wanted { self.stored == merged } else { self.role == Role::Guest };
             if is_done {
                 return Ok(());
             }
-            let new = self.envelope.wrap(&self.record);
+            let new = self.envelope.wrap(&merged);
             let new = new.map_err(|error| Fault::Unwritten(error.to_string()))?;
             if self.store.swap(bytes.as_deref(), &new).await? {
-                self.stored = self.record.clone();
+                self.stored = merged;
                 self.bytes = Some(new);
                 return Ok(());
             }

@@ -120,6 +120,16 @@ async fn a_live_file_of_format_1_opens() {
     assert_eq!(rig.start().await.budget_used("search").await, 10.0);
 }
 
+#[tokio::test]
+async fn a_usage_log_of_format_1_opens() {
+    let (rig, month) = rig().await;
+    rig.write(&format!("state/usage-{ACCOUNT}-{month}.json"), fixture("usage-1.json"));
+    rig.write(&format!("state/usage-{ACCOUNT}-{month}.log"), fixture("usage-log-1.ndjson"));
+    let proxy = rig.start().await;
+    assert_eq!(proxy.budget_used("search").await, 10.0);
+    assert_eq!(proxy.usage().await["total"]["requests"], 16);
+}
+
 /// The folder was used again after a carry-over, and a second one stopped short of its receipt.
 #[tokio::test]
 #[ignore = "needs redis-server"]

@@ -30,6 +30,7 @@ mod health;
 mod issuer_keys;
 mod issuer_tokens;
 mod key_command;
+mod large_months;
 mod limits;
 mod lookup_cache;
 mod metrics;

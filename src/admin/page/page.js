@@ -68,6 +68,8 @@ field.focus();
 /** @returns {Promise<void>} */
 async function refresh() {
   const asked = token;
+  const began = performance.now();
+  let wait = PERIOD;
   clearTimeout(timer);
   try {
     const response = await get("status");
@@ -77,6 +79,8 @@ async function refresh() {
       return lock(message.startsWith("the token") ? `T${message.slice(1)}.` : "That is not the admin token.");
     }
     const [status, usage] = [await json(response), await json(await get("usage"))];
+    // A month of many clients is dear to read.
+    wait = Math.max(PERIOD, 20 * (performance.now() - began));
     if (asked !== token) return;
     showHealth(/** @type {Status} */ (status), /** @type {Usage} */ (usage));
     showUsage(/** @type {Usage} */ (usage));
@@ -91,7 +95,7 @@ async function refresh() {
     byId("advice").replaceChildren(sentence("The figures below are from the last answer."));
     show(!byId("report").hidden, "The proxy does not answer. Check that it runs; this page keeps trying.");
   }
-  timer = setTimeout(refresh, PERIOD);
+  timer = setTimeout(refresh, wait);
 }
 
 /**
@@ -99,7 +103,7 @@ async function refresh() {
  * @returns {Promise<Response>}
  */
 function get(route) {
-  return fetch(route, { headers: { authorization: `Bearer ${token}` }, signal: AbortSignal.timeout(PERIOD) });
+  return fetch(route, { headers: { authorization: `Bearer ${token}` }, signal: AbortSignal.timeout(route === "status" ? PERIOD : 6 * PERIOD) });
 }
 
 /**
@@ -144,7 +148,8 @@ function show(report, problem) {
  */
 function showHealth(status, usage) {
   const spent = usage.quota_spent.map((name) => `${QUOTAS[name]} get 429 until the quota resets or the plan changes.`);
-  const warnings = [...status.warnings, ...spent];
+  const incomplete = usage.incomplete ? [`The usage below is incomplete: ${usage.incomplete}`] : [];
+  const warnings = [...status.warnings, ...spent, ...incomplete];
   let state = status.state === "ready" && warnings.length ? "degraded" : status.state;
   if (state === "degraded" && status.upstream_error) state = "upstream_failing";
   const [tone, headline] = STATES[state] ?? ["warn", state];

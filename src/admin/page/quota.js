@@ -9,6 +9,7 @@ import { count, element } from "./dom.js";
  * @property {string} month
  * @property {string} now
  * @property {string} resets_at
+ * @property {string} [incomplete]
  * @property {Record<string, Allowance | undefined>} quota
  * @property {string[]} quota_spent
  * @property {string | null} quota_error

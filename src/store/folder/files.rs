@@ -1,27 +1,18 @@
-//! The names of one account's files in the state folder, and the usage file's format.
+//! The names of one account's files in the state folder.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use tracing::warn;
 
 use super::live::Live;
+use super::usage::{Usage, raise};
 use crate::store::disk::{self, Lock};
 use crate::store::{Counts, format_of};
-
-const USAGE_FORMAT: u64 = 1;
 
 pub struct Files {
     dir: PathBuf,
     account: String,
-}
-
-#[derive(Serialize, Deserialize)]
-struct UsageFile {
-    format: u64,
-    counts: Counts,
 }
 
 impl Files {
@@ -80,39 +71,12 @@ impl Files {
         Ok(months)
     }
 
-    pub fn read_usage(&self, month: &str) -> io::Result<Counts> {
-        if let Some(counts) = self.read_usage_unless_corrupt(month)? {
-            return Ok(counts);
-        }
-        let path = self.usage(month);
-        warn!(file = %path.display(), "the usage file is corrupt; setting it aside and counting on");
-        disk::set_aside(&path).map(|()| Counts::new())
-    }
-
-    pub fn read_usage_unless_corrupt(&self, month: &str) -> io::Result<Option<Counts>> {
-        let path = self.usage(month);
-        let Some(bytes) = disk::read(&path)? else { return Ok(Some(Counts::new())) };
-        Ok(parse(&path, &bytes, USAGE_FORMAT)?.map(|file: UsageFile| file.counts))
-    }
-
-    pub fn write_usage(&self, month: &str, counts: Counts) -> io::Result<()> {
-        let file = UsageFile { format: USAGE_FORMAT, counts };
-        disk::replace(&self.usage(month), &serde_json::to_vec(&file)?)
-    }
-
     /// The usage, with the budgets that a killed process had not yet written there.
     pub fn read_all_counts(&self, month: &str) -> io::Result<Counts> {
-        let mut counts = self.read_usage(month)?;
+        let mut counts = Usage::read(self, month)?.totals;
         let bytes = disk::read(&self.live())?.unwrap_or_default();
         raise(&mut counts, Live::parse(self, &bytes)?.budgets(month).clone());
         Ok(counts)
-    }
-}
-
-pub fn raise(counts: &mut Counts, floors: Counts) {
-    for (name, floor) in floors {
-        let count = counts.entry(name).or_default();
-        *count = floor.max(*count);
     }
 }
 

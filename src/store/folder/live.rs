@@ -48,7 +48,13 @@ impl Live {
             new.resize(new.len().max(old.len()).next_multiple_of(BLOCK), b' ');
             // The end first: if there is no room for it, the old content is still whole.
             lock.file().write_all_at(&vec![b' '; new.len() - old.len()], old.len() as u64)?;
-            lock.file().write_all_at(&new, 0)?;
+            old.resize(new.len(), b' ');
+            let differs = |at: &usize| old[*at] != new[*at];
+            if let Some((first, last)) =
+                (0..new.len()).find(differs).zip((0..new.len()).rfind(differs))
+            {
+                lock.file().write_all_at(&new[first..=last], first as u64)?;
+            }
         }
         Ok(outcome)
     }

@@ -7,9 +7,12 @@ mod files;
 mod lane;
 mod live;
 mod positions;
+mod usage;
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,17 +22,19 @@ use async_trait::async_trait;
 pub(super) use files::{Files, parse};
 use lane::Lane;
 use live::Live;
+use usage::Usage;
 
+use super::backend::{PAGE, Page};
 use super::counts::GCounter;
 use super::rate::Rate;
-use super::{Backend, Change, Counts, Error, Result, Role, Spend, Tallies, disk};
+use super::{Backend, Change, Counts, Error, Result, Role, Spend, Tallies, Tally, disk};
 
 /// This process keeps its shares of this many months, as the ledger does.
 const MONTHS: usize = 3;
 
 pub struct Folder {
     files: Arc<Files>,
-    durable: Lane<Shares>,
+    durable: Lane<Durable>,
     live: Lane<LiveState>,
     /// The record is read without a lock, so no write holds that up.
     reading: Lane<()>,
@@ -44,6 +49,13 @@ pub struct Folder {
 /// What this process has added to each month. It needs no storing: it is told whether a write worked.
 #[derive(Default)]
 struct Shares(BTreeMap<String, Counts>);
+
+#[derive(Default)]
+struct Durable {
+    shares: Shares,
+    /// The month that was last counted in.
+    usage: Option<Usage>,
+}
 
 #[derive(Default)]
 struct LiveState {
@@ -92,14 +104,19 @@ impl Folder {
             return Ok(Tallies::new());
         }
         let month = month.to_owned();
-        let add = move |files: &Files, shares: &mut Shares| {
+        let add = move |files: &Files, state: &mut Durable| {
             let _lock = files.lock()?;
-            let mut totals = files.read_usage(&month)?;
-            files::raise(&mut totals, live);
-            let mut new_shares = shares.of(&month).clone();
-            let tallies = GCounter { totals: &mut totals, shares: &mut new_shares }.add(&changes);
-            files.write_usage(&month, totals)?;
-            *shares.of(&month) = new_shares;
+            let usage = state.take_usage(files, &month)?;
+            let (mut added, mut tallies) = (Counts::new(), Tallies::new());
+            for change in changes {
+                let before = state.tally(&usage, &change.name);
+                let after = change.applied_to(before);
+                added.insert(change.name.clone(), after.total - before.total);
+                tallies.insert(change.name, after);
+            }
+            state.usage = Some(usage.store(live, added)?);
+            let shares = tallies.iter().map(|(name, tally)| (name.clone(), tally.share));
+            state.shares.of(&month).extend(shares.filter(|(_, share)| *share > 0));
             Ok(tallies)
         };
         self.durable.run(add).await
@@ -130,7 +147,7 @@ impl Backend for Folder {
     }
 
     async fn probe(&self) -> Result<()> {
-        let probe = |files: &Files, _: &mut Shares| {
+        let probe = |files: &Files, _: &mut Durable| {
             let _lock = files.lock()?;
             disk::replace(&files.probe(), b"probe")?;
             disk::remove(&files.probe())
@@ -148,7 +165,7 @@ impl Backend for Folder {
         let new = new.to_vec();
         // A proxy's secrets are its own, but a guest leaves them for a proxy that must read them.
         let is_for_folder = old.is_none() && self.role == Role::Guest;
-        let swap = move |files: &Files, _: &mut Shares| {
+        let swap = move |files: &Files, _: &mut Durable| {
             let _lock = files.lock()?;
             let record = files.record();
             let unchanged = disk::read(&record)? == old;
@@ -163,7 +180,7 @@ impl Backend for Folder {
 
     async fn set_aside(&self, corrupt: &[u8]) -> Result<()> {
         let corrupt = Some(corrupt.to_vec());
-        let set_aside = move |files: &Files, _: &mut Shares| {
+        let set_aside = move |files: &Files, _: &mut Durable| {
             let _lock = files.lock()?;
             if disk::read(&files.record())? == corrupt {
                 disk::set_aside(&files.record())?;
@@ -173,13 +190,17 @@ impl Backend for Folder {
         self.durable.run(set_aside).await
     }
 
-    async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
-        let budgets = self.budgets(month, |counters| counters.read(None)).await;
+    async fn counts(&self, month: &str, names: &[String]) -> Result<Tallies> {
+        let [of_live, names] = [names.to_vec(), names.to_vec()];
+        let budgets = self.budgets(month, move |counters| counters.read(&of_live)).await;
         let month = month.to_owned();
-        let names = names.map(<[String]>::to_vec);
-        let read = move |files: &Files, shares: &mut Shares| {
-            let totals = &mut files.read_usage(&month)?;
-            Ok(GCounter { totals, shares: shares.of(&month) }.read(names.as_deref()))
+        let read = move |files: &Files, state: &mut Durable| {
+            // A folder that cannot be written has no lock.
+            let _lock = files.lock();
+            let usage = state.take_usage(files, &month)?;
+            let tallies = state.tallies(&usage, names.iter());
+            state.usage = Some(usage);
+            Ok(tallies)
         };
         let mut tallies = self.durable.run(read).await?;
         // A folder that cannot be written has no live file, and its usage counts all the same.
@@ -190,15 +211,22 @@ impl Backend for Folder {
         Ok(tallies)
     }
 
-    async fn earlier_counts(&self, month: &str) -> Result<Tallies> {
+    /// The month that is counted in comes from memory, as [`Self::counts`] has last read it.
+    async fn scan(&self, month: &str, after: Option<String>) -> Result<Page> {
         let month = month.to_owned();
-        let read = move |files: &Files, shares: &mut Shares| {
-            let Some(totals) = &mut files.read_usage_unless_corrupt(&month)? else {
+        let read = move |files: &Files, state: &mut Durable| {
+            if let Some(usage) = state.usage.as_ref().filter(|usage| usage.month == month) {
+                let rest = usage.totals.range((after.map_or(Unbounded, Excluded), Unbounded));
+                let tallies = state.tallies(usage, rest.take(PAGE).map(|(name, _)| name));
+                let next = tallies.keys().nth(PAGE - 1).cloned();
+                return Ok(Ok(Page { tallies, next }));
+            }
+            let _lock = files.lock();
+            let Some(usage) = Usage::read_unless_corrupt(files, &month)? else {
                 let path = files.usage(&month);
                 return Ok(Err(format!("{} is damaged; restore it from a backup", path.display())));
             };
-            let shares = &mut shares.0.get(&month).cloned().unwrap_or_default();
-            Ok(Ok(GCounter { totals, shares }.read(None)))
+            Ok(Ok(Page { tallies: state.tallies(&usage, usage.totals.keys()), next: None }))
         };
         self.durable.run(read).await?.map_err(Error::Refused)
     }
@@ -263,6 +291,25 @@ impl Backend for Folder {
 
     async fn sweep_positions(&self, life: Duration) -> Result<()> {
         self.durable.run(move |files, _| positions::sweep(files, life)).await
+    }
+}
+
+impl Durable {
+    /// Up to date with the files. After a failure it is not put back, and so is read anew.
+    fn take_usage(&mut self, files: &Files, month: &str) -> io::Result<Usage> {
+        match self.usage.take().filter(|usage| usage.month == month) {
+            Some(usage) => usage.refresh(files),
+            None => Usage::read(files, month),
+        }
+    }
+
+    fn tally(&self, usage: &Usage, name: &str) -> Tally {
+        let share = self.shares.0.get(&usage.month).and_then(|shares| shares.get(name));
+        Tally { total: usage.total(name), share: share.copied().unwrap_or(0) }
+    }
+
+    fn tallies<'a>(&self, usage: &Usage, names: impl Iterator<Item = &'a String>) -> Tallies {
+        names.map(|name| (name.clone(), self.tally(usage, name))).collect()
     }
 }
 

@@ -11,9 +11,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use redis::{Cmd, cmd};
 
-use super::backend::LEASE;
+use super::backend::{LEASE, PAGE, Page};
 use super::rate::Rate;
-use super::{Backend, Change, Counts, Result, Spend, Tallies, Tally};
+use super::{Backend, Change, Result, Spend, Tallies, Tally};
 use crate::base::Secret;
 use crate::base::clock::days;
 use crate::base::health::Health;
@@ -24,8 +24,6 @@ use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease};
 const KEEP_COUNTS: Duration = days(366);
 /// A process's shares matter only until it has heard the answer to its last write.
 const KEEP_SHARES: Duration = days(1);
-/// Redis does nothing else while it runs a script.
-const MAX_CHANGES: usize = 1000;
 
 pub struct Redis {
     manager: Arc<ConnectionManager>,
@@ -112,10 +110,20 @@ impl Redis {
 
     async fn add_as(&self, writer: Writer<'_>, month: &str, changes: &[Change]) -> Result<Tallies> {
         let mut tallies = Tallies::new();
-        for some in changes.chunks(MAX_CHANGES) {
+        for some in changes.chunks(PAGE) {
             tallies.extend(self.apply(writer, month, some, None).await?.1);
         }
         Ok(tallies)
+    }
+
+    /// The counters with these names, or else those at a cursor of `HSCAN`.
+    async fn page(&self, month: &str, cursor: &str, names: &[String]) -> Result<Page> {
+        let mut command = self.script_on_counts(scripts::COUNTS, month, self.writer(), None);
+        let (next, counters): (String, Vec<(String, u64, u64)>) =
+            self.manager.run(command.arg(cursor).arg(PAGE).arg(names)).await?;
+        let tallies =
+            counters.into_iter().map(|(name, total, share)| (name, Tally { total, share }));
+        Ok(Page { tallies: tallies.collect(), next: Some(next).filter(|cursor| cursor != "0") })
     }
 
     async fn apply(
@@ -179,14 +187,16 @@ impl Backend for Redis {
         self.manager.run(command.arg(corrupt)).await
     }
 
-    async fn counts(&self, month: &str, names: Option<&[String]>) -> Result<Tallies> {
-        let mut command = self.script_on_counts(scripts::COUNTS, month, self.writer(), None);
-        let [totals, shares]: [Counts; 2] = self.manager.run(command.arg(names)).await?;
-        let tally = |(name, total)| {
-            let share = shares.get(&name).copied().unwrap_or(0);
-            (name, Tally { total, share })
-        };
-        Ok(totals.into_iter().map(tally).collect())
+    async fn counts(&self, month: &str, names: &[String]) -> Result<Tallies> {
+        let mut tallies = Tallies::new();
+        for some in names.chunks(PAGE) {
+            tallies.extend(self.page(month, "0", some).await?.tallies);
+        }
+        Ok(tallies)
+    }
+
+    async fn scan(&self, month: &str, next: Option<String>) -> Result<Page> {
+        self.page(month, next.as_deref().unwrap_or("0"), &[]).await
     }
 
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies> {

@@ -19,17 +19,23 @@ return redis.call('EXISTS', KEYS[1]) > redis.call('EXISTS', KEYS[2]) and 1 or 0"
 pub const SET_ASIDE: &str = "
 if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('RENAME', KEYS[1], KEYS[2]) end";
 
-/// KEYS: the totals and one writer's shares. ARGV: the counters, or none for all.
+/// KEYS: the totals and one writer's shares. ARGV: a cursor, the size of a page, and the counters if it is
+/// not to scan. Answers the next cursor, and each counter's name, total and share.
 pub const COUNTS: &str = "
-if #ARGV == 0 then return {redis.call('HGETALL', KEYS[1]), redis.call('HGETALL', KEYS[2])} end
-local found = {{}, {}}
-for key = 1, 2 do
-  for _, name in ipairs(ARGV) do
-    table.insert(found[key], name)
-    table.insert(found[key], redis.call('HGET', KEYS[key], name) or 0)
+local cursor, names, found = ARGV[1], {unpack(ARGV, 3)}, {}
+if #names == 0 then
+  local page = redis.call('HSCAN', KEYS[1], cursor, 'COUNT', ARGV[2])
+  cursor = page[1]
+  for i = 1, #page[2], 2 do table.insert(names, page[2][i]) end
+end
+for from = 1, #names, ARGV[2] do
+  local some = {unpack(names, from, math.min(#names, from + ARGV[2] - 1))}
+  local totals, shares = redis.call('HMGET', KEYS[1], unpack(some)), redis.call('HMGET', KEYS[2], unpack(some))
+  for i, name in ipairs(some) do
+    if totals[i] then table.insert(found, {name, totals[i], shares[i] or 0}) end
   end
 end
-return found";
+return {cursor, found}";
 
 /// The rules of `counts::GCounter`. KEYS as above. ARGV: the seconds to keep each of the two, a budget's
 /// limit or -1, and then for each change its name, known total, known share and share.

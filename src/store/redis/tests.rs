@@ -4,7 +4,7 @@ use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
 
 use super::*;
-use crate::store::GCounter;
+use crate::store::{Counts, GCounter};
 
 const MONTH: &str = "2027-01";
 
@@ -61,7 +61,10 @@ async fn the_script_counts_as_the_sheet_does() {
             assert_eq!(writer.spend(MONTH, &spend).await, Ok(counters.spend(&spend)));
             let changes = [change("spent"), change("other")];
             assert_eq!(writer.add(MONTH, &changes).await, Ok(counters.add(&changes)));
-            assert_eq!(writer.counts(MONTH, None).await, Ok(counters.read(None)));
+            let stored = counters.read(&Vec::from_iter(counters.totals.keys().cloned()));
+            assert_eq!(writer.scan(MONTH, None).await.unwrap().tallies, stored);
+            let names = ["spent", "refunded", "other", "absent"].map(String::from);
+            assert_eq!(writer.counts(MONTH, &names).await, Ok(stored));
         }
     }
 }

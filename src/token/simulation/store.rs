@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::base::lock;
 use crate::store::rate::Rate;
-use crate::store::{Backend, Change, Counts, Error, GCounter, LEASE, Result, Spend, Tallies};
+use crate::store::{Backend, Change, Counts, Error, GCounter, LEASE, Page, Result, Spend, Tallies};
 
 /// What the server holds. The runs stay within one month.
 #[derive(Clone, Default)]
@@ -121,8 +121,16 @@ impl Backend for Connection {
         panic!("a replica stored a record that another cannot read");
     }
 
-    async fn counts(&self, _: &str, names: Option<&[String]>) -> Result<Tallies> {
+    async fn counts(&self, _: &str, names: &[String]) -> Result<Tallies> {
         self.call(Access::Read, |data| data.counters(self.id).read(names)).await
+    }
+
+    async fn scan(&self, _: &str, _: Option<String>) -> Result<Page> {
+        let all = |data: &mut Data| {
+            let names = Vec::from_iter(data.totals.keys().cloned());
+            Page { tallies: data.counters(self.id).read(&names), next: None }
+        };
+        self.call(Access::Read, all).await
     }
 
     async fn add(&self, _: &str, changes: &[Change]) -> Result<Tallies> {
