@@ -81,7 +81,9 @@ impl IssuerSection {
         let error = |last: &str, rule: &str| settings.error(&key(last), rule);
         let url =
             self.url.ok_or_else(|| error("url", "is required"))?.trim_end_matches('/').to_owned();
-        let (origin, document) = locate(&url).map_err(|rule| error("url", rule))?;
+        if url.is_empty() {
+            return Err(error("url", "must be the `iss` of the issuer's tokens"));
+        }
         let audience = self.audience.ok_or_else(|| error("audience", "is required"))?;
         if audience.is_empty() || audience.starts_with('[') {
             return Err(error("audience", "must be the one `aud` that tokens for this proxy have"));
@@ -91,6 +93,7 @@ impl IssuerSection {
                 .map_err(|fault| error("jwks_file", &format!("names a file that {fault}")))?;
             KeySource::File(Arc::new(keys))
         } else {
+            let (origin, document) = locate(&url).map_err(|rule| error("url", rule))?;
             egress.proxy_for(&origin).map_err(|unusable| Error(unusable.to_string()))?;
             let Authorities(roots) = match self.ca_file {
                 Some(_) => settings.value(&key("ca_file"))?,

@@ -122,10 +122,11 @@ impl<T: Clone> Directory<T> {
         }
         let token = Token::read(credential);
         let outcome = match &token {
-            Some(token) => self.verify(token).await,
-            None => Err(Reason::Malformed),
+            Ok(token) => self.verify(token).await,
+            Err(reason) => Err(*reason),
         };
-        self.issuers.note(outcome.as_ref().err().copied(), token.as_ref().map(|it| &it.claims));
+        self.issuers
+            .note(outcome.as_ref().err().copied(), token.as_ref().ok().map(|it| &it.claims));
         let verified = outcome.map_err(Refusal::Token)?;
         self.remembered.insert(credential, verified.clone(), |other| self.is_valid(other));
         Ok(verified.principal())

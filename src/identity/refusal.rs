@@ -33,6 +33,8 @@ pub enum Reason {
         "its `aud` is not the issuer's audience in the settings; get a token for that audience"
     )]
     Audience,
+    #[error("it has no `{0}` claim; have its issuer add one")]
+    Lacks(&'static str),
     #[error("its `sub` may not use this port; add it to a section's subject")]
     Subject,
     /// The token may well be good.
@@ -54,12 +56,12 @@ pub struct Log {
 impl Reason {
     pub fn label(self) -> &'static str {
         match self {
-            Self::Malformed => "malformed",
             Self::Issuer => "issuer",
             Self::Algorithm => "algorithm",
             Self::UnknownKey => "unknown_key",
             Self::Signature => "signature",
-            Self::Audience => "audience",
+            Self::Audience | Self::Lacks("aud") => "audience",
+            Self::Malformed | Self::Lacks(_) => "malformed",
             Self::Expired => "expired",
             Self::NotYet => "not_yet",
             Self::Subject => "subject",

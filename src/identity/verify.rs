@@ -47,11 +47,19 @@ impl<'a> Token<'a> {
         text.starts_with(b"e") && text.iter().filter(|byte| **byte == b'.').count() == 2
     }
 
-    pub fn read(text: &'a [u8]) -> Option<Self> {
+    pub fn read(text: &'a [u8]) -> Result<Self, Reason> {
         // By hand, as the library would take an algorithm that it lacks for a broken token.
-        let header = text.split(|byte| *byte == b'.').next()?;
-        let header = serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(header).ok()?).ok()?;
-        Some(Self { text, header, claims: dangerous::insecure_decode_claims(text).ok()? })
+        let header = text.split(|byte| *byte == b'.').next().unwrap_or_default();
+        let header = BASE64_URL_SAFE_NO_PAD.decode(header).map_err(|_| Reason::Malformed)?;
+        let header = serde_json::from_slice(&header).map_err(|_| Reason::Malformed)?;
+        let claims = dangerous::insecure_decode_claims(text).map_err(|_| {
+            let claims = dangerous::insecure_decode_claims::<Value>(text).ok();
+            let lacks = |name: &&str| {
+                claims.as_ref().is_some_and(|it| it.is_object() && it[name].is_null())
+            };
+            ["iss", "sub", "exp"].into_iter().find(lacks).map_or(Reason::Malformed, Reason::Lacks)
+        })?;
+        Ok(Self { text, header, claims })
     }
 
     pub fn algorithm(&self) -> Result<Algorithm, Reason> {
@@ -106,6 +114,7 @@ impl<'a> Token<'a> {
             return Ok(());
         };
         Err(match error.kind() {
+            ErrorKind::MissingRequiredClaim(_) if self.claims.aud.is_null() => Reason::Lacks("aud"),
             ErrorKind::InvalidAudience | ErrorKind::MissingRequiredClaim(_) => Reason::Audience,
             ErrorKind::InvalidSignature | ErrorKind::Base64(_) => Reason::Signature,
             _ => Reason::Malformed,

@@ -222,3 +222,19 @@ async fn keys_in_a_file_follow_the_file_and_the_issuer_is_never_asked() {
     proxy.until_answer(&new, 401).await;
     assert_eq!(issuer.state().seen, []);
 }
+
+#[tokio::test]
+async fn an_issuer_with_its_keys_in_a_file_may_have_any_name() {
+    let issuer = Issuer::new().await;
+    for name in ["kubernetes.default.svc", "kubernetes/serviceaccount", "http://idp.internal"] {
+        let rig = Rig::new().await.trusting(name);
+        rig.run(&["check"], "").await.fails(2, "issuers.idp.url");
+        rig.write("keys.json", json!({"keys": [issuer.signer.jwk()]}).to_string());
+        let rig = rig.set("issuers.idp.jwks_file", "keys.json");
+        let proxy = rig.start().await;
+        let mut claims = issuer.claims(&rig, "pod");
+        proxy.get(EARTH).bearer(&issuer.signer.sign(&claims)).await.refused(401, "`iss`");
+        claims["iss"] = name.into();
+        proxy.get(EARTH).bearer(&issuer.signer.sign(&claims)).await.expect(200);
+    }
+}

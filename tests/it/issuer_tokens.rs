@@ -221,3 +221,16 @@ async fn mistakes_in_the_settings_name_their_cure() {
     rig.env.insert("WME_PROXY__ISSUERS__IDP__AUDIENCE".into(), "other".into());
     rig.run(&["check"], "").await.says("issuers.idp.audience = \"other\"");
 }
+
+#[tokio::test]
+async fn a_refusal_names_the_claim_that_a_token_lacks() {
+    let issuer = Issuer::new().await;
+    let rig = Rig::new().await.trusting(&issuer.url);
+    let proxy = rig.start().await;
+    for claim in ["iss", "sub", "aud", "exp"] {
+        let mut claims = issuer.claims(&rig, "pod");
+        claims.as_object_mut().unwrap().remove(claim);
+        let reply = proxy.get(EARTH).bearer(&issuer.signer.sign(&claims)).await;
+        reply.refused(401, &format!("it has no `{claim}` claim"));
+    }
+}
