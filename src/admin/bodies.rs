@@ -32,6 +32,11 @@ pub trait Order: DeserializeOwned {
 /// JSON whatever its `Content-Type`, since `curl -d` sends the wrong one. No body counts as `{}`.
 pub struct Lenient<T>(pub Result<T, Failure>);
 
+/// The body of a route that takes none.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Nothing {}
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Login {
@@ -131,8 +136,16 @@ impl<T: Order> Lenient<T> {
     }
 }
 
+impl Lenient<Nothing> {
+    pub fn then(self, flow: Flow) -> Result<Flow, Failure> {
+        self.0
+            .map(|_| flow)
+            .map_err(|_| invalid("this route takes no body, so nothing was done; send none"))
+    }
+}
+
 /// A bad body reaches the handler as an error, so that the audit line has its cause.
-impl<T: Order> FromRequest<Arc<Admin>> for Lenient<T> {
+impl<T: DeserializeOwned> FromRequest<Arc<Admin>> for Lenient<T> {
     type Rejection = std::convert::Infallible;
 
     async fn from_request(request: Request, admin: &Arc<Admin>) -> Result<Self, Self::Rejection> {
@@ -182,6 +195,6 @@ fn text(
     })
 }
 
-fn invalid(message: impl Into<String>) -> Failure {
+pub fn invalid(message: impl Into<String>) -> Failure {
     Failure::request(StatusCode::UNPROCESSABLE_ENTITY, message)
 }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use axum::Extension;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -12,6 +13,7 @@ use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use super::Admin;
+use super::bodies::invalid;
 use crate::base::clock::{Time, secs};
 use crate::base::{Secret, lock};
 use crate::config::{Config, Credential, Role};
@@ -24,6 +26,8 @@ const DELAY_STEP: Duration = Duration::from_millis(250);
 const MAX_DELAY: Duration = secs(3);
 /// More guesses than this are not held, so that they cannot take all of the port's connections.
 const MAX_HELD: usize = 16;
+const QUERY: &str =
+    "this route takes no query, so nothing was done; /admin/openapi.json has what it takes";
 const UNKNOWN: &str = "the admin token is missing or wrong; send admin.token, the admin-token file in \
     state.dir, or a named admin's key or token, as `Authorization: Bearer TOKEN`";
 
@@ -147,7 +151,12 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
     }
     // In a task, so that the action finishes and is logged even if the admin hangs up.
     let task = tokio::spawn(async move {
-        let response = next.run(request).await;
+        let response = match request.uri().query() {
+            None | Some("") => next.run(request).await,
+            // The query is not repeated, as it may hold a password.
+            Some(_) => (Extension(Audit { form: None, error: Some(QUERY.into()) }), invalid(QUERY))
+                .into_response(),
+        };
         let Audit { form, error } = response.extensions().get().cloned().unwrap_or_default();
         let outcome = if response.status().is_success() { "ok" } else { "failed" };
         info!(

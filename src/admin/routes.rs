@@ -6,7 +6,9 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use http::{StatusCode, Uri};
 
-use super::bodies::{ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Revoke};
+use super::bodies::{
+    ChangePassword, ConfirmPassword, Lenient, Login, NewPassword, Nothing, Revoke,
+};
 use super::gate::Audit;
 use super::openapi::{Outcomes, UsageOutcomes};
 use super::{Admin, Parts, Status};
@@ -66,8 +68,8 @@ pub async fn login(admin: State, body: Lenient<Login>) -> Response {
 
 /// Refresh the access token now, using one of the 90 refreshes.
 #[utoipa::path(post, path = "/admin/token-refresh", responses(Outcomes))]
-pub async fn token_refresh(admin: State) -> Response {
-    run(&admin, Ok(Flow::Refresh)).await
+pub async fn token_refresh(admin: State, body: Lenient<Nothing>) -> Response {
+    run(&admin, body.then(Flow::Refresh)).await
 }
 
 /// Revoke a refresh token.
@@ -86,8 +88,8 @@ pub async fn change_password(admin: State, body: Lenient<ChangePassword>) -> Res
 
 /// Have a confirmation code sent to the account's e-mail address.
 #[utoipa::path(post, path = "/admin/forgot-password", responses(Outcomes))]
-pub async fn forgot_password(admin: State) -> Response {
-    run(&admin, Ok(Flow::ForgotPassword)).await
+pub async fn forgot_password(admin: State, body: Lenient<Nothing>) -> Response {
+    run(&admin, body.then(Flow::ForgotPassword)).await
 }
 
 /// Set a new password with the code from the e-mail.
@@ -104,10 +106,10 @@ pub async fn new_password_required(admin: State, body: Lenient<NewPassword>) -> 
 
 /// Empty the lookup and download caches, on every replica and in what they share.
 #[utoipa::path(delete, path = "/admin/cache", responses(Outcomes))]
-pub async fn empty_caches(admin: State) -> Response {
-    let response = run(&admin, Ok(Flow::Purge)).await;
-    admin.follow_purge().await;
+pub async fn empty_caches(admin: State, body: Lenient<Nothing>) -> Response {
+    let response = run(&admin, body.then(Flow::Purge)).await;
     if response.status().is_success() {
+        admin.follow_purge().await;
         // Only the replica that was asked deletes what the replicas share.
         tokio::join!(admin.parts.lookups.purge_redis(), admin.parts.downloads.purge_bucket());
     }
