@@ -16,9 +16,9 @@ use crate::config::{Config, Issuer, KeySource, Sources};
 use crate::download;
 use crate::identity::Fetcher;
 use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
+use crate::redis::{RedisKeyspace, try_commands};
 use crate::shared::Sharing;
 use crate::store::{Role, Store};
-use crate::telemetry::SharedCache;
 use crate::telemetry::traces::{Collector, Traces};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::upstream::Failure;
@@ -69,7 +69,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         None => Err(tokens.unavailable().into()),
     };
     tokens.settle().await;
-    let stored = store.error().map_or(Ok("works"), |error| Err(Miss::Failed(error)));
+    let stored = works(store.error(), store.shared().as_ref(), &config).await;
 
     let mut results = vec![
         ("state".to_owned(), stored),
@@ -77,7 +77,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         (upstream.api_url.to_string(), api),
         (upstream.realtime_url.to_string(), realtime),
     ];
-    results.extend(shared_caches(&sharing).await);
+    results.extend(shared_caches(&sharing, &config).await);
     if let Some(outcome) = download::check_cache_dir(&config).await {
         results.push(("downloads.cache_dir".to_owned(), outcome.map_err(Miss::Failed)));
     }
@@ -98,7 +98,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
             Err(why) => say(format_args!("# warning traces: {why}")),
         }
     }
-    for warning in tokens.status().warnings {
+    for warning in tokens.status().warnings.into_iter().chain(store.warning(Role::Guest)) {
         say(format_args!("# warning {warning}"));
     }
     if let Some(warning) = guest::ownership_warning(&config) {
@@ -117,18 +117,33 @@ enum Miss {
     Failed(String),
 }
 
-async fn shared_caches(sharing: &Sharing) -> Vec<(String, Result<&'static str, Miss>)> {
-    sharing.connect().await;
+/// A command that Redis refuses explains an `error` best.
+async fn works(
+    error: Option<String>,
+    redis: Option<&RedisKeyspace>,
+    config: &Config,
+) -> Result<&'static str, Miss> {
+    if let Some(redis) = redis {
+        try_commands(redis, config).await.map_err(|error| Miss::Failed(error.to_string()))?;
+    }
+    error.map_or(Ok("works"), |error| Err(Miss::Failed(error)))
+}
+
+async fn shared_caches(
+    sharing: &Sharing,
+    config: &Config,
+) -> Vec<(String, Result<&'static str, Miss>)> {
+    let mut results = Vec::new();
+    if let Some(redis) = &sharing.cache {
+        sharing.connect().await;
+        let outcome = works(redis.error(), Some(&redis.shared), config).await;
+        results.push(("cache.redis_url".to_owned(), outcome));
+    }
     if let Some(bucket) = &sharing.downloads {
         bucket.probe_as_guest().await;
+        results.push(("downloads.cache_url".to_owned(), works(bucket.error(), None, config).await));
     }
-    let configured = [
-        sharing.cache.as_ref().map(|_| ("cache.redis_url", SharedCache::Redis)),
-        sharing.downloads.as_ref().map(|_| ("downloads.cache_url", SharedCache::Bucket)),
-    ];
-    let result =
-        |cache| sharing.error_of(cache).map_or(Ok("works"), |error| Err(Miss::Failed(error)));
-    configured.into_iter().flatten().map(|(key, cache)| (key.to_owned(), result(cache))).collect()
+    results
 }
 
 async fn keys_of(issuer: &Issuer, config: &Config) -> Result<&'static str, Miss> {

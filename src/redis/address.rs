@@ -1,7 +1,9 @@
 //! A `redis_url`: one server, the sentinels that know the primary, or some nodes of a Cluster.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use percent_encoding::percent_decode_str;
-use redis::{Client, ConnectionInfo, IntoConnectionInfo, RedisError, TlsCertificates};
+use redis::{Client, ConnectionInfo, ErrorKind, IntoConnectionInfo, RedisError, TlsCertificates};
 
 use crate::base::health::Error;
 use crate::base::{Secret, printable};
@@ -21,6 +23,8 @@ pub struct Address {
     credentials: String,
     ca: Option<String>,
     password: Option<Secret>,
+    /// If so, it needs no other scheme.
+    pub has_answered: AtomicBool,
 }
 
 /// The section of the settings that an address is from.
@@ -88,6 +92,7 @@ impl Address {
             credentials: credentials.to_owned(),
             ca: None,
             password: None,
+            has_answered: AtomicBool::new(false),
         })
     }
 
@@ -107,6 +112,10 @@ impl Address {
         }
     }
 
+    pub fn has_tls(&self) -> bool {
+        matches!(self.scheme.as_str(), "rediss://" | "valkeys://")
+    }
+
     pub fn certificates(&self) -> Option<TlsCertificates> {
         let root_cert = self.ca.clone()?.into_bytes();
         Some(TlsCertificates { client_tls: None, root_cert: Some(root_cert) })
@@ -123,12 +132,17 @@ impl Address {
     pub fn failed(&self, error: &RedisError) -> Error {
         match tls_failure::of_server(error, self.section.ca_setting()) {
             Some(why) => Error::Unreachable(format!("cannot use Redis: TLS failed: {why}")),
-            None if self.scheme == "redis://"
+            None if !self.has_tls()
+                && !self.has_answered.load(Relaxed)
                 && error.is_connection_dropped()
                 && !error.is_connection_refusal() =>
             {
                 self.unreachable(format_args!("{error} (a port with TLS needs rediss://)"))
             }
+            None if error.kind() == ErrorKind::ClusterConnectionNotFound => self.unreachable(
+                "no node can be reached at the address that the Cluster announces for it (with TLS, \
+                 list each node by a name that its certificate has)",
+            ),
             None => self.unreachable(error),
         }
     }
@@ -142,6 +156,9 @@ impl Address {
             _ if is_cluster && is_slot_moving(error) => "let the slot finish its move".to_owned(),
             Some("MOVED") => format!("it is a Cluster, so begin {url} with redis+cluster://"),
             Some("NOAUTH" | "NOPERM") => format!("check the user and the password in {url}"),
+            _ if error.detail().is_some_and(|text| text.contains("user executing the script")) => {
+                format!("let the user in {url} run what `wme-proxy check --online` names")
+            }
             _ => format!("see its log, and check that {url} is right"),
         };
         let detail = error.detail().map_or_else(|| error.to_string(), str::to_owned);

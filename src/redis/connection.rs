@@ -1,13 +1,18 @@
 //! One connection to a server or to a Cluster, and its timeouts.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use redis::aio::MultiplexedConnection;
-use redis::cluster::ClusterClient;
+use redis::cluster::{ClusterClient, NodeAddress};
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::RoutingInfo;
 use redis::io::tcp::TcpSettings;
-use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError};
+use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError, Value, cmd};
+use tokio::net::lookup_host;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Address;
@@ -51,12 +56,17 @@ impl Connection {
         in_time(address, connect).await.map(Self::Server)
     }
 
-    /// Through one of its nodes, which names the others.
-    pub async fn to_cluster(address: &Address, node: &str) -> Result<Self> {
+    /// Through one of the `nodes`, which names the others.
+    pub async fn to_cluster(address: &Address, node: &str, nodes: &[String]) -> Result<Self> {
+        let names = match address.has_tls() {
+            true => names_for_tls(address, node, nodes).await?,
+            false => HashMap::new(),
+        };
         let connect = async {
             // Enough to follow a slot that has moved. Anything worse is met by connecting anew.
             let mut builder = ClusterClient::builder([address.server(node, 0)?])
                 .tcp_settings(tcp_settings())
+                .node_address_map(names)
                 .retries(3)
                 .min_retry_wait(10)
                 .max_retry_wait(100)
@@ -107,12 +117,41 @@ impl Connection {
     }
 }
 
+/// A Cluster may announce IP addresses that its certificates lack. Each of those to which a name among the
+/// `nodes` leads is reached by that name.
+async fn names_for_tls(
+    address: &Address,
+    node: &str,
+    nodes: &[String],
+) -> Result<HashMap<NodeAddress, NodeAddress>> {
+    let connection = Connection::to_server(address, address.server(node, 0)).await?;
+    let slots: Vec<Vec<Value>> = connection.run(address, cmd("CLUSTER").arg("SLOTS")).await?;
+    let resolve = async |node| {
+        let found = timeout(CONNECT / 3, lookup_host(node)).await.ok()?.ok()?;
+        let (name, _) = str::rsplit_once(node, ':')?;
+        Some(Vec::from_iter(found.map(|socket| (socket.ip(), name.trim_matches(['[', ']'])))))
+    };
+    let found = join_all(nodes.iter().map(|node| resolve(node.as_str()))).await;
+    let names: HashMap<IpAddr, &str> = found.into_iter().rev().flatten().flatten().collect();
+    let rename = |server: &Value| {
+        let [host, port, ..] = server.as_sequence()? else { return None };
+        let (host, port) =
+            (String::from_redis_value_ref(host).ok()?, u16::from_redis_value_ref(port).ok()?);
+        let name = names.get(&host.parse().ok()?)?;
+        Some((NodeAddress::new(host, port), NodeAddress::new(*name, port)))
+    };
+    Ok(slots.iter().flatten().filter_map(rename).collect())
+}
+
 async fn answer<T>(
     address: &Address,
     query: impl Future<Output = std::result::Result<T, RedisError>>,
 ) -> std::result::Result<T, CommandError> {
     Err(match timeout(RESPONSE, query).await {
-        Ok(Ok(value)) => return Ok(value),
+        Ok(Ok(value)) => {
+            address.has_answered.store(true, Relaxed);
+            return Ok(value);
+        }
         Ok(Err(error)) if is_refusal(&error) => {
             CommandError { error: address.refused(&error), is_broken: false }
         }

@@ -14,6 +14,7 @@ use super::address::Topology;
 use super::connection::Connection;
 use super::sentinel::Sentinel;
 use crate::base::health::{Error, Result};
+use crate::base::printable;
 
 /// Between asking one sentinel or node and the next, so that a silent one costs little.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -89,10 +90,17 @@ async fn route(address: &Arc<Address>, way: usize) -> Result<Route> {
             Connection::to_server(address, Ok(ConnectionInfo::clone(info))).await?
         }
         Topology::Sentinel { sentinels, name, database } => {
-            let asked = sentinel.insert(Sentinel::ask(address, &sentinels[way], name).await?);
-            Connection::to_server(address, address.server(&asked.primary, *database)).await?
+            let asked = Sentinel::ask(address, &sentinels[way], name).await;
+            let asked = sentinel.insert(asked.map_err(met_at("sentinel", &sentinels[way]))?);
+            let primary = Connection::to_server(address, address.server(&asked.primary, *database));
+            primary.await.map_err(met_at("primary", &asked.primary))?
         }
-        Topology::Cluster(nodes) => Connection::to_cluster(address, &nodes[way]).await?,
+        Topology::Cluster(nodes) => Connection::to_cluster(address, &nodes[way], nodes).await?,
     };
     Ok(Route { address: address.clone(), connection, sentinel, successor: OnceCell::new() })
+}
+
+/// Says which server an error is from, since sentinels and their primary may have different passwords.
+fn met_at(role: &str, host: &str) -> impl Fn(Error) -> Error {
+    move |error| Error::Unreachable(format!("{error} (at the {role} {})", printable(host)))
 }

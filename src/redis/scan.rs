@@ -53,10 +53,9 @@ async fn delete_on(route: &Route, node: SingleNodeRoutingInfo, pattern: &str) ->
         scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_AT_ONCE);
         let (next, keys): (u64, Vec<Vec<u8>>) =
             connection.run_on(address, scan, RoutingInfo::SingleNode(node.clone())).await?;
-        if !keys.is_empty() {
-            // The Cluster client splits it by slot.
-            connection.run::<Value>(address, cmd("UNLINK").arg(keys)).await?;
-        }
+        // One by one, as a Cluster behind one address refuses keys of several slots.
+        let unlink = async |key| connection.run::<Value>(address, cmd("UNLINK").arg(key)).await;
+        try_join_all(keys.into_iter().map(unlink)).await?;
         if next == 0 {
             return Ok(());
         }

@@ -29,7 +29,7 @@ while from ~= '' and bytes < 524288 and #parts < 1000 do
   for _, entry in ipairs(entries) do
     table.insert(parts, {string.match(entry[1], '%d+'), entry[2][2]})
     bytes = bytes + #entry[2][2]
-    from = '(' .. entry[1]
+    from = string.match(entry[1], '%d+') .. '-1'
   end
   if #entries < 8 then break end
 end
@@ -63,7 +63,12 @@ if known ~= ARGV[6] and known ~= ARGV[7] then return 'lost' end
 if known ~= ARGV[7] then
   local keep, bytes = tonumber(ARGV[8]), ARGV[7] - ARGV[6]
   local function trim()
-    redis.call('XTRIM', KEYS[1], 'MINID', string.format('%.0f', math.max(0, ARGV[7] - keep)))
+    local first = math.max(1, ARGV[7] - keep)
+    if tonumber(redis.pcall('XTRIM', KEYS[1], 'MINID', string.format('%.0f', first))) then return end
+    -- Redis 6.0 cannot trim to an id.
+    for _, entry in ipairs(redis.call('XRANGE', KEYS[1], '-', string.format('%.0f', first - 1))) do
+      redis.call('XDEL', KEYS[1], entry[1])
+    end
   end
   local left = room(bytes)
   if left == 'tight' or left == 'none' then

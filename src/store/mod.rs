@@ -29,9 +29,9 @@ use tokio::time::{sleep, timeout};
 
 use self::folder::Folder;
 use self::redis::Redis;
-use crate::base::Secret;
 pub use crate::base::health::{Error, Result};
 use crate::base::health::{Health, Messages, Operation};
+use crate::base::{Secret, lock};
 use crate::config;
 use crate::config::Config;
 use crate::redis::RedisKeyspace;
@@ -101,6 +101,23 @@ impl Store {
     /// What is wrong with the store, if anything is.
     pub fn error(&self) -> Option<String> {
         self.health.error()
+    }
+
+    /// If Redis may evict the state. Only `check` says that it cannot tell, as many ACLs lack `INFO`.
+    pub fn warning(&self, role: Role) -> Option<String> {
+        let policy = lock(&self.redis.as_ref()?.eviction).clone()?;
+        let risk = "When it is full, it may drop a month's usage and budgets, and clients' places in streams";
+        match policy.as_str() {
+            "unknown" if role == Role::Owner => None,
+            "unknown" => Some(format!(
+                "The Redis in state.redis_url does not tell by INFO whether it evicts keys. {risk} \
+                 unless its maxmemory-policy is noeviction."
+            )),
+            _ => Some(format!(
+                "The Redis in state.redis_url evicts keys by {policy}. {risk}. Set its \
+                 maxmemory-policy to noeviction."
+            )),
+        }
     }
 
     /// Notes that the store holds the record, which only the record's keeper can tell.

@@ -5,7 +5,7 @@ mod scripts;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -14,11 +14,11 @@ use redis::{Cmd, cmd};
 use super::backend::{LEASE, PAGE, Page};
 use super::rate::Rate;
 use super::{Backend, Change, Result, Spend, Tallies, Tally};
-use crate::base::Secret;
 use crate::base::clock::days;
 use crate::base::health::Health;
+use crate::base::{Secret, lock};
 use crate::config;
-use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease};
+use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease, memory};
 
 /// A month's counts stay this long after their last change.
 const KEEP_COUNTS: Duration = days(366);
@@ -30,6 +30,8 @@ pub struct Redis {
     prefix: String,
     /// Names this process as the holder of the lease, and as a writer of counts.
     replica: String,
+    /// The last answer to [`memory::EVICTION`].
+    pub eviction: Mutex<Option<String>>,
 }
 
 /// Whose share of the counts a change is.
@@ -51,6 +53,7 @@ impl Redis {
             manager: Arc::new(ConnectionManager::new(address, &format!("{prefix}:probe"))),
             prefix,
             replica: format!("{:032x}", fastrand::u128(..)),
+            eviction: Mutex::default(),
         })
     }
 
@@ -170,7 +173,10 @@ impl Backend for Redis {
     }
 
     async fn probe(&self) -> Result<()> {
-        self.manager.probe().await
+        self.manager.probe().await?;
+        *lock(&self.eviction) =
+            self.manager.run(&self.script(memory::EVICTION, &["probe"])).await?;
+        Ok(())
     }
 
     async fn read(&self) -> Result<Option<Vec<u8>>> {

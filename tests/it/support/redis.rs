@@ -33,6 +33,17 @@ impl Redis {
         Self::configured(tls, &format!("requirepass {PASSWORD}")).await
     }
 
+    /// One address for all slots, which refuses a command on keys of several.
+    pub async fn cluster_of_one() -> Self {
+        let settings =
+            format!("requirepass {PASSWORD}\ncluster-enabled yes\ncluster-port {}", free_port());
+        let redis = Self::configured(None, &settings).await;
+        redis.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+        until("the slots", async || redis.run::<String>(&["CLUSTER", "INFO"]).contains("state:ok"))
+            .await;
+        redis
+    }
+
     pub(super) async fn configured(tls: Option<Pki>, settings: &str) -> Self {
         let mut redis = Self {
             port: free_port(),
@@ -115,7 +126,10 @@ impl Redis {
             Some(pki) => {
                 let root_cert = Some(pki.ca.clone().into());
                 let certificates = ::redis::TlsCertificates { client_tls: None, root_cert };
-                ::redis::Client::build_with_tls(url, certificates)?
+                ::redis::Client::build_with_tls(
+                    url.replace("127.0.0.1", "localhost"),
+                    certificates,
+                )?
             }
         };
         ::redis::cmd(words[0]).arg(&words[1..]).query(&mut client.get_connection()?)

@@ -1,0 +1,71 @@
+//! The commands that the settings need of each Redis, and their trial by `check --online`.
+//!
+//! `docs/replicas.md` lists them for ACLs. A test holds these lists to that one, and to the source.
+
+use crate::base::health::{Error, Operation, Result};
+use crate::config::Config;
+
+use super::RedisKeyspace;
+
+/// `K` stands for a key of its own.
+const ALWAYS: &[&str] = &[
+    "GET K",
+    "SET K 1",
+    "DEL K",
+    "EXISTS K",
+    "RENAME K K",
+    "PEXPIRE K 1",
+    "PTTL K",
+    "TIME",
+    "HGET K a",
+    "HMGET K a",
+    "HSET K a 1",
+];
+const STATE: &[&str] = &["EXPIRE K 1", "HSCAN K 0"];
+const BYTE_BUDGETS: &[&str] = &["HSETNX K a 1"];
+const BUCKET: &[&str] = &["HGETALL K", "HDEL K a", "INCRBY K 1"];
+const CACHE: &[&str] = &["PING", "SCAN 0", "UNLINK K"];
+const STREAMS: &[&str] = &["XADD K 1-0 a 1", "XRANGE K - +", "XTRIM K MAXLEN 0", "XDEL K 1-0"];
+
+const TRY: &str = "
+if ARGV[1] == 'RENAME' then redis.pcall('SET', KEYS[1], 1) end
+redis.call(unpack(ARGV))
+redis.pcall('PEXPIRE', KEYS[1], 1)";
+
+/// Fails with the names of all that Redis refuses.
+pub async fn try_commands(redis: &RedisKeyspace, config: &Config) -> Result<()> {
+    let is_cache = redis.is_of_the_cache();
+    let has_byte_budgets = config.clients.iter().any(|client| client.byte_budget.is_some());
+    let groups = [
+        (ALWAYS, true),
+        (STATE, !is_cache),
+        (BYTE_BUDGETS, !is_cache && has_byte_budgets),
+        (BUCKET, !is_cache && config.downloads.cache_url.is_some()),
+        (CACHE, is_cache),
+        (STREAMS, is_cache && config.streams.share && config.streams.resume),
+    ];
+    // Without a connection or scripts, every command would seem to be refused.
+    redis.run::<()>(Operation::Find, &redis.script("", "check", &[""])).await?;
+    let (mut refused, mut cause) = (Vec::new(), String::new());
+    for words in groups.iter().filter(|(_, is_needed)| *is_needed).flat_map(|(group, _)| *group) {
+        let name = format!("check:{:016x}", fastrand::u64(..));
+        let key = redis.key(&name);
+        let mut command = redis.script(TRY, &name, &[""]);
+        command.arg(Vec::from_iter(
+            words.split(' ').map(|word| if word == "K" { &key } else { word }),
+        ));
+        match redis.run::<()>(Operation::Find, &command).await {
+            Err(Error::Refused(why)) => {
+                refused.extend(words.split(' ').next());
+                cause = why;
+            }
+            outcome => outcome?,
+        }
+    }
+    match refused.is_empty() {
+        true => Ok(()),
+        false => {
+            Err(Error::Refused(format!("the proxy needs {}, and {cause}", refused.join(", "))))
+        }
+    }
+}
