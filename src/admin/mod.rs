@@ -29,6 +29,7 @@ use crate::download::Downloads;
 use crate::identity::Issuers;
 use crate::lookup::Lookups;
 use crate::shared::Sharing;
+use crate::store::Store;
 use crate::stream::Streams;
 use crate::telemetry::Metrics;
 use crate::token::Tokens;
@@ -60,6 +61,7 @@ pub struct Parts {
     pub downloads: Arc<Downloads>,
     pub streams: Arc<Streams>,
     pub sharing: Sharing,
+    pub store: Arc<Store>,
     pub tokens: Arc<Tokens>,
     pub issuers: Arc<Issuers>,
     pub clients: Arc<Clients>,

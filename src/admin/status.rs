@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Parts;
+use crate::store::Role;
 use crate::telemetry::{Recent, StreamStatus};
 use crate::token::State;
 
@@ -80,7 +81,13 @@ impl Status {
             cache_error: cache_errors.reduce(|first, second| format!("{first}. Also: {second}")),
             issuer_error: issuer_errors.reduce(|first, second| format!("{first}; {second}")),
             recent: metrics.recent.read(now, metrics.streams_open.get().unsigned_abs()),
-            warnings: token.warnings.into_iter().chain(streams.warning()).collect(),
+            warnings: (token.warnings.into_iter())
+                .chain(parts.store.warning(Role::Owner))
+                .chain(metrics.hosts.warnings(clock.steady()))
+                .chain(parts.quota.warnings())
+                .chain(parts.ledger.warning())
+                .chain(streams.warning())
+                .collect(),
             streams,
         };
         let troubles = [

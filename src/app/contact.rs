@@ -1,6 +1,6 @@
 //! The files in `state.dir` by which `wme-proxy admin` finds a running proxy.
 
-use std::fs::{File, TryLockError};
+use std::fs::{DirEntry, File, TryLockError};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -15,7 +15,9 @@ use crate::net::Server;
 use crate::store::disk;
 
 pub const TOKEN_FILE: &str = "admin-token";
-/// The URL of whichever process started last.
+/// Each running proxy has one.
+const PORT_FILES: &str = "admin-port-";
+/// The URL of whichever process started last. The first release wrote no other.
 const URL_FILE: &str = "admin-url";
 
 /// The configured admin token, or else the one in the state folder, which is made if need be.
@@ -53,14 +55,35 @@ pub struct Port {
     pub certificate: Option<CertificateDer<'static>>,
 }
 
-/// The admin port of the proxy that was started from these sources, whatever they say now.
-pub fn stored_port(dir: &Path, sources: &Sources) -> Option<Port> {
-    let path = port_file(dir, sources);
+/// A proxy that runs on a state folder.
+pub struct Running {
+    pub port: Port,
+    /// Whether it was started from the command's sources, whatever they say now.
+    pub has_these_sources: bool,
+    /// An earlier release does not tell.
+    pub account_id: Option<String>,
+}
+
+pub fn running(dir: &Path, sources: &Sources) -> Vec<Running> {
+    let proxy = |file: io::Result<DirEntry>| {
+        let path = file.ok()?.path();
+        let mut name = path.file_name()?.to_str()?.strip_prefix(PORT_FILES)?.split('-');
+        let has_these_sources = name.next()? == sources.fingerprint();
+        Some(Running {
+            has_these_sources,
+            account_id: name.next().map(str::to_owned),
+            port: stored_port(&path)?,
+        })
+    };
+    dir.read_dir().into_iter().flatten().filter_map(proxy).collect()
+}
+
+fn stored_port(path: &Path) -> Option<Port> {
     // A proxy that was killed has left the file unlocked, and its port may be another's by now.
-    if !matches!(File::open(&path).ok()?.try_lock_shared(), Err(TryLockError::WouldBlock)) {
+    if !matches!(File::open(path).ok()?.try_lock_shared(), Err(TryLockError::WouldBlock)) {
         return None;
     }
-    let text = read_text(&path).ok()?;
+    let text = read_text(path).ok()?;
     let mut lines = text.lines();
     let origin = Origin::parse(lines.next()?).ok()?;
     let certificate = lines.next().map(hex::decode).transpose().ok()?;
@@ -78,9 +101,11 @@ pub struct Published {
 }
 
 impl Published {
-    pub fn new(dir: &Path, sources: &Sources, server: Arc<Server>) -> Self {
+    pub fn new(config: &Config, sources: &Sources, server: Arc<Server>) -> Self {
+        let dir = &config.state.dir;
         let url_file = dir.join(URL_FILE);
-        let port_file = port_file(dir, sources);
+        let port_file =
+            dir.join(format!("{PORT_FILES}{}-{}", sources.fingerprint(), config.account_id()));
         // The store reports a folder that cannot be written.
         let _ = write(&url_file, &server.url());
         let held = disk::Lock::on_new(&port_file).ok();
@@ -110,10 +135,6 @@ impl Drop for Published {
             }
         }
     }
-}
-
-fn port_file(dir: &Path, sources: &Sources) -> PathBuf {
-    dir.join(format!("admin-port-{}", sources.fingerprint()))
 }
 
 fn write(path: &Path, line: &str) -> io::Result<()> {

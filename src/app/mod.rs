@@ -17,6 +17,7 @@ use tracing::info;
 
 use crate::admin::{self, Admin, Parts};
 use crate::base::clock::{Clock, secs};
+use crate::base::vital;
 use crate::clients::{AccountQuota, Clients, Ledger, RateLimiter};
 use crate::config::{self, Config, Sources};
 use crate::identity::Issuers;
@@ -70,14 +71,14 @@ impl App {
         let mut tasks = JoinSet::new();
         let store = Store::open(&config, Role::Owner)?;
         let sharing = Sharing::open(&config, store.shared(), &clock)?;
-        tasks.spawn(store.clone().health_check());
+        tasks.spawn(vital("store's health check", store.clone().health_check()));
         // A store or cache that is slower than this is used when it answers.
         let _ = tokio::join!(
             timeout(secs(3), store.first_attempt()),
             timeout(secs(1), sharing.connect())
         );
         if let Some(redis) = &sharing.cache {
-            tasks.spawn(redis.clone().health_check());
+            tasks.spawn(vital("cache's health check", redis.clone().health_check()));
         }
         let metrics = Metrics::new();
         let tracing = Traces::read(&sources.env);
@@ -91,19 +92,21 @@ impl App {
         let (proxy, parts) = assemble(&config, basics, limits.requests, &clock, &mut tasks).await?;
         let admin =
             Admin::new(parts.clone(), &config, &contact::admin_token(&config)?, tracing_error);
-        let contact =
-            Arc::new(contact::Published::new(&config.state.dir, &sources, admin_port.clone()));
+        let contact = Arc::new(contact::Published::new(&config, &sources, admin_port.clone()));
         service_port.set_idle_timeout(config.server.idle_timeout.0);
         admin_port.set_idle_timeout(config.server.idle_timeout.0);
-        tasks.spawn(service_port.clone().run(service_socket, proxy::routes(&proxy)));
-        tasks.spawn(
-            admin_port.clone().run(admin_socket, admin.routes().merge(proxy::probes(&proxy))),
-        );
-        tasks.spawn(follow_suspensions_and_purges(
+        tasks.spawn(vital(
+            "service port",
+            service_port.clone().run(service_socket, proxy::routes(&proxy)),
+        ));
+        let routes = admin.routes().merge(proxy::probes(&proxy));
+        tasks.spawn(vital("admin port", admin_port.clone().run(admin_socket, routes)));
+        let orders = follow_suspensions_and_purges(
             parts.tokens.clone(),
             admin.clone(),
             service_port.clone(),
-        ));
+        );
+        tasks.spawn(vital("follower of admins' orders", orders));
         info!(
             version = env!("CARGO_PKG_VERSION"),
             service = %service_port.address,
@@ -129,7 +132,8 @@ impl App {
             admin_port,
         });
         let reload = Arc::new(Notify::new());
-        tasks.spawn(Reloader::new(sources, running.clone(), &contact).run(reload.clone()));
+        let reloader = Reloader::new(sources, running.clone(), &contact);
+        tasks.spawn(vital("reloader", reloader.run(reload.clone())));
         Ok(Self { running, reload, traces, _tasks: tasks, _contact: contact })
     }
 
@@ -206,11 +210,11 @@ async fn assemble(
     let ledger = Ledger::open(clients.clone(), store.clone(), clock.clone()).await;
     let token_source = tokens.clone();
     let quota = AccountQuota::new(auth, move || token_source.access_token(), clock.clone());
-    tasks.spawn(keeper);
-    tasks.spawn(ledger.clone().run());
-    tasks.spawn(quota.clone().run());
+    tasks.spawn(vital("token keeper", keeper));
+    tasks.spawn(vital("ledger", ledger.clone().run()));
+    tasks.spawn(vital("quota poll", quota.clone().run()));
     let canary = Canary::new(api.clone(), tokens.clone(), clock.clone());
-    tasks.spawn(canary.clone().run());
+    tasks.spawn(vital("canary", canary.clone().run()));
     let upstream = Upstream {
         canary,
         api,
@@ -224,13 +228,20 @@ async fn assemble(
         tracer,
         connector,
     };
-    let proxy =
-        Proxy::new(config, clients.clone(), Arc::new(upstream), &sharing, store, max_requests);
+    let proxy = Proxy::new(
+        config,
+        clients.clone(),
+        Arc::new(upstream),
+        &sharing,
+        store.clone(),
+        max_requests,
+    );
     let parts = Parts {
         lookups: proxy.lookups.clone(),
         downloads: proxy.downloads.clone(),
         streams: proxy.streams.clone(),
         sharing,
+        store,
         tokens,
         issuers,
         clients,

@@ -63,6 +63,11 @@ impl Reloader {
         let lookups = self.running.parts.sharing.cache.clone();
         let load = move || {
             let new = Config::read(&sources)?;
+            if new.listing.is_file_empty && !old.listing.is_file_empty {
+                let cure =
+                    "the settings file is empty; to remove all settings, leave a comment in it";
+                return Err(config::Error(cure.to_owned()));
+            }
             // Connects to nothing. All settings must be sound before the first is applied.
             CacheRedis::open(&new)?;
             if store.is_remote() {

@@ -10,6 +10,7 @@ mod signing_keys;
 mod single_flight;
 mod sync;
 mod throttle;
+mod vital;
 
 pub use backoff::{Backoff, jittered};
 pub use origin::Origin;
@@ -18,6 +19,7 @@ pub use signing_keys::{SigningKeys, Unusable as UnusableKeys};
 pub use single_flight::SingleFlight;
 pub use sync::{BLOCKING_THREADS, ThreadShare, blocking, lock};
 pub use throttle::Throttle;
+pub use vital::{first_to_end, vital};
 
 /// Text that is safe on a terminal.
 pub fn printable(text: &str) -> String {

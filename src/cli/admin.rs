@@ -1,5 +1,7 @@
 //! `admin`: one subcommand for each admin route.
 
+use std::io::Write;
+
 use http::Method;
 use serde_json::{Value, json};
 
@@ -15,35 +17,34 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
     let query = query(&args.action)?;
     let port = AdminPort::find(sources, args.url.as_deref()).await?;
     let token = port.token()?;
+    let refused = |refusal: Value| {
+        if args.json {
+            say(format_args!("{refusal:#}"));
+        }
+        refusal_to_error(&refusal)
+    };
+    let whose = port.identify(&token).await?.map_err(refused)?;
     let (method, route, body, done) = request(&args.action)?;
     let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
-    if let (Action::Usage { month: Some(month) }, Ok(usage)) = (&args.action, &reply)
-        && usage["month"] != **month
-    {
+    let reply = reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))?;
+    if matches!(&args.action, Action::Usage { month: Some(month) } if reply["month"] != **month) {
         return Err(Error::Other(
             "the proxy is too old to show an earlier month; upgrade it".to_owned(),
         ));
     }
     if args.json {
-        let (Ok(document) | Err(document)) = &reply;
-        say(format_args!("{document:#}"));
+        say(format_args!("{reply:#}"));
+        let _ = writeln!(std::io::stderr(), "{whose}");
+        return Ok(());
     }
-    let reply = reply.map_err(|refusal| refusal_to_error(&refusal))?;
-    if !args.json {
-        let text = match args.action {
-            Action::Usage { .. } => {
-                serde_json::from_value(reply).map(|usage| usage::report(&usage))
-            }
-            _ => serde_json::from_value(reply).map(|status| report::status(&status)),
-        };
-        let text = text.map_err(|_| {
-            Error::Other(
-                "the proxy is of another version; use --json, or its own binary".to_owned(),
-            )
-        })?;
-        done.into_iter().for_each(say);
-        say(text);
-    }
+    let text = match args.action {
+        Action::Usage { .. } => serde_json::from_value(reply).map(|usage| usage::report(&usage)),
+        _ => serde_json::from_value(reply).map(|status| report::status(&status)),
+    };
+    let text = text.map_err(|_| {
+        Error::Other("the proxy is of another version; use --json, or its own binary".to_owned())
+    })?;
+    done.into_iter().chain([&*text, &*whose]).for_each(say);
     Ok(())
 }
 

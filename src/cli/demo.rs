@@ -72,10 +72,10 @@ In another terminal, try:
 The status page is at {admin}/admin/ and asks for {token}.
 The simulated account's password is {password}. Ctrl-C stops the demo.\n"
     ));
-    signals.steer(app).await;
+    let outcome = signals.steer(app).await;
     let _ = std::fs::remove_dir_all(cache_dir);
     let _ = std::fs::remove_dir_all(store_dir);
-    Ok(())
+    outcome
 }
 
 fn lifelike() -> Options {

@@ -11,9 +11,9 @@ use serde_json::Value;
 use super::pinned::Pinned;
 use super::say;
 use crate::app::Error;
-use crate::app::contact::{self, Port};
+use crate::app::contact::{self, Port, Running};
 use crate::base::clock::secs;
-use crate::base::{Origin, Secret};
+use crate::base::{Origin, Secret, printable};
 use crate::config;
 use crate::config::{Local, Sources};
 use crate::net::{Client, Connector, Limits, SendError, UpstreamRequest, tls};
@@ -26,6 +26,15 @@ pub struct AdminPort {
     origin: Origin,
     connector: Connector,
     local: Local,
+    choice: Choice,
+}
+
+/// How a port was found.
+enum Choice {
+    ByUrl,
+    BySettings,
+    /// The proxies at these addresses fit the settings equally well, and may be of different accounts.
+    Among(Vec<String>),
 }
 
 impl AdminPort {
@@ -49,15 +58,46 @@ impl AdminPort {
         if let Some(fault) = &local.fault {
             warn(&fault.0);
         }
-        let port = match url {
+        let (port, choice) = match url {
             Some(url) => {
                 let origin = Origin::parse(url.trim_end_matches('/').trim_end_matches("/admin"));
                 let origin = origin.map_err(|rule| config::Error(format!("--url {rule}")))?;
-                Port { origin, certificate: None }
+                (Port { origin, certificate: None }, Choice::ByUrl)
             }
             None => running_port(&local, sources).await,
         };
-        Ok(Self { connector: connector(&port, CONNECT_TIMEOUT)?, origin: port.origin, local })
+        Ok(Self {
+            connector: connector(&port, CONNECT_TIMEOUT)?,
+            origin: port.origin,
+            local,
+            choice,
+        })
+    }
+
+    /// Makes sure that this is the proxy that was meant, and says which it is.
+    pub async fn identify(&self, token: &Secret) -> Result<Result<String, Value>, Error> {
+        let Self { origin, local: Local { username: meant, state_dir, .. }, .. } = self;
+        let cure = "choose one with --config, WME_USERNAME or --url";
+        if let Choice::Among(origins) = &self.choice {
+            let (dir, origins) = (state_dir.display(), origins.join(" and "));
+            return Err(config::Error(format!(
+                "several accounts' proxies use {dir}, at {origins}; {cure}"
+            ))
+            .into());
+        }
+        let status = match self.call(token, Method::GET, "status", Value::Null).await? {
+            Ok(status) => status,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let username = status["username"].as_str().ok_or_else(|| self.is_no_admin_port())?;
+        if matches!(self.choice, Choice::BySettings) && !meant.is_empty() && meant != username {
+            return Err(config::Error(format!(
+                "the settings are of the account {meant}, but the proxy at {origin} runs as {username}; \
+                 if you mean that one, add --url {origin}"
+            ))
+            .into());
+        }
+        Ok(Ok(printable(&format!("account {username} at {origin}"))))
     }
 
     pub async fn health(&self) -> Result<(), Error> {
@@ -106,30 +146,55 @@ impl AdminPort {
         let response = Client::fetch(&self.connector, origin, request, token, limits).await;
         let response = response.map_err(|error| explain(origin, error))?;
         let succeeded = response.status().is_success();
-        let reply = serde_json::from_slice(response.body());
-        let reply = reply.map_err(|_| {
-            Error::Other(format!("{origin} is not a wme-proxy admin port; check admin.listen"))
-        })?;
-        Ok(if succeeded { Ok(reply) } else { Err(reply) })
+        match serde_json::from_slice::<Value>(response.body()) {
+            Ok(reply) if succeeded => Ok(Ok(reply)),
+            Ok(refusal) if refusal["message"].is_string() => Ok(Err(refusal)),
+            _ => Err(self.is_no_admin_port()),
+        }
+    }
+
+    fn is_no_admin_port(&self) -> Error {
+        Error::Other(format!("{} is not a wme-proxy admin port; check admin.listen", self.origin))
     }
 }
 
-/// The port in the settings, unless the proxy that was started from them still answers at another.
-async fn running_port(local: &Local, sources: &Sources) -> Port {
+/// The port of the running proxy that fits the settings best, or else the one that they lead to.
+async fn running_port(local: &Local, sources: &Sources) -> (Port, Choice) {
     let origin = local.configured.clone().or_else(|| contact::stored_url(&local.state_dir));
     let origin = origin.unwrap_or_else(|| local.default.clone());
     let configured = Port { origin, certificate: local.certificate.clone() };
-    match contact::stored_port(&local.state_dir, sources) {
-        Some(stored) if stored != configured && answers(&stored).await => {
+
+    let mut running = contact::running(&local.state_dir, sources);
+    running.retain(|it| {
+        local.configured.is_none() || it.has_these_sources || it.port.origin == configured.origin
+    });
+    let of_the_account =
+        |it: &Running| it.account_id.is_some() && it.account_id == local.account_id;
+    let of_the_sources = |it: &Running| it.has_these_sources && sources.is_specific();
+    let fit = |it: &Running| (of_the_account(it), of_the_sources(it));
+    let best = running.iter().map(fit).max();
+    running.retain(|it| Some(fit(it)) == best);
+    let may_differ =
+        |pair: &[Running]| pair[0].account_id.is_none() || pair[0].account_id != pair[1].account_id;
+    if running.windows(2).any(may_differ) {
+        let origins = running.iter().map(|it| it.port.origin.to_string()).collect();
+        return (configured, Choice::Among(origins));
+    }
+    let port = match running
+        .into_iter()
+        .max_by_key(|it| (it.has_these_sources, it.port == configured))
+    {
+        Some(Running { port, .. }) if port != configured && answers(&port).await => {
             if local.fault.is_none() && local.configured.is_some() {
                 warn(
                     "the proxy runs with another admin.listen or admin.tls than the settings have",
                 );
             }
-            stored
+            port
         }
         _ => configured,
-    }
+    };
+    (port, Choice::BySettings)
 }
 
 async fn answers(port: &Port) -> bool {
@@ -179,6 +244,6 @@ pub fn refusal_to_error(refusal: &Value) -> Error {
 }
 
 fn warn(message: &str) {
-    let message = crate::base::printable(message);
+    let message = printable(message);
     let _ = writeln!(std::io::stderr(), "wme-proxy: warning: {message} (carrying on)");
 }

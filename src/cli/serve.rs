@@ -8,6 +8,7 @@ use tracing::warn;
 use super::systemd;
 use crate::app::{App, Error};
 use crate::base::clock::Clock;
+use crate::base::first_to_end;
 use crate::config::{Config, Sources};
 use crate::telemetry::log;
 
@@ -16,8 +17,7 @@ pub async fn serve(sources: Sources) -> Result<(), Error> {
     let signals = Signals::new()?;
     let config = Config::load(&sources)?;
     let app = start(sources, config).await?;
-    signals.steer(app).await;
-    Ok(())
+    signals.steer(app).await
 }
 
 pub async fn start(sources: Sources, config: Config) -> Result<App, Error> {
@@ -42,22 +42,25 @@ impl Signals {
         })
     }
 
-    /// SIGHUP reloads. SIGTERM or SIGINT drains, and a second one cuts the drain short.
-    pub async fn steer(mut self, app: App) {
+    /// SIGHUP reloads. SIGTERM or SIGINT drains, and a second one cuts the drain short. The end of a task
+    /// that must run drains too, and is an error.
+    pub async fn steer(mut self, app: App) -> Result<(), Error> {
         let reload = async {
             while self.is_hangup().await {
                 app.reload();
             }
         };
-        tokio::select! {
-            () = reload => {}
+        let outcome = tokio::select! {
+            () = reload => Ok(()),
+            task = first_to_end() => Err(Error::Other(format!("the {task} has ended, which is a bug; start the proxy again"))),
             never = systemd::report(&app) => match never {},
-        }
+        };
         let drain = async { tokio::join!(systemd::report_stopping(), app.stop()) };
         tokio::select! {
             _ = drain => {}
             () = self.stop() => warn!("told again to stop; not waiting for the drain"),
         }
+        outcome
     }
 
     pub async fn stop(&mut self) {

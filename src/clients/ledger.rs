@@ -95,6 +95,18 @@ impl Ledger {
         Budget::of_bytes(client).filter(|budget| self.used(budget) >= budget.limit)
     }
 
+    /// Names the first few budgets that are spent. One of zero is a ban, and no news.
+    pub fn warning(&self) -> Option<String> {
+        let mut spent = self.clients.budgets();
+        spent.retain(|budget| budget.limit > 0 && self.used(budget) >= budget.limit);
+        let setting = |it: &Budget| format!("clients.{}.budget.{}", it.client_name(), it.name());
+        let mut names = Vec::from_iter(spent.iter().take(5).map(setting));
+        names.extend((spent.len() > 5).then(|| format!("and {} more", spent.len() - 5)));
+        (!spent.is_empty()).then(|| {
+            format!("A client gets 429 for a budget that is spent, until it is raised or the month ends: {}.", names.join(", "))
+        })
+    }
+
     /// For a client that has no budget of bytes now, it never ends.
     pub async fn until_bytes_are_spent(&self, client: &Arc<Client>) -> Budget {
         while client.meter.byte_budget().is_some() {

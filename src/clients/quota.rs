@@ -101,6 +101,19 @@ impl AccountQuota {
         (Month::of(*at) == Month::of(self.clock.now())).then(|| quotas.used_and_limit(quota))
     }
 
+    pub fn warnings(&self) -> Vec<String> {
+        let spent = Quota::ALL.into_iter().filter(|quota| self.spent_limit(*quota).is_some());
+        let mut warnings = Vec::from_iter(spent.map(|quota| {
+            format!("The account's {} quota is spent. Such requests get 429 until the quota resets or the plan changes.", quota.name())
+        }));
+        if let (Some(at), Some(error)) = self.provenance() {
+            warnings.push(format!(
+                "The account's quota is stale. It was last read at {at}, and cannot be now: {error}"
+            ));
+        }
+        warnings
+    }
+
     /// When upstream last reported, and why the latest poll failed if it did.
     pub(super) fn provenance(&self) -> (Option<Time>, Option<String>) {
         let reading = lock(&self.reading);

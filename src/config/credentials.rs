@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::settings::Settings;
+use super::slips::is_placeholder;
 use super::values::{Parsed, Value};
 use super::{Error, Issuer};
 use crate::base::Secret;
@@ -120,6 +121,9 @@ pub(super) fn check_bearer(
     secret: Option<&Secret>,
     settings: &Settings,
 ) -> Result<(), Error> {
+    if secret.is_some_and(|secret| is_placeholder(secret.expose())) {
+        return Err(settings.error(name, "would let in anyone who knows its name"));
+    }
     let is_weak = |text: &str| text.len() < 16 || !text.bytes().all(|byte| byte.is_ascii_graphic());
     if secret.is_some_and(|secret| is_weak(secret.expose())) {
         let cure =

@@ -8,7 +8,7 @@ use std::path::Path;
 use super::{Error, keys, read_text, text};
 use crate::base::{ADMIN_KEY_PREFIX, CLIENT_KEY_PREFIX};
 
-/// Each setting's text, by its full name.
+/// Each setting's text, by its full name. A section with no settings is listed as its name and a dot.
 pub(super) fn settings(path: &Path, text: &str) -> Result<BTreeMap<String, String>, Error> {
     let origin = path.display();
     let table: toml::Table =
@@ -112,9 +112,8 @@ fn flatten(
     for (name, value) in table {
         let name = format!("{prefix}{name}");
         let text = match value {
-            // A client with no settings must not vanish and leave the proxy open to all.
-            Table(inner) if inner.is_empty() && prefix == "clients." => {
-                into.insert(format!("{name}.apis"), "all".to_owned());
+            Table(inner) if inner.is_empty() => {
+                into.insert(format!("{name}."), Default::default());
                 continue;
             }
             Table(inner) => {

@@ -23,7 +23,7 @@ pub struct HeaderNames(Vec<String>);
 impl Value for HeaderNames {
     fn parse(text: &str) -> Parsed<Self> {
         let text = text.to_lowercase().replace('_', "-");
-        let names = text.split([',', ' ', '\n']).filter(|name| !name.is_empty());
+        let names = text.split([',', ' ', '\n', '[', ']', '"']).filter(|name| !name.is_empty());
         let list = Self(names.map(str::to_owned).collect());
         let is_valid = |name: &String| {
             let start = name.strip_suffix('*').unwrap_or(name);

@@ -52,6 +52,11 @@ impl Key {
         Self { reloads: true, ..self }
     }
 
+    /// The name, and that of a secret's twin.
+    pub(super) fn spellings(&self) -> impl DoubleEndedIterator<Item = String> {
+        [self.name.clone()].into_iter().chain(self.secret.then(|| format!("{}_file", self.name)))
+    }
+
     pub(super) fn of_kind(self, kind: Kind) -> Self {
         Self { kind, secret: kind == Kind::Secret, ..self }
     }
@@ -108,8 +113,7 @@ pub fn nearest(name: &str) -> String {
         whole + strsim::normalized_damerau_levenshtein(&last(name), &last(real)) / 2.0
     };
     KEYS.iter()
-        .flat_map(|key| [Some(key.name.clone()), key.secret.then(|| format!("{}_file", key.name))])
-        .flatten()
+        .flat_map(Key::spellings)
         .map(|real| real.replace("NAME", client))
         // Of equals, the first.
         .rev()

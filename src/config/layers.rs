@@ -32,6 +32,25 @@ impl Layer {
         Self::new(&path.display().to_string(), values)
     }
 
+    /// Takes out the sections that have no settings, and returns a warning for each that means nothing.
+    pub fn take_empty_sections(&mut self) -> Vec<String> {
+        let empty = Vec::from_iter(self.values.extract_if(.., |name, _| name.ends_with('.')));
+        let mut warnings = Vec::new();
+        for (section, _) in empty {
+            if let Some(Named { kind: "clients", name, .. }) = Named::of(&section) {
+                // A client with no settings must not vanish and leave the proxy open to all.
+                self.values.entry(format!("clients.{name}.apis")).or_insert(Some("all".into()));
+            } else if !KEYS.iter().any(|key| key.name.starts_with(&section)) {
+                let (section, origin) =
+                    (section.trim_end_matches('.').escape_debug(), &self.origin);
+                warnings.push(format!(
+                    "[{section}] in {origin} has no effect; check its name, or fill it in."
+                ));
+            }
+        }
+        warnings
+    }
+
     /// All layers, the lowest first.
     pub fn stack(sources: &Sources, file: Option<Self>) -> Vec<Self> {
         let defaults =

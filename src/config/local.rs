@@ -10,7 +10,7 @@ use rustls::pki_types::CertificateDer;
 use super::credentials::check_bearer;
 use super::settings::Settings;
 use super::values::{Address, Chain, Value};
-use super::{Error, Sources, State, keys};
+use super::{Error, Sources, State, account_id, keys};
 use crate::base::{Origin, Secret};
 use crate::net::local_url;
 
@@ -21,6 +21,9 @@ pub struct Local {
     pub default: Origin,
     pub certificate: Option<CertificateDer<'static>>,
     pub state_dir: PathBuf,
+    /// Empty if the settings name none.
+    pub username: String,
+    pub account_id: Option<String>,
     pub token: Result<Option<Secret>, Error>,
     /// The first mistake that was met and worked around.
     pub fault: Option<Error>,
@@ -45,6 +48,8 @@ impl Local {
         let token = settings.value::<Option<Secret>>("admin.token").and_then(|token| {
             check_bearer("admin.token", token.as_ref(), &settings).map(|()| token)
         });
+        let username = settings.value::<String>("account.username")?.to_lowercase();
+        let auth_url = settings.value::<Option<Origin>>("upstream.auth_url").ok().flatten();
         let url = |Address(address)| {
             Origin::parse(&local_url(address, certificate.is_some()))
                 .map_err(|rule| settings.error("admin.listen", rule))
@@ -58,6 +63,8 @@ impl Local {
             default: url(Address::parse(default).map_err(Error)?)?,
             certificate,
             state_dir,
+            account_id: auth_url.map(|auth_url| account_id(&username, &auth_url)),
+            username,
             token,
             fault: faults.into_iter().next(),
         })

@@ -11,10 +11,12 @@ pub mod keys;
 mod layers;
 mod listener;
 mod local;
+mod redis_url;
 mod salvage;
 mod section;
 mod sections;
 mod settings;
+mod slips;
 mod sources;
 mod text;
 mod values;
@@ -38,13 +40,16 @@ pub use sections::{
     Account, Admin, Cache, Downloads, Log, LogFormat, Server, State, Streams, Upstream,
 };
 use settings::{Listing, Settings};
+pub use slips::slip_in;
 pub use sources::Sources;
 pub use text::{Stamp, read_text};
 pub use values::Value;
 
-use crate::base::sha256;
+use crate::base::{Origin, sha256};
 use crate::net::{Connector, Egress};
 use crate::wme::{Api, AuthClient};
+
+const CLIENT_VARIABLES: &str = "WME_PROXY__CLIENTS__";
 
 /// One line that names each wrong setting, its source and the cure. It ends the process with status 2.
 #[derive(Debug, thiserror::Error)]
@@ -75,7 +80,7 @@ impl Config {
     /// The settings to start with.
     pub fn load(sources: &Sources) -> Result<Self, Error> {
         let config = Self::read(sources)?;
-        config.check_exposure()?;
+        config.check_exposure(sources)?;
         Ok(config)
     }
 
@@ -123,9 +128,11 @@ impl Config {
             issuers: issuers.unwrap_or_default(),
             state: state.unwrap_or_default(),
             example_clients: sources.example_clients.clone(),
+            warnings: std::mem::take(&mut settings.warnings),
             listing: settings.finish()?,
-            warnings: Vec::from_iter(sources.file.as_deref().and_then(file::stray_key)),
         };
+        config.warnings.extend(sources.file.as_deref().and_then(file::stray_key));
+        config.warnings.extend(config.ignored_variables(sources));
         config.warnings.extend(config.uncounted_downloads());
         let unread = sources.missing_file.as_ref().filter(|file| file.is_file());
         config.warnings.extend(unread.map(|file| {
@@ -134,11 +141,8 @@ impl Config {
         Ok(config)
     }
 
-    /// Each account has its own files, keys and objects, so changing the username or the auth URL
-    /// loses nothing, and accounts can share a Redis or a bucket.
     pub fn account_id(&self) -> String {
-        let identity = format!("{}\n{}", self.account.username, self.upstream.auth_url);
-        hex::encode(&sha256(identity.as_bytes())[..6])
+        account_id(&self.account.username, &self.upstream.auth_url)
     }
 
     pub fn auth_client(&self, connector: Arc<Connector>) -> AuthClient {
@@ -146,19 +150,37 @@ impl Config {
         AuthClient::new(connector, auth_url.clone(), response_timeout.0, &self.account.username)
     }
 
-    /// Refuses to lend the account to a whole network by accident.
-    fn check_exposure(&self) -> Result<(), Error> {
+    /// Refuses to lend the account to a whole network, or to all users of this machine, by accident.
+    fn check_exposure(&self, sources: &Sources) -> Result<(), Error> {
+        if !self.clients.is_empty() || self.server.allow_anonymous {
+            return Ok(());
+        }
+        let mut stray =
+            sources.env.keys().filter_map(|name| Some((name, slips::variable_meant_by(name)?)));
+        if let Some((name, meant)) = stray.find(|(_, meant)| meant.starts_with(CLIENT_VARIABLES)) {
+            return Err(Error(format!(
+                "{name} is not read, so the proxy would have no client and let everyone in; did you mean {meant}?"
+            )));
+        }
         let address = self.server.listener.address;
-        if self.server.listener.is_on_loopback()
-            || !self.clients.is_empty()
-            || self.server.allow_anonymous
-        {
+        if self.server.listener.is_on_loopback() {
             return Ok(());
         }
         Err(Error(format!(
             "listening on {address} with no clients would let anyone who can connect use the account; \
              define a client (`wme-proxy key NAME`) or set server.allow_anonymous = true"
         )))
+    }
+
+    fn ignored_variables(&self, sources: &Sources) -> Vec<String> {
+        let warning = |(name, text): (&String, &String)| match slips::variable_meant_by(name) {
+            Some(meant) => Some(format!("{name} is not read; did you mean {meant}?")),
+            None => {
+                (name.starts_with(CLIENT_VARIABLES) && text.is_empty() && self.clients.is_empty())
+                    .then(|| format!("{name} is empty, so it defines no client; give it a value."))
+            }
+        };
+        sources.env.iter().filter_map(warning).collect()
     }
 
     fn uncounted_downloads(&self) -> Option<String> {
@@ -172,4 +194,10 @@ impl Config {
             )
         })
     }
+}
+
+/// Each account has its own files, keys and objects, so changing the username or the auth URL
+/// loses nothing, and accounts can share a Redis or a bucket.
+fn account_id(username: &str, auth_url: &Origin) -> String {
+    hex::encode(&sha256(format!("{username}\n{auth_url}").as_bytes())[..6])
 }

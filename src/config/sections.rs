@@ -15,7 +15,7 @@ use super::listener::{Listener, Tls};
 use super::section::section;
 use super::settings::Settings;
 use super::values::{Address, Authorities, Count, FileText, Parsed, Rate, Size, Timeout, Value};
-use super::{Bucket, Error, HeaderNames};
+use super::{Bucket, Error, HeaderNames, redis_url};
 use crate::base::{Origin, Secret};
 use crate::net::{Connector, Egress, tls};
 
@@ -132,8 +132,9 @@ impl Cache {
     pub(super) fn finish(
         mut self,
         state: Option<&State>,
-        settings: &Settings,
+        settings: &mut Settings,
     ) -> Result<Self, Error> {
+        redis_url::apply_query("cache.redis_url", &mut self.redis_url, settings)?;
         if self.redis_url.is_some() && self.max_size == 0 {
             let cure = "has no effect with cache.max_size = 0; remove one";
             return Err(settings.error("cache.redis_url", cure));
@@ -235,7 +236,8 @@ section! {
 }
 
 impl State {
-    pub(super) fn finish(self, settings: &mut Settings) -> Result<Self, Error> {
+    pub(super) fn finish(mut self, settings: &mut Settings) -> Result<Self, Error> {
+        redis_url::apply_query("state.redis_url", &mut self.redis_url, settings)?;
         if self.key.as_ref().is_some_and(|key| key.expose().len() < 16) {
             let cure = "must be at least 16 characters; `openssl rand -hex 32` makes a good one";
             return Err(settings.error("state.key", cure));

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use super::layers::{DEFAULT, Layer};
 use super::text::read_lossy;
 use super::values::{Kind, Value};
-use super::{Error, Sources, Stamp, file, keys, read_text, salvage};
+use super::{Error, Sources, Stamp, file, keys, read_text, salvage, slip_in};
 use crate::base::sha256;
 
 /// The most mistakes that one error lists.
@@ -28,6 +28,7 @@ pub(super) struct Settings {
     written: BTreeMap<String, Written>,
     listing: Listing,
     mistakes: Vec<String>,
+    pub warnings: Vec<String>,
     /// The sections with a mistake. Their rules go unchecked, or one mistake would be reported as several.
     spoiled: BTreeSet<String>,
 }
@@ -44,6 +45,8 @@ pub struct Listing {
     pub lines: Vec<String>,
     /// The files that the settings came from, as they were just before they were read.
     pub files: Vec<(PathBuf, Stamp)>,
+    /// The settings file has no text at all, as while a command writes it anew.
+    pub is_file_empty: bool,
     fingerprints: BTreeMap<String, [u8; 32]>,
 }
 
@@ -63,10 +66,14 @@ impl Settings {
     pub fn gather(sources: &Sources) -> Result<Self, Error> {
         let watched = sources.file.iter().chain(&sources.missing_file);
         let stamps = watched.map(|path| (path.clone(), Stamp::of(path))).collect();
-        let layer =
-            |path| Ok(Layer::file(path, file::settings(path, &read_text(path).map_err(Error)?)?));
-        let mut settings = Self::merge(sources, sources.file.as_deref().map(layer).transpose()?);
-        settings.listing.files = stamps;
+        let (mut layer, mut is_file_empty) = (None, false);
+        if let Some(path) = &sources.file {
+            let text = read_text(path).map_err(Error)?;
+            is_file_empty = text.trim().is_empty();
+            layer = Some(Layer::file(path, file::settings(path, &text)?));
+        }
+        let mut settings = Self::merge(sources, layer);
+        (settings.listing.files, settings.listing.is_file_empty) = (stamps, is_file_empty);
         Ok(settings)
     }
 
@@ -77,8 +84,9 @@ impl Settings {
         Ok(Self::merge(sources, sources.file.as_deref().map(layer).transpose()?))
     }
 
-    fn merge(sources: &Sources, file: Option<Layer>) -> Self {
-        let mut settings = Self { file: sources.file.clone(), ..Self::default() };
+    fn merge(sources: &Sources, mut file: Option<Layer>) -> Self {
+        let warnings = file.as_mut().map(Layer::take_empty_sections).unwrap_or_default();
+        let mut settings = Self { file: sources.file.clone(), warnings, ..Self::default() };
         let mut figment = Figment::new();
         for mut layer in Layer::stack(sources, file) {
             let misnamed =
@@ -196,14 +204,21 @@ impl Settings {
     /// The text to parse, as [`Kind`] describes it.
     fn text(&mut self, name: &str, kind: Kind) -> Result<Option<String>, Error> {
         let written = self.written.get(name).map(|written| written.text.clone());
-        match (kind, self.path(name)) {
+        let path = if matches!(kind, Kind::Path | Kind::File) { self.path(name)? } else { None };
+        // Any text may be a password, so its slips are told only when a login is refused.
+        if let Some(slip) = self.slip(name).filter(|_| name != "account.password") {
+            self.warn(name, slip);
+        }
+        match (kind, path) {
             (Kind::Plain, _) => Ok(written.map(|text| text.trim().to_owned())),
             (Kind::Secret, _) => match self.text(&format!("{name}_file"), Kind::File)? {
                 Some(text) => match text.trim_end_matches('\n') {
                     "" => Err(self.error(name, "names an empty file; write the secret into it")),
                     secret => Ok(Some(secret.to_owned())),
                 },
-                None => Ok(written.filter(|text| !text.is_empty())),
+                // The stored state may be sealed with a key that has a line end.
+                None if name == "state.key" => Ok(written.filter(|text| !text.is_empty())),
+                None => Ok(self.without_line_end(name).map(str::to_owned)),
             },
             (Kind::Path | Kind::File, None) => Ok(None),
             (Kind::Path, Some(path)) => match path.to_str() {
@@ -219,13 +234,35 @@ impl Settings {
         }
     }
 
-    fn path(&self, name: &str) -> Option<PathBuf> {
-        let Written { text, origin } = self.written.get(name).filter(|it| !it.text.is_empty())?;
-        if let Some((rest, home)) = text.strip_prefix("~/").zip(dirs::home_dir()) {
-            return Some(home.join(rest));
-        }
+    /// Kubernetes' Secrets often bring one along.
+    fn without_line_end(&self, name: &str) -> Option<&str> {
+        Some(self.written.get(name)?.text.trim_end_matches(['\r', '\n']))
+            .filter(|it| !it.is_empty())
+    }
+
+    fn slip(&self, name: &str) -> Option<&'static str> {
+        let text = self.without_line_end(name)?;
+        let is_trimmed = keys::find(name).is_some_and(|key| key.kind == Kind::Plain);
+        slip_in(if is_trimmed { text.trim() } else { text })
+    }
+
+    /// A path with a slip is taken as it is only if it exists, since it may then hold the state.
+    fn path(&self, name: &str) -> Result<Option<PathBuf>, Error> {
+        let Some((Written { text, origin }, line)) =
+            self.written.get(name).zip(self.without_line_end(name))
+        else {
+            return Ok(None);
+        };
         let file = self.file.as_deref().filter(|file| file.display().to_string() == *origin);
-        Some(file.and_then(Path::parent).unwrap_or(Path::new("")).join(text))
+        let resolve = |text: &str| match text.strip_prefix("~/").zip(dirs::home_dir()) {
+            Some((rest, home)) => home.join(rest),
+            None => file.and_then(Path::parent).unwrap_or(Path::new("")).join(text),
+        };
+        match resolve(text) {
+            path if path.exists() => Ok(Some(path)),
+            _ if self.slip(name).is_some() => Err(self.error(name, "names no file or folder")),
+            _ => Ok(Some(resolve(line))),
+        }
     }
 
     /// Reads the file that a setting names, without watching it for changes.
@@ -247,10 +284,22 @@ impl Settings {
     }
 
     pub fn error(&self, name: &str, rule: impl Display) -> Error {
+        let slip = self.slip(name).map(|slip| format!(". It {slip}")).unwrap_or_default();
+        Error(format!("{} {rule}{slip}", self.subject(name)))
+    }
+
+    pub fn warn(&mut self, name: &str, doubt: impl Display) {
+        let warning = format!("{} {doubt}.", self.subject(name));
+        if self.warnings.len() < MAX_MISTAKES && !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+
+    fn subject(&self, name: &str) -> String {
         let twin = format!("{name}_file");
         match self.written.get_key_value(name).or_else(|| self.written.get_key_value(&twin)) {
-            Some((name, written)) => Error(format!("{name} (from {}) {rule}", written.origin)),
-            None => Error(format!("{name} {rule}")),
+            Some((name, written)) => format!("{name} (from {})", written.origin),
+            None => name.to_owned(),
         }
     }
 

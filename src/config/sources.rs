@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::bucket::AWS_PREFIX;
-use super::{Client, Error};
+use super::{Client, Error, slips};
 use crate::base::sha256;
 use crate::net::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 
 const USUAL_FILE: &str = "proxy.toml";
+const ADMIN_LISTEN: &str = "WME_PROXY__ADMIN__LISTEN";
 const OTEL_PREFIX: &str = "OTEL_";
 pub(super) const PREFIX: &str = "WME_PROXY__";
 pub(super) const ALIASES: [(&str, &str); 4] = [
@@ -49,6 +50,8 @@ impl Sources {
             {
                 // These may be meant for another program, so they are judged only when needed.
                 env.insert(name.to_owned(), egress::as_text(&value));
+            } else if slips::variable_meant_by(name).is_some() {
+                env.insert(name.to_owned(), String::new());
             }
         }
         let file = file
@@ -62,12 +65,17 @@ impl Sources {
         Ok(Self { file, missing_file, env, ..Self::default() })
     }
 
+    /// Whether anything in the [`Self::fingerprint`] was given.
+    pub fn is_specific(&self) -> bool {
+        self.file.is_some() || self.env.contains_key(ADMIN_LISTEN)
+    }
+
     /// Tells apart the processes that share a state folder: two of them cannot run with the same
     /// file and the same variable for the admin port.
     pub fn fingerprint(&self) -> String {
         let file = self.file.as_deref().and_then(|path| std::path::absolute(path).ok());
         let file = file.unwrap_or_default();
-        let listen = self.env.get("WME_PROXY__ADMIN__LISTEN").map_or("", String::as_str);
+        let listen = self.env.get(ADMIN_LISTEN).map_or("", String::as_str);
         hex::encode(&sha256(format!("{}\n{listen}", file.display()).as_bytes())[..6])
     }
 }

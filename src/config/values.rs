@@ -26,7 +26,7 @@ pub trait Value: Sized {
 pub enum Kind {
     /// The setting, trimmed.
     Plain,
-    /// The setting verbatim, or the text of the file that its `…_file` twin names. It is never shown.
+    /// The setting without a line end, or the text of the file that its `…_file` twin names. It is never shown.
     Secret,
     /// The setting as a path. A relative one in the settings file starts from that file's folder.
     Path,

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use super::issuer::Issuer;
 use super::{Fetcher, Reason, refusal, verify};
 use crate::base::clock::Clock;
-use crate::base::lock;
+use crate::base::{lock, vital};
 use crate::config::{self, Config, KeySource};
 use crate::net::Egress;
 use crate::telemetry::Metrics;
@@ -77,7 +77,8 @@ impl Issuers {
         let issuer = Issuer::new(settings.clone(), earlier, self.clock.clone());
         let mut task = JoinSet::new();
         if let KeySource::Discovery(discovery) = &settings.keys {
-            task.spawn(issuer.clone().run(Fetcher::new(settings, discovery, egress)?));
+            let fetcher = Fetcher::new(settings, discovery, egress)?;
+            task.spawn(vital("fetcher of an issuer's keys", issuer.clone().run(fetcher)));
         }
         Ok(Arc::new(Running { issuer, _task: task }))
     }

@@ -46,7 +46,11 @@ impl HealthSample {
     }
 
     pub fn succeed(self) {
-        self.metrics.hosts.succeeded(self.host);
+        self.metrics.hosts.answered(self.host, None);
+    }
+
+    pub fn refused(self, status: u16) {
+        self.metrics.hosts.answered(self.host, Some((self.clock.steady(), status)));
     }
 
     pub fn fail(self, cause: impl Display) {

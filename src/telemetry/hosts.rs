@@ -37,6 +37,8 @@ struct History {
     length: u32,
     /// When the last failure was, and why.
     last_failure: Option<(Time, String)>,
+    /// The answers of 403 and 429 since the last other one, and when the latest came and which it was.
+    refusals: (u32, Time, u16),
 }
 
 impl Host {
@@ -61,9 +63,27 @@ impl Hosts {
         Self { requests, counters, histories: Default::default() }
     }
 
-    pub fn succeeded(&self, host: Host) {
+    /// A `refusal` is no failure of the host. It has the time and the status.
+    pub fn answered(&self, host: Host, refusal: Option<(Time, u16)>) {
         self.counters[host as usize][0].inc();
-        lock(&self.histories[host as usize]).push(false);
+        let mut history = lock(&self.histories[host as usize]);
+        history.push(false);
+        let count = history.refusals.0.saturating_add(1);
+        history.refusals = refusal.map(|(now, status)| (count, now, status)).unwrap_or_default();
+    }
+
+    /// For each host that refuses every request.
+    pub fn warnings(&self, now: Time) -> impl Iterator<Item = String> {
+        Host::ALL.into_iter().filter_map(move |host| {
+            let (count, at, status) = lock(&self.histories[host as usize]).refusals;
+            (count >= MANY && now - at < EXPIRY).then(|| {
+                format!(
+                    "The last {count} requests to {} were refused, the latest with {status}. Check the \
+                     account's plan and quota, and for 429 set upstream.rate.",
+                    host.in_words()
+                )
+            })
+        })
     }
 
     pub fn failed(&self, host: Host, cause: String, now: Time) {

@@ -7,6 +7,7 @@ use super::keeper::Keeper;
 use super::policy::{self, Action, Event, Password};
 use super::proven::{Evidence, keep_password};
 use crate::base::Secret;
+use crate::config::slip_in;
 use crate::wme::{AuthError, Login};
 
 /// Why the keeper logs in, which decides the passwords to try and what a success ends.
@@ -124,7 +125,13 @@ async fn try_each(
                 }
                 break;
             }
-            Err(error) if error.refusal().is_some() => {}
+            Err(error) if error.refusal().is_some() => {
+                if let (Err(AuthError::Answered { message, .. }), Some(slip)) =
+                    (&mut outcome, slip_in(password.expose()))
+                {
+                    *message = format!("{}. The password {slip}", message.trim_end_matches('.'));
+                }
+            }
             Err(_) => break,
         }
     }

@@ -66,6 +66,7 @@ fn judge(sample: HealthSample, host: Host, kind: Kind, response: &mut Response<B
         (status @ 500.., _) => sample.fail(format_args!("it answered {status}")),
         // The link may be old. The download blames storage if a new one fares no better.
         (400 | 401 | 403, _) if matches!(host, Host::Storage) => {}
+        (status @ (403 | 429), _) => sample.refused(status),
         // An empty stream may be the request's fault, which only the stream's follower can tell.
         (200, Kind::Stream) if !has_body => {}
         (200..300, Kind::Lookup) if has_body => {

@@ -137,3 +137,45 @@ async fn a_download_that_is_cut_and_resumed_is_no_failure() {
     let failed = "wme_proxy_upstream_requests_total{host=\"storage\",outcome=\"failed\"}";
     assert_eq!(proxy.metric(failed).await, 0.0);
 }
+
+#[tokio::test]
+async fn an_upstream_that_refuses_everything_is_warned_of_until_it_answers_or_time_passes() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    let warnings_after = async |statuses: &[u16]| {
+        for status in statuses {
+            rig.sandbox.inject(Host::Api, "", 1, Fault::Status(*status));
+            proxy.get("/v2/snapshots").await.expect(*status);
+        }
+        proxy.status().await["warnings"].to_string()
+    };
+    assert_eq!(warnings_after(&[403, 403, 200, 429, 404, 403]).await, "[]");
+    assert_has(warnings_after(&[403, 403]).await, "last 3 requests to the API host were refused");
+    assert_eq!(warnings_after(&[200]).await, "[]");
+    assert_has(warnings_after(&[429; 4]).await, "the latest with 429");
+    rig.advance(secs(300));
+    assert_eq!(warnings_after(&[]).await, "[]");
+}
+
+#[tokio::test]
+async fn a_spent_budget_and_a_stale_quota_are_warned_of() {
+    let rig = Rig::new().await.client("a").set("clients.a.budget.on_demand", "1");
+    let rig = rig.set("clients.a.budget.snapshots", "0");
+    rig.advance_to_next_month();
+    let proxy = rig.start().await;
+    let warnings = async || {
+        proxy.usage().await;
+        proxy.status().await["warnings"].to_string()
+    };
+    assert_eq!(warnings().await, "[]");
+    proxy.get(EARTH).by("a").await.expect(200);
+    assert_has(warnings().await, "the month ends: clients.a.budget.on_demand.");
+
+    until("a reading", async || !proxy.usage().await["quota_read_at"].is_null()).await;
+    rig.sandbox.inject(Host::Auth, "/v1/get-user", ALWAYS, Fault::Status(500));
+    rig.advance(secs(900));
+    until("the warning", async || warnings().await.contains("quota is stale")).await;
+    rig.sandbox.clear_faults();
+    rig.advance(secs(900));
+    until("its end", async || !warnings().await.contains("stale")).await;
+}

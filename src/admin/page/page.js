@@ -147,9 +147,8 @@ function show(report, problem) {
  * @returns {void}
  */
 function showHealth(status, usage) {
-  const spent = usage.quota_spent.map((name) => `${QUOTAS[name]} get 429 until the quota resets or the plan changes.`);
   const incomplete = usage.incomplete ? [`The usage below is incomplete: ${usage.incomplete}`] : [];
-  const warnings = [...status.warnings, ...spent, ...incomplete];
+  const warnings = [...status.warnings, ...incomplete];
   let state = status.state === "ready" && warnings.length ? "degraded" : status.state;
   if (state === "degraded" && status.upstream_error) state = "upstream_failing";
   const [tone, headline] = STATES[state] ?? ["warn", state];

@@ -84,6 +84,7 @@ use super::source::Source;
 use super::storage;
 use super::transfer::Transfer;
 use super::versions::Current;
+use crate::base::vital;
 use crate::config::Config;
 use crate::net::Body;
 use crate::shared::Sharing;
@@ -135,8 +136,12 @@ impl Cache {
             )
         });
         let mut maintenance = JoinSet::new();
-        disk.clone().map(|disk| maintenance.spawn(async move { disk.maintain().await }));
-        bucket.clone().map(|bucket| maintenance.spawn(async move { bucket.maintain().await }));
+        disk.clone().map(|disk| {
+            maintenance.spawn(vital("upkeep of cache_dir", async move { disk.maintain().await }))
+        });
+        bucket.clone().map(|bucket| {
+            maintenance.spawn(vital("upkeep of cache_url", async move { bucket.maintain().await }))
+        });
         let stores = Stores { disk, bucket };
         let stale_if_error = config.cache.stale_if_error;
         (!maintenance.is_empty()).then(|| Self {

@@ -27,7 +27,7 @@ use tracing::{info, warn};
 use super::Subscription;
 use super::cursor::Cursor;
 use crate::base::clock::{Clock, days, secs};
-use crate::base::{lock, sha256};
+use crate::base::{lock, sha256, vital};
 use crate::store::{self, Store};
 use crate::upstream::Failure;
 
@@ -85,7 +85,10 @@ impl Bookmarks {
             writing: tokio::sync::Mutex::default(),
             flushes: AtomicU64::default(),
         });
-        tokio::spawn(flush_now_and_then(Arc::downgrade(&this), clock));
+        tokio::spawn(vital(
+            "writer of streams' places",
+            flush_now_and_then(Arc::downgrade(&this), clock),
+        ));
         this
     }
 

@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 
 use super::Subscription;
 use super::cursor::Cursor;
-use crate::base::lock;
+use crate::base::{lock, vital};
 use crate::shared::CacheRedis;
 use crate::telemetry::SharedSelection;
 use crate::upstream::Upstream;
@@ -46,7 +46,7 @@ impl Selections {
     pub fn new(upstream: Arc<Upstream>, redis: Option<Arc<CacheRedis>>, buffer: u64) -> Arc<Self> {
         let members = Arc::new(Semaphore::new(MAX_MEMBERS as usize));
         let this = Arc::new(Self { upstream, redis, buffer, groups: Mutex::default(), members });
-        tokio::spawn(tick(Arc::downgrade(&this)));
+        tokio::spawn(vital("timer of shared streams", tick(Arc::downgrade(&this))));
         this
     }
 
