@@ -27,10 +27,11 @@ const BUCKET: &[&str] = &["HGETALL K", "HDEL K a", "INCRBY K 1"];
 const CACHE: &[&str] = &["PING", "SCAN 0", "UNLINK K"];
 const STREAMS: &[&str] = &["XADD K 1-0 a 1", "XRANGE K - +", "XTRIM K MAXLEN 0", "XDEL K 1-0"];
 
+/// A key that is missing is no refusal.
 const TRY: &str = "
-if ARGV[1] == 'RENAME' then redis.pcall('SET', KEYS[1], 1) end
-redis.call(unpack(ARGV))
-redis.pcall('PEXPIRE', KEYS[1], 1)";
+local reply = redis.pcall(unpack(ARGV))
+redis.pcall('PEXPIRE', KEYS[1], 1)
+if type(reply) == 'table' and reply.err and not string.find(reply.err, 'no such key') then return reply end";
 
 /// Fails with the names of all that Redis refuses.
 pub async fn try_commands(redis: &RedisKeyspace, config: &Config) -> Result<()> {

@@ -70,6 +70,8 @@ async fn the_manuals_acl_works_and_check_names_any_command_that_it_lacks() {
         redis.run::<()>(&["ACL", "SETUSER", "proxy", &format!("+{command}")]);
     }
 
+    // The redis crate offers its name with `CLIENT`, and does not mind a refusal.
+    redis.run::<()>(&["ACL", "SETUSER", "proxy", "+client"]);
     redis.run::<()>(&["ACL", "LOG", "RESET"]);
     let replicas = rig.start_many(3).await;
     let mut readers = Vec::new();

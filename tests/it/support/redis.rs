@@ -35,18 +35,19 @@ impl Redis {
 
     /// One address for all slots, which refuses a command on keys of several.
     pub async fn cluster_of_one() -> Self {
-        let settings =
-            format!("requirepass {PASSWORD}\ncluster-enabled yes\ncluster-port {}", free_port());
+        let settings = format!("requirepass {PASSWORD}\ncluster-enabled yes");
         let redis = Self::configured(None, &settings).await;
-        redis.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+        redis.take_slots(0..16384);
         until("the slots", async || redis.run::<String>(&["CLUSTER", "INFO"]).contains("state:ok"))
             .await;
         redis
     }
 
     pub(super) async fn configured(tls: Option<Pki>, settings: &str) -> Self {
+        // A Cluster's nodes talk to each other 10,000 above their ports.
+        let below = if settings.contains("cluster-enabled") { 10_000 } else { 0 };
         let mut redis = Self {
-            port: free_port(),
+            port: free_port() - below,
             child: None,
             dir: TempDir::new().unwrap(),
             tls,
@@ -86,6 +87,12 @@ impl Redis {
             tokio::net::TcpStream::connect(("127.0.0.1", self.port)).await.is_ok()
         })
         .await;
+    }
+
+    pub(super) fn take_slots(&self, slots: Range<u16>) {
+        let slots = Vec::from_iter(slots.map(|slot| slot.to_string()));
+        let words = ["CLUSTER", "ADDSLOTS"].into_iter().chain(slots.iter().map(String::as_str));
+        self.run::<()>(&Vec::from_iter(words));
     }
 
     pub fn stop(&mut self) {

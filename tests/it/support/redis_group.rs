@@ -47,22 +47,16 @@ impl RedisGroup {
     /// Three primaries with a replica each.
     pub async fn cluster(tls: Option<Pki>) -> Self {
         let mut servers = Vec::new();
-        let mut buses = Vec::new();
+        let settings =
+            format!("{}cluster-enabled yes\ncluster-node-timeout 2000", shared_settings());
         for _ in 0..6 {
-            let bus = free_port();
-            let settings = format!(
-                "{}cluster-enabled yes\ncluster-node-timeout 2000\ncluster-port {bus}",
-                shared_settings()
-            );
             servers.push(Redis::configured(tls.clone(), &settings).await);
-            buses.push(bus.to_string());
         }
-        let slots = [["0", "5460"], ["5461", "10922"], ["10923", "16383"]];
-        for (primary, [first, last]) in servers.iter().zip(slots) {
-            primary.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", first, last]);
+        for (primary, slots) in servers.iter().zip([0..5461, 5461..10923, 10923..16384]) {
+            primary.take_slots(slots);
         }
-        for (server, bus) in servers.iter().zip(&buses).skip(1) {
-            servers[0].run::<()>(&["CLUSTER", "MEET", "127.0.0.1", &server.port.to_string(), bus]);
+        for server in &servers[1..] {
+            servers[0].run::<()>(&["CLUSTER", "MEET", "127.0.0.1", &server.port.to_string()]);
         }
         for (primary, replica) in servers.iter().zip(&servers[3..]) {
             let id: String = primary.run(&["CLUSTER", "MYID"]);
