@@ -137,7 +137,7 @@ impl<T: Order> Lenient<T> {
 }
 
 impl Lenient<Nothing> {
-    pub fn then(self, flow: Flow) -> Result<Flow, Failure> {
+    pub fn order(self, flow: Flow) -> Result<Flow, Failure> {
         self.0
             .map(|_| flow)
             .map_err(|_| invalid("this route takes no body, so nothing was done; send none"))

@@ -69,7 +69,7 @@ pub async fn login(admin: State, body: Lenient<Login>) -> Response {
 /// Refresh the access token now, using one of the 90 refreshes.
 #[utoipa::path(post, path = "/admin/token-refresh", responses(Outcomes))]
 pub async fn token_refresh(admin: State, body: Lenient<Nothing>) -> Response {
-    run(&admin, body.then(Flow::Refresh)).await
+    run(&admin, body.order(Flow::Refresh)).await
 }
 
 /// Revoke a refresh token.
@@ -89,7 +89,7 @@ pub async fn change_password(admin: State, body: Lenient<ChangePassword>) -> Res
 /// Have a confirmation code sent to the account's e-mail address.
 #[utoipa::path(post, path = "/admin/forgot-password", responses(Outcomes))]
 pub async fn forgot_password(admin: State, body: Lenient<Nothing>) -> Response {
-    run(&admin, body.then(Flow::ForgotPassword)).await
+    run(&admin, body.order(Flow::ForgotPassword)).await
 }
 
 /// Set a new password with the code from the e-mail.
@@ -107,7 +107,7 @@ pub async fn new_password_required(admin: State, body: Lenient<NewPassword>) -> 
 /// Empty the lookup and download caches, on every replica and in what they share.
 #[utoipa::path(delete, path = "/admin/cache", responses(Outcomes))]
 pub async fn empty_caches(admin: State, body: Lenient<Nothing>) -> Response {
-    let response = run(&admin, body.then(Flow::Purge)).await;
+    let response = run(&admin, body.order(Flow::Purge)).await;
     if response.status().is_success() {
         admin.follow_purge().await;
         // Only the replica that was asked deletes what the replicas share.

@@ -82,7 +82,8 @@ impl Clock {
         }
     }
 
-    /// Waits until [`Self::steady`] is later by `span` than at this call.
+    /// Waits until [`Self::steady`] is later by `span` than at this call. Unlike for [`Self::sleep`], a jump
+    /// forward counts.
     pub fn pause(&self, span: Duration) -> impl Future<Output = ()> {
         self.sleep_until(self.steady() + span)
     }

@@ -23,7 +23,8 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
         }
         refusal_to_error(&refusal)
     };
-    let whose = port.identify(&token).await?.map_err(refused)?;
+    let only_looks = matches!(args.action, Action::Status | Action::Usage { .. });
+    let whose = port.identify(&token, only_looks).await?.map_err(refused)?;
     let (method, route, body, done) = request(&args.action)?;
     let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
     let reply = reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))?;

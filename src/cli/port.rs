@@ -74,8 +74,13 @@ impl AdminPort {
         })
     }
 
-    /// Makes sure that this is the proxy that was meant, and says which it is.
-    pub async fn identify(&self, token: &Secret) -> Result<Result<String, Value>, Error> {
+    /// Makes sure that this is the proxy that was meant, and says which it is. One that runs as another
+    /// account than the settings have may only be looked at.
+    pub async fn identify(
+        &self,
+        token: &Secret,
+        only_looks: bool,
+    ) -> Result<Result<String, Value>, Error> {
         let Self { origin, local: Local { username: meant, state_dir, .. }, .. } = self;
         let cure = "choose one with --config, WME_USERNAME or --url";
         if let Choice::Among(origins) = &self.choice {
@@ -90,7 +95,8 @@ impl AdminPort {
             Err(refusal) => return Ok(Err(refusal)),
         };
         let username = status["username"].as_str().ok_or_else(|| self.is_no_admin_port())?;
-        if matches!(self.choice, Choice::BySettings) && !meant.is_empty() && meant != username {
+        let is_another = !meant.is_empty() && meant != username;
+        if is_another && !only_looks && matches!(self.choice, Choice::BySettings) {
             return Err(config::Error(format!(
                 "the settings are of the account {meant}, but the proxy at {origin} runs as {username}; \
                  if you mean that one, add --url {origin}"
@@ -158,7 +164,8 @@ impl AdminPort {
     }
 }
 
-/// The port of the running proxy that fits the settings best, or else the one that they lead to.
+/// The port of the running proxy that fits the settings best, or else the one that they lead to. Being
+/// of their account counts most, and then having been started from them.
 async fn running_port(local: &Local, sources: &Sources) -> (Port, Choice) {
     let origin = local.configured.clone().or_else(|| contact::stored_url(&local.state_dir));
     let origin = origin.unwrap_or_else(|| local.default.clone());

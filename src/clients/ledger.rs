@@ -44,10 +44,10 @@ pub struct Ledger {
 struct LastFlush {
     /// The store's count of connections.
     connections: u64,
-    /// While the store is being restored: the last counter that has been.
-    restored: Option<String>,
+    /// While the store is being restored: the name of the last counter that has been, at first empty.
+    restored_up_to: Option<String>,
     /// Until then, counts are only restored and not added.
-    restoring_until: Option<Instant>,
+    holds_back_until: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -205,25 +205,28 @@ impl Ledger {
     pub async fn flush(&self, how: Flush) -> store::Result<()> {
         let mut last = self.last_flush.lock().await;
         self.collect();
-        let connections = self.store.connections();
-        let earlier = std::mem::replace(&mut last.connections, connections);
+        let earlier = std::mem::replace(&mut last.connections, self.store.connections());
+        let has_reconnected = last.connections > earlier.max(1);
         let has_lost = self.read_budgets().await;
-        if connections > earlier.max(1) || (has_lost == Ok(true) && last.restored.is_none()) {
-            last.restored = Some(String::new());
-            last.restoring_until = Some(Instant::now() + RESTORING);
+        if has_reconnected || (has_lost == Ok(true) && last.restored_up_to.is_none()) {
+            last.restored_up_to = Some(String::new());
+            last.holds_back_until = Some(Instant::now() + RESTORING);
+            // The others add only to today's counters and the budgets, so those cannot wait for their turn.
+            let today = name::figures_of(self.clock.now().date().day());
+            let _ = self.restore(&mut Some(today), RESTORE_PAGES / 2).await;
         }
         self.end_spent_streams();
 
         let mut outcome = has_lost.map(drop);
-        let is_restoring = last.restoring_until.is_some_and(|until| Instant::now() < until);
-        if !is_restoring || how == Flush::Last || self.store.is_alone() {
+        let holds_back = last.holds_back_until.is_some_and(|until| Instant::now() < until);
+        if !holds_back || how == Flush::Last || self.store.is_alone() {
             let months: Vec<_> = lock(&self.months).keys().cloned().collect();
             for month in months {
                 outcome = outcome.and(self.write(&month).await);
             }
         }
         let pages = if how == Flush::Last { usize::MAX } else { RESTORE_PAGES };
-        outcome.and(self.restore(&mut last.restored, pages).await)
+        outcome.and(self.restore(&mut last.restored_up_to, pages).await)
     }
 
     /// A busy stream notices by itself, at its next event.
@@ -264,7 +267,7 @@ impl Ledger {
         Ok(())
     }
 
-    /// Goes by name, and so begins with the budgets.
+    /// Restores the pages that follow the name in `restored`. The budgets' names come first.
     async fn restore(&self, restored: &mut Option<String>, pages: usize) -> store::Result<()> {
         let month = self.month();
         for _ in 0..pages {

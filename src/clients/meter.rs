@@ -51,7 +51,12 @@ pub(super) mod name {
     pub const BYTES: &str = "bytes";
 
     pub fn figure(day: i8, client: &str, api: Api, figure: Figure) -> String {
-        format!("use/{day}/{client}/{}/{}", api.name(), figure.name())
+        format!("{}{client}/{}/{}", figures_of(day), api.name(), figure.name())
+    }
+
+    /// What the names of a day's figures begin with.
+    pub fn figures_of(day: i8) -> String {
+        format!("use/{day}/")
     }
 
     pub fn quota(day: i8, quota: Quota) -> String {

@@ -122,7 +122,8 @@ pub(super) fn check_bearer(
     settings: &Settings,
 ) -> Result<(), Error> {
     if secret.is_some_and(|secret| is_placeholder(secret.expose())) {
-        return Err(settings.error(name, "would let in anyone who knows its name"));
+        let rule = "is a placeholder, which anyone could guess; `wme-proxy key` makes a key";
+        return Err(settings.error(name, rule));
     }
     let is_weak = |text: &str| text.len() < 16 || !text.bytes().all(|byte| byte.is_ascii_graphic());
     if secret.is_some_and(|secret| is_weak(secret.expose())) {

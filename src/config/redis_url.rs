@@ -28,13 +28,15 @@ pub(super) fn apply_query(
                 Some("the state is in the database that its path names, or else in 0; remove it")
             }
             _ if option.eq_ignore_ascii_case("ssl") => {
-                let rule = |rule| settings.error(name, format!("has an ssl that {rule}"));
-                match (bool::parse(value).map_err(rule)?, matches!(&*scheme, "redis" | "valkey")) {
-                    (true, true) => scheme.push('s'),
-                    (false, false) => {
-                        settings.warn(name, "has ssl=false, and uses TLS by its scheme; remove one")
+                let is_plain = matches!(&*scheme, "redis" | "valkey");
+                match (bool::parse(value), is_plain) {
+                    (Ok(true), true) => scheme.push('s'),
+                    (Err(rule), true) => {
+                        return Err(settings.error(name, format!("has an ssl that {rule}")));
                     }
-                    _ => {}
+                    (Ok(true), false) | (Ok(false), true) => {}
+                    _ => settings
+                        .warn(name, "uses TLS by its scheme, whatever ?ssl=… says; remove that"),
                 }
                 continue;
             }

@@ -40,6 +40,7 @@ pub(super) fn variable_meant_by(variable: &str) -> Option<String> {
     }
     let lower = variable.to_lowercase();
     let rest = lower.strip_prefix("wme")?.trim_start_matches(['_', '-']);
+    let is_ours = rest.starts_with("proxy") && rest.contains("__");
     let rest = rest.strip_prefix("proxy").unwrap_or(rest).trim_start_matches('_');
     let words = Vec::from_iter(rest.split(['_', '.']).filter(|word| !word.is_empty()));
     let flat = words.join("_");
@@ -51,9 +52,8 @@ pub(super) fn variable_meant_by(variable: &str) -> Option<String> {
         Some(setting.replace("NAME", flat.strip_prefix(before)?.strip_suffix(after)?))
     };
     let is_of_a_service = words.contains(&"port") || flat.ends_with("service_host");
-    let misspelt = || {
-        (rest.contains("__") && !is_of_a_service).then(|| keys::nearest(&rest.replace("__", ".")))
-    };
+    let misspelt =
+        || (is_ours && !is_of_a_service).then(|| keys::nearest(&rest.replace("__", ".")));
     let setting = KEYS.iter().flat_map(keys::Key::spellings).find_map(matches).or_else(misspelt)?;
     Some(format!("{PREFIX}{}", setting.to_uppercase().replace('.', "__")))
 }

@@ -36,7 +36,7 @@ impl Source {
         let mut response = self.head_once(call, slot, permit).await?;
         let mut retries = 0;
         while let Some(pause) = call.pause_after(&response, retries) {
-            self.upstream.pause(pause).await;
+            self.upstream.clock.pause(pause).await;
             response = self.head_once(call, slot, self.upstream.permit(call).await?).await?;
             retries += 1;
         }

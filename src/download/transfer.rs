@@ -94,7 +94,7 @@ impl Transfer {
             self.tries += 1;
             let id = headers::text(&self.call.request.headers, REQUEST_ID);
             info!(id, cause, from = self.rest.start, "resuming a download");
-            upstream.pause(Duration::from_millis(*pause)).await;
+            upstream.clock.pause(Duration::from_millis(*pause)).await;
             match self.connect().await {
                 Ok(()) => {
                     upstream.metrics.resume("download", "resumed");

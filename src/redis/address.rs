@@ -23,7 +23,7 @@ pub struct Address {
     credentials: String,
     ca: Option<String>,
     password: Option<Secret>,
-    /// If so, it needs no other scheme.
+    /// A Redis that has answered at this address speaks its scheme, so it gets no hint about TLS.
     pub has_answered: AtomicBool,
 }
 

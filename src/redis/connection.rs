@@ -117,8 +117,8 @@ impl Connection {
     }
 }
 
-/// A Cluster may announce IP addresses that its certificates lack. Each of those to which a name among the
-/// `nodes` leads is reached by that name.
+/// A Cluster may announce IP addresses that its certificates lack. Such a node is reached by a name among
+/// the `nodes`, if that name and its port lead to it and to no other node.
 async fn names_for_tls(
     address: &Address,
     node: &str,
@@ -140,7 +140,10 @@ async fn names_for_tls(
         let name = names.get(&host.parse().ok()?)?;
         Some((NodeAddress::new(host, port), NodeAddress::new(*name, port)))
     };
-    Ok(slots.iter().flatten().filter_map(rename).collect())
+    let all: HashMap<_, _> = slots.iter().flatten().filter_map(rename).collect();
+    let mut unique = all.clone();
+    unique.retain(|_, name| all.values().filter(|other| *other == name).count() == 1);
+    Ok(unique)
 }
 
 async fn answer<T>(

@@ -14,7 +14,7 @@ pub const LEASE: Duration = Duration::from_secs(3);
 pub const PAGE: usize = 500;
 
 /// Some of a month's counters.
-pub struct Page {
+pub struct CounterPage {
     pub tallies: Tallies,
     /// Where the rest begins, if there is any.
     pub next: Option<String>,
@@ -49,7 +49,7 @@ pub trait Backend: Send + Sync {
     async fn counts(&self, month: &str, names: &[String]) -> Result<Tallies>;
 
     /// A month's first page, or its `next`. It changes nothing, and fails if the month is damaged.
-    async fn scan(&self, month: &str, next: Option<String>) -> Result<Page>;
+    async fn scan(&self, month: &str, next: Option<String>) -> Result<CounterPage>;
 
     /// Applies the changes, and returns those counters.
     async fn add(&self, month: &str, changes: &[Change]) -> Result<Tallies>;

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 pub use backend::{Backend, PAGE};
 #[cfg(test)]
-pub use backend::{LEASE, Page};
+pub use backend::{CounterPage, LEASE};
 use carry_over::CarryOver;
 pub use carry_over::Legacy;
 #[cfg(test)]
@@ -103,7 +103,8 @@ impl Store {
         self.health.error()
     }
 
-    /// If Redis may evict the state. Only `check` says that it cannot tell, as many ACLs lack `INFO`.
+    /// Warns of a Redis that may evict the state. Many ACLs lack `INFO`, so only a guest, which is `check`,
+    /// warns of one that does not tell.
     pub fn warning(&self, role: Role) -> Option<String> {
         let policy = lock(&self.redis.as_ref()?.eviction).clone()?;
         let risk = "When it is full, it may drop a month's usage and budgets, and clients' places in streams";
@@ -209,6 +210,7 @@ impl Store {
             next = page.next;
             match next {
                 None => return Ok(()),
+                // Even a sleep of zero takes a millisecond.
                 Some(_) if pause.is_zero() => {}
                 Some(_) => sleep(pause).await,
             }

@@ -245,6 +245,7 @@ impl Keeper {
         self.follow_the_clock();
     }
 
+    /// Before a sync, a step moves only the times from before it. After one, it bounds those of other clocks.
     fn follow_the_clock(&mut self) {
         let set_back = self.clock.steady() - self.clock.now();
         let step = set_back.saturating_sub(std::mem::replace(&mut self.set_back, set_back));

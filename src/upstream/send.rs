@@ -150,10 +150,6 @@ impl Upstream {
         self.metrics.hosts.failed(host, cause, self.clock.steady());
     }
 
-    pub async fn pause(&self, time: Duration) {
-        self.clock.pause(time).await;
-    }
-
     async fn reserve(&self, budget: Budget) -> Result<Reservation, Failure> {
         let reservation = self.ledger.spend(&budget).await;
         reservation.ok_or_else(|| Failure::over_budget(&budget, self.clock.now()))

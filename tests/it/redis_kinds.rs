@@ -128,6 +128,8 @@ async fn a_query_that_has_no_effect_is_warned_of_without_its_value() {
     assert!(output.out.matches("Warning").count() == 2 && !output.out.contains("=hidden"));
     let rig = rig.set("state.redis_url", "redis+cluster://127.0.0.1:1?ssl=1");
     assert!(!rig.run(&["check"], "").await.says("are valid").out.contains("Warning"));
+    let rig = rig.set("state.redis_url", "rediss://127.0.0.1:1?ssl=required");
+    rig.run(&["check"], "").await.says("uses TLS by its scheme");
     let rig = rig.set("state.redis_url", "redis://127.0.0.1:1?ssl=required");
     rig.run(&["check"], "").await.fails(2, "has an ssl that must be true or false");
 }

@@ -75,6 +75,7 @@ async fn a_variable_that_is_not_read_is_warned_of_unless_it_is_a_services() {
             rig = with(rig, &format!("{service}_{name}"), "tcp://10.0.0.1:80");
         }
     }
+    let rig = with(rig, "WME_CLIENT__SECRET", "of another program");
     assert!(!rig.run(&["check"], "").await.says("are valid").out.contains("Warning"));
     let rig = with(with(rig, "WME_PROXY_LOG_LEVEL", "debug"), "WME_PASSWORD_FILE", "password");
     let warnings = rig.spawn().await.status().await["warnings"].to_string();
@@ -177,6 +178,7 @@ async fn an_admin_command_does_not_guess_between_accounts_and_names_the_one_it_r
     rig.env.insert("WME_USERNAME".into(), "other".into());
     let suspend = ["admin", "token-revoke", "--suspend"];
     rig.run(&suspend, "").await.fails(2, "are of the account other");
+    rig.run(&["admin", "status"], "").await.says(&named);
     let second = rig.spawn().await;
     rig.run(&["admin", "status"], "").await.says(&format!("account other at {}", second.admin));
 

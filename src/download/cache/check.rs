@@ -181,7 +181,7 @@ impl Checker {
             if !(is_older || (has_failed && retry == 1)) {
                 break;
             }
-            upstream.pause(PAUSE).await;
+            upstream.clock.pause(PAUSE).await;
             outcome = self.source.head(head, slot, upstream.permit(head).await?).await;
         }
         let reply = outcome?;
@@ -269,7 +269,7 @@ impl Checker {
         tokio::select! {
             biased;
             outcome = work => Some(outcome),
-            () = self.source.upstream.pause(time) => None,
+            () = self.source.upstream.clock.pause(time) => None,
         }
     }
 }

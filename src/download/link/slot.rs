@@ -124,7 +124,7 @@ impl Slot {
                 return Ok(Lead::Reply(response));
             };
             response.into_body().discard().await;
-            upstream.pause(pause).await;
+            upstream.clock.pause(pause).await;
             retries += 1;
         }
     }

@@ -6,7 +6,7 @@ use std::{fs, io};
 use serde::de::DeserializeOwned;
 
 use super::live::Live;
-use super::usage::{Usage, raise};
+use super::usage::{MonthFiles, raise};
 use crate::store::disk::{self, Lock};
 use crate::store::{Counts, format_of};
 
@@ -73,7 +73,7 @@ impl Files {
 
     /// The usage, with the budgets that a killed process had not yet written there.
     pub fn read_all_counts(&self, month: &str) -> io::Result<Counts> {
-        let mut counts = Usage::read(self, month)?.totals;
+        let mut counts = MonthFiles::read(self, month)?.totals;
         let bytes = disk::read(&self.live())?.unwrap_or_default();
         raise(&mut counts, Live::parse(self, &bytes)?.budgets(month).clone());
         Ok(counts)

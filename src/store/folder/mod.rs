@@ -22,9 +22,9 @@ use async_trait::async_trait;
 pub(super) use files::{Files, parse};
 use lane::Lane;
 use live::Live;
-use usage::Usage;
+use usage::MonthFiles;
 
-use super::backend::{PAGE, Page};
+use super::backend::{CounterPage, PAGE};
 use super::counts::GCounter;
 use super::rate::Rate;
 use super::{Backend, Change, Counts, Error, Result, Role, Spend, Tallies, Tally, disk};
@@ -54,7 +54,7 @@ struct Shares(BTreeMap<String, Counts>);
 struct Durable {
     shares: Shares,
     /// The month that was last counted in.
-    usage: Option<Usage>,
+    usage: Option<MonthFiles>,
 }
 
 #[derive(Default)]
@@ -212,21 +212,21 @@ impl Backend for Folder {
     }
 
     /// The month that is counted in comes from memory, as [`Self::counts`] has last read it.
-    async fn scan(&self, month: &str, after: Option<String>) -> Result<Page> {
+    async fn scan(&self, month: &str, after: Option<String>) -> Result<CounterPage> {
         let month = month.to_owned();
         let read = move |files: &Files, state: &mut Durable| {
             if let Some(usage) = state.usage.as_ref().filter(|usage| usage.month == month) {
                 let rest = usage.totals.range((after.map_or(Unbounded, Excluded), Unbounded));
                 let tallies = state.tallies(usage, rest.take(PAGE).map(|(name, _)| name));
                 let next = tallies.keys().nth(PAGE - 1).cloned();
-                return Ok(Ok(Page { tallies, next }));
+                return Ok(Ok(CounterPage { tallies, next }));
             }
             let _lock = files.lock();
-            let Some(usage) = Usage::read_unless_corrupt(files, &month)? else {
+            let Some(usage) = MonthFiles::read_unless_corrupt(files, &month)? else {
                 let path = files.usage(&month);
                 return Ok(Err(format!("{} is damaged; restore it from a backup", path.display())));
             };
-            Ok(Ok(Page { tallies: state.tallies(&usage, usage.totals.keys()), next: None }))
+            Ok(Ok(CounterPage { tallies: state.tallies(&usage, usage.totals.keys()), next: None }))
         };
         self.durable.run(read).await?.map_err(Error::Refused)
     }
@@ -296,19 +296,19 @@ impl Backend for Folder {
 
 impl Durable {
     /// Up to date with the files. After a failure it is not put back, and so is read anew.
-    fn take_usage(&mut self, files: &Files, month: &str) -> io::Result<Usage> {
+    fn take_usage(&mut self, files: &Files, month: &str) -> io::Result<MonthFiles> {
         match self.usage.take().filter(|usage| usage.month == month) {
             Some(usage) => usage.refresh(files),
-            None => Usage::read(files, month),
+            None => MonthFiles::read(files, month),
         }
     }
 
-    fn tally(&self, usage: &Usage, name: &str) -> Tally {
+    fn tally(&self, usage: &MonthFiles, name: &str) -> Tally {
         let share = self.shares.0.get(&usage.month).and_then(|shares| shares.get(name));
         Tally { total: usage.total(name), share: share.copied().unwrap_or(0) }
     }
 
-    fn tallies<'a>(&self, usage: &Usage, names: impl Iterator<Item = &'a String>) -> Tallies {
+    fn tallies<'a>(&self, usage: &MonthFiles, names: impl Iterator<Item = &'a String>) -> Tallies {
         names.map(|name| (name.clone(), self.tally(usage, name))).collect()
     }
 }

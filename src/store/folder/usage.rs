@@ -17,8 +17,8 @@ use crate::store::{Counts, disk};
 
 const FORMAT: u64 = 1;
 
-/// What this process has read of a month's two files. Its callers hold [`Files::lock`].
-pub struct Usage {
+/// What this process has read of a month's two files. While others may write them, hold [`Files::lock`].
+pub struct MonthFiles {
     pub month: String,
     pub totals: Counts,
     path: PathBuf,
@@ -47,7 +47,7 @@ struct Line {
     floors: Counts,
 }
 
-impl Usage {
+impl MonthFiles {
     /// Sets a corrupt usage file aside.
     pub fn read(files: &Files, month: &str) -> io::Result<Self> {
         if let Some(usage) = Self::read_unless_corrupt(files, month)? {

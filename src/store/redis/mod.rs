@@ -11,7 +11,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use redis::{Cmd, cmd};
 
-use super::backend::{LEASE, PAGE, Page};
+use super::backend::{CounterPage, LEASE, PAGE};
 use super::rate::Rate;
 use super::{Backend, Change, Result, Spend, Tallies, Tally};
 use crate::base::clock::days;
@@ -120,13 +120,16 @@ impl Redis {
     }
 
     /// The counters with these names, or else those at a cursor of `HSCAN`.
-    async fn page(&self, month: &str, cursor: &str, names: &[String]) -> Result<Page> {
+    async fn page(&self, month: &str, cursor: &str, names: &[String]) -> Result<CounterPage> {
         let mut command = self.script_on_counts(scripts::COUNTS, month, self.writer(), None);
         let (next, counters): (String, Vec<(String, u64, u64)>) =
             self.manager.run(command.arg(cursor).arg(PAGE).arg(names)).await?;
         let tallies =
             counters.into_iter().map(|(name, total, share)| (name, Tally { total, share }));
-        Ok(Page { tallies: tallies.collect(), next: Some(next).filter(|cursor| cursor != "0") })
+        Ok(CounterPage {
+            tallies: tallies.collect(),
+            next: Some(next).filter(|cursor| cursor != "0"),
+        })
     }
 
     async fn apply(
@@ -201,7 +204,7 @@ impl Backend for Redis {
         Ok(tallies)
     }
 
-    async fn scan(&self, month: &str, next: Option<String>) -> Result<Page> {
+    async fn scan(&self, month: &str, next: Option<String>) -> Result<CounterPage> {
         self.page(month, next.as_deref().unwrap_or("0"), &[]).await
     }
 

@@ -71,7 +71,8 @@ impl Feed {
     fn connect(&self, subscription: Arc<Subscription>) -> Result<Option<Box<Follower>>, Stop> {
         let lane = self.group.with(|hub, now| {
             let lane = hub.lane(self.lane).filter(|lane| lane.is_running())?;
-            let is_owed = lane.is_inherited && !lane.is_open && now - lane.opened < OWED_AN_ANSWER;
+            let is_owed =
+                lane.is_inherited && !lane.is_open && now.abs_diff(lane.opened) < OWED_AN_ANSWER;
             Some((lane.start.clone(), lane.head(now), is_owed))
         });
         let Some((start, cursor, is_owed)) = lane else { return Ok(None) };

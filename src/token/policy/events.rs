@@ -184,8 +184,8 @@ fn is_seed(session: &Session, refresh: &Refresh) -> bool {
 }
 
 /// Keeps the record's waits and lifetimes to their lengths, after the clock has gone back by `step` or
-/// a faster clock has written them. No stamp changes, so replicas whose clocks differ do not correct each
-/// other in turn.
+/// a faster clock has written them. This counts as no write and is not stored, or replicas whose clocks
+/// differ would correct each other in turn.
 pub fn rewind(record: &mut Record, now: Time, step: Duration) {
     let session = &mut record.session.value;
     if let Some(access) = &mut session.access {

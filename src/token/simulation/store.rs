@@ -10,7 +10,9 @@ use tokio::time::{Instant, sleep};
 
 use crate::base::lock;
 use crate::store::rate::Rate;
-use crate::store::{Backend, Change, Counts, Error, GCounter, LEASE, Page, Result, Spend, Tallies};
+use crate::store::{
+    Backend, Change, CounterPage, Counts, Error, GCounter, LEASE, Result, Spend, Tallies,
+};
 
 /// What the server holds. The runs stay within one month.
 #[derive(Clone, Default)]
@@ -125,10 +127,10 @@ impl Backend for Connection {
         self.call(Access::Read, |data| data.counters(self.id).read(names)).await
     }
 
-    async fn scan(&self, _: &str, _: Option<String>) -> Result<Page> {
+    async fn scan(&self, _: &str, _: Option<String>) -> Result<CounterPage> {
         let all = |data: &mut Data| {
             let names = Vec::from_iter(data.totals.keys().cloned());
-            Page { tallies: data.counters(self.id).read(&names), next: None }
+            CounterPage { tallies: data.counters(self.id).read(&names), next: None }
         };
         self.call(Access::Read, all).await
     }

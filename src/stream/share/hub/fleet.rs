@@ -108,8 +108,8 @@ impl Hub {
             self.check_clock(&mut cursor, now);
             proof::uncovered(lane, Claim { cursor: &cursor, is_unsent: false }).is_empty()
         };
-        let have_had_time = now - fleets.opened.max(other.opened) >= PATIENCE;
-        now - fleets.live_at >= PATIENCE
+        let have_had_time = now.abs_diff(fleets.opened.max(other.opened)) >= PATIENCE;
+        now.abs_diff(fleets.live_at) >= PATIENCE
             || (have_had_time && covers(other, fleets) && !covers(fleets, other))
     }
 

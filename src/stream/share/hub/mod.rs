@@ -144,7 +144,7 @@ impl Hub {
             if lane.is_live(now) {
                 lane.live_at = now;
                 // A busy partition confirms a caller's offset with its next event. A quiet one must be asked.
-                if is_wanted && lane.reread.is_none() && now - lane.opened >= PATIENCE {
+                if is_wanted && lane.reread.is_none() && now.abs_diff(lane.opened) >= PATIENCE {
                     lane.reread = Some(lane.unconfirmed().collect());
                     self.changed.insert(id);
                 }
@@ -215,7 +215,7 @@ impl Hub {
         let has_room = !is_paced || lane.fastest().is_none_or(|next| lane.has_room_for(next));
         if has_room || lane.order == Order::Read {
             lane.read_at = now;
-        } else if now - lane.read_at >= PATIENCE {
+        } else if now.abs_diff(lane.read_at) >= PATIENCE {
             lane.pace.set_live(false, now);
         }
         // In case the clock was set back.
