@@ -25,6 +25,7 @@ use crate::upstream::Failure;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);
+const LACKS: &str = "reached, but the account's plan lacks this API";
 
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
@@ -61,6 +62,12 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
             Err(Miss::Silent) => Ok("connected; no event yet"),
             outcome => outcome,
         };
+    let api = match (api, &realtime) {
+        (Ok(LACKS), Ok(LACKS)) => {
+            Err(Miss::Failed("every host answers 403; check the account's plan".into()))
+        }
+        (api, _) => api,
+    };
     let account = match tokens.access_token() {
         // This route is not documented, so any answer shows that the host is there.
         Some(token) => auth.quotas(&token).await.map(drop).or_else(|error| {
@@ -180,7 +187,7 @@ async fn reach(
     }
     match status {
         200 => Ok("accepts the token"),
-        403 => Ok("reached, but the account's plan lacks this API"),
+        403 => Ok(LACKS),
         status => Err(Miss::Failed(format!("answered {status}; check the URL and the account"))),
     }
 }

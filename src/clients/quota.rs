@@ -10,7 +10,7 @@ use super::usage::Allowance;
 use super::{Ledger, Month};
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::{Secret, SingleFlight, lock};
-use crate::wme::{AuthClient, Quota, Quotas};
+use crate::wme::{AuthClient, AuthError, Quota, Quotas};
 
 const POLL: Duration = secs(15 * 60);
 /// A 429 or an admin may ask for a reading, but not more often than this.
@@ -30,7 +30,7 @@ pub struct AccountQuota {
 #[derive(Default)]
 struct Reading {
     last: Option<(Time, Quotas)>,
-    error: Option<String>,
+    error: Option<AuthError>,
     /// When the last poll began, by the steady clock.
     polled_at: Time,
 }
@@ -106,18 +106,21 @@ impl AccountQuota {
         let mut warnings = Vec::from_iter(spent.map(|quota| {
             format!("The account's {} quota is spent. Such requests get 429 until the quota resets or the plan changes.", quota.name())
         }));
-        if let (Some(at), Some(error)) = self.provenance() {
-            warnings.push(format!(
-                "The account's quota is stale. It was last read at {at}, and cannot be now: {error}"
-            ));
-        }
+        let Reading { last, error, .. } = &*lock(&self.reading);
+        // The route is not documented, so one that has only ever been refused may not exist.
+        let error = error.as_ref().filter(|error| last.is_some() || error.refusal().is_none());
+        warnings.extend(
+            error.map(|error| {
+                format!("The account's quota is stale, as it cannot be read: {error}")
+            }),
+        );
         warnings
     }
 
     /// When upstream last reported, and why the latest poll failed if it did.
     pub(super) fn provenance(&self) -> (Option<Time>, Option<String>) {
         let reading = lock(&self.reading);
-        (reading.last.as_ref().map(|(at, _)| *at), reading.error.clone())
+        (reading.last.as_ref().map(|(at, _)| *at), reading.error.as_ref().map(ToString::to_string))
     }
 
     /// Starts a poll, unless one is running or began so recently. While it hangs, nobody waits for long.
@@ -136,7 +139,7 @@ impl AccountQuota {
     async fn read(self: Arc<Self>, token: Secret, now: Time) {
         let outcome = self.auth.quotas(&token).await;
         let mut reading = lock(&self.reading);
-        reading.error = outcome.as_ref().err().map(ToString::to_string);
+        reading.error = outcome.as_ref().err().cloned();
         match outcome {
             Ok(mut quotas) => {
                 if let Some((_, earlier)) = &reading.last {

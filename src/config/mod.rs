@@ -132,6 +132,10 @@ impl Config {
             listing: settings.finish()?,
         };
         config.warnings.extend(sources.file.as_deref().and_then(file::stray_key));
+        let empty_file = sources.file.as_ref().filter(|_| config.listing.is_file_empty);
+        config.warnings.extend(empty_file.map(|file| {
+            format!("{} is empty; if that is meant, put a comment in it.", file.display())
+        }));
         config.warnings.extend(config.ignored_variables(sources));
         config.warnings.extend(config.uncounted_downloads());
         let unread = sources.missing_file.as_ref().filter(|file| file.is_file());

@@ -11,6 +11,7 @@ use crate::net::egress::{self, EXEMPTION_VARIABLES, PROXY_VARIABLES};
 const USUAL_FILE: &str = "proxy.toml";
 const ADMIN_LISTEN: &str = "WME_PROXY__ADMIN__LISTEN";
 const OTEL_PREFIX: &str = "OTEL_";
+pub(super) const CONFIG: &str = "WME_PROXY_CONFIG";
 pub(super) const PREFIX: &str = "WME_PROXY__";
 pub(super) const ALIASES: [(&str, &str); 4] = [
     ("WME_USERNAME", "account.username"),
@@ -55,11 +56,7 @@ impl Sources {
             }
         }
         let file = file
-            .or_else(|| {
-                std::env::var_os("WME_PROXY_CONFIG")
-                    .filter(|path| !path.is_empty())
-                    .map(PathBuf::from)
-            })
+            .or_else(|| std::env::var_os(CONFIG).filter(|path| !path.is_empty()).map(PathBuf::from))
             .or_else(|| Some(PathBuf::from(USUAL_FILE)).filter(|path| path.exists()));
         let missing_file = file.is_none().then(|| USUAL_FILE.into());
         Ok(Self { file, missing_file, env, ..Self::default() })

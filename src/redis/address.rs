@@ -139,6 +139,10 @@ impl Address {
             {
                 self.unreachable(format_args!("{error} (a port with TLS needs rediss://)"))
             }
+            None if error.kind() == ErrorKind::AuthenticationFailed => {
+                let (cause, url) = (self.scrub(error), self.section.url_setting());
+                Error::Unreachable(format!("cannot use Redis: {cause}; check the user and the password in {url}"))
+            }
             None if error.kind() == ErrorKind::ClusterConnectionNotFound => self.unreachable(
                 "no node can be reached at the address that the Cluster announces for it (with TLS, \
                  list each node by a name that its certificate has)",

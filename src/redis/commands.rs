@@ -2,6 +2,8 @@
 //!
 //! `docs/replicas.md` lists them for ACLs. A test holds these lists to that one, and to the source.
 
+use futures_util::future::try_join_all;
+
 use crate::base::health::{Error, Operation, Result};
 use crate::config::Config;
 
@@ -27,6 +29,9 @@ const BUCKET: &[&str] = &["HGETALL K", "HDEL K a", "INCRBY K 1"];
 const CACHE: &[&str] = &["PING", "SCAN 0", "UNLINK K"];
 const STREAMS: &[&str] = &["XADD K 1-0 a 1", "XRANGE K - +", "XTRIM K MAXLEN 0", "XDEL K 1-0"];
 
+/// Each node of a Cluster has its own ACL, and the cache spreads its keys over all.
+const KEYS: usize = 100;
+
 /// A key that is missing is no refusal.
 const TRY: &str = "
 local reply = redis.pcall(unpack(ARGV))
@@ -49,13 +54,18 @@ pub async fn try_commands(redis: &RedisKeyspace, config: &Config) -> Result<()> 
     redis.run::<()>(Operation::Find, &redis.script("", "check", &[""])).await?;
     let (mut refused, mut cause) = (Vec::new(), String::new());
     for words in groups.iter().filter(|(_, is_needed)| *is_needed).flat_map(|(group, _)| *group) {
-        let name = format!("check:{:016x}", fastrand::u64(..));
-        let key = redis.key(&name);
-        let mut command = redis.script(TRY, &name, &[""]);
-        command.arg(Vec::from_iter(
-            words.split(' ').map(|word| if word == "K" { &key } else { word }),
-        ));
-        match redis.run::<()>(Operation::Find, &command).await {
+        let try_once = async |_| {
+            let name = format!("check:{:016x}", fastrand::u64(..));
+            let key = redis.key(&name);
+            let words = words.split(' ').map(|word| if word == "K" { &key } else { word });
+            redis
+                .run::<()>(
+                    Operation::Find,
+                    redis.script(TRY, &name, &[""]).arg(Vec::from_iter(words)),
+                )
+                .await
+        };
+        match try_join_all((0..if is_cache { KEYS } else { 1 }).map(try_once)).await.map(drop) {
             Err(Error::Refused(why)) => {
                 refused.extend(words.split(' ').next());
                 cause = why;

@@ -202,6 +202,10 @@ async fn in_time<T>(
 ) -> Result<T> {
     match timeout(CONNECT, connect).await {
         Ok(outcome) => outcome.map_err(|error| address.failed(&error)),
+        Err(_) if address.has_tls() && !address.has_answered.load(Relaxed) => {
+            Err(address
+                .unreachable("no connection within 10 s (with TLS, which its port may lack)"))
+        }
         Err(_) => Err(address.unreachable("no connection within 10 s")),
     }
 }

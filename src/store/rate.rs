@@ -13,8 +13,9 @@ impl Rate {
     /// Takes a permit and returns zero, or returns how long until there is one. `due` is when the next
     /// request is due; it and `now` count from 1970.
     pub fn take(self, due: &mut Duration, now: Duration) -> Duration {
-        // The upper end matters when the clock is set back.
-        *due = (*due).clamp(now, now + self.burst + self.interval);
+        // No request could have led to a later time, so the clock was set back since.
+        let is_possible = *due <= now + self.burst + self.interval;
+        *due = if is_possible { now.max(*due) } else { now + self.burst };
         let wait = (*due - now).saturating_sub(self.burst);
         if wait.is_zero() {
             *due += self.interval;
@@ -28,6 +29,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_clock_that_was_set_back_costs_no_wait_and_brings_no_burst() {
+        let rate = Rate { interval: Duration::from_secs(1), burst: Duration::from_secs(4) };
+        let (mut due, now) = (Duration::from_secs(3600), Duration::from_secs(9));
+        assert_eq!([(); 2].map(|()| rate.take(&mut due, now)), [Duration::ZERO, rate.interval]);
+    }
 
     proptest! {
         #![proptest_config(crate::seeded())]

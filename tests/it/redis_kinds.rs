@@ -149,6 +149,12 @@ async fn a_tls_cluster_that_announces_addresses_is_reached_by_its_name() {
         replica.until_state("ready").await;
     }
     assert_eq!(rig.renewals(), (1, 0));
+
+    for primary in &group.servers[..3] {
+        primary.run::<()>(&["ACL", "SETUSER", "default", "-xadd", "-unlink"]);
+        assert_has(rig.run(&["check", "--online"], "").await.out, "needs UNLINK, XADD, and");
+        primary.run::<()>(&["ACL", "SETUSER", "default", "+@all"]);
+    }
 }
 
 #[tokio::test]

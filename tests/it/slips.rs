@@ -76,18 +76,26 @@ async fn a_variable_that_is_not_read_is_warned_of_unless_it_is_a_services() {
         }
     }
     let rig = with(rig, "WME_CLIENT__SECRET", "of another program");
+    let rig = with(with(rig, "WME_PROXY_KEY", "a caller's"), "WME_PROXY_CONFIG", "proxy.toml");
     assert!(!rig.run(&["check"], "").await.says("are valid").out.contains("Warning"));
     let rig = with(with(rig, "WME_PROXY_LOG_LEVEL", "debug"), "WME_PASSWORD_FILE", "password");
+    let rig = with(with(rig, "WME_PROXY_LISTEN", "80"), "WME_PROXY_CONFIG_FILE", "proxy.toml");
     let warnings = rig.spawn().await.status().await["warnings"].to_string();
+    assert_has(&warnings, "WME_PROXY__SERVER__LISTEN?");
+    assert_has(&warnings, "WME_PROXY_CONFIG?");
     assert_has(&warnings, "WME_PROXY__LOG__LEVEL?");
     assert_has(&warnings, "WME_PROXY__ACCOUNT__PASSWORD_FILE?");
 }
 
 #[tokio::test]
 async fn a_placeholder_is_no_key_and_is_warned_of_elsewhere() {
-    for text in
-        ["${SEARCH_API_KEY}", "$THE_SEARCH_API_KEY", "$(SEARCH_API_KEY)", "{{.Values.search}}"]
-    {
+    for text in [
+        "${SEARCH_API_KEY}",
+        "$THE_SEARCH_API_KEY",
+        "$the_search_api_key",
+        "$(SEARCH_API_KEY)",
+        "{{.Values.search}}",
+    ] {
         for setting in ["clients.a.key", "admins.a.key", "admin.token"] {
             let rig = Rig::new().await.set(setting, text);
             let output = rig.run(&["check"], "").await.fails(2, "placeholder");
@@ -111,6 +119,7 @@ async fn a_settings_file_that_is_empty_for_a_moment_withdraws_nobody() {
     for empty in ["", "\u{feff}\r\n"] {
         rig.write("proxy.toml", empty);
         until("the refusal", async || warnings().await.contains("is empty")).await;
+        rig.run(&["check"], "").await.says("Warning: proxy.toml is empty");
         proxy.get(EARTH).by("a").await.expect(200);
         stream.read_at_least(stream.bytes.len() + 1).await;
         rig.write("proxy.toml", &settings);

@@ -179,3 +179,23 @@ async fn a_spent_budget_and_a_stale_quota_are_warned_of() {
     rig.advance(secs(900));
     until("its end", async || !warnings().await.contains("stale")).await;
 }
+
+#[tokio::test]
+async fn a_quota_that_was_never_read_is_warned_of_unless_upstream_lacks_the_route() {
+    for (status, is_warned_of) in [(500, true), (404, false)] {
+        let rig = Rig::new().await;
+        rig.sandbox.inject(Host::Auth, "/v1/get-user", ALWAYS, Fault::Status(status));
+        let proxy = rig.start().await;
+        until("the poll", async || !proxy.usage().await["quota_error"].is_null()).await;
+        assert_eq!(proxy.status().await["warnings"].to_string().contains("quota"), is_warned_of);
+    }
+}
+
+#[tokio::test]
+async fn check_passes_a_plan_that_lacks_one_host_and_fails_one_that_has_none() {
+    let rig = Rig::new().await;
+    rig.sandbox.inject(Host::Realtime, "", ALWAYS, Fault::Status(403));
+    rig.run(&["check", "--online"], "").await.says("plan lacks this API");
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Status(403));
+    assert_has(rig.run(&["check", "--online"], "").await.fails(1, "FAILED").out, "every host");
+}

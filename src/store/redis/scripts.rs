@@ -73,8 +73,7 @@ if written then
 end
 return {granted and 1 or 0, tallies}";
 
-/// The rule of `rate::Rate`, in microseconds of Redis's clock. A due time that no request could have
-/// led to is from before that clock was set back.
+/// The rule of `rate::Rate`, in microseconds of Redis's clock.
 pub const PACE: &str = "
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
