@@ -211,8 +211,9 @@ impl Ledger {
         if has_reconnected || (has_lost == Ok(true) && last.restored_up_to.is_none()) {
             last.restored_up_to = Some(String::new());
             last.holds_back_until = Some(Instant::now() + RESTORING);
-            // The others add only to today's counters and the budgets, so those cannot wait for their turn.
+            // The others add only to the budgets and to today's counters, so those cannot wait for their turn.
             let today = name::figures_of(self.clock.now().date().day());
+            let _ = self.restore(&mut last.restored_up_to, RESTORE_PAGES / 2).await;
             let _ = self.restore(&mut Some(today), RESTORE_PAGES / 2).await;
         }
         self.end_spent_streams();
