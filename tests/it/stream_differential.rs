@@ -268,7 +268,11 @@ impl Twins {
             publish(&mut self);
             pause(self.rng.u64(..30)).await;
         }
-        self.advance(secs(60));
+        // In steps: to a reply that is on its way a jump is a delay, by which a live start errs early.
+        for _ in 0..3 {
+            self.advance(secs(20));
+            pause(5).await;
+        }
 
         let direct = self.end(direct).await;
         let expected = events::split(&direct.bytes);
