@@ -32,10 +32,11 @@ const STREAMS: &[&str] = &["XADD K 1-0 a 1", "XRANGE K - +", "XTRIM K MAXLEN 0",
 /// Each node of a Cluster has its own ACL, and the cache spreads its keys over all.
 const KEYS: usize = 100;
 
-/// A key that is missing is no refusal.
+/// It removes its key in two ways, as either may be what Redis refuses. A key that is missing is no refusal.
 const TRY: &str = "
 local reply = redis.pcall(unpack(ARGV))
 redis.pcall('PEXPIRE', KEYS[1], 1)
+redis.pcall('DEL', KEYS[1])
 if type(reply) == 'table' and reply.err and not string.find(reply.err, 'no such key') then return reply end";
 
 /// Fails with the names of all that Redis refuses.
