@@ -74,12 +74,14 @@ async fn a_token_a_cached_lookup_and_a_link_end_on_time() {
 async fn a_stream_that_waits_to_connect_again_does_so_on_time() {
     let rig = Rig::with(Options { live: true, ..Options::default() }).await;
     let proxy = rig.start().await;
-    rig.sandbox.inject(Host::Realtime, "", 1, Fault::Status(503));
-    let reader = tokio::spawn(proxy.get(STREAM).open());
-    until("the first try", async || !rig.sandbox.seen(Host::Realtime, "").is_empty()).await;
-    pause(20).await;
+    let _reader = proxy.get(STREAM).open().await;
+    // The wait after the last of these is most of a second.
+    rig.sandbox.inject(Host::Realtime, "", 5, Fault::Status(503));
+    rig.sandbox.hang_up();
+    until("the last", async || rig.sandbox.seen(Host::Realtime, "").len() > 5).await;
+    pause(100).await;
     rig.clock.set_back(hours(1));
-    assert_eq!(reader.await.unwrap().status, 200);
+    until("a new connection", async || rig.sandbox.count("subscriptions") > 1).await;
 }
 
 /// Redis's clock cannot be moved, so this leaves its keys as a step back of an hour would.
