@@ -11,7 +11,7 @@ use super::guest::{self, Guest};
 use super::say;
 use crate::app::Error;
 use crate::base::Origin;
-use crate::base::clock::{Clock, secs};
+use crate::base::clock::{Clock, Time, secs};
 use crate::config::{Config, Issuer, KeySource, Sources};
 use crate::download;
 use crate::identity::Fetcher;
@@ -50,8 +50,9 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         return Ok(());
     }
 
-    let Guest { connector, auth, tokens } =
-        Guest::connect(&config, &store, Clock::default()).await?;
+    let clock = Clock::default();
+    let started = clock.now();
+    let Guest { connector, auth, tokens } = Guest::connect(&config, &store, clock).await?;
     let pool = |origin: &Origin, response| {
         Pool::new(origin.clone(), connector.clone(), Some(Timeouts { response, idle: response }))
     };
@@ -80,7 +81,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
 
     let mut results = vec![
         ("state".to_owned(), stored),
-        (upstream.auth_url.to_string(), account.map(|()| "the account has a token")),
+        (upstream.auth_url.to_string(), account.map(|()| token_note(&tokens, started))),
         (upstream.api_url.to_string(), api),
         (upstream.realtime_url.to_string(), realtime),
     ];
@@ -122,6 +123,15 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
 enum Miss {
     Silent,
     Failed(String),
+}
+
+/// A stored token spares a login, so a wrong password would not show until that token runs out.
+fn token_note(tokens: &Tokens, started: Time) -> &'static str {
+    if tokens.logged_in_at().is_some_and(|at| at < started) && tokens.status().can_log_in {
+        "the account has a stored token, so the password was not tried; `wme-proxy admin login` tries it"
+    } else {
+        "the account has a token"
+    }
 }
 
 /// A command that Redis refuses explains an `error` best.

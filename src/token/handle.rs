@@ -178,6 +178,11 @@ impl Tokens {
         self.view.load().status(self.clock.now(), self.is_suspended(), self.store.error())
     }
 
+    /// When the refresh token in use was got.
+    pub fn logged_in_at(&self) -> Option<Time> {
+        self.view.load().record.refresh().map(|refresh| refresh.issued_at)
+    }
+
     #[cfg(test)]
     pub fn record(&self) -> super::Record {
         self.view.load().record.clone()

@@ -139,6 +139,15 @@ async fn check_online_tries_each_host_and_keeps_its_token() {
 }
 
 #[tokio::test]
+async fn check_online_says_when_it_has_not_tried_the_password() {
+    let rig = Rig::with(Options { live: true, ..Options::default() }).await;
+    let first = rig.run(&["check", "--online"], "").await.says("the account has a token");
+    assert!(!first.out.contains("not tried"), "{}", first.out);
+    rig.run(&["check", "--online"], "").await.says("the password was not tried");
+    assert_eq!(rig.renewals(), (1, 0));
+}
+
+#[tokio::test]
 async fn check_online_leaves_no_folder_in_a_shared_cache() {
     let rig = Rig::with(Options { live: true, ..Options::default() }).await;
     std::fs::create_dir(rig.path("shared")).unwrap();
