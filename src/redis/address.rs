@@ -116,6 +116,10 @@ impl Address {
         matches!(self.scheme.as_str(), "rediss://" | "valkeys://")
     }
 
+    pub fn is_cluster(&self) -> bool {
+        matches!(self.topology, Topology::Cluster(_))
+    }
+
     pub fn certificates(&self) -> Option<TlsCertificates> {
         let root_cert = self.ca.clone()?.into_bytes();
         Some(TlsCertificates { client_tls: None, root_cert: Some(root_cert) })
@@ -140,8 +144,8 @@ impl Address {
                 self.unreachable(format_args!("{error} (a port with TLS needs rediss://)"))
             }
             None if error.kind() == ErrorKind::AuthenticationFailed => {
-                let (cause, url) = (self.scrub(error), self.section.url_setting());
-                Error::Unreachable(format!("cannot use Redis: {cause}; check the user and the password in {url}"))
+                let (cause, cure) = (self.scrub(error), self.login_cure());
+                Error::Unreachable(format!("cannot use Redis: {cause}; {cure}"))
             }
             None if error.kind() == ErrorKind::ClusterConnectionNotFound => self.unreachable(
                 "no node can be reached at the address that the Cluster announces for it (with TLS, \
@@ -152,14 +156,15 @@ impl Address {
     }
 
     pub fn refused(&self, error: &RedisError) -> Error {
-        let is_cluster = matches!(self.topology, Topology::Cluster(_));
         let url = self.section.url_setting();
         let cure = match error.code() {
             Some("OOM") => "raise its maxmemory".to_owned(),
             Some("READONLY") => format!("point {url} at the primary, or use redis+sentinel://"),
-            _ if is_cluster && is_slot_moving(error) => "let the slot finish its move".to_owned(),
+            _ if self.is_cluster() && is_slot_moving(error) => {
+                "let the slot finish its move".to_owned()
+            }
             Some("MOVED") => format!("it is a Cluster, so begin {url} with redis+cluster://"),
-            Some("NOAUTH" | "NOPERM") => format!("check the user and the password in {url}"),
+            Some("NOAUTH" | "NOPERM") => self.login_cure(),
             _ if error.detail().is_some_and(|text| text.contains("user executing the script")) => {
                 format!("let the user in {url} run what `wme-proxy check --online` names")
             }
@@ -169,6 +174,10 @@ impl Address {
         // What follows names the script and its line.
         let detail = detail.split(" script: ").next().unwrap_or_default().trim_end_matches('.');
         Error::Refused(format!("Redis refuses: {}; {cure}", self.scrub(detail)))
+    }
+
+    fn login_cure(&self) -> String {
+        format!("check the user and the password in {}", self.section.url_setting())
     }
 
     /// A server that does not know a command quotes its arguments.

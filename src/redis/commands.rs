@@ -29,8 +29,8 @@ const BUCKET: &[&str] = &["HGETALL K", "HDEL K a", "INCRBY K 1"];
 const CACHE: &[&str] = &["PING", "SCAN 0", "UNLINK K"];
 const STREAMS: &[&str] = &["XADD K 1-0 a 1", "XRANGE K - +", "XTRIM K MAXLEN 0", "XDEL K 1-0"];
 
-/// Each node of a Cluster has its own ACL, and the cache spreads its keys over all.
-const KEYS: usize = 100;
+/// Each node of a Cluster has its own ACL. So many random keys should reach them all.
+const CLUSTER_TRIES: usize = 100;
 
 /// It removes its key in two ways, as either may be what Redis refuses. A key that is missing is no refusal.
 const TRY: &str = "
@@ -53,6 +53,7 @@ pub async fn try_commands(redis: &RedisKeyspace, config: &Config) -> Result<()> 
     ];
     // Without a connection or scripts, every command would seem to be refused.
     redis.run::<()>(Operation::Find, &redis.script("", "check", &[""])).await?;
+    let tries = if redis.spans_nodes() { CLUSTER_TRIES } else { 1 };
     let (mut refused, mut cause) = (Vec::new(), String::new());
     for words in groups.iter().filter(|(_, is_needed)| *is_needed).flat_map(|(group, _)| *group) {
         let try_once = async |_| {
@@ -66,7 +67,7 @@ pub async fn try_commands(redis: &RedisKeyspace, config: &Config) -> Result<()> 
                 )
                 .await
         };
-        match try_join_all((0..if is_cache { KEYS } else { 1 }).map(try_once)).await.map(drop) {
+        match try_join_all((0..tries).map(try_once)).await.map(drop) {
             Err(Error::Refused(why)) => {
                 refused.extend(words.split(' ').next());
                 cause = why;

@@ -109,6 +109,11 @@ impl RedisKeyspace {
         self.commands.is_some()
     }
 
+    /// Whether the keys lie on several nodes. The state's share one slot.
+    pub fn spans_nodes(&self) -> bool {
+        self.is_of_the_cache() && self.manager.is_cluster()
+    }
+
     /// A script on the keys that are `name` with each of these endings.
     pub fn script(&self, source: &str, name: &str, endings: &[&str]) -> Cmd {
         let mut command = cmd("EVAL");

@@ -51,6 +51,10 @@ impl ConnectionManager {
         }
     }
 
+    pub fn is_cluster(&self) -> bool {
+        self.address.borrow().is_cluster()
+    }
+
     /// The old connection serves until the next probe has tried the new address.
     pub fn configure(&self, address: Address) {
         self.address.send_replace(Arc::new(address));
