@@ -22,7 +22,7 @@ const FLUSH: Duration = secs(2);
 /// Between two readings of the whole month, and between their pages.
 const COPY: Duration = secs(60);
 const COPY_PAGE: Duration = Duration::from_millis(500);
-/// The pages that one flush restores. That takes about a second.
+/// The pages that one flush restores, in about a second. The first after a loss restores twice as many.
 const RESTORE_PAGES: usize = 200;
 /// After a loss, every replica restores what it knew before any adds to it. The other way round,
 /// a higher figure restored late would swallow the additions.
@@ -211,10 +211,13 @@ impl Ledger {
         if has_reconnected || (has_lost == Ok(true) && last.restored_up_to.is_none()) {
             last.restored_up_to = Some(String::new());
             last.holds_back_until = Some(Instant::now() + RESTORING);
-            // The others add only to the budgets and to today's counters, so those cannot wait for their turn.
-            let today = name::figures_of(self.clock.now().date().day());
+            // The others add only to the budgets, whose names sort first, and to today's counters, which
+            // therefore cannot wait for their turn.
             let _ = self.restore(&mut last.restored_up_to, RESTORE_PAGES / 2).await;
-            let _ = self.restore(&mut Some(today), RESTORE_PAGES / 2).await;
+            if last.restored_up_to.is_some() {
+                let today = name::figures_of(self.clock.now().date().day());
+                let _ = self.restore(&mut Some(today), RESTORE_PAGES / 2).await;
+            }
         }
         self.end_spent_streams();
 
