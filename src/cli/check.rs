@@ -25,7 +25,7 @@ use crate::upstream::Failure;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);
-const LACKS: &str = "reached, but the account's plan lacks this API";
+const PLAN_LACKS_API: &str = "reached, but the account's plan lacks this API";
 
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
@@ -64,7 +64,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
             outcome => outcome,
         };
     let api = match (api, &realtime) {
-        (Ok(LACKS), Ok(LACKS)) => {
+        (Ok(PLAN_LACKS_API), Ok(PLAN_LACKS_API)) => {
             Err(Miss::Failed("every host answers 403; check the account's plan".into()))
         }
         (api, _) => api,
@@ -127,7 +127,8 @@ enum Miss {
 
 /// A stored token spares a login, so a wrong password would not show until that token runs out.
 fn token_note(tokens: &Tokens, started: Time) -> &'static str {
-    if tokens.logged_in_at().is_some_and(|at| at < started) && tokens.status().can_log_in {
+    if tokens.refresh_token_issued_at().is_some_and(|at| at < started) && tokens.status().can_log_in
+    {
         "the account has a stored token, so the password was not tried; `wme-proxy admin login` tries it"
     } else {
         "the account has a token"
@@ -197,7 +198,7 @@ async fn reach(
     }
     match status {
         200 => Ok("accepts the token"),
-        403 => Ok(LACKS),
+        403 => Ok(PLAN_LACKS_API),
         status => Err(Miss::Failed(format!("answered {status}; check the URL and the account"))),
     }
 }

@@ -178,8 +178,8 @@ impl Tokens {
         self.view.load().status(self.clock.now(), self.is_suspended(), self.store.error())
     }
 
-    /// When the refresh token in use was got.
-    pub fn logged_in_at(&self) -> Option<Time> {
+    /// A configured refresh token counts as issued when it was taken up.
+    pub fn refresh_token_issued_at(&self) -> Option<Time> {
         self.view.load().record.refresh().map(|refresh| refresh.issued_at)
     }
 
