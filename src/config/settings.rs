@@ -258,9 +258,11 @@ impl Settings {
             Some((rest, home)) => home.join(rest),
             None => file.and_then(Path::parent).unwrap_or(Path::new("")).join(text),
         };
+        let has_a_slip = self.slip(name).is_some();
         match resolve(text) {
-            path if path.exists() => Ok(Some(path)),
-            _ if self.slip(name).is_some() => Err(self.error(name, "names no file or folder")),
+            // No other path is looked for, as its file system may hang.
+            path if (has_a_slip || line != text) && path.exists() => Ok(Some(path)),
+            _ if has_a_slip => Err(self.error(name, "names no file or folder")),
             _ => Ok(Some(resolve(line))),
         }
     }
