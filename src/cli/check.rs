@@ -129,7 +129,8 @@ enum Miss {
 fn token_note(tokens: &Tokens, started: Time) -> &'static str {
     if tokens.refresh_token_issued_at().is_some_and(|at| at < started) && tokens.status().can_log_in
     {
-        "the account has a stored token, so the password was not tried; `wme-proxy admin login` tries it"
+        "the account has a stored token, so the password was not tried; with the proxy running, \
+         give it to `wme-proxy admin login --password`"
     } else {
         "the account has a token"
     }
