@@ -309,8 +309,8 @@ async fn a_connection_that_lags_gives_the_lease_up_to_a_live_one() {
     rig.sandbox.inject(Host::Realtime, "", 1, Fault::Delay(secs(600)));
     rig.sandbox.hang_up();
     until("its resume", async || rig.sandbox.count("requests.realtime") == 2).await;
-    let _live =
-        join_all(replicas[1..].iter().map(|replica| seated(replica, replica.get(STREAM)))).await;
+    // They have their replies before the clock jumps, or their connections would seem to be late.
+    let _live = join_all(replicas[1..].iter().map(|replica| replica.get(STREAM).open())).await;
     rig.until_count("subscriptions", 3).await;
     rig.advance(secs(11));
     publish_until_shared(&rig, &replicas[1..]).await;
