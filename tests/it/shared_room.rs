@@ -118,6 +118,7 @@ async fn blocks_that_the_index_has_lost_and_files_beyond_a_lowered_size_are_remo
         .iter()
         .for_each(|mark| std::fs::remove_file(mark).unwrap());
     level(&proxy, "b").await;
+    rig.until_all_is_closed().await;
     level(&proxy, "c").await;
     proxy.stop().await;
     let rig = rig.set("downloads.cache_size", "5MiB");
