@@ -156,19 +156,22 @@ impl App {
         self.reload.notify_one();
     }
 
-    /// Unready first; then streams close, other requests finish, and the counts are stored. The
-    /// admin port answers until the end.
+    /// The ports stay open for as long as anything is waited for, so that a restart is no outage. Streams
+    /// end last, as their readers can go on only once another process serves.
     pub async fn stop(self) {
         let Running { config, store, proxy, service_port, admin_port, .. } = &*self.running;
-        info!("draining");
+        let drain = config.load().server.drain;
         proxy.begin_drain();
-        service_port.drain(config.load().server.drain).await;
+        info!("draining");
+        service_port.drain(drain).await;
+        let end_streams = timeout(drain.min(secs(2)), proxy.streams.end());
+        let _ = tokio::join!(end_streams, admin_port.drain(secs(2)));
+        tokio::join!(service_port.close(), admin_port.close());
         let close = async {
             store.reconnect().await;
             proxy.close().await;
         };
-        let finish = async { tokio::join!(admin_port.drain(secs(2)), close, self.traces.finish()) };
-        let _ = timeout(secs(3), finish).await;
+        let _ = timeout(secs(3), async { tokio::join!(close, self.traces.finish()) }).await;
         info!("stopped");
     }
 }

@@ -13,6 +13,8 @@ use crate::base::lock;
 pub struct Activity {
     pub requests: AtomicU64,
     pub running: AtomicU64,
+    /// Those of the running requests that do not end by themselves.
+    pub endless: AtomicU64,
     /// Replies whose last chunk the caller has not taken yet.
     pub untaken: AtomicU64,
     pub writes: AtomicU64,
@@ -20,6 +22,8 @@ pub struct Activity {
     pub blocked: AtomicBool,
     pub head_begun: AtomicBool,
     pub http2: AtomicBool,
+    /// The next HTTP/1 reply closes the connection.
+    pub is_last: AtomicBool,
     pub abort_when_flushed: AtomicBool,
     /// Set while closing normally would pass for the end of a reply (HTTP/1.0 without a length).
     pub reset_on_close: AtomicBool,
@@ -30,6 +34,16 @@ pub struct Activity {
 impl Activity {
     pub fn is_running(&self) -> bool {
         self.running.load(Relaxed) > 0
+    }
+
+    pub fn has_an_endless_reply(&self) -> bool {
+        self.endless.load(Relaxed) > 0
+    }
+
+    /// Whether a reply that will end by itself is yet to be written whole.
+    pub fn is_finishing(&self) -> bool {
+        let endless = self.endless.load(Relaxed);
+        self.running.load(Relaxed) > endless || (endless == 0 && self.blocked.load(Relaxed))
     }
 
     /// Whether the running request is cancelled. If so, closing will also discard what the kernel holds.

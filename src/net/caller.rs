@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use axum::Router;
 use futures_util::TryFutureExt;
-use http::{HeaderValue, Request, Version, header};
+use http::Request;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -16,11 +18,14 @@ use tower::Service;
 use super::activity::Activity;
 use super::inbound::Inbound;
 use super::response_body::Running;
-use super::server::Shutdown;
+use super::server::{Shutdown, Stage};
 use super::socket::Socket;
 use super::watchdog::{Watchdog, WatchdogAction};
 use super::{DownstreamHandle, Server};
 use crate::base::clock::secs;
+
+/// How often a connection that the drain waits for is looked at.
+const DRAIN_POLL: Duration = Duration::from_millis(50);
 
 /// The caller's connection, in the extensions of every request.
 #[derive(Clone)]
@@ -35,32 +40,33 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
     let inbound = Inbound { wire, socket: socket.clone(), activity: activity.clone() };
     let service = service_fn(|mut request: Request<Incoming>| {
         let running = Running::begin(activity.clone(), &request);
-        let is_last = request.version() != Version::HTTP_2 && server.is_crowded();
+        if server.is_crowded() {
+            activity.is_last.store(true, Relaxed);
+        }
         let downstream = DownstreamHandle { socket: socket.clone(), activity: activity.clone() };
         request.extensions_mut().insert(Peer { address: peer, downstream });
         // A router is always ready.
-        routes.clone().call(request).map_ok(move |mut response| {
-            if is_last {
-                let close = HeaderValue::from_static("close");
-                response.headers_mut().insert(header::CONNECTION, close);
-            }
-            running.reply(response)
-        })
+        routes.clone().call(request).map_ok(|response| running.reply(response))
     });
     let mut connection = pin!(server.http.serve_connection(TokioIo::new(inbound), service));
     let mut watchdog = Watchdog::default();
     let mut tick = pin!(tokio::time::sleep(secs(1)));
     let mut shutdown = server.shutdown.subscribe();
-    let mut cuts = shutdown.borrow().cuts;
+    let Shutdown { mut stage, mut cuts } = *shutdown.borrow();
+    let mut awaited = (stage == Stage::Serving).then(|| server.awaited.subscribe());
+    activity.is_last.store(stage > Stage::Serving, Relaxed);
     shutdown.mark_changed();
     loop {
-        let verdict = tokio::select! {
+        let action = tokio::select! {
             biased;
             _ = &mut connection => return,
             _ = shutdown.changed() => {
                 let signal = *shutdown.borrow_and_update();
-                let is_cut = std::mem::replace(&mut cuts, signal.cuts) != signal.cuts;
-                obey(signal, is_cut && activity.is_running())
+                stage = signal.stage;
+                if std::mem::replace(&mut cuts, signal.cuts) != signal.cuts && activity.is_running() {
+                    return;
+                }
+                obey(stage, &activity, awaited.is_some())
             }
             () = &mut tick => {
                 if activity.reset_if_cancelled() {
@@ -72,20 +78,30 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
                 watchdog.judge(phase, delivery, server.clock.steady(), server.idle_limit())
             }
         };
-        match verdict {
+        match action {
             WatchdogAction::Keep => {}
             WatchdogAction::Retire => connection.as_mut().graceful_shutdown(),
             WatchdogAction::Drop => return,
         }
+        if stage == Stage::Draining && awaited.is_some() {
+            awaited = awaited.filter(|_| activity.is_finishing());
+            tick.as_mut().reset(Instant::now() + DRAIN_POLL);
+        }
     }
 }
 
-fn obey(signal: Shutdown, is_cut: bool) -> WatchdogAction {
-    if is_cut || signal.stopped {
-        WatchdogAction::Drop
-    } else if signal.draining {
-        WatchdogAction::Retire
-    } else {
-        WatchdogAction::Keep
+fn obey(stage: Stage, activity: &Activity, is_awaited: bool) -> WatchdogAction {
+    let has_outlasted = (is_awaited && activity.is_finishing()) || activity.has_an_endless_reply();
+    match stage {
+        Stage::Serving => WatchdogAction::Keep,
+        Stage::Closing if has_outlasted => WatchdogAction::Drop,
+        // HTTP/2 can be retired without failing a request that is on its way.
+        Stage::Draining | Stage::Closing if activity.http2.load(Relaxed) => WatchdogAction::Retire,
+        Stage::Draining | Stage::Closing => {
+            activity.is_last.store(true, Relaxed);
+            WatchdogAction::Keep
+        }
+        Stage::Retiring => WatchdogAction::Retire,
+        Stage::Stopped => WatchdogAction::Drop,
     }
 }

@@ -17,7 +17,16 @@ pub struct DownstreamHandle {
     pub(super) activity: Arc<Activity>,
 }
 
+/// Marks a reply that does not end by itself, until it is dropped.
+pub struct Endless(Arc<Activity>);
+
 impl DownstreamHandle {
+    /// A drain does not wait for such a reply. Its owner must end it before the port closes.
+    pub fn endless(&self) -> Endless {
+        self.activity.endless.fetch_add(1, Relaxed);
+        Endless(self.activity.clone())
+    }
+
     /// Whether the caller's system has acknowledged all that was written. Only Linux can tell; elsewhere
     /// it is enough that the write is done.
     pub fn is_delivered(&self) -> bool {
@@ -40,5 +49,11 @@ impl DownstreamHandle {
 
     pub fn is_http2(&self) -> bool {
         self.activity.http2.load(Relaxed)
+    }
+}
+
+impl Drop for Endless {
+    fn drop(&mut self) {
+        self.0.endless.fetch_sub(1, Relaxed);
     }
 }

@@ -36,7 +36,7 @@ pub use body::{Body, BodyError, read_request};
 pub use caller::Peer;
 pub use client::{Client, Limits, read_reply};
 pub use connect::Connector;
-pub use downstream::DownstreamHandle;
+pub use downstream::{DownstreamHandle, Endless};
 pub use egress::{Egress, ForwardProxy};
 pub use pool::{Pool, Timeouts};
 pub use reply::{ByteCounter, Evidence, Observer};

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{Method, Request, Response, Version, header};
+use http::{HeaderValue, Method, Request, Response, Version, header};
 use http_body::{Body as _, Frame, SizeHint};
 use tokio::time::Sleep;
 
@@ -48,6 +48,9 @@ impl Running {
         // hyper leaves out the body of a reply to HEAD only in HTTP/1.
         if self.is_head && self.version == Version::HTTP_2 {
             *response.body_mut() = Body::empty();
+        }
+        if self.version != Version::HTTP_2 && self.activity.is_last.load(Relaxed) {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let sized = || {
             response.headers().contains_key(header::CONTENT_LENGTH)

@@ -13,6 +13,7 @@ use hyper_util::server::conn::auto;
 use rustls::sign::CertifiedKey;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
@@ -28,6 +29,12 @@ use crate::base::clock::{Clock, secs};
 /// waits for the caller.
 const BUFFER: usize = 32 << 10;
 const HANDSHAKE_LIMIT: Duration = secs(5);
+/// The stages that close a port, each with the longest time that it lasts.
+const CLOSE: [(Stage, Duration); 3] = [
+    (Stage::Closing, Duration::from_millis(200)),
+    (Stage::Retiring, secs(2)),
+    (Stage::Stopped, secs(1)),
+];
 
 /// One port. The service port and the admin port differ only in their routes.
 pub struct Server {
@@ -35,6 +42,8 @@ pub struct Server {
     pub identity: Option<Arc<Identity>>,
     pub(super) http: auto::Builder<Executor>,
     pub(super) shutdown: watch::Sender<Shutdown>,
+    /// Each connection that the drain waits for has a receiver.
+    pub(super) awaited: watch::Sender<()>,
     pub(super) clock: Clock,
     tls: Option<TlsAcceptor>,
     max_connections: u32,
@@ -47,10 +56,24 @@ pub struct Server {
 /// The signal that ends connections.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Shutdown {
-    pub draining: bool,
-    pub stopped: bool,
+    pub stage: Stage,
     /// How often the requests in progress were to be aborted.
     pub cuts: u64,
+}
+
+/// How far a port's shutdown has come.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(super) enum Stage {
+    #[default]
+    Serving,
+    /// The port still serves, and tells each caller not to use its connection again.
+    Draining,
+    /// No connection is accepted, and those that outlasted the drain are aborted. An idle one stays open,
+    /// as a request may be on its way.
+    Closing,
+    /// Each connection closes after its last reply.
+    Retiring,
+    Stopped,
 }
 
 impl Server {
@@ -76,6 +99,7 @@ impl Server {
             max_connections,
             places: Arc::new(Semaphore::new(max_connections as usize)),
             shutdown: watch::Sender::default(),
+            awaited: watch::Sender::default(),
             idle_timeout_ms: AtomicU64::default(),
             handshake_warnings: Throttle::default(),
             clock,
@@ -91,7 +115,7 @@ impl Server {
         self.idle_timeout_ms.store(timeout.as_millis() as u64, Relaxed);
     }
 
-    /// Accepts until the drain begins.
+    /// Accepts until the port closes.
     pub async fn run(self: Arc<Self>, listener: TcpListener, routes: Router) {
         let accept = async {
             while let Ok(place) = self.places.clone().acquire_owned().await {
@@ -112,7 +136,7 @@ impl Server {
         let mut shutdown = self.shutdown.subscribe();
         tokio::select! {
             () = accept => {}
-            _ = shutdown.wait_for(|shutdown| shutdown.draining) => {}
+            _ = shutdown.wait_for(|shutdown| shutdown.stage >= Stage::Closing) => {}
         }
     }
 
@@ -121,14 +145,23 @@ impl Server {
         self.shutdown.send_modify(|shutdown| shutdown.cuts += 1);
     }
 
-    /// Stops accepting, lets running requests finish for up to `limit`, and aborts the rest.
+    /// Serves on until the requests that are running now have ended, or for `limit`. It does not wait for
+    /// [endless](super::DownstreamHandle::endless) ones.
     pub async fn drain(&self, limit: Duration) {
-        self.shutdown.send_modify(|shutdown| shutdown.draining = true);
+        self.shutdown.send_modify(|shutdown| shutdown.stage = Stage::Draining);
+        if timeout(limit, self.awaited.closed()).await.is_err() {
+            warn!(port = self.address.port(), "aborting the requests that outlasted the drain");
+        }
+    }
+
+    /// Follows the drain. It is brief, since nobody is served who connects meanwhile.
+    pub async fn close(&self) {
         let mut closed = pin!(self.places.acquire_many(self.max_connections));
-        if tokio::time::timeout(limit, &mut closed).await.is_err() {
-            warn!("aborting the requests that outlasted server.drain");
-            self.shutdown.send_modify(|shutdown| shutdown.stopped = true);
-            let _ = tokio::time::timeout(secs(1), closed).await;
+        for (stage, limit) in CLOSE {
+            self.shutdown.send_modify(|shutdown| shutdown.stage = stage);
+            if timeout(limit, &mut closed).await.is_ok() {
+                return;
+            }
         }
     }
 
@@ -154,7 +187,7 @@ impl Server {
         let Some(tls) = &self.tls else { return Some(Box::new(socket)) };
         // Boxed, or every connection would keep room for a handshake.
         let handshake = Box::pin(tls.accept(socket));
-        let error = match tokio::time::timeout(HANDSHAKE_LIMIT, handshake).await.ok()? {
+        let error = match timeout(HANDSHAKE_LIMIT, handshake).await.ok()? {
             Ok(stream) => return Some(Box::new(stream)),
             Err(error) => tls_failure::of_caller(&error)?,
         };

@@ -140,7 +140,7 @@ impl AccessLog {
         } else if unfinished {
             // A caller may leave at any time, but a shutdown that cuts a reply is our failure.
             span.set("wme_proxy.unfinished", true);
-            if *self.proxy.draining.borrow() {
+            if self.proxy.draining.load(Relaxed) {
                 span.fail("shutdown");
             }
         }

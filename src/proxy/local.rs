@@ -1,6 +1,7 @@
 //! What the service port answers by itself: probes, and the login that SDKs expect.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::Router;
@@ -29,7 +30,7 @@ pub fn probes(proxy: &Arc<Proxy>) -> Router {
 
 async fn readiness(State(proxy): State<Arc<Proxy>>) -> Result<Response<Body>, Failure> {
     let tokens = &proxy.upstream.tokens;
-    if *proxy.draining.borrow() {
+    if proxy.draining.load(Relaxed) {
         return Err(Failure::draining());
     }
     if tokens.current().is_none() {

@@ -17,7 +17,6 @@ use context::RequestContext;
 use http::{Method, Response};
 pub use local::probes;
 pub use routes::routes;
-use tokio::sync::watch;
 
 use crate::clients::{Client, Clients, Flush, QueuePolicy};
 use crate::config::{Config, HeaderNames};
@@ -47,7 +46,7 @@ pub struct Proxy {
     max_body: AtomicU64,
     drop_headers: ArcSwap<HeaderNames>,
     log_access: AtomicBool,
-    draining: watch::Sender<bool>,
+    draining: AtomicBool,
 }
 
 impl Proxy {
@@ -92,6 +91,12 @@ impl Proxy {
         let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
 
         // These limits come before any cache.
+        if class.kind == Kind::Download
+            && head.method != Method::HEAD
+            && self.draining.load(Relaxed)
+        {
+            return Err(Failure::draining());
+        }
         if self.upstream.tokens.is_suspended() {
             return Err(self.upstream.tokens.unavailable().into());
         }
@@ -150,18 +155,10 @@ impl Proxy {
         store: Arc<Store>,
         max_requests: u32,
     ) -> Arc<Self> {
-        let draining = watch::Sender::new(false);
         let proxy = Self {
             lookups: Lookups::new(config.cache.clone(), upstream.clone(), sharing.cache.clone()),
             downloads: Downloads::new(config, upstream.clone(), sharing, max_requests).into(),
-            streams: Streams::new(
-                config.streams,
-                upstream.clone(),
-                sharing,
-                store,
-                draining.subscribe(),
-            )
-            .into(),
+            streams: Streams::new(config.streams, upstream.clone(), sharing, store).into(),
             unattributed: upstream.metrics.series("-", "-"),
             clients,
             upstream,
@@ -170,7 +167,7 @@ impl Proxy {
             max_body: AtomicU64::default(),
             drop_headers: ArcSwap::default(),
             log_access: AtomicBool::default(),
-            draining,
+            draining: AtomicBool::default(),
         };
         proxy.configure(config);
         Arc::new(proxy)
@@ -186,9 +183,9 @@ impl Proxy {
         self.log_access.store(config.log.access, Relaxed);
     }
 
-    /// Turns unready and closes streams.
+    /// Turns unready, and refuses new downloads.
     pub fn begin_drain(&self) {
-        self.draining.send_replace(true);
+        self.draining.store(true, Relaxed);
     }
 
     /// Stores what is still only in memory.

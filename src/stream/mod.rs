@@ -39,7 +39,8 @@ const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 pub struct Streams {
     settings: config::Streams,
     upstream: Arc<Upstream>,
-    draining: watch::Receiver<bool>,
+    /// True once a shutdown ends the streams. Each reply and each bookmark has a receiver.
+    ending: watch::Sender<bool>,
     selections: Arc<Selections>,
     bookmarks: Arc<Bookmarks>,
     /// By feed.
@@ -110,15 +111,15 @@ impl Streams {
         upstream: Arc<Upstream>,
         sharing: &Sharing,
         store: Arc<Store>,
-        draining: watch::Receiver<bool>,
     ) -> Self {
+        let ending = watch::Sender::new(false);
         Self {
             selections: Selections::new(upstream.clone(), sharing.cache.clone(), settings.buffer),
-            bookmarks: Bookmarks::new(store, upstream.clock.clone(), draining.clone()),
+            bookmarks: Bookmarks::new(store, upstream.clock.clone(), ending.clone()),
             probes: Default::default(),
             settings,
             upstream,
-            draining,
+            ending,
         }
     }
 
@@ -132,7 +133,7 @@ impl Streams {
             return self.upstream.send(&call).await;
         }
         self.upstream.check_bytes(&call)?;
-        let mut reply = Reply::new(self, &call);
+        let mut reply = Reply::new(self, &call, downstream.as_ref());
         if self.settings.resume || reply.has_heartbeat() {
             // Both need to see where events end.
             call.request.headers.remove(header::ACCEPT_ENCODING);
@@ -186,6 +187,12 @@ impl Streams {
             }
             outcome => outcome,
         }
+    }
+
+    /// Ends each stream between two events and stores its position, and refuses new ones.
+    pub async fn end(&self) {
+        self.ending.send_replace(true);
+        self.ending.closed().await;
     }
 
     pub async fn close(&self) {

@@ -15,7 +15,7 @@ use super::gap::Gap;
 use super::{Source, Step, Streams, is_compressed};
 use crate::clients::Client;
 use crate::config;
-use crate::net::{Body, BodyError};
+use crate::net::{Body, BodyError, DownstreamHandle, Endless};
 use crate::upstream::{Call, Failure, Upstream, headers};
 use crate::wme::realtime::Format;
 
@@ -38,7 +38,8 @@ pub struct Reply {
     /// What came while the head was held back.
     early: Option<Box<Wake>>,
     closing: Option<Closing>,
-    draining: watch::Receiver<bool>,
+    _endless: Option<Endless>,
+    ending: watch::Receiver<bool>,
     client: Arc<Client>,
     upstream: Arc<Upstream>,
 }
@@ -59,7 +60,7 @@ enum Wake {
 }
 
 impl Reply {
-    pub fn new(streams: &Streams, call: &Call) -> Self {
+    pub fn new(streams: &Streams, call: &Call, downstream: Option<&DownstreamHandle>) -> Self {
         let request = &call.request.headers;
         Self {
             is_reconnect: false,
@@ -72,7 +73,8 @@ impl Reply {
             last_sent: Instant::now(),
             early: None,
             closing: None,
-            draining: streams.draining.clone(),
+            _endless: downstream.map(DownstreamHandle::endless),
+            ending: streams.ending.subscribe(),
             client: call.client.clone(),
             upstream: streams.upstream.clone(),
         }
@@ -240,7 +242,7 @@ impl Reply {
             };
             tokio::select! {
                 biased;
-                _ = self.draining.wait_for(|draining| *draining), if may_interrupt => return Wake::Shutdown,
+                _ = self.ending.wait_for(|ending| *ending), if may_interrupt => return Wake::Shutdown,
                 budget = self.upstream.ledger.until_bytes_are_spent(&self.client), if may_interrupt => {
                     return Wake::Spent(Failure::over_budget(&budget, self.upstream.clock.now()));
                 }

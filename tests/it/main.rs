@@ -22,6 +22,7 @@ mod download_room;
 mod download_storage;
 mod download_versions;
 mod downloads;
+mod drain;
 mod egress;
 mod failover;
 mod formats;

@@ -81,11 +81,12 @@ async fn sigterm_turns_unready_closes_streams_between_events_and_finishes_the_re
         rig.until_count("subscriptions", 2).await;
 
         proxy.signal(Signal::TERM);
+        proxy.until_logged("draining").await;
+        request("GET", &proxy.admin, "/readyz").await.refused(503, "shutting down");
+        slow.await.unwrap().expect(200);
         let stream = stream.finish().await;
         assert!(stream.complete && events::split(&stream.bytes) == [event]);
         silent.await.unwrap().refused(503, "shutting down");
-        request("GET", &proxy.admin, "/readyz").await.refused(503, "shutting down");
-        slow.await.unwrap().expect(200);
         assert_eq!(proxy.exit_code().await, Some(0));
     }
 }

@@ -43,7 +43,7 @@ pub struct Bookmark {
     /// The position after all that was given, once the shutdown has ended the stream.
     last: Option<Bytes>,
     has_departed: bool,
-    _open: watch::Receiver<()>,
+    ending: watch::Receiver<bool>,
 }
 
 /// A chunk that shows when it has been written.
@@ -60,7 +60,7 @@ impl Bookmark {
         resumed: Vec<u64>,
     ) -> Self {
         Self {
-            _open: bookmarks.open.subscribe(),
+            ending: bookmarks.ending.subscribe(),
             marks: Marks::new(subscription.redeliver().unwrap_or_default()),
             ticked: (bookmarks.clock.steady(), 0),
             bookmarks,
@@ -182,7 +182,7 @@ impl Bookmark {
 
 impl Drop for Bookmark {
     fn drop(&mut self) {
-        if !self.has_departed && (self.kept.is_some() || self.bookmarks.is_draining()) {
+        if !self.has_departed && (self.kept.is_some() || *self.ending.borrow()) {
             // HTTP/2's queue is also empty once it has been discarded.
             let end =
                 self.last.take().filter(|_| !self.downstream.is_http2() && self.is_delivered());

@@ -47,9 +47,8 @@ const OTHER_FIELDS: &str = "this client's place in this stream is for other fiel
 pub struct Bookmarks {
     store: Arc<Store>,
     clock: Clock,
-    draining: watch::Receiver<bool>,
-    /// Each bookmark has a receiver.
-    open: watch::Sender<()>,
+    /// The signal of [`Streams::end`](super::Streams::end).
+    ending: watch::Sender<bool>,
     /// By the name of the document.
     pending: Mutex<HashMap<String, Changes>>,
     writing: tokio::sync::Mutex<()>,
@@ -75,12 +74,11 @@ struct Changes {
 }
 
 impl Bookmarks {
-    pub fn new(store: Arc<Store>, clock: Clock, draining: watch::Receiver<bool>) -> Arc<Self> {
+    pub fn new(store: Arc<Store>, clock: Clock, ending: watch::Sender<bool>) -> Arc<Self> {
         let this = Arc::new(Self {
             store,
             clock: clock.clone(),
-            draining,
-            open: watch::Sender::default(),
+            ending,
             pending: Mutex::default(),
             writing: tokio::sync::Mutex::default(),
             flushes: AtomicU64::default(),
@@ -132,7 +130,7 @@ impl Bookmarks {
 
     /// Stores what is left, and removes what earlier shutdowns have left.
     pub async fn close(&self) {
-        let _ = timeout(LAST_STREAMS, self.open.closed()).await;
+        let _ = timeout(LAST_STREAMS, self.ending.closed()).await;
         self.flush().await;
         self.store.sweep_positions(ROLLOUT).await;
     }
@@ -161,10 +159,6 @@ impl Bookmarks {
             return Ok(Stored { warning: has_moved.then_some(OTHER_FIELDS), ..Stored::default() });
         };
         cursor(place).map(Stored::at).map_err(|_| damaged())
-    }
-
-    fn is_draining(&self) -> bool {
-        *self.draining.borrow()
     }
 
     fn keep(&self, subscription: &Arc<Subscription>, place: Option<String>) {
