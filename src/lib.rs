@@ -31,7 +31,7 @@ pub use cli::run;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::app::App;
+    pub use crate::app::{App, Sockets};
     pub use crate::base::clock::Clock;
     pub use crate::cli::assumptions::Download;
     pub use crate::cli::assumptions::Step;

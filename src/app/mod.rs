@@ -3,13 +3,14 @@
 pub mod contact;
 mod limits;
 mod reload;
+mod sockets;
 
 use std::io;
 use std::sync::Arc;
 
 use limits::Limits;
 use reload::Reloader;
-use tokio::net::TcpListener;
+pub use sockets::Sockets;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -60,13 +61,20 @@ struct Running {
 }
 
 impl App {
-    pub async fn start(sources: Sources, config: Config, clock: Clock) -> Result<Self, Error> {
-        // First, so that a port in use costs no login.
+    pub async fn start(
+        sources: Sources,
+        config: Config,
+        sockets: Sockets,
+        clock: Clock,
+    ) -> Result<Self, Error> {
         let limits = Limits::fit(config.server.max_requests.0.into());
+        let server = |socket, settings: &config::Listener, connections| {
+            Server::new(socket, settings.identity.clone(), connections, clock.clone())
+        };
         let (service_port, service_socket) =
-            bind("server.listen", &config.server.listener, limits.connections, &clock)?;
+            server(sockets.service, &config.server.listener, limits.connections)?;
         let (admin_port, admin_socket) =
-            bind("admin.listen", &config.admin.listener, limits::ADMIN_CONNECTIONS, &clock)?;
+            server(sockets.admin, &config.admin.listener, limits::ADMIN_CONNECTIONS)?;
 
         let mut tasks = JoinSet::new();
         let store = Store::open(&config, Role::Owner)?;
@@ -275,29 +283,6 @@ async fn follow_suspensions_and_purges(
         }
     };
     tokio::join!(halt, purge);
-}
-
-fn bind(
-    key: &str,
-    settings: &config::Listener,
-    connections: u32,
-    clock: &Clock,
-) -> Result<(Arc<Server>, TcpListener), Error> {
-    Server::bind(settings.address, settings.identity.clone(), connections, clock.clone()).map_err(
-        |error| {
-            let cure = if error.kind() == io::ErrorKind::AddrInUse {
-                "stop what is using it, or "
-            } else {
-                ""
-            };
-            let variable = key.to_uppercase().replace('.', "__");
-            let address = settings.address;
-            Error::Other(format!(
-                "cannot listen on {address}: {error}; \
-             {cure}set {key} (WME_PROXY__{variable}) to another address"
-            ))
-        },
-    )
 }
 
 impl From<io::Error> for Error {

@@ -7,7 +7,7 @@ use super::serve::{self, Signals};
 use super::{say, showcase};
 use crate::app::{Error, contact};
 use crate::base::clock::secs;
-use crate::config::{Config, Sources};
+use crate::config::{Config, Sources, variable_for};
 use crate::sandbox::{Host, Options, Sandbox};
 use crate::telemetry::log;
 
@@ -107,7 +107,7 @@ pub async fn sandbox(args: SandboxArgs) -> Result<(), Error> {
     }
     say(format_args!("# {SIMULATION}\n# Point a proxy at it with:"));
     for (key, value) in settings(&sandbox) {
-        say(format_args!("export WME_PROXY__{}={value}", key.to_uppercase().replace('.', "__")));
+        say(format_args!("export {}={value}", variable_for(key)));
     }
     let (auth, code) = (sandbox.url(Host::Auth), Sandbox::CODE);
     say(format_args!(

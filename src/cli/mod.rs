@@ -13,6 +13,7 @@ mod port;
 mod prompt;
 mod report;
 mod serve;
+mod service;
 #[cfg(feature = "sandbox")]
 mod showcase;
 mod systemd;
@@ -49,8 +50,16 @@ pub fn run() -> ExitCode {
 }
 
 async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
-    let sources = || Sources::discover(config);
-    match command.unwrap_or(Command::Serve) {
+    let command = command.unwrap_or(Command::Serve);
+    // Not for `serve` or `demo`, which would leave root's files in the service's state folder.
+    let manages_service = matches!(
+        command,
+        Command::Admin(_) | Command::Check { .. } | Command::Health | Command::Key(_)
+    );
+    let file =
+        config.or_else(Sources::named_file).or_else(|| manages_service.then(service::settings)?);
+    let sources = || service::sources(file);
+    match command {
         Command::Serve => serve::serve(sources()?).await,
         #[cfg(feature = "sandbox")]
         Command::Demo => demo::demo(sources()?).await,

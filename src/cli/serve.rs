@@ -22,7 +22,8 @@ pub async fn serve(sources: Sources) -> Result<(), Error> {
 
 pub async fn start(sources: Sources, config: Config) -> Result<App, Error> {
     log::init(&config.log)?;
-    App::start(sources, config, Clock::default()).await
+    let sockets = systemd::sockets(&config).await?;
+    App::start(sources, config, sockets, Clock::default()).await
 }
 
 pub struct Signals {

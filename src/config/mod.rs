@@ -41,7 +41,7 @@ pub use sections::{
 };
 use settings::{Listing, Settings};
 pub use slips::slip_in;
-pub use sources::Sources;
+pub use sources::{Sources, variable_for};
 pub use text::{Stamp, read_text};
 pub use values::Value;
 
@@ -131,6 +131,7 @@ impl Config {
             warnings: std::mem::take(&mut settings.warnings),
             listing: settings.finish()?,
         };
+        config.warnings.extend(sources.warnings.iter().cloned());
         config.warnings.extend(sources.file.as_deref().and_then(file::stray_key));
         let empty_file = sources.file.as_ref().filter(|_| config.listing.is_file_empty);
         config.warnings.extend(empty_file.map(|file| {

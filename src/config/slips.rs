@@ -1,7 +1,7 @@
 //! Recognises the slips that would otherwise pass for settings, or for none.
 
 use super::keys::{self, KEYS};
-use super::sources::{ALIASES, CONFIG, PREFIX};
+use super::sources::{ALIASES, CONFIG, PREFIX, variable_for};
 
 const QUOTES: [char; 6] = ['"', '\'', '“', '”', '‘', '’'];
 const BRACKETS: [(&str, &str); 5] =
@@ -66,5 +66,5 @@ pub(super) fn variable_meant_by(variable: &str) -> Option<String> {
             .then(|| keys::nearest(&rest.replace("__", ".")))
     };
     let setting = KEYS.iter().flat_map(keys::Key::spellings).find_map(matches).or_else(misspelt)?;
-    Some(format!("{PREFIX}{}", setting.to_uppercase().replace('.', "__")))
+    Some(variable_for(&setting))
 }

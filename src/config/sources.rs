@@ -31,6 +31,13 @@ pub struct Sources {
     pub overrides: Vec<(&'static str, Option<String>)>,
     /// The demo's services. They exist beside the anonymous client, while the settings define none.
     pub example_clients: Vec<Client>,
+    /// About what was found and is not used.
+    pub warnings: Vec<String>,
+}
+
+/// The variable that stands for a setting.
+pub fn variable_for(setting: &str) -> String {
+    format!("{PREFIX}{}", setting.to_uppercase().replace('-', "_").replace('.', "__"))
 }
 
 impl Sources {
@@ -56,10 +63,14 @@ impl Sources {
             }
         }
         let file = file
-            .or_else(|| std::env::var_os(CONFIG).filter(|path| !path.is_empty()).map(PathBuf::from))
+            .or_else(Self::named_file)
             .or_else(|| Some(PathBuf::from(USUAL_FILE)).filter(|path| path.exists()));
         let missing_file = file.is_none().then(|| USUAL_FILE.into());
         Ok(Self { file, missing_file, env, ..Self::default() })
+    }
+
+    pub fn named_file() -> Option<PathBuf> {
+        std::env::var_os(CONFIG).filter(|path| !path.is_empty()).map(PathBuf::from)
     }
 
     /// Whether anything in the [`Self::fingerprint`] was given.

@@ -11,7 +11,7 @@ use axum::Router;
 use futures_util::FutureExt;
 use hyper_util::server::conn::auto;
 use rustls::sign::CertifiedKey;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -77,16 +77,14 @@ pub(super) enum Stage {
 }
 
 impl Server {
-    pub fn bind(
-        address: SocketAddr,
+    pub fn new(
+        socket: std::net::TcpListener,
         identity: Option<Arc<CertifiedKey>>,
         max_connections: u32,
         clock: Clock,
     ) -> io::Result<(Arc<Self>, TcpListener)> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        let listener = socket.listen(4096)?;
+        socket.set_nonblocking(true)?;
+        let listener = TcpListener::from_std(socket)?;
         let mut http = auto::Builder::new(Executor);
         http.http1().header_read_timeout(None).max_buf_size(BUFFER);
         http.http2().max_header_list_size(BUFFER as u32).max_send_buf_size(BUFFER);

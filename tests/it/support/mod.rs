@@ -28,7 +28,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 pub use futures_util::future::join_all;
 pub use serde_json::{Value, json};
 use tempfile::TempDir;
-use wme_proxy::internals::{App, Clock, Config, Sources, file_bytes};
+use wme_proxy::internals::{App, Clock, Config, Sockets, Sources, file_bytes};
 pub use wme_proxy::internals::{
     Deviation, Fault, Feed, Host, Interruption, Message, Options, Plan, Sandbox,
 };
@@ -177,7 +177,8 @@ impl Rig {
     }
 
     pub async fn start_with(&self, (sources, config): (Sources, Config)) -> Proxy {
-        let app = App::start(sources, config, self.clock.clone()).await.unwrap();
+        let sockets = Sockets::open(&config, Vec::new()).unwrap();
+        let app = App::start(sources, config, sockets, self.clock.clone()).await.unwrap();
         let endpoint = Endpoint { service: app.service_url(), admin: app.admin_url() };
         endpoint.started().await;
         Proxy { app, endpoint }

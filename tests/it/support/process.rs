@@ -62,7 +62,7 @@ impl Rig {
         self.wrapped(&["/usr/bin/unshare", "--mount", "/bin/sh", "-c", script], &[])
     }
 
-    fn wrapped(&self, wrapper: &[&str], args: &[&str]) -> Command {
+    pub fn wrapped(&self, wrapper: &[&str], args: &[&str]) -> Command {
         // The soak can be pointed at a release build.
         let binary =
             std::env::var("WME_PROXY_BINARY").unwrap_or(env!("CARGO_BIN_EXE_wme-proxy").to_owned());
