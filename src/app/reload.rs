@@ -150,8 +150,15 @@ impl Reloader {
         if let Some(contact) = self.contact.upgrade().filter(|_| admin_port.identity.is_some()) {
             let _ = blocking(move || contact.update()).await;
         }
+        let unlinked = new.listing.unlinked_files();
         config.store(Arc::new(new));
-        info!(changed, "reloaded the settings");
+        match unlinked {
+            Some(files) => warn!(
+                changed,
+                files, "reloaded the settings, but not from these files' replacements"
+            ),
+            None => info!(changed, "reloaded the settings"),
+        }
         if !waiting.is_empty() {
             warn!(settings = waiting, "these changes need a restart");
         }

@@ -137,6 +137,12 @@ impl Config {
         config.warnings.extend(empty_file.map(|file| {
             format!("{} is empty; if that is meant, put a comment in it.", file.display())
         }));
+        config.warnings.extend(config.listing.unlinked_files().map(|files| {
+            format!(
+                "{files} has been replaced or deleted, but a mount of one file keeps the old content, which is \
+                 still in force. Restart the container, and mount the folder instead."
+            )
+        }));
         config.warnings.extend(config.ignored_variables(sources));
         config.warnings.extend(config.uncounted_downloads());
         let unread = sources.missing_file.as_ref().filter(|file| file.is_file());

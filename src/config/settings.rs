@@ -51,6 +51,11 @@ pub struct Listing {
 }
 
 impl Listing {
+    pub fn unlinked_files(&self) -> Option<String> {
+        let unlinked = self.files.iter().filter(|(_, stamp)| stamp.is_unlinked);
+        unlinked.map(|(path, _)| path.display().to_string()).reduce(|all, next| all + ", " + &next)
+    }
+
     /// The keys whose value, or whose file's content, differs.
     pub fn changed<'a>(&'a self, other: &'a Self) -> BTreeSet<&'a str> {
         let names = self.fingerprints.keys().chain(other.fingerprints.keys());

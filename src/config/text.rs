@@ -7,14 +7,22 @@ use std::path::Path;
 
 const MAX_FILE: u64 = 4 << 20;
 
-/// A file's inode, length and change time, which tell that it has changed.
+/// What tells that a file has changed.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Stamp(Option<(u64, u64, i64, i64)>);
+pub struct Stamp {
+    /// Its inode, length and change time.
+    version: Option<(u64, u64, i64, i64)>,
+    /// A file that is mounted alone stays when an editor puts another in its place.
+    pub is_unlinked: bool,
+}
 
 impl Stamp {
     pub fn of(path: &Path) -> Self {
         let file = std::fs::metadata(path).ok().filter(|file| file.is_file());
-        Self(file.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
+        Self {
+            is_unlinked: file.as_ref().is_some_and(|file| file.nlink() == 0),
+            version: file.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())),
+        }
     }
 }
 

@@ -101,3 +101,28 @@ async fn a_settings_file_that_appears_after_the_start_is_not_silently_ignored() 
     proxy.until_logged("proxy.toml was made after the start").await;
     assert_has(proxy.status().await["warnings"].to_string(), "need a restart");
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_file_that_was_replaced_behind_its_mount_is_warned_of() {
+    use std::os::fd::AsRawFd;
+
+    let rig = Rig::new().await;
+    rig.write("key", key("leaked"));
+    // Like a mount of one file, this path stays with the file when another takes its name.
+    let held = std::fs::File::open(rig.path("key")).unwrap();
+    let mounted = format!("/proc/{}/fd/{}", std::process::id(), held.as_raw_fd());
+    let rig = rig.set("clients.a.key_file", &mounted);
+    let proxy = rig.spawn().await;
+    assert_eq!(proxy.status().await["warnings"], json!([]));
+
+    rig.write("key", key("new"));
+    let warning = format!("{mounted} has been replaced or deleted");
+    let is_warned = async || proxy.status().await["warnings"].to_string().contains(&warning);
+    until("the warning", is_warned).await;
+    let partly = "reloaded the settings, but not from these files' replacements";
+    until("the log", async || proxy.lines(partly).len() == 1).await;
+    proxy.signal(Signal::HUP);
+    until("the reload", async || proxy.lines(partly).len() == 2).await;
+    assert_eq!(proxy.lines("reloaded the settings"), [] as [Value; 0]);
+}

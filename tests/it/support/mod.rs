@@ -178,7 +178,8 @@ impl Rig {
 
     pub async fn start_with(&self, (sources, config): (Sources, Config)) -> Proxy {
         let sockets = Sockets::open(&config, Vec::new()).unwrap();
-        let app = App::start(sources, config, sockets, self.clock.clone()).await.unwrap();
+        // Boxed, or a test that starts many would overflow its stack.
+        let app = Box::pin(App::start(sources, config, sockets, self.clock.clone())).await.unwrap();
         let endpoint = Endpoint { service: app.service_url(), admin: app.admin_url() };
         endpoint.started().await;
         Proxy { app, endpoint }
