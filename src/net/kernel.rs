@@ -51,6 +51,14 @@ pub fn set_low_water(stream: &TcpStream, bytes: u32) {
     let _ = uapi::setsockopt(stream.as_raw_fd(), SOL_SOCKET, SO_RCVLOWAT, &bytes);
 }
 
+#[cfg(target_os = "linux")]
+pub fn limit_unsent(stream: &TcpStream, bytes: u32) {
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(bytes);
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn limit_unsent(_: &TcpStream, _: u32) {}
+
 #[cfg(not(target_os = "linux"))]
 pub fn delivery(_: &TcpStream) -> Option<Delivery> {
     None

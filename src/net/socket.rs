@@ -14,6 +14,10 @@ use super::kernel::{self, Delivery};
 use crate::base::clock::secs;
 use crate::base::lock;
 
+/// The kernel would queue megabytes for a slow reader, and charge them to the container's memory. Bytes in
+/// flight do not count, so a fast or distant reader is not slowed.
+const MAX_UNSENT: u32 = 128 << 10;
+
 /// A handle to a connection, which closes with its last handle.
 #[derive(Clone)]
 pub struct Socket(Arc<Mutex<Shared>>);
@@ -34,6 +38,7 @@ impl Socket {
         // Options fail only on a connection that is already gone.
         let _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive());
         let _ = stream.set_nodelay(true);
+        kernel::limit_unsent(&stream, MAX_UNSENT);
         Self(Arc::new(Mutex::new(Shared { stream, bytes_read: 0 })))
     }
 

@@ -60,7 +60,7 @@ impl Watchdog {
         if delivery.unanswered >= UNANSWERED_LIMIT && silence >= SILENCE_LIMIT {
             return WatchdogAction::Drop;
         }
-        // The kernel holds megabytes, so a slow reader may take minutes to make room for a write.
+        // A slow reader may take minutes to make room for a write.
         let taken = match phase {
             Phase::WaitingForCaller(_) => delivery.bytes_acknowledged,
             _ => 0,

@@ -120,3 +120,26 @@ async fn a_caller_that_does_not_read_holds_upstream_back_and_is_dropped_in_the_e
     assert!(rig.sandbox.count("bytes.storage") < 100 * MIB);
     rig.hurrying(secs(5), rig.until_count("open.storage", 0)).await;
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn the_kernel_holds_little_for_a_caller_that_does_not_read() {
+    let rig = Rig::with(Options { file_size: Some(64 * MIB), ..Options::default() }).await;
+    let proxy = rig.start().await;
+    let _download = proxy.get(SNAPSHOT).open().await;
+    let port =
+        format!(":{:04X}", proxy.service.rsplit(':').next().unwrap().parse::<u16>().unwrap());
+    let queued = || {
+        let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let rows = table.lines().map(|line| Vec::from_iter(line.split_whitespace()));
+        let ours = rows.filter(|row| row[1].ends_with(&port) && row[3] == "01");
+        ours.map(|row| u64::from_str_radix(&row[4][..8], 16).unwrap()).max().unwrap_or(0)
+    };
+    until("the queue is full", async || {
+        let before = queued();
+        pause(300).await;
+        before > 0 && queued() == before
+    })
+    .await;
+    assert!(queued() < MIB / 2, "{}", queued());
+}
