@@ -28,8 +28,8 @@ const MAX_DELAY: Duration = secs(3);
 const MAX_HELD: usize = 16;
 const QUERY: &str =
     "this route takes no query, so nothing was done; /admin/openapi.json has what it takes";
-const UNKNOWN: &str = "the admin token is missing or wrong; send admin.token, the admin-token file in \
-    state.dir, or a named admin's key or token, as `Authorization: Bearer TOKEN`";
+const UNKNOWN: &str = "the admin token is missing or wrong; send what `wme-proxy admin show-token` \
+    prints, or a named admin's key or token, as `Authorization: Bearer TOKEN`";
 
 /// The admins, and the account of wrong guesses.
 pub struct Gate {

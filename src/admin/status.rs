@@ -21,6 +21,9 @@ pub struct Status {
     /// What to do about the state, unless it is `ready`.
     pub advice: Option<String>,
     pub username: String,
+    /// The version of the process that answers.
+    #[serde(default)]
+    pub version: String,
     /// The proxy's clock.
     pub now: String,
     pub token_expires_at: Option<String>,
@@ -65,6 +68,7 @@ impl Status {
             state: token.state,
             advice: token.advice,
             username: token.username,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
             now: token.now,
             token_expires_at: token.token_expires_at,
             next_attempt_at: token.next_attempt_at,

@@ -23,8 +23,17 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
         }
         refusal_to_error(&refusal)
     };
-    let only_looks = matches!(args.action, Action::Status | Action::Usage { .. });
+    let only_looks =
+        matches!(args.action, Action::Status | Action::ShowToken | Action::Usage { .. });
     let whose = port.identify(&token, only_looks).await?.map_err(refused)?;
+    if matches!(args.action, Action::ShowToken) {
+        say(if args.json {
+            format!("{:#}", json!({"token": token.expose()}))
+        } else {
+            token.expose().into()
+        });
+        return Ok(());
+    }
     let (method, route, body, done) = request(&args.action)?;
     let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
     let reply = reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))?;
@@ -60,7 +69,7 @@ fn request(action: &Action) -> Result<(Method, &'static str, Value, Option<&'sta
     let post = |route, body, done| (Method::POST, route, body, Some(done));
     let changed = "The password is changed.";
     Ok(match action {
-        Action::Status => (Method::GET, "status", Value::Null, None),
+        Action::Status | Action::ShowToken => (Method::GET, "status", Value::Null, None),
         Action::Usage { .. } => (Method::GET, "usage", Value::Null, None),
         Action::ClearCache => (Method::DELETE, "cache", Value::Null, Some("The caches are empty.")),
         Action::Login { password: false } => post("login", Value::Null, "Logged in."),

@@ -144,6 +144,8 @@ pub struct AdminArgs {
 pub enum Action {
     /// Show how the token stands, and what to do if it is not ready
     Status,
+    /// Print the admin token, which the status page and the API ask for
+    ShowToken,
     /// Show the account's quota and a month's use by client
     Usage {
         /// Show an earlier month

@@ -38,6 +38,7 @@ pub fn status(status: &Status) -> String {
     lines.extend(errors.into_iter().flatten().map(|error| format!("error: {error}")));
     lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.extend(status.advice.clone());
+    lines.extend((!status.version.is_empty()).then(|| format!("version {}", status.version)));
     lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")
 }
 

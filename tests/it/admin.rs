@@ -249,3 +249,13 @@ async fn the_command_finds_the_proxy_by_itself_and_covers_every_route() {
     let status: Value = serde_json::from_str(&admin("status --json", "").await.out).unwrap();
     assert_eq!(status["state"], "ready");
 }
+
+#[tokio::test]
+async fn a_command_shows_the_generated_token_and_the_status_has_the_version() {
+    let rig = Rig::new().await.unset("admin.token");
+    let proxy = rig.launch(rig.command(&[])).await;
+    let token = rig.run(&["admin", "show-token"], "").await.out;
+    let status = proxy.admin("GET", "status").bearer(token.trim_end()).await.expect(200);
+    assert_eq!(status.json()["version"], env!("CARGO_PKG_VERSION"));
+    rig.run(&["admin", "status"], "").await.says(concat!("\nversion ", env!("CARGO_PKG_VERSION")));
+}
