@@ -2,6 +2,7 @@
 name: wme-proxy
 services:
   proxy:
+    extends: { file: secrets.yaml, service: "${MOUNT_SECRETS_AS:-files}" }
     build: ../..
     image: wme-proxy:0.1.0
     restart: unless-stopped
@@ -14,12 +15,11 @@ services:
       - ./settings:/etc/wme-proxy:ro
       - state:/var/lib/wme-proxy
       - downloads:/var/cache/wme-proxy
-    secrets: [password, admin_token, state_key, client_key]
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges:true]
     # server.drain, and time to store the counts.
-    stop_grace_period: 30s
+    stop_grace_period: 35s
 secrets:
   password: { file: secrets/password }
   admin_token: { file: secrets/admin_token }

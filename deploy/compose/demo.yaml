@@ -10,6 +10,8 @@ services:
     ports:
       - 127.0.0.1:8080:8080
       - 127.0.0.1:9090:9090
+    # So that `up --wait` returns as soon as it serves.
+    healthcheck: { interval: 1s }
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges:true]
