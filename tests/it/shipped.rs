@@ -22,6 +22,7 @@ async fn the_binary_accepts_every_shipped_settings_file() {
         rig.write(name, format!("a long enough {name}").replace(' ', "-"));
     }
     rig.write("redis_url", "redis://:password@redis:6379\n");
+    rig.write("cache_redis_url", "redis://:password@redis-cache:6379\n");
     let pki = Pki::new();
     rig.write("tls.crt", pki.cert);
     rig.write("tls.key", pki.key);

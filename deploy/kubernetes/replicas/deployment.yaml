@@ -22,7 +22,7 @@ spec:
             - name: WME_PROXY__STATE__REDIS_URL_FILE
               value: /run/secrets/wme-proxy/redis_url
             - name: WME_PROXY__CACHE__REDIS_URL_FILE
-              value: /run/secrets/wme-proxy/redis_url
+              value: /run/secrets/wme-proxy/cache_redis_url
       volumes:
         - name: state
           persistentVolumeClaim: null

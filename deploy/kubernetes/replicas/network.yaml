@@ -11,7 +11,7 @@ spec:
   egress:
     - to:
         - podSelector:
-            matchLabels:
-              app.kubernetes.io/name: redis
+            matchExpressions:
+              - { key: app.kubernetes.io/name, operator: In, values: [redis, redis-cache] }
       ports:
         - port: 6379
