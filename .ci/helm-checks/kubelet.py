@@ -29,7 +29,7 @@ def made_by_the_operator() -> dict[tuple[str, str], Files]:
     authority = {"ca.crt": certificate()["tls.crt"]}
     return {
         ("Secret", "wme-proxy"): secrets("password refresh_token admin_token state_key client_key")
-        | {"redis_url": redis},
+        | {"redis_url": redis, "cache_redis_url": redis},
         ("Secret", "renamed"): secrets("wme.password ADMIN seal web-app.key")
         | {"state-url": redis, "cache-url": redis, "https_proxy": "http://me:password@proxy.example:3128"},
         ("Secret", "wme-proxy-bucket"): {"AWS_ACCESS_KEY_ID": "id", "AWS_SECRET_ACCESS_KEY": "key"},

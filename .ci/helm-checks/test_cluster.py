@@ -164,7 +164,7 @@ class Cluster(unittest.TestCase):
         return {
             policy["metadata"]["name"]
             for policy in self.get("networkpolicies")["items"]
-            if policy["spec"]["podSelector"]["matchLabels"]["app.kubernetes.io/name"] == "wme-proxy"
+            if policy["spec"]["podSelector"].get("matchLabels", {}).get("app.kubernetes.io/name") == "wme-proxy"
         }
 
     def admit(self, deployment: str = "wme-proxy", change: Tree | None = None) -> None:
@@ -204,12 +204,7 @@ class Cluster(unittest.TestCase):
 
         self.refuse(
             ("secret: {name: absent}", "there is no Secret absent"),
-            ("redis: {enabled: true}", "nothing under the key redis_url"),
-            ("tls: {adminSecretName: absent}", "there is no Secret absent"),
-            ("tls: {serviceSecretName: wme-proxy}", "nothing under the key tls.crt"),
-            ('bucket: {url: "s3://a", secretName: absent}', "there is no Secret absent"),
-            ("extraEnv: [{name: A, valueFrom: {secretKeyRef: {name: wme-proxy, key: a}}}]", "under the key a,"),
-            ("extraVolumes: [{name: a, projected: {sources: [{secret: {name: absent}}]}}]", "no Secret absent"),
+            ("redis: {enabled: true}", "no Secret wme-proxy with the key redis_url"),
             (MANY + ", secret: {verify: false}", "leave the state behind.*redis.enabled=true.*abandonState=true"),
             ("persistence: {enabled: false}", "leave the state behind"),
             ("persistence: {existingClaim: other}", "leave the state behind"),

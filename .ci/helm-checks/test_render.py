@@ -11,6 +11,7 @@ from chart import (
     OLDEST_KUBERNETES,
     ROOT,
     VALUES,
+    Failed,
     Release,
     Tree,
     in_parallel,
@@ -24,7 +25,19 @@ from chart import (
 from kubelet import Pod
 
 ALERTS = ROOT / "deploy/monitoring/alerts.yaml"
-TABLE = load((CHART / "files/settings.yaml").read_text())
+# Each setting's name, whether it is a secret, and whether it reloads. The Rust tests hold this page to the code.
+REFERENCE = re.findall(
+    r"^\| `(\S+)`( †)? \|[^|]*\|( yes)? \|",
+    (ROOT / "docs/configuration.md").read_text().split("## Reference")[1],
+    re.MULTILINE,
+)
+# What the released chart made of the files in values/.
+RELEASED_CHECKSUMS = {
+    "bare": "1bef8cf995120dde7f18ee9acd80164cffee9e7f4e71a77fad760f67dd336107",
+    "everything": "eb84461d94e00ffde9af71602d3f99603b152dd73869e27e12384afd05b927fe",
+    "folder": "0f4d9c29ca241f2b0c8dec13e0fa065242f3bfa3bfbc33658394e573d05f1ab2",
+    "replicas": "f56ade44589afdd12a3fdb235032f79840e6e16e4da6baf884ba5d8e388208a7",
+}
 
 
 def selects(selector: Tree, item: Tree) -> bool:
@@ -37,14 +50,6 @@ class Copies(unittest.TestCase):
     def test_the_alerts_are_the_shipped_ones(self) -> None:
         cure = "run: cp deploy/monitoring/alerts.yaml deploy/helm/wme-proxy/files/"
         self.assertEqual((CHART / "files/alerts.yaml").read_text(), ALERTS.read_text(), cure)
-
-    def test_the_table_of_settings_is_the_reference(self) -> None:
-        # The Rust tests compare that page with the code.
-        page = (ROOT / "docs/configuration.md").read_text().split("## Reference")[1]
-        rows = re.findall(r"^\| `(\S+)`( †)? \|[^|]*\|( yes)? \|", page, re.MULTILINE)
-        reference = {(name, "reloads" if reloads else "restart", bool(secret)) for name, secret, reloads in rows}
-        table = {(name, change, kind == "secret") for name, (change, kind) in TABLE.items()}
-        self.assertEqual(table, reference, "mend deploy/helm/wme-proxy/files/settings.yaml")
 
     def test_the_version_is_the_crates(self) -> None:
         version = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
@@ -175,20 +180,33 @@ class Settings(unittest.TestCase):
         self.assertNotEqual(old.one("ConfigMap"), new.one("ConfigMap"))
         self.assertEqual(old.template, new.template)
 
-    def test_each_other_setting_replaces_them(self) -> None:
-        samples = {"url": "https://other.example", "path": "/other", "text": "other", "flag": False}
-        set_otherwise = {"server.listen", "admin.listen", "state.dir", "downloads.cache_dir", "downloads.cache_url"}
-        changes = [
-            nested(f"settings.{name}", kind.split("|")[-1] if "|" in kind else samples.get(kind, 7))
-            for name, (change, kind) in TABLE.items()
-            if change == "restart" and name not in set_otherwise
-        ]
-        changes += [{}, nested("bucket.url", "s3://a"), nested("bucket.url", "s3://b")]
+    def test_a_setting_replaces_them_unless_the_reference_says_that_it_reloads(self) -> None:
+        base = Release({}).template
+
+        def outcome(row: tuple[str, str, str]) -> str:
+            name = row[0].replace("NAME", "a") + ("_file" if row[1] else "")
+            try:
+                release = Release(nested(f"settings.{name}", "a" * 64 if "sha256" in name else "/other"))
+            except Failed as error:
+                return "the chart's" if "is the chart's to set" in str(error) else str(error)
+            return "reloads" if release.template == base else "restart"
+
+        outcomes = in_parallel(outcome, REFERENCE)
+        self.assertGreater(len(outcomes) - outcomes.count("the chart's"), 50)
+        for (name, _, reloads), found in zip(REFERENCE, outcomes, strict=True):
+            expected = "reloads" if reloads and name != "cache.redis_url" else "restart"
+            self.assertIn(found, [expected, "the chart's"], f"mend wme-proxy.restartChecksum for {name}")
+
+    def test_so_do_the_charts_own_settings_that_need_a_restart(self) -> None:
+        changes = [{}, nested("bucket.url", "s3://a"), nested("bucket.url", "s3://b")]
         changes += [{"redis": {"enabled": True, "shareCaches": shares}} for shares in [True, False]]
-        seen: list[Tree] = []
-        for change, release in zip(changes, in_parallel(Release, changes), strict=True):
-            self.assertFalse(release.template in seen, change)
-            seen.append(release.template)
+        templates = {json.dumps(release.template) for release in in_parallel(Release, changes)}
+        self.assertEqual(len(templates), len(changes))
+
+    def test_a_newer_chart_alone_replaces_no_pod(self) -> None:
+        for name, released in RELEASED_CHECKSUMS.items():
+            checksum = releases()[name].template["metadata"]["annotations"]["checksum/restart-settings"]
+            self.assertEqual(checksum, released, name)
 
 
 class Monitoring(unittest.TestCase):

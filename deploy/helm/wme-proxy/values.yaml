@@ -15,8 +15,7 @@ image:
 # A Secret that you have made. All of it is mounted at /run/secrets/wme-proxy.
 secret:
   name: ""
-  # Refuses to install or upgrade while a Secret that the pod mounts or reads, or a key of it, is missing.
-  # Turn this off if something else makes one later.
+  # Refuses to install or upgrade while it, or a key of it, is missing. Turn this off if something else makes it later.
   verify: true
   # Its keys. An empty one is not used.
   keys:
@@ -29,7 +28,7 @@ secret:
     cacheRedisUrl: ""
 
 # proxy.toml, as YAML: see docs/configuration.md. Running pods take up a setting that reloads, and any other
-# replaces them. A secret is refused here, so name its file.
+# replaces them. A secret is refused here, so name its file. Quote text that YAML would read as a number.
 settings:
   account:
     username: ""

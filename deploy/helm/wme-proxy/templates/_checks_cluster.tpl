@@ -1,51 +1,23 @@
-{{/* The checks that ask the cluster. */}}
+{{/* The checks that ask the cluster. Without one, as in `helm template`, every lookup is empty. */}}
 
-{{- define "wme-proxy.checkSecrets" -}}
-{{- $root := .root -}}
-{{- $values := $root.Values -}}
-{{- $keys := dict -}}
-{{- range $setting, $path := .settings -}}
-  {{- if and (hasSuffix "_file" $setting) (eq (dir $path) "/run/secrets/wme-proxy") }}{{ $_ := set $keys (base $path) $setting }}{{ end -}}
-{{- end -}}
-{{- $needs := list (dict "name" $values.secret.name "by" "secret.name" "keys" $keys) -}}
-{{- range $field, $name := $values.tls -}}
-  {{- $by := print "tls." $field -}}
-  {{- $needs = append $needs (dict "name" $name "by" $by "keys" (dict "tls.crt" $by "tls.key" $by)) -}}
-{{- end -}}
-{{- $needs = append $needs (dict "name" $values.bucket.secretName "by" "bucket.secretName") -}}
-{{- range $values.extraEnv -}}
-  {{- with (.valueFrom).secretKeyRef }}{{ $needs = append $needs (merge (dict "by" "extraEnv" "keys" (dict (toString .key) "extraEnv")) .) }}{{ end -}}
-{{- end -}}
-{{- range $values.extraEnvFrom -}}
-  {{- with .secretRef }}{{ $needs = append $needs (merge (dict "by" "extraEnvFrom") .) }}{{ end -}}
-{{- end -}}
-{{- range $values.extraVolumes -}}
-  {{- with .secret }}{{ $needs = append $needs (dict "name" .secretName "by" "extraVolumes" "optional" .optional) }}{{ end -}}
-  {{- range (.projected).sources -}}
-    {{- with .secret }}{{ $needs = append $needs (merge (dict "by" "extraVolumes") .) }}{{ end -}}
-  {{- end -}}
-{{- end -}}
-{{- range $needs -}}
-  {{- if and .name (not .optional) }}{{ include "wme-proxy.checkSecret" (set . "namespace" $root.Release.Namespace) }}{{ end -}}
-{{- end -}}
-{{- end -}}
-
-{{/* Without a cluster, as in `helm template`, every lookup is empty. With one, even an empty list is not. */}}
+{{/* It takes root and settings. In a cluster, even the lookup of an empty list is not empty. */}}
 {{- define "wme-proxy.checkSecret" -}}
-{{- $secret := lookup "v1" "Secret" .namespace .name -}}
-{{- if $secret -}}
-  {{- range $key, $by := .keys -}}
-    {{- if not (get ($secret.data | default dict) $key) -}}
-      {{- fail (printf "the Secret %s has nothing under the key %s, which %s needs; add it, or correct the name in your values" $.name $key $by) -}}
-    {{- end -}}
+{{- $name := .root.Values.secret.name -}}
+{{- $data := dig "data" dict (lookup "v1" "Secret" .root.Release.Namespace $name) -}}
+{{- range $setting, $path := .settings -}}
+  {{- $isInSecret := and (hasSuffix "_file" $setting) (eq (dir $path) "/run/secrets/wme-proxy") -}}
+  {{- if and $isInSecret (not (get $data (base $path))) (lookup "v1" "Secret" $.root.Release.Namespace "") -}}
+    {{- fail (printf "there is no Secret %s with the key %s, which %s needs; make it first, or set secret.verify=false if something else will" $name (base $path) $setting) -}}
   {{- end -}}
-{{- else if lookup "v1" "Secret" .namespace "" -}}
-  {{- fail (printf "there is no Secret %s in the namespace %s, which %s names; make it first, or set secret.verify=false if something else will" .name .namespace .by) -}}
 {{- end -}}
 {{- end -}}
 
-{{/* Helm deletes what a release has made once it is no longer rendered. It takes the root. */}}
+{{/* Helm deletes what a release has made once it is no longer rendered. */}}
 {{- define "wme-proxy.checkClaims" -}}
+{{- $claim := include "wme-proxy.stateClaim" . -}}
+{{- if and .Values.persistence.enabled .Values.downloadCache.enabled (eq $claim (include "wme-proxy.downloadClaim" .)) -}}
+  {{- fail (printf "the claim %s holds the state, which a full download cache must not crowd out; name another claim in downloadCache.existingClaim" $claim) -}}
+{{- end -}}
 {{- range $section := list "persistence" "downloadCache" -}}
   {{- $volume := get $.Values $section -}}
   {{- with $name := and $volume.enabled $volume.existingClaim -}}
@@ -59,13 +31,12 @@
 
 {{/* Compares where the cluster has the state with where the new pods would look for it. */}}
 {{- define "wme-proxy.checkState" -}}
-{{- $root := .root -}}
-{{- $values := $root.Values -}}
-{{- $namespace := $root.Release.Namespace -}}
+{{- $values := .Values -}}
+{{- $namespace := .Release.Namespace -}}
 {{- $live := dict -}}
 {{- /* By label, as fullnameOverride may have changed. */ -}}
 {{- range (lookup "apps/v1" "Deployment" $namespace "").items -}}
-  {{- if deepEqual .spec.selector.matchLabels (include "wme-proxy.selector" $root | fromYaml) }}{{ $live = . }}{{ end -}}
+  {{- if deepEqual .spec.selector.matchLabels (include "wme-proxy.selector" $ | fromYaml) }}{{ $live = . }}{{ end -}}
 {{- end -}}
 {{- $claim := "" -}}
 {{- $hasRedis := false -}}
@@ -77,9 +48,9 @@
   {{- $hasRedis = eq (dig "metadata" "annotations" "wme-proxy/state" "" $live.spec.template) "redis" -}}
 {{- else if not $values.persistence.existingClaim -}}
   {{- /* The one that `helm uninstall` has left. */ -}}
-  {{- $claim = print (include "wme-proxy.fullname" $root) "-state" -}}
+  {{- $claim = print (include "wme-proxy.fullname" $) "-state" -}}
 {{- end -}}
-{{- $isKept := and $values.persistence.enabled (eq $claim (include "wme-proxy.stateClaim" $root)) -}}
+{{- $isKept := and $values.persistence.enabled (eq $claim (include "wme-proxy.stateClaim" $)) -}}
 {{- $otherwise := "To go on without it, add --set persistence.abandonState=true" -}}
 {{- if and $hasRedis (not $values.redis.enabled) -}}
   {{- fail (printf "this would leave the state behind in Redis, with any suspension or changed password; keep redis.enabled=true. %s" $otherwise) -}}

@@ -5,13 +5,13 @@
 {{- $certificates := dict "server-tls" .Values.tls.serviceSecretName "admin-tls" .Values.tls.adminSecretName -}}
 
 {{- /* Only what needs a restart may change the pod template. */ -}}
-{{- $restart := dict -}}
-{{- include "wme-proxy.settings" (dict "root" . "into" dict "restart" $restart) -}}
+{{- $settings := dict -}}
+{{- include "wme-proxy.settings" (dict "root" . "into" $settings) -}}
 {{- $annotations := dict -}}
 {{- if not .Values.serviceMonitor.enabled -}}
   {{- $annotations = dict "prometheus.io/scrape" "true" "prometheus.io/port" "9090" "prometheus.io/scheme" (lower $scheme) -}}
 {{- end -}}
-{{- $own := dict "checksum/restart-settings" (toJson $restart | sha256sum) -}}
+{{- $own := dict "checksum/restart-settings" (include "wme-proxy.restartChecksum" $settings) -}}
 {{- /* The next upgrade reads it, to know whether it would leave the state behind. */ -}}
 {{- $_ := set $own "wme-proxy/state" (ternary "redis" "folder" .Values.redis.enabled) -}}
 {{- $annotations = mergeOverwrite $annotations .Values.podAnnotations $own -}}

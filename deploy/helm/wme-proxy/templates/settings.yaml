@@ -1,5 +1,5 @@
 {{- $settings := dict -}}
-{{- include "wme-proxy.settings" (dict "root" . "into" $settings "restart" dict) -}}
+{{- include "wme-proxy.settings" (dict "root" . "into" $settings) -}}
 {{- include "wme-proxy.check" (dict "root" . "settings" $settings) -}}
 apiVersion: v1
 kind: ConfigMap
