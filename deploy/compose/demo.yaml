@@ -11,7 +11,7 @@ services:
       - 127.0.0.1:8080:8080
       - 127.0.0.1:9090:9090
     # So that `up --wait` returns as soon as it serves.
-    healthcheck: { interval: 1s }
+    healthcheck: { test: [CMD, wme-proxy, health], interval: 1s, start_period: 30s }
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges:true]
