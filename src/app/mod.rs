@@ -165,13 +165,16 @@ impl App {
     }
 
     /// The ports stay open for as long as anything is waited for, so that a restart is no outage. Streams
-    /// end last, as their readers can go on only once another process serves.
+    /// end last, as their readers can go on only once another process serves. The manual and the shipped
+    /// units allow 10 s after the drain, of which the counts must get their share.
     pub async fn stop(self) {
-        let Running { config, store, proxy, service_port, admin_port, .. } = &*self.running;
+        let Running { config, store, proxy, admin, service_port, admin_port, .. } = &*self.running;
         let drain = config.load().server.drain;
         proxy.begin_drain();
+        admin.set_notice(Some("The proxy is shutting down, and refuses new downloads.".to_owned()));
         info!("draining");
         service_port.drain(drain).await;
+        // Not for all of the drain, or one stuck reader would keep every other stream down.
         let end_streams = timeout(drain.min(secs(2)), proxy.streams.end());
         let _ = tokio::join!(end_streams, admin_port.drain(secs(2)));
         tokio::join!(service_port.close(), admin_port.close());

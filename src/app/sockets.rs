@@ -16,7 +16,7 @@ pub struct Sockets {
 impl Sockets {
     /// Binds each address of the settings, unless one of the `passed` sockets has it already.
     pub fn open(config: &Config, mut passed: Vec<TcpListener>) -> Result<Self, Error> {
-        // The settings are what was checked against letting a whole network in.
+        // Such a socket might be open to a network, while the settings let anyone on loopback in.
         if let Some(stray) = passed.iter().find(|socket| !Self::is_wanted(socket, config)) {
             let address = stray.local_addr()?;
             return Err(config::Error(format!(

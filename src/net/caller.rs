@@ -1,5 +1,6 @@
 //! Serves one caller's connection, until it ends or has to.
 
+use std::mem::replace;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -20,12 +21,15 @@ use super::inbound::Inbound;
 use super::response_body::Running;
 use super::server::{Shutdown, Stage};
 use super::socket::Socket;
-use super::watchdog::{Watchdog, WatchdogAction};
+use super::watchdog::{Phase, Watchdog, WatchdogAction};
 use super::{DownstreamHandle, Server};
 use crate::base::clock::secs;
 
 /// How often a connection that the drain waits for is looked at.
 const DRAIN_POLL: Duration = Duration::from_millis(50);
+
+/// How long a port that is closed waits for a caller that takes nothing.
+const LAST_WAIT: Duration = Duration::from_millis(500);
 
 /// The caller's connection, in the extensions of every request.
 #[derive(Clone)]
@@ -53,9 +57,11 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
     let mut tick = pin!(tokio::time::sleep(secs(1)));
     let mut shutdown = server.shutdown.subscribe();
     let Shutdown { mut stage, mut cuts } = *shutdown.borrow();
+    // The drain waits until this is dropped. It does not wait for a connection that comes later.
     let mut awaited = (stage == Stage::Serving).then(|| server.awaited.subscribe());
     activity.is_last.store(stage > Stage::Serving, Relaxed);
     shutdown.mark_changed();
+    let (mut acknowledged, mut writes) = (0, 0);
     loop {
         let action = tokio::select! {
             biased;
@@ -63,17 +69,20 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
             _ = shutdown.changed() => {
                 let signal = *shutdown.borrow_and_update();
                 stage = signal.stage;
-                if std::mem::replace(&mut cuts, signal.cuts) != signal.cuts && activity.is_running() {
+                if replace(&mut cuts, signal.cuts) != signal.cuts && activity.is_running() {
                     return;
                 }
                 obey(stage, &activity, awaited.is_some())
             }
             () = &mut tick => {
-                if activity.reset_if_cancelled() {
+                let phase = activity.phase();
+                let is_stalled = phase != Phase::Working && writes == activity.writes.load(Relaxed);
+                if activity.reset_if_cancelled() || (stage == Stage::Retiring && is_stalled) {
                     return;
                 }
-                let phase = activity.phase();
                 let delivery = socket.delivery().unwrap_or_default();
+                let before = replace(&mut acknowledged, delivery.bytes_acknowledged);
+                socket.fit_queue(acknowledged.saturating_sub(before));
                 tick.as_mut().reset(Instant::now() + Watchdog::interval(phase));
                 watchdog.judge(phase, delivery, server.clock.steady(), server.idle_limit())
             }
@@ -84,12 +93,17 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
             WatchdogAction::Drop => return,
         }
         if stage == Stage::Draining && awaited.is_some() {
-            awaited = awaited.filter(|_| activity.is_finishing());
+            // Nothing wakes this task when a reply ends, so it ticks faster.
+            awaited.take_if(|_| !activity.is_finishing());
             tick.as_mut().reset(Instant::now() + DRAIN_POLL);
+        } else if stage == Stage::Retiring {
+            writes = activity.writes.load(Relaxed);
+            tick.as_mut().reset(Instant::now() + LAST_WAIT);
         }
     }
 }
 
+/// What a new stage of the shutdown does to a connection.
 fn obey(stage: Stage, activity: &Activity, is_awaited: bool) -> WatchdogAction {
     let has_outlasted = (is_awaited && activity.is_finishing()) || activity.has_an_endless_reply();
     match stage {

@@ -32,7 +32,7 @@ const HANDSHAKE_LIMIT: Duration = secs(5);
 /// The stages that close a port, each with the longest time that it lasts.
 const CLOSE: [(Stage, Duration); 3] = [
     (Stage::Closing, Duration::from_millis(200)),
-    (Stage::Retiring, secs(2)),
+    (Stage::Retiring, secs(5)),
     (Stage::Stopped, secs(1)),
 ];
 
@@ -71,7 +71,7 @@ pub(super) enum Stage {
     /// No connection is accepted, and those that outlasted the drain are aborted. An idle one stays open,
     /// as a request may be on its way.
     Closing,
-    /// Each connection closes after its last reply.
+    /// Each connection closes after its last reply, or as soon as it only waits for its caller.
     Retiring,
     Stopped,
 }
@@ -156,6 +156,9 @@ impl Server {
     pub async fn close(&self) {
         let mut closed = pin!(self.places.acquire_many(self.max_connections));
         for (stage, limit) in CLOSE {
+            if stage == Stage::Stopped {
+                warn!(port = self.address.port(), "aborting the last requests");
+            }
             self.shutdown.send_modify(|shutdown| shutdown.stage = stage);
             if timeout(limit, &mut closed).await.is_ok() {
                 return;
@@ -185,7 +188,12 @@ impl Server {
         let Some(tls) = &self.tls else { return Some(Box::new(socket)) };
         // Boxed, or every connection would keep room for a handshake.
         let handshake = Box::pin(tls.accept(socket));
-        let error = match timeout(HANDSHAKE_LIMIT, handshake).await.ok()? {
+        let mut shutdown = self.shutdown.subscribe();
+        let outcome = tokio::select! {
+            outcome = timeout(HANDSHAKE_LIMIT, handshake) => outcome.ok()?,
+            _ = shutdown.wait_for(|shutdown| shutdown.stage >= Stage::Retiring) => return None,
+        };
+        let error = match outcome {
             Ok(stream) => return Some(Box::new(stream)),
             Err(error) => tls_failure::of_caller(&error)?,
         };

@@ -14,9 +14,9 @@ use super::kernel::{self, Delivery};
 use crate::base::clock::secs;
 use crate::base::lock;
 
-/// The kernel would queue megabytes for a slow reader, and charge them to the container's memory. Bytes in
-/// flight do not count, so a fast or distant reader is not slowed.
-const MAX_UNSENT: u32 = 128 << 10;
+/// What may wait unsent for a slow reader. The kernel would queue megabytes, and charge them to the container's
+/// memory. Bytes in flight do not count, so a distant reader is not slowed.
+const UNSENT: u32 = 128 << 10;
 
 /// A handle to a connection, which closes with its last handle.
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Socket {
         // Options fail only on a connection that is already gone.
         let _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive());
         let _ = stream.set_nodelay(true);
-        kernel::limit_unsent(&stream, MAX_UNSENT);
+        kernel::limit_unsent(&stream, UNSENT);
         Self(Arc::new(Mutex::new(Shared { stream, bytes_read: 0 })))
     }
 
@@ -53,6 +53,12 @@ impl Socket {
     /// `None` where the system does not tell.
     pub fn delivery(&self) -> Option<Delivery> {
         kernel::delivery(&lock(&self.0).stream)
+    }
+
+    /// Lets more wait for a reader that has lately taken many bytes, which then costs fewer writes.
+    pub fn fit_queue(&self, taken: u64) {
+        let bytes = u32::try_from(taken / 64).unwrap_or(u32::MAX).max(UNSENT);
+        kernel::limit_unsent(&lock(&self.0).stream, bytes);
     }
 
     /// Has the kernel wake a reader only once this many bytes wait, or the connection ends.

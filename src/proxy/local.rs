@@ -31,7 +31,7 @@ pub fn probes(proxy: &Arc<Proxy>) -> Router {
 async fn readiness(State(proxy): State<Arc<Proxy>>) -> Result<Response<Body>, Failure> {
     let tokens = &proxy.upstream.tokens;
     if proxy.draining.load(Relaxed) {
-        return Err(Failure::draining());
+        return Err(Failure::draining(secs(1)));
     }
     if tokens.current().is_none() {
         let state = tokens.status().state.name();

@@ -18,6 +18,7 @@ use http::{Method, Response};
 pub use local::probes;
 pub use routes::routes;
 
+use crate::base::clock::secs;
 use crate::clients::{Client, Clients, Flush, QueuePolicy};
 use crate::config::{Config, HeaderNames};
 use crate::download::Downloads;
@@ -95,7 +96,8 @@ impl Proxy {
             && head.method != Method::HEAD
             && self.draining.load(Relaxed)
         {
-            return Err(Failure::draining());
+            // A few retries are to outlast the drain.
+            return Err(Failure::draining(secs(5)));
         }
         if self.upstream.tokens.is_suspended() {
             return Err(self.upstream.tokens.unavailable().into());

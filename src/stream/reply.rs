@@ -119,7 +119,7 @@ impl Reply {
             Wake::Step(Err(cut)) => return Err(self.count(cut).into()),
             Wake::Shutdown if !self.is_reconnect => {
                 self.store_position(&mut *source).await;
-                return Err(Failure::draining());
+                return Err(Failure::draining(Duration::from_secs(1)));
             }
             _ => self.own_head(),
         };

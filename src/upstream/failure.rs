@@ -183,10 +183,10 @@ impl Failure {
         )
     }
 
-    pub fn draining() -> Self {
+    pub fn draining(retry_after: Duration) -> Self {
         Self::unavailable(
             "the proxy is shutting down; retry, to reach another replica or the restarted one",
-            secs(1),
+            retry_after,
         )
     }
 

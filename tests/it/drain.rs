@@ -36,7 +36,7 @@ async fn while_a_download_finishes_only_new_downloads_are_refused() {
     assert_eq!(proxy.get(EARTH).await.expect(200).header("connection"), "close");
     proxy.call("HEAD", SNAPSHOT).await.expect(200);
     let refusal = proxy.get(SNAPSHOT).await.refused(503, "shutting down");
-    assert_eq!(refusal.header("retry-after"), "1");
+    assert_eq!(refusal.header("retry-after"), "5");
     assert_eq!(rig.sandbox.count("counted.snapshot"), 1);
     let later = seated(&proxy, proxy.get(STREAM)).await;
     rig.sandbox.publish(0, 100);
@@ -73,6 +73,7 @@ async fn requests_that_come_later_do_not_prolong_the_drain() {
     drop(download);
     assert_eq!(proxy.exit_code().await, Some(0));
     assert!(!stalled.finish().await.complete);
+    assert_has(proxy.log(), "aborting the last requests");
 }
 
 #[tokio::test]
@@ -114,4 +115,31 @@ async fn an_http2_caller_is_sent_away_at_once_and_its_download_goes_on() {
     until("GOAWAY", async || sender.send_request(get("/healthz")).await.is_err()).await;
     assert_eq!(download.collect().await.unwrap().to_bytes().len() as u64, SIZE);
     assert_eq!(proxy.exit_code().await, Some(0));
+}
+
+#[tokio::test]
+async fn a_slow_lookup_that_came_during_the_drain_is_answered() {
+    let rig = with_a_large_file("1h").await;
+    let mut proxy = rig.spawn().await;
+    let download = proxy.get(SNAPSHOT).open().await;
+    begin_drain(&proxy).await;
+    assert_has(proxy.status().await["warnings"].to_string(), "shutting down");
+    rig.sandbox.inject(Host::Api, "", 1, Fault::Delay(secs(3)));
+    let lookup = tokio::spawn(proxy.get(EARTH).into_future());
+    rig.until_count("open.api", 1).await;
+    drop(download);
+    assert!(lookup.await.unwrap().expect(200).complete);
+    assert_eq!(proxy.exit_code().await, Some(0));
+}
+
+#[tokio::test]
+async fn a_caller_that_has_gone_quiet_does_not_keep_a_closed_port_waiting() {
+    let rig = Rig::new().await;
+    let mut proxy = rig.spawn().await;
+    // An idle client of HTTP/2 may not read, and so not acknowledge that it is sent away.
+    let mut idle = TcpStream::connect(proxy.service.replace("http://", "")).await.unwrap();
+    idle.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
+    idle.read_u8().await.unwrap();
+    proxy.terminate().await;
+    assert!(!proxy.log().contains("aborting"), "{}", proxy.log());
 }

@@ -9,7 +9,7 @@ use http::Response;
 use tokio::sync::{Notify, OwnedMutexGuard, oneshot, watch};
 
 use super::shared::{Answer, Offer, SharedLinks, share_failure};
-use crate::base::clock::{Clock, Time};
+use crate::base::clock::{Clock, Time, secs};
 use crate::base::lock;
 use crate::download::file::FileIds;
 use crate::download::storage::unfollowable;
@@ -233,7 +233,7 @@ impl Slot {
             attempts.failure = failure.map(|failure| (Instant::now(), failure.clone()));
             let _ = reply.send(outcome);
         });
-        outcome.await.unwrap_or_else(|_| Err(Failure::draining()))
+        outcome.await.unwrap_or_else(|_| Err(Failure::draining(secs(1))))
     }
 
     async fn fetch(
