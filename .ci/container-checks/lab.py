@@ -126,12 +126,14 @@ class Traffic:
         until("lookups are answered", lambda: len(self.answered) >= enough)
 
     def look_up(self, reuses: bool) -> None:
-        connection = http.client.HTTPConnection(self.address, timeout=30)
+        # While a container has no network, a connection would hang for a second before its next attempt.
+        connection = http.client.HTTPConnection(self.address, timeout=0.1)
         due = time.monotonic()
         while not self.stopping.wait(due - time.monotonic()):
             due = time.monotonic() + 0.04
             try:
                 connection.request("GET", EARTH, headers={"Authorization": f"Bearer {self.key}"})
+                connection.sock.settimeout(30)
                 reply = connection.getresponse()
                 if reply.read() and reply.status == 200:
                     self.answered.append(time.monotonic())

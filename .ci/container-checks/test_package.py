@@ -173,6 +173,10 @@ class Package(Case):
 
     def test_an_upgrade_with_wrong_settings_fails_and_leaves_the_old_process(self) -> None:
         self.install_and_start()
+        (self.credentials / "state.key").write_text("a" * 64)
+        drop_in = "ExecStart=\nExecStart=/usr/bin/wme-proxy serve \\\n  --config /etc/wme-proxy/proxy.toml\n"
+        (self.root / "etc/systemd/system/wme-proxy.service.d/own.conf").write_text(f"[Service]\n{drop_in}")
+        self.inside("systemctl daemon-reload; systemctl restart wme-proxy")
         old = self.pid()
         self.edit("[admin]", "[admin]\nlisen = 1")
         self.refused(INSTALL, "(?s)did you mean admin.listen.*left running")
@@ -180,8 +184,11 @@ class Package(Case):
         # Root could read it.
         self.settings.chmod(0o600)
         self.refused("dpkg --configure wme-proxy", "Permission denied")
-        self.assertEqual((self.pid(), status_of(SERVICE)), (old, 200))
         self.settings.chmod(0o640)
+        (self.credentials / "state.key").write_text("b" * 64)
+        self.refused("dpkg --configure wme-proxy", "does not open with this state.key")
+        (self.credentials / "state.key").write_text("a" * 64)
+        self.assertEqual((self.pid(), status_of(SERVICE)), (old, 200))
         self.inside("dpkg --configure wme-proxy")
         self.assertNotEqual(self.pid(), old)
         self.assertEqual((self.inside("systemctl is-system-running"), status_of(SERVICE)), ("running\n", 200))

@@ -17,15 +17,6 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
     let query = query(&args.action)?;
     let port = AdminPort::find(sources, args.url.as_deref()).await?;
     let token = port.token()?;
-    let refused = |refusal: Value| {
-        if args.json {
-            say(format_args!("{refusal:#}"));
-        }
-        refusal_to_error(&refusal)
-    };
-    let only_looks =
-        matches!(args.action, Action::Status | Action::ShowToken | Action::Usage { .. });
-    let whose = port.identify(&token, only_looks).await?.map_err(refused)?;
     if matches!(args.action, Action::ShowToken) {
         say(if args.json {
             format!("{:#}", json!({"token": token.expose()}))
@@ -34,6 +25,14 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
         });
         return Ok(());
     }
+    let refused = |refusal: Value| {
+        if args.json {
+            say(format_args!("{refusal:#}"));
+        }
+        refusal_to_error(&refusal)
+    };
+    let only_looks = matches!(args.action, Action::Status | Action::Usage { .. });
+    let whose = port.identify(&token, only_looks).await?.map_err(refused)?;
     let (method, route, body, done) = request(&args.action)?;
     let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
     let reply = reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))?;

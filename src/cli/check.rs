@@ -6,19 +6,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Method;
 use http::uri::PathAndQuery;
+use serde::de::IgnoredAny;
 
 use super::guest::{self, Guest};
 use super::say;
 use crate::app::Error;
 use crate::base::Origin;
 use crate::base::clock::{Clock, Time, secs};
-use crate::config::{Config, Issuer, KeySource, Sources};
+use crate::config::{self, Config, Issuer, KeySource, Sources};
 use crate::download;
 use crate::identity::Fetcher;
 use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::redis::{RedisKeyspace, try_commands};
 use crate::shared::Sharing;
-use crate::store::{Role, Store};
+use crate::store::{Envelope, Role, Store, Unreadable};
 use crate::telemetry::traces::{Collector, Traces};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::upstream::Failure;
@@ -31,6 +32,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
     let store = Store::open(&config, Role::Guest)?;
     let sharing = Sharing::open(&config, store.shared(), &Clock::default())?;
+    check_key(&store, &config).await?;
     config.listing.lines.iter().for_each(say);
     say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
     let upstream = &config.upstream;
@@ -118,6 +120,17 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
         ));
     }
     Ok(())
+}
+
+/// The proxy does not start if `state.key` does not open the record. Only `--online` asks Redis.
+async fn check_key(store: &Store, config: &Config) -> Result<(), config::Error> {
+    let record = if store.is_remote() { None } else { store.read().await.ok().flatten() };
+    match record.map(|record| Envelope::new(config).open::<IgnoredAny>(&record)) {
+        Some(Err(why @ (Unreadable::NoKey | Unreadable::WrongKey))) => {
+            Err(config::Error(format!("{} {why}", store.place())))
+        }
+        _ => Ok(()),
+    }
 }
 
 enum Miss {

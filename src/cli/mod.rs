@@ -7,13 +7,13 @@ mod check;
 #[cfg(feature = "sandbox")]
 mod demo;
 mod guest;
+mod installed;
 mod key;
 mod pinned;
 mod port;
 mod prompt;
 mod report;
 mod serve;
-mod service;
 #[cfg(feature = "sandbox")]
 mod showcase;
 mod systemd;
@@ -56,9 +56,10 @@ async fn dispatch(Args { config, command }: Args) -> Result<(), Error> {
         command,
         Command::Admin(_) | Command::Check { .. } | Command::Health | Command::Key(_)
     );
-    let file =
-        config.or_else(Sources::named_file).or_else(|| manages_service.then(service::settings)?);
-    let sources = || service::sources(file);
+    let file = config
+        .or_else(Sources::named_file)
+        .or_else(|| manages_service.then(installed::settings)?);
+    let sources = || installed::sources(file);
     match command {
         Command::Serve => serve::serve(sources()?).await,
         #[cfg(feature = "sandbox")]

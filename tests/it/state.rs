@@ -91,6 +91,7 @@ async fn a_key_seals_the_file_and_a_wrong_key_destroys_nothing() {
 
     let rig = rig.set("state.key", "another key, long enough");
     rig.run(&[], "").await.fails(2, "does not open with this state.key");
+    rig.run(&["check"], "").await.fails(2, "does not open with this state.key");
     let rig = rig.unset("state.key");
     rig.run(&[], "").await.fails(2, "is sealed; set state.key");
     assert_eq!(rig.stored(), sealed);

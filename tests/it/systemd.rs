@@ -124,6 +124,7 @@ async fn credentials_are_the_settings_that_they_are_named_after() {
             ("wme-proxy_account.password.bak", "old"),
             ("wme-proxy_account.password.save.1", "old"),
             ("wme-proxy_old_account.password", "from a subfolder"),
+            ("wme-proxy_v2026.10_account.password", "from another"),
             ("wme-proxy_admin.token", "overruled-by-the-variable"),
             ("clients.web-app.key", &key("web-app")),
             ("someone.elses", "x"),
@@ -137,7 +138,8 @@ async fn credentials_are_the_settings_that_they_are_named_after() {
     let warnings = proxy.status().await["warnings"].clone();
     assert_has(warnings[0].to_string(), "environment has a line that is not NAME=VALUE");
     assert_has(warnings[1].to_string(), "old_account.password is not used");
-    assert_eq!(warnings[2], Value::Null);
+    assert_has(warnings[2].to_string(), "v2026.10_account.password is not used");
+    assert_eq!(warnings[3], Value::Null);
     rig.run(&["check"], "").await.says("upstream.rate = \"7\"");
 }
 

@@ -21,8 +21,8 @@ const BACKUP_ENDINGS: &str = "bak backup old new orig rej tmp swo swp save \
 
 /// The installed service's settings, if it has an account and this user may read its credentials.
 pub fn settings() -> Option<PathBuf> {
-    let text = (is_installed() && Path::new(CREDENTIALS).read_dir().is_ok())
-        .then(|| read_text(Path::new(SETTINGS)).ok())??;
+    let may_manage = is_installed() && Path::new(CREDENTIALS).read_dir().is_ok();
+    let text = read_text(Some(Path::new(SETTINGS)).filter(|_| may_manage)?).ok()?;
     let mut lines = text.lines().filter_map(|line| line.split('#').next());
     lines.any(|line| line.contains("username")).then(|| SETTINGS.into())
 }
@@ -56,7 +56,7 @@ pub fn sources(file: Option<PathBuf>) -> Result<Sources, Error> {
                     None => skip("has a line that is not NAME=VALUE"),
                 }
             }
-        } else if name.split_once('.').is_none_or(|(section, _)| section.contains('_')) {
+        } else if !name.contains('.') || is_from_a_subfolder(&name) {
             skip("is not used: a credential is named after its setting, and is in no subfolder");
         } else {
             let variable = config::variable_for(&name);
@@ -96,8 +96,21 @@ fn files(folder: &Path) -> Vec<(String, PathBuf)> {
 fn meant_for_us((name, path): (String, PathBuf)) -> Option<(String, PathBuf)> {
     match name.strip_prefix(COPY_PREFIX) {
         Some(name) => Some((name.to_owned(), path)),
-        None => keys::find(&format!("{name}_file")).map(|_| (name, path)),
+        None => is_a_setting(&name).then_some((name, path)),
     }
+}
+
+fn is_a_setting(name: &str) -> bool {
+    keys::find(&format!("{name}_file")).is_some()
+}
+
+/// An underscore stands for a slash if no section could have it, or if a credential's name follows.
+fn is_from_a_subfolder(name: &str) -> bool {
+    let mut splits = name.match_indices('_').map(|(at, _)| (&name[..at], &name[at + 1..]));
+    let is_slash = |(folder, file): (&str, &str)| {
+        !folder.contains('.') || file == "environment" || is_a_setting(file)
+    };
+    !is_a_setting(name) && splits.any(is_slash)
 }
 
 /// Any other unknown name may be a slip, which the settings refuse.
