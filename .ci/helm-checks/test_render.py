@@ -112,6 +112,11 @@ class Objects(unittest.TestCase):
             strategy = "RollingUpdate" if VALUES[name].get("replicas") else "Recreate"
             self.assertEqual(release.one("Deployment")["spec"]["strategy"]["type"], strategy, name)
 
+    def test_a_pod_that_is_alone_stays_in_its_service_while_it_drains(self) -> None:
+        for name, release in releases().items():
+            stays = release.all("Service")[0]["spec"].get("publishNotReadyAddresses", False)
+            self.assertEqual(stays, not VALUES[name].get("replicas"), name)
+
     def test_the_policy_opens_what_is_used_and_no_more(self) -> None:
         policy = releases()["everything"].one("NetworkPolicy")["spec"]
         ports = [[port["port"] for port in rule["ports"]] for rule in policy["egress"]]

@@ -27,7 +27,7 @@ spec:
         - name: redis
           image: redis:7.4-alpine
           command: [redis-server, /run/secrets/redis/redis.conf, --dir, /data, --appendonly, "yes"]
-          # Rewriting its file can take as much again.
+          # Rewriting its file can take as much memory again, hence the limit below.
           args: [--maxmemory, 256mb]
           ports:
             - { name: redis, containerPort: 6379 }

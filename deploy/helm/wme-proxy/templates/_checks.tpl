@@ -41,12 +41,13 @@ This takes root, and settings as "wme-proxy.settings" fills them.
 {{/* It takes a setting's name and value. No message repeats the value. */}}
 {{- define "wme-proxy.checkNoSecret" -}}
 {{- $text := toJson .value -}}
-{{- $isSecret := and (regexMatch `^account\.|\.(key|token|redis_url)$` .name) (not (regexMatch `^account\.username$|_file$` .name)) -}}
+{{- $isSecret := and (regexMatch `^account\.|(key|token|passw|secret|redis)[^.]*$` .name) (not (regexMatch `^account\.username$|_file$|_sha256$` .name)) -}}
 {{- $isNoPath := and (hasSuffix "_file" .name) (not (regexMatch `^" */` $text)) -}}
 {{- $isNoHash := and (hasSuffix "key_sha256" .name) (not (regexMatch `^([\[\]", ]|\\n|[[:xdigit:]]{64})*$` $text)) -}}
-{{- $hasCredentials := and (hasSuffix "url" .name) (regexMatch `://[^/]*@` $text) -}}
-{{- if or $isSecret $isNoPath $isNoHash $hasCredentials -}}
-  {{- fail (printf "settings.%s looks like a secret, which must not go into a ConfigMap; put it in the Secret, and give secret.keys its name or a setting like key_file its path, /run/secrets/wme-proxy/KEY" .name) -}}
+{{- $hasCredentials := and (not (regexMatch `\.(subject|audience)$` .name)) (regexMatch `://[^/]*@` $text) -}}
+{{- $isNoSection := and (regexMatch `^(clients|admins)\.[^.]+$` .name) (ne $text "{}") -}}
+{{- if or $isSecret $isNoSection $isNoPath $isNoHash $hasCredentials -}}
+  {{- fail (printf "settings.%s looks like a secret, which must not go into a ConfigMap; put it in the Secret, and give secret.keys its name or a setting like key_file its whole path, /run/secrets/wme-proxy/KEY" .name) -}}
 {{- end -}}
 {{- end -}}
 

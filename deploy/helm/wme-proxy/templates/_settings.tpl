@@ -34,7 +34,7 @@
 {{- range $name, $value := $all -}}
   {{- /* The probes, the Services and the guards of the state count on the chart's values for these. */ -}}
   {{- if or (hasKey $own $name) (regexMatch `^(server|admin)\.(listen|tls\..*)$|^state\.(dir|redis_url_file)$` $name) -}}
-    {{- fail (printf "settings.%s is the chart's to set; remove it, and use the value for it in values.yaml" $name) -}}
+    {{- fail (printf "settings.%s is the chart's to set; remove it, and see secret.keys, redis, persistence, shutdown, tls, ipv6, identity, bucket or downloadCache in values.yaml" $name) -}}
   {{- end -}}
   {{- include "wme-proxy.checkNoSecret" (dict "name" $name "value" $value) -}}
 {{- end -}}

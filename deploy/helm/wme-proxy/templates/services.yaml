@@ -6,6 +6,10 @@ metadata: {{- include "wme-proxy.metadata" (dict "root" .) | nindent 2 }}
   {{- end }}
 spec:
   type: {{ .Values.service.type }}
+  {{- if include "wme-proxy.alone" . }}
+  # No other pod could answer. This one serves lookups while it drains, and says why if it has no token.
+  publishNotReadyAddresses: true
+  {{- end }}
   selector: {{- include "wme-proxy.selector" . | nindent 4 }}
   ports:
     - name: {{ ternary "http" "https" (empty .Values.tls.serviceSecretName) }}
