@@ -12,6 +12,7 @@ import threading
 import time
 import unittest
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -105,7 +106,7 @@ class Traffic:
         self.answered: list[float] = []
         self.failures: list[str] = []
         self.stopping = threading.Event()
-        self.callers = [threading.Thread(target=self.look_up, args=[reuses]) for reuses in [False, True]]
+        self.callers = [threading.Thread(target=work) for work in [self.on_one_connection, self.on_new_connections]]
 
     def __enter__(self) -> "Traffic":
         self.download = ask(self.address, SNAPSHOT, self.key)
@@ -125,26 +126,42 @@ class Traffic:
         enough = len(self.answered) + 25
         until("lookups are answered", lambda: len(self.answered) >= enough)
 
-    def look_up(self, reuses: bool) -> None:
-        # While a container has no network, a connection would hang for a second before its next attempt.
-        connection = http.client.HTTPConnection(self.address, timeout=0.1)
+    def ticks(self) -> Iterator[None]:
         due = time.monotonic()
         while not self.stopping.wait(due - time.monotonic()):
             due = time.monotonic() + 0.04
-            try:
-                connection.request("GET", EARTH, headers={"Authorization": f"Bearer {self.key}"})
-                connection.sock.settimeout(30)
-                reply = connection.getresponse()
-                if reply.read() and reply.status == 200:
-                    self.answered.append(time.monotonic())
-                else:
-                    self.failures.append(str(reply.status))
-            except (OSError, http.client.HTTPException) as error:
-                self.failures.append(repr(error))
-                connection.close()
-            if not reuses:
-                connection.close()
-        connection.close()
+            yield
+
+    def connection(self) -> contextlib.closing[http.client.HTTPConnection]:
+        return contextlib.closing(http.client.HTTPConnection(self.address, timeout=10))
+
+    def on_one_connection(self) -> None:
+        with self.connection() as connection:
+            for _ in self.ticks():
+                self.look_up(connection)
+
+    def on_new_connections(self) -> None:
+        """None waits for the one before it, which may hang while a container has no network."""
+
+        def once() -> None:
+            with self.connection() as connection:
+                self.look_up(connection)
+
+        with ThreadPoolExecutor(250) as pool:
+            for _ in self.ticks():
+                pool.submit(once)
+
+    def look_up(self, connection: http.client.HTTPConnection) -> None:
+        try:
+            connection.request("GET", EARTH, headers={"Authorization": f"Bearer {self.key}"})
+            reply = connection.getresponse()
+            if reply.read() and reply.status == 200:
+                self.answered.append(time.monotonic())
+            else:
+                self.failures.append(str(reply.status))
+        except (OSError, http.client.HTTPException) as error:
+            self.failures.append(repr(error))
+            connection.close()
 
     def report(self, what: str) -> None:
         """The figure of docs/performance.md."""
