@@ -39,7 +39,7 @@ settings:
   #     issuer: cluster
   #     subject: system:serviceaccount:my-services:search
 
-  # These three are sized for the default memory limit.
+  # These three are sized for the default memory limit, with up to 300 of the requests being slow downloads.
   server:
     max_requests: 1000
   cache:
