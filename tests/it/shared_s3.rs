@@ -89,6 +89,9 @@ async fn a_wrong_key_and_a_frozen_server_are_reported_and_passed_by() {
     rig.run(&["check", "--online"], "").await.says("ok      downloads.cache_url");
     let proxy = rig.start().await;
     proxy.get(SNAPSHOT).await.expect(200);
+    // The caller has the file before the bucket has its last blocks and its manifest.
+    let is_closed = async || !seaweed.objects().await.keys().any(|name| name.contains(".open-"));
+    until("the copy is closed", is_closed).await;
     let reading = proxy.get(SNAPSHOT).open().await;
     seaweed.signal(Signal::STOP);
     reading.finish().await.holds(&file(1, 0..size));
