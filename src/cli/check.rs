@@ -19,7 +19,7 @@ use crate::identity::Fetcher;
 use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::redis::{RedisKeyspace, try_commands};
 use crate::shared::Sharing;
-use crate::store::{Envelope, Role, Store, Unreadable};
+use crate::store::{Envelope, Role, Store};
 use crate::telemetry::traces::{Collector, Traces};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::upstream::Failure;
@@ -126,7 +126,7 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
 async fn check_key(store: &Store, config: &Config) -> Result<(), config::Error> {
     let record = if store.is_remote() { None } else { store.read().await.ok().flatten() };
     match record.map(|record| Envelope::new(config).open::<IgnoredAny>(&record)) {
-        Some(Err(why @ (Unreadable::NoKey | Unreadable::WrongKey))) => {
+        Some(Err(why)) if why.is_wrong_key() => {
             Err(config::Error(format!("{} {why}", store.place())))
         }
         _ => Ok(()),

@@ -35,6 +35,13 @@ pub enum Unreadable {
     WrongKey,
 }
 
+impl Unreadable {
+    /// The proxy does not start with such a key.
+    pub fn is_wrong_key(&self) -> bool {
+        matches!(self, Self::NoKey | Self::WrongKey)
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Stored<T> {
     format: u64,

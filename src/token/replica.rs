@@ -164,6 +164,6 @@ impl Replica {
 
 impl Fault {
     pub fn is_wrong_key(&self) -> bool {
-        matches!(self, Self::Unreadable { cause: Unreadable::NoKey | Unreadable::WrongKey, .. })
+        matches!(self, Self::Unreadable { cause, .. } if cause.is_wrong_key())
     }
 }
