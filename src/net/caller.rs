@@ -18,6 +18,7 @@ use tower::Service;
 
 use super::activity::Activity;
 use super::inbound::Inbound;
+use super::kernel::Delivery;
 use super::response_body::Running;
 use super::server::{Shutdown, Stage};
 use super::socket::Socket;
@@ -39,6 +40,7 @@ pub struct Peer {
 }
 
 pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes: Router) {
+    socket.fit_queue(Delivery::default());
     let Some(wire) = server.handshake(socket.clone(), peer).await else { return };
     let activity = Arc::new(Activity::default());
     let inbound = Inbound { wire, socket: socket.clone(), activity: activity.clone() };
@@ -61,7 +63,7 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
     let mut awaited = (stage == Stage::Serving).then(|| server.awaited.subscribe());
     activity.is_last.store(stage > Stage::Serving, Relaxed);
     shutdown.mark_changed();
-    let (mut acknowledged, mut writes) = (0, 0);
+    let mut writes = 0;
     loop {
         let action = tokio::select! {
             biased;
@@ -81,8 +83,7 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
                     return;
                 }
                 let delivery = socket.delivery().unwrap_or_default();
-                let before = replace(&mut acknowledged, delivery.bytes_acknowledged);
-                socket.fit_queue(acknowledged.saturating_sub(before));
+                socket.fit_queue(delivery);
                 tick.as_mut().reset(Instant::now() + Watchdog::interval(phase));
                 watchdog.judge(phase, delivery, server.clock.steady(), server.idle_limit())
             }

@@ -1,6 +1,7 @@
 //! A TCP socket that can be asked about and tuned while hyper or rustls holds it.
 
 use std::io::{self, IoSlice};
+use std::mem::replace;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
@@ -25,6 +26,9 @@ pub struct Socket(Arc<Mutex<Shared>>);
 struct Shared {
     stream: TcpStream,
     bytes_read: u64,
+    /// What [`Socket::fit_queue`] last saw, and the limit that it set.
+    acknowledged: u64,
+    unsent_limit: u32,
 }
 
 /// A silent peer is probed every 20 s, and given up after 80 s. The probes also keep NAT entries
@@ -38,8 +42,12 @@ impl Socket {
         // Options fail only on a connection that is already gone.
         let _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive());
         let _ = stream.set_nodelay(true);
-        kernel::limit_unsent(&stream, UNSENT);
-        Self(Arc::new(Mutex::new(Shared { stream, bytes_read: 0 })))
+        Self(Arc::new(Mutex::new(Shared {
+            stream,
+            bytes_read: 0,
+            acknowledged: 0,
+            unsent_limit: 0,
+        })))
     }
 
     pub fn bytes_read(&self) -> u64 {
@@ -55,10 +63,16 @@ impl Socket {
         kernel::delivery(&lock(&self.0).stream)
     }
 
-    /// Lets more wait for a reader that has lately taken many bytes, which then costs fewer writes.
-    pub fn fit_queue(&self, taken: u64) {
-        let bytes = u32::try_from(taken / 64).unwrap_or(u32::MAX).max(UNSENT);
-        kernel::limit_unsent(&lock(&self.0).stream, bytes);
+    /// Limits what may wait unsent. A reader that has taken many bytes since the last call gets more, which
+    /// costs fewer writes.
+    pub fn fit_queue(&self, delivery: Delivery) {
+        let mut shared = lock(&self.0);
+        let before = replace(&mut shared.acknowledged, delivery.bytes_acknowledged);
+        let taken = delivery.bytes_acknowledged.saturating_sub(before);
+        let limit = u32::try_from(taken / 64).unwrap_or(u32::MAX).max(UNSENT);
+        if replace(&mut shared.unsent_limit, limit) != limit {
+            kernel::limit_unsent(&shared.stream, limit);
+        }
     }
 
     /// Has the kernel wake a reader only once this many bytes wait, or the connection ends.
