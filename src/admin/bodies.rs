@@ -91,14 +91,14 @@ impl Order for Login {
     }
 }
 
-impl Order for Revoke {
-    fn flow(self) -> Result<Flow, Failure> {
+impl Revoke {
+    pub fn flow(self, admin: &str) -> Result<Flow, Failure> {
         match (self.suspend, self.refresh_token) {
             (None | Some(Value::Bool(false)), None) => Ok(Flow::Rotate),
             (None | Some(Value::Bool(false)), token) => {
                 Ok(Flow::Revoke(text("refresh_token", token, 1..=8192)?))
             }
-            (Some(Value::Bool(true)), None) => Ok(Flow::Suspend),
+            (Some(Value::Bool(true)), None) => Ok(Flow::Suspend(admin.to_owned())),
             (Some(Value::Bool(true)), Some(_)) => {
                 Err(invalid("send suspend or refresh_token, not both"))
             }
@@ -137,9 +137,9 @@ impl<T: Order> Lenient<T> {
 }
 
 impl Lenient<Nothing> {
-    pub fn order(self, flow: Flow) -> Result<Flow, Failure> {
+    pub fn nothing(self) -> Result<(), Failure> {
         self.0
-            .map(|_| flow)
+            .map(drop)
             .map_err(|_| invalid("this route takes no body, so nothing was done; send none"))
     }
 }
@@ -173,7 +173,9 @@ fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
 }
 
 /// Keeps `null` apart from absence: a script's missing token must not mean "revoke your own".
-fn present<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
+pub fn present<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Value>, D::Error> {
     Value::deserialize(deserializer).map(Some)
 }
 

@@ -4,11 +4,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use axum::Extension;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use http::{HeaderValue, Method, header};
+use serde::Serialize;
 use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
@@ -16,7 +17,8 @@ use super::Admin;
 use super::bodies::invalid;
 use crate::base::clock::{Time, secs};
 use crate::base::{Secret, lock};
-use crate::config::{Config, Credential, Role};
+use crate::clients::Key;
+use crate::config::{Config, Credential, Role, section_name};
 use crate::identity::{self, Directory, Issuers, Reason, Refusal};
 use crate::net::Peer;
 use crate::upstream::Failure;
@@ -41,9 +43,10 @@ pub struct Gate {
     held: Semaphore,
 }
 
+/// The admin who asks.
 #[derive(Clone)]
-struct Holder {
-    name: Arc<str>,
+pub struct Holder {
+    pub name: Arc<str>,
     /// Tells apart the people who share a name.
     subject: Option<Arc<str>>,
     role: Role,
@@ -53,7 +56,34 @@ struct Holder {
 #[derive(Clone, Default)]
 pub struct Audit {
     pub form: Option<&'static str>,
+    /// A new key's id, or an evicted path.
+    pub object: Option<String>,
     pub error: Option<String>,
+}
+
+impl Audit {
+    /// The reply, from which the gate takes the audit line.
+    pub fn of(self, outcome: Result<impl Serialize, Failure>) -> Response {
+        let error = outcome.as_ref().err().map(|failure| failure.message.clone());
+        (Extension(Self { error, ..self }), outcome.map(Json)).into_response()
+    }
+}
+
+impl Holder {
+    /// Spares an admin who may only read the advice to run a command that would get 403.
+    pub fn reword(&self, advice: &mut String) {
+        let commands = advice.split('`').skip(1).step_by(2);
+        let refused = commands.filter(|it| {
+            self.role == Role::Read
+                && it.starts_with("wme-proxy admin ")
+                && !it.ends_with(" status")
+        });
+        *advice = refused.fold(advice.clone(), |text, command| {
+            text.replace(&format!("run `{command}`"), "ask an admin who may write")
+                .replace(&format!(". `{command}`"), ". An admin who may write")
+                .replace(&format!("`{command}`"), "an admin who may write")
+        });
+    }
 }
 
 impl Gate {
@@ -110,14 +140,14 @@ fn directory(issuers: &Arc<Issuers>, config: &Config, token_sha256: [u8; 32]) ->
     Directory::new(issuers, holders)
 }
 
-pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+pub async fn check(State(port): State<Arc<Admin>>, mut request: Request, next: Next) -> Response {
     let peer = request.extensions().get::<Peer>().map(|peer| peer.address.to_string());
-    // Only known routes get here, so the path is ours.
-    let action = request.uri().path().trim_start_matches("/admin/").to_owned();
+    let (action, method) = (action_of(request.uri().path()), request.method().clone());
     let deny = |holder: Option<&Holder>, failure: &Failure| {
         warn!(
             target: "wme_proxy::audit",
             action,
+            method = method.as_str(),
             admin = holder.map(|holder| &*holder.name),
             subject = holder.and_then(|holder| holder.subject.as_deref()),
             peer,
@@ -139,7 +169,8 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
             };
         }
     };
-    if matches!(*request.method(), Method::GET | Method::HEAD) {
+    request.extensions_mut().insert(holder.clone());
+    if matches!(method, Method::GET | Method::HEAD) {
         return next.run(request).await;
     }
     if holder.role != Role::Write {
@@ -153,16 +184,20 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
     let task = tokio::spawn(async move {
         let response = match request.uri().query() {
             None | Some("") => next.run(request).await,
+            // Its handler checks the query.
+            Some(_) if action == "cache" => next.run(request).await,
             // The query is not repeated, as it may hold a password.
-            Some(_) => (Extension(Audit { form: None, error: Some(QUERY.into()) }), invalid(QUERY))
-                .into_response(),
+            Some(_) => Audit::default().of(Err::<(), _>(invalid(QUERY))),
         };
-        let Audit { form, error } = response.extensions().get().cloned().unwrap_or_default();
+        let Audit { form, object, error } =
+            response.extensions().get().cloned().unwrap_or_default();
         let outcome = if response.status().is_success() { "ok" } else { "failed" };
         info!(
             target: "wme_proxy::audit",
             action,
+            method = method.as_str(),
             form,
+            object,
             admin = &*holder.name,
             subject = holder.subject.as_deref(),
             peer,
@@ -176,4 +211,15 @@ pub async fn check(State(port): State<Arc<Admin>>, request: Request, next: Next)
     task.await.unwrap_or_else(|_| {
         Failure::unavailable("the proxy is shutting down; retry", secs(1)).into_response()
     })
+}
+
+/// Only known routes get here. A client's name and a key's id are left out unless they look like one, as
+/// either may be a pasted key.
+fn action_of(path: &str) -> String {
+    let checked = |(place, segment)| match place {
+        1 if segment != "anonymous" && section_name(segment).is_err() => "NAME",
+        3 if !Key::is_id(segment) => "ID",
+        _ => segment,
+    };
+    Vec::from_iter(path.split('/').skip(2).enumerate().map(checked)).join("/")
 }

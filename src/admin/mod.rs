@@ -1,19 +1,26 @@
 //! The admin port: metrics, the status page and the admin API.
 
+mod activity;
 mod bodies;
+mod cache;
+mod clients;
 mod gate;
 mod metrics;
 mod openapi;
 mod page;
+mod report;
 mod routes;
 mod status;
 
 use std::sync::Arc;
 
+pub use activity::Activity;
 use arc_swap::ArcSwap;
 use axum::Router;
 use axum::middleware::from_fn_with_state;
-use axum::routing::{delete, get, post};
+use axum::routing::{delete, get, post, put};
+pub use cache::CacheContents;
+pub use clients::ClientList;
 use gate::Gate;
 use http::{HeaderValue, StatusCode, header};
 pub use status::Status;
@@ -22,8 +29,8 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use tracing::warn;
 
 use crate::base::Secret;
-use crate::base::clock::{Clock, Time};
-use crate::clients::{AccountQuota, Clients, Ledger};
+use crate::base::clock::Clock;
+use crate::clients::{AccountQuota, Clients, Ledger, Registry};
 use crate::config::Config;
 use crate::download::Downloads;
 use crate::identity::Issuers;
@@ -32,13 +39,12 @@ use crate::shared::Sharing;
 use crate::store::Store;
 use crate::stream::Streams;
 use crate::telemetry::Metrics;
-use crate::token::Tokens;
+use crate::token::{Clearings, Tokens};
 use crate::upstream::Failure;
 
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
-const NO_CLIENT: &str = "No client is left, so every request gets 401. Define one, or set \
-    server.allow_anonymous to let everyone in. Do so before a restart, which would let everyone in on \
-    loopback, and fail elsewhere.";
+
+type State = axum::extract::State<Arc<Admin>>;
 
 /// What answers on the admin port.
 pub struct Admin {
@@ -50,8 +56,12 @@ pub struct Admin {
     warnings: ArcSwap<Vec<String>>,
     /// Why the `OTEL_*` variables, which are read only at the start, cannot be used.
     tracing_error: Option<String>,
-    /// The last purge that this replica has carried out.
-    purged_at: Mutex<Time>,
+    /// What this replica has carried out. It begins empty, so that evictions from while it was down are too.
+    cleared: Mutex<Clearings>,
+    /// Tells this replica from the others, for people.
+    name: String,
+    /// Held while a report is posted.
+    has_left: Mutex<bool>,
 }
 
 /// What admins look at and act on.
@@ -65,6 +75,7 @@ pub struct Parts {
     pub tokens: Arc<Tokens>,
     pub issuers: Arc<Issuers>,
     pub clients: Arc<Clients>,
+    pub registry: Arc<Registry>,
     pub ledger: Arc<Ledger>,
     pub quota: Arc<AccountQuota>,
     pub metrics: Arc<Metrics>,
@@ -76,14 +87,19 @@ impl Admin {
         parts: Parts,
         config: &Config,
         token: &Secret,
+        service_port: u16,
         tracing_error: Option<String>,
     ) -> Arc<Self> {
         let gate = Gate::new(parts.issuers.clone(), config, token);
-        let purged_at = Mutex::new(*parts.tokens.purges().borrow());
         let admin = Self {
             parts,
             gate,
-            purged_at,
+            cleared: Mutex::default(),
+            name: format!(
+                "{}:{service_port}",
+                rustix::system::uname().nodename().to_string_lossy()
+            ),
+            has_left: Mutex::default(),
             tracing_error,
             notice: ArcSwap::default(),
             warnings: ArcSwap::default(),
@@ -115,7 +131,14 @@ impl Admin {
             .route("/admin/forgot-password", post(routes::forgot_password))
             .route("/admin/forgot-password-confirm", post(routes::forgot_password_confirm))
             .route("/admin/new-password-required", post(routes::new_password_required))
-            .route("/admin/cache", delete(routes::empty_caches))
+            .route("/admin/activity", get(activity::activity))
+            .route("/admin/cache", get(cache::list_cache).delete(cache::empty_caches))
+            .route("/admin/clients", get(clients::list_clients))
+            .route("/admin/clients/{name}", put(clients::set_client).delete(clients::remove_client))
+            .route("/admin/clients/{name}/keys", post(clients::add_key))
+            .route("/admin/clients/{name}/keys/{id}", delete(clients::remove_key))
+            .route("/admin/clients/{name}/pause", post(clients::pause_client))
+            .route("/admin/clients/{name}/resume", post(clients::resume_client))
             .route_layer(from_fn_with_state(self.clone(), gate::check))
             .route("/admin/openapi.json", get(openapi::document))
             .route("/metrics", get(metrics::scrape))
@@ -128,22 +151,11 @@ impl Admin {
             .with_state(self.clone())
     }
 
-    /// Empties the caches if an admin has asked for that since they were last emptied.
-    pub async fn follow_purge(&self) {
-        let mut purged_at = self.purged_at.lock().await;
-        let asked_at = *self.parts.tokens.purges().borrow();
-        if std::mem::replace(&mut *purged_at, asked_at) != asked_at {
-            self.parts.lookups.purge();
-            self.parts.downloads.purge().await;
-        }
-    }
-
     fn warn_of(&self, config: &Config) {
-        let closed = self.parts.clients.is_closed().then(|| NO_CLIENT.to_owned());
-        let warnings: Vec<_> =
-            config.warnings.iter().chain(&self.tracing_error).cloned().chain(closed).collect();
+        let warnings = Vec::from_iter(config.warnings.iter().chain(&self.tracing_error).cloned());
         let old = self.warnings.swap(Arc::new(warnings.clone()));
-        for warning in warnings.iter().filter(|warning| !old.contains(warning)) {
+        let new = warnings.into_iter().filter(|warning| !old.contains(warning));
+        for warning in new.chain(self.parts.clients.warnings()) {
             warn!(warning, "the settings need attention");
         }
     }

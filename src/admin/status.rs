@@ -26,6 +26,9 @@ pub struct Status {
     pub version: String,
     /// The proxy's clock.
     pub now: String,
+    /// While it is suspended: since when, and by which admin unless an earlier release did it.
+    pub suspended_at: Option<String>,
+    pub suspended_by: Option<String>,
     pub token_expires_at: Option<String>,
     /// When the proxy will next log in or refresh.
     pub next_attempt_at: Option<String>,
@@ -50,6 +53,7 @@ pub struct Status {
     pub cache_error: Option<String>,
     /// Why an issuer's keys cannot be fetched, and what that means for its callers.
     pub issuer_error: Option<String>,
+    /// Of this process. `/admin/activity` has all replicas.
     #[serde(default)]
     pub recent: Recent,
     #[serde(default)]
@@ -59,6 +63,11 @@ pub struct Status {
 }
 
 impl Status {
+    pub fn errors(&self) -> impl Iterator<Item = &String> {
+        let Self { last_error, store_error, upstream_error, cache_error, issuer_error, .. } = self;
+        [last_error, store_error, upstream_error, cache_error, issuer_error].into_iter().flatten()
+    }
+
     pub(super) fn of(parts: &Parts) -> Self {
         let Parts { tokens, streams, metrics, clock, sharing, downloads, issuers, .. } = parts;
         let (token, streams, now) = (tokens.status(), streams.status(), clock.now());
@@ -70,6 +79,8 @@ impl Status {
             username: token.username,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             now: token.now,
+            suspended_at: token.suspended_at,
+            suspended_by: token.suspended_by,
             token_expires_at: token.token_expires_at,
             next_attempt_at: token.next_attempt_at,
             refresh_token_expires_at: token.refresh_token_expires_at,
@@ -89,6 +100,7 @@ impl Status {
                 .chain(parts.store.warning(Role::Owner))
                 .chain(metrics.hosts.warnings(clock.steady()))
                 .chain(parts.quota.warnings())
+                .chain(parts.clients.warnings())
                 .chain(parts.ledger.warning())
                 .chain(streams.warning())
                 .collect(),

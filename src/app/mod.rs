@@ -19,7 +19,7 @@ use tracing::info;
 use crate::admin::{self, Admin, Parts};
 use crate::base::clock::{Clock, secs};
 use crate::base::vital;
-use crate::clients::{AccountQuota, Clients, Ledger, RateLimiter};
+use crate::clients::{AccountQuota, Clients, Ledger, RateLimiter, Registry};
 use crate::config::{self, Config, Sources};
 use crate::identity::Issuers;
 use crate::net::{Pool, Server, Timeouts};
@@ -67,6 +67,7 @@ impl App {
         sockets: Sockets,
         clock: Clock,
     ) -> Result<Self, Error> {
+        let config = Arc::new(config);
         let limits = Limits::fit(config.server.max_requests.0.into());
         let server = |socket, settings: &config::Listener, connections| {
             Server::new(socket, settings.identity.clone(), connections, clock.clone())
@@ -98,8 +99,8 @@ impl App {
         )?;
         let basics = Basics { store: store.clone(), sharing, metrics, tracer };
         let (proxy, parts) = assemble(&config, basics, limits.requests, &clock, &mut tasks).await?;
-        let admin =
-            Admin::new(parts.clone(), &config, &contact::admin_token(&config)?, tracing_error);
+        let (token, port) = (contact::admin_token(&config)?, service_port.address.port());
+        let admin = Admin::new(parts.clone(), &config, &token, port, tracing_error);
         let contact = Arc::new(contact::Published::new(&config, &sources, admin_port.clone()));
         service_port.set_idle_timeout(config.server.idle_timeout.0);
         admin_port.set_idle_timeout(config.server.idle_timeout.0);
@@ -115,6 +116,8 @@ impl App {
             service_port.clone(),
         );
         tasks.spawn(vital("follower of admins' orders", orders));
+        let reporter = admin.clone();
+        tasks.spawn(vital("reporter", async move { reporter.keep_reporting().await }));
         info!(
             version = env!("CARGO_PKG_VERSION"),
             service = %service_port.address,
@@ -131,7 +134,7 @@ impl App {
         }
 
         let running = Arc::new(Running {
-            config: Arc::new(config).into(),
+            config: config.into(),
             store,
             parts,
             proxy,
@@ -180,7 +183,7 @@ impl App {
         tokio::join!(service_port.close(), admin_port.close());
         let close = async {
             store.reconnect().await;
-            proxy.close().await;
+            tokio::join!(proxy.close(), admin.leave_the_fleet());
         };
         let _ = timeout(secs(3), async { tokio::join!(close, self.traces.finish()) }).await;
         info!("stopped");
@@ -196,7 +199,7 @@ struct Basics {
 }
 
 async fn assemble(
-    config: &Config,
+    config: &Arc<Config>,
     Basics { store, sharing, metrics, tracer }: Basics,
     max_requests: u32,
     clock: &Clock,
@@ -206,7 +209,9 @@ async fn assemble(
     let issuers = Issuers::new(config, metrics.clone(), clock.clone())?;
     let connector = settings.connector()?;
     let auth = config.auth_client(connector.clone());
-    let (tokens, keeper) = token::start(token::Parts {
+    let clients =
+        Clients::new(config, issuers.clone(), metrics.clone(), store.clone(), clock.clone());
+    let keeper = token::start(token::Parts {
         account: config.account.clone(),
         envelope: Envelope::new(config),
         store: store.clone(),
@@ -214,10 +219,10 @@ async fn assemble(
         metrics: metrics.clone(),
         clock: clock.clone(),
         role: Role::Owner,
-    })
-    .await?;
-    let clients =
-        Clients::new(config, issuers.clone(), metrics.clone(), store.clone(), clock.clone());
+    });
+    let (keeper, registry) =
+        tokio::join!(keeper, Registry::open(config, clients.clone(), store.clone()));
+    let (tokens, keeper) = keeper?;
     let timeouts =
         Timeouts { response: settings.response_timeout.0, idle: settings.idle_timeout.0 };
     let api = Pool::new(settings.api_url.clone(), connector.clone(), Some(timeouts));
@@ -259,6 +264,7 @@ async fn assemble(
         tokens,
         issuers,
         clients,
+        registry,
         ledger,
         quota,
         metrics,
@@ -274,15 +280,16 @@ async fn follow_suspensions_and_purges(
     service_port: Arc<Server>,
 ) {
     let mut halts = tokens.halts();
-    let mut purges = tokens.purges();
+    let mut clearings = tokens.clearings();
+    clearings.mark_changed();
     let halt = async {
         while halts.changed().await.is_ok() {
             service_port.cut();
         }
     };
     let purge = async {
-        while purges.changed().await.is_ok() {
-            admin.follow_purge().await;
+        while clearings.changed().await.is_ok() {
+            admin.follow_clearings().await;
         }
     };
     tokio::join!(halt, purge);

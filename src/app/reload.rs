@@ -117,11 +117,11 @@ impl Reloader {
     async fn apply(&self, new: Config, always: bool) -> bool {
         let Running { config, store, parts, proxy, admin, service_port, admin_port } =
             &*self.running;
-        let old = config.load_full();
+        let (old, new) = (config.load_full(), Arc::new(new));
         let changed = Vec::from_iter(old.listing.changed(&new.listing)).join(", ");
         if changed.is_empty() && old.warnings == new.warnings && !always {
             // For its files' stamps.
-            config.store(Arc::new(new));
+            config.store(new);
             return false;
         }
         let mut waiting = self.first.listing.changed(&new.listing);
@@ -135,6 +135,7 @@ impl Reloader {
         waiting.extend(is_switched.then_some("cache.redis_url"));
         let waiting = Vec::from_iter(waiting).join(", ");
 
+        parts.clients.configure(&new);
         proxy.configure(&new);
         service_port.set_idle_timeout(new.server.idle_timeout.0);
         admin_port.set_idle_timeout(new.server.idle_timeout.0);
@@ -146,12 +147,13 @@ impl Reloader {
             == (&self.first.account.username, &self.first.upstream.auth_url);
         if same_account && (&new.account, &new.state.key) != (&old.account, &old.state.key) {
             parts.tokens.configure(new.account.clone(), new.state.key.clone()).await;
+            parts.registry.set_key(new.state.key.clone()).await;
         }
         if let Some(contact) = self.contact.upgrade().filter(|_| admin_port.identity.is_some()) {
             let _ = blocking(move || contact.update()).await;
         }
         let unlinked = new.listing.unlinked_files();
-        config.store(Arc::new(new));
+        config.store(new);
         match unlinked {
             Some(files) => warn!(
                 changed,

@@ -57,6 +57,10 @@ pub enum Operation {
     Publish,
     /// Reading the record and storing what it lacks.
     Sync,
+    /// The same for the stored clients.
+    Clients,
+    /// Leaving this replica's report.
+    Report,
 }
 
 /// The latest failure of each operation that has not succeeded since.

@@ -25,3 +25,10 @@ pub use vital::{first_to_end, vital};
 pub fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }
+
+/// `bytes` in the units that `limit` was written in: 500 GB is not shown as 465.7 GiB.
+pub fn size_like(bytes: u64, limit: u64) -> String {
+    let size = bytesize::ByteSize(bytes).display();
+    let is_decimal = limit.is_multiple_of(1_000_000) || !limit.is_multiple_of(1024);
+    if is_decimal { size.si() } else { size.iec() }.to_string()
+}

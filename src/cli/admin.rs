@@ -3,12 +3,14 @@
 use std::io::Write;
 
 use http::Method;
-use serde_json::{Value, json};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, from_value, json};
 
-use super::args::{Action, AdminArgs};
+use super::args::{Action, AdminArgs, ClientAction};
 use super::port::{AdminPort, refusal_to_error};
 use super::prompt::{new_password, secret};
-use super::{report, say, usage};
+use super::{client, report, say, usage};
+use crate::admin::ClientList;
 use crate::app::Error;
 use crate::clients::Month;
 use crate::config::{self, Sources};
@@ -31,11 +33,24 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
         }
         refusal_to_error(&refusal)
     };
-    let only_looks = matches!(args.action, Action::Status | Action::Usage { .. });
+    let only_looks = matches!(
+        args.action,
+        Action::Status
+            | Action::Usage { .. }
+            | Action::Activity
+            | Action::Cache
+            | Action::Client(ClientAction::List)
+    );
     let whose = port.identify(&token, only_looks).await?.map_err(refused)?;
-    let (method, route, body, done) = request(&args.action)?;
-    let reply = port.call(&token, method, &format!("{route}{query}"), body).await?;
-    let reply = reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))?;
+    let call = async |method, route: &str, body| {
+        let reply = port.call(&token, method, route, body).await?;
+        reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))
+    };
+    let (method, route, mut body, done) = request(&args.action)?;
+    if let Action::Client(ClientAction::Set { name, settings }) = &args.action {
+        body = client::changed(call(Method::GET, "clients", Value::Null).await?, name, settings)?;
+    }
+    let reply = call(method, &format!("{route}{query}"), body).await?;
     if matches!(&args.action, Action::Usage { month: Some(month) } if reply["month"] != **month) {
         return Err(Error::Other(
             "the proxy is too old to show an earlier month; upgrade it".to_owned(),
@@ -47,8 +62,16 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
         return Ok(());
     }
     let text = match args.action {
-        Action::Usage { .. } => serde_json::from_value(reply).map(|usage| usage::report(&usage)),
-        _ => serde_json::from_value(reply).map(|status| report::status(&status)),
+        Action::Client(ClientAction::AddKey { .. }) => return client::hand_out(&reply, &whose),
+        Action::Client(ClientAction::List | ClientAction::Remove { .. }) => {
+            from_value(reply).map(client::list)
+        }
+        Action::Client(_) => from_value(reply)
+            .map(|one| client::list(ClientList { incomplete: None, clients: vec![one] })),
+        Action::Usage { .. } => from_value(reply).map(|usage| usage::report(&usage)),
+        Action::Activity => from_value(reply).map(|activity| report::activity(&activity)),
+        Action::Cache => from_value(reply).map(|cache| report::cache(&cache)),
+        _ => from_value(reply).map(|status| report::status(&status)),
     };
     let text = text.map_err(|_| {
         Error::Other("the proxy is of another version; use --json, or its own binary".to_owned())
@@ -58,19 +81,62 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
 }
 
 fn query(action: &Action) -> Result<String, config::Error> {
-    let Action::Usage { month: Some(month) } = action else { return Ok(String::new()) };
-    let month = month.parse::<Month>().map_err(|rule| config::Error(format!("--month {rule}")))?;
-    Ok(format!("?month={month}"))
+    Ok(match action {
+        Action::Usage { month: Some(month) } => {
+            let month =
+                month.parse::<Month>().map_err(|rule| config::Error(format!("--month {rule}")))?;
+            format!("?month={month}")
+        }
+        Action::ClearCache { path: Some(path) } => format!("?path={}", encoded(path)),
+        _ => String::new(),
+    })
+}
+
+fn encoded(text: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    utf8_percent_encode(text, RESERVED).to_string()
 }
 
 /// The method, route and body, and what to say once it has worked.
-fn request(action: &Action) -> Result<(Method, &'static str, Value, Option<&'static str>), Error> {
-    let post = |route, body, done| (Method::POST, route, body, Some(done));
+fn request(action: &Action) -> Result<(Method, String, Value, Option<&'static str>), Error> {
+    let get = |route: &str| (Method::GET, route.to_owned(), Value::Null, None);
+    let post = |route: &str, body, done| (Method::POST, route.to_owned(), body, Some(done));
+    let delete = |route: &str, done| (Method::DELETE, route.to_owned(), Value::Null, Some(done));
+    let of = |name: &str, rest: &str| format!("clients/{}{rest}", encoded(name));
+    let optional = |name: &str, text: &Option<String>| {
+        text.as_ref().map_or(Value::Null, |it| json!({name: it}))
+    };
     let changed = "The password is changed.";
     Ok(match action {
-        Action::Status | Action::ShowToken => (Method::GET, "status", Value::Null, None),
-        Action::Usage { .. } => (Method::GET, "usage", Value::Null, None),
-        Action::ClearCache => (Method::DELETE, "cache", Value::Null, Some("The caches are empty.")),
+        Action::Status | Action::ShowToken => get("status"),
+        Action::Usage { .. } => get("usage"),
+        Action::Activity => get("activity"),
+        Action::Cache => get("cache"),
+        Action::ClearCache { path: None } => delete("cache", "The caches are empty."),
+        Action::ClearCache { path: Some(_) } => {
+            delete("cache", "Whatever was cached of that path is evicted.")
+        }
+        Action::Client(action) => match action {
+            ClientAction::List => get("clients"),
+            ClientAction::Set { name, .. } => {
+                (Method::PUT, of(name, ""), Value::Null, Some("The client is stored."))
+            }
+            ClientAction::Remove { name } => {
+                delete(&of(name, ""), "The client is removed. These are left:")
+            }
+            ClientAction::AddKey { name, expires_in } => {
+                post(&of(name, "/keys"), optional("expires_in", expires_in), "")
+            }
+            ClientAction::RemoveKey { name, id } => {
+                delete(&of(name, &format!("/keys/{}", encoded(id))), "The key is removed.")
+            }
+            ClientAction::Pause { name, reason } => {
+                post(&of(name, "/pause"), optional("reason", reason), "The client is paused.")
+            }
+            ClientAction::Resume { name } => {
+                post(&of(name, "/resume"), Value::Null, "The client may go on.")
+            }
+        },
         Action::Login { password: false } => post("login", Value::Null, "Logged in."),
         Action::Login { password: true } => {
             post("login", json!({"password": secret("password")?}), "Logged in.")

@@ -37,6 +37,8 @@ The settings hold only the key's hash. To rotate a key, list both hashes in key_
 const ADMIN_EXAMPLES: &str = "\
 Examples:
   wme-proxy admin status
+  wme-proxy admin activity
+  wme-proxy admin client pause search
   wme-proxy admin token-revoke --suspend
   printf '%s\\n' \"$OLD\" \"$NEW\" | wme-proxy admin change-password
   wme-proxy admin usage --month 2026-11 --json
@@ -44,6 +46,13 @@ Examples:
 Secrets are asked for at a hidden prompt, or read from standard input, one on each line.
 On another machine, give --url and set WME_PROXY__ADMIN__TOKEN.
 A named admin puts its own key or token there.";
+
+const CLIENT_EXAMPLES: &str = "\
+Examples:
+  wme-proxy admin client set search apis=metadata,on_demand rate=10 budget.on_demand=20000
+  wme-proxy admin client set search budget.bytes=500GB rate=
+  KEY=$(wme-proxy admin client add-key search --expires-in 90d)
+  wme-proxy admin client pause search --reason 'it is in a loop'";
 
 /// An authenticating reverse proxy for the Wikimedia Enterprise APIs
 #[derive(Parser)]
@@ -84,7 +93,7 @@ pub enum Command {
     /// Make a key for a service or an admin, and the settings for it
     #[command(after_help = KEY_EXAMPLES)]
     Key(KeyArgs),
-    /// Manage a running proxy: status, tokens, passwords, usage, caches
+    /// Manage a running proxy: status, clients, usage, caches, tokens, passwords
     #[command(after_help = ADMIN_EXAMPLES)]
     Admin(AdminArgs),
     /// Print a shell's completion script
@@ -179,7 +188,51 @@ pub enum Action {
     ForgotPasswordConfirm,
     /// Answer the challenge of a first login; asks for the new password
     NewPasswordRequired,
+    /// Show the replicas, and who is using the account right now
+    Activity,
+    /// List, make, change and pause clients, and hand out their keys
+    #[command(subcommand, after_help = CLIENT_EXAMPLES)]
+    Client(ClientAction),
+    /// List the cached files, and the totals of the cached lookups
+    Cache,
     /// Empty the lookup and download caches
-    #[command(alias = "cache")]
-    ClearCache,
+    ClearCache {
+        /// Evict only this path, such as /v2/articles/Earth
+        #[arg(long)]
+        path: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ClientAction {
+    /// List all clients, with their keys' ids and their pauses
+    List,
+    /// Make a client, or change some of its settings
+    #[command(after_help = CLIENT_EXAMPLES)]
+    Set {
+        name: String,
+        /// Settings of [clients.NAME]. An empty value unsets one, and those not named stay
+        #[arg(value_name = "SETTING=VALUE")]
+        settings: Vec<String>,
+    },
+    /// Remove a client with its keys, and end its requests
+    Remove { name: String },
+    /// Make another key for a client, and print it this once
+    AddKey {
+        name: String,
+        /// Such as 90d [default: it does not expire]
+        #[arg(long, value_name = "DURATION")]
+        expires_in: Option<String>,
+    },
+    /// Remove a key, and end the requests made with it
+    RemoveKey { name: String, id: String },
+    /// End a client's requests, and refuse new ones
+    Pause {
+        name: String,
+        /// The client is told this
+        #[arg(long)]
+        reason: Option<String>,
+    },
+    /// End a pause
+    Resume { name: String },
 }

@@ -19,7 +19,7 @@ use crate::identity::Fetcher;
 use crate::net::{Pool, SendError, Timeouts, UpstreamRequest};
 use crate::redis::{RedisKeyspace, try_commands};
 use crate::shared::Sharing;
-use crate::store::{Envelope, Role, Store};
+use crate::store::{Document, Envelope, Role, Store};
 use crate::telemetry::traces::{Collector, Traces};
 use crate::token::{Token, Tokens, Unavailable};
 use crate::upstream::Failure;
@@ -34,7 +34,10 @@ pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let sharing = Sharing::open(&config, store.shared(), &Clock::default())?;
     check_key(&store, &config).await?;
     config.listing.lines.iter().for_each(say);
-    say(format_args!("\n# The settings are valid. State goes to {}.", store.place()));
+    say(format_args!(
+        "\n# The settings are valid. State goes to {}.",
+        store.place(Document::Account)
+    ));
     let upstream = &config.upstream;
     for line in upstream.egress.describe(&upstream.origins()) {
         say(format_args!("# {line}"));
@@ -127,7 +130,7 @@ async fn check_key(store: &Store, config: &Config) -> Result<(), config::Error> 
     let record = if store.is_remote() { None } else { store.read().await.ok().flatten() };
     match record.map(|record| Envelope::new(config).open::<IgnoredAny>(&record)) {
         Some(Err(why)) if why.is_wrong_key() => {
-            Err(config::Error(format!("{} {why}", store.place())))
+            Err(config::Error(format!("{} {why}", store.place(Document::Account))))
         }
         _ => Ok(()),
     }

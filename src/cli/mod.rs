@@ -4,6 +4,7 @@ mod admin;
 mod args;
 pub mod assumptions;
 mod check;
+mod client;
 #[cfg(feature = "sandbox")]
 mod demo;
 mod guest;
@@ -17,6 +18,7 @@ mod serve;
 #[cfg(feature = "sandbox")]
 mod showcase;
 mod systemd;
+mod table;
 mod usage;
 
 use std::io::Write;

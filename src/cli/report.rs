@@ -1,11 +1,13 @@
-//! The status, for people.
+//! The status, the activity and the caches, for people.
 
 use jiff::Timestamp;
 
-use crate::admin::Status;
-use crate::base::clock::roughly;
-use crate::base::printable;
+use super::client::paused;
+use super::table::{incomplete, page, size, table};
+use crate::admin::{Activity, CacheContents, Status};
+use crate::base::clock::{roughly, secs};
 use crate::telemetry::{Recent, SharedSelection};
+use crate::token::State;
 use crate::wme::REFRESH_USES;
 
 pub fn status(status: &Status) -> String {
@@ -15,6 +17,8 @@ pub fn status(status: &Status) -> String {
         span.try_into().ok().map(roughly)
     };
     let mut facts = vec![status.state.name().replace('_', " ")];
+    let by = status.suspended_by.as_ref().map(|admin| format!("by {admin} ")).unwrap_or_default();
+    facts.extend(status.suspended_at.iter().map(|at| format!("{by}at {at}")));
     if status.last_error.is_some() {
         facts
             .extend(until(&status.token_expires_at).map(|left| format!("token expires in {left}")));
@@ -28,18 +32,94 @@ pub fn status(status: &Status) -> String {
     let mut lines = vec![facts.join("; ")];
     lines.extend(recent(&status.recent));
     lines.extend(status.streams.busiest.iter().map(selection));
-    let errors = [
-        &status.last_error,
-        &status.store_error,
-        &status.upstream_error,
-        &status.cache_error,
-        &status.issuer_error,
-    ];
-    lines.extend(errors.into_iter().flatten().map(|error| format!("error: {error}")));
+    lines.extend(status.errors().map(|error| format!("error: {error}")));
     lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.extend(status.advice.clone());
     lines.extend((!status.version.is_empty()).then(|| format!("version {}", status.version)));
-    lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")
+    page([lines])
+}
+
+pub fn activity(activity: &Activity) -> String {
+    let replicas = activity.replicas.iter().map(|it| {
+        let state = it.state.map_or("silent", State::name).replace('_', " ");
+        [
+            it.name.clone(),
+            state,
+            it.version.clone(),
+            it.recent.requests.to_string(),
+            it.recent.errors.to_string(),
+            it.errors.join("; "),
+        ]
+    });
+    let clients = activity.clients.iter().map(|it| {
+        let pause = it.paused.as_ref().map(paused).unwrap_or_default();
+        [
+            it.name.clone(),
+            it.running.to_string(),
+            it.requests.to_string(),
+            size(it.upstream_bytes),
+            pause,
+        ]
+    });
+    let requests = activity.requests.iter().map(|it| {
+        [
+            it.client.clone(),
+            it.api.clone(),
+            size(it.bytes),
+            roughly(secs(it.age_seconds)),
+            it.replica.clone(),
+            it.path.clone(),
+        ]
+    });
+    let listed = activity.requests.len() as u64;
+    let cut = if listed < activity.running {
+        format!("; these are the {listed} largest")
+    } else {
+        String::new()
+    };
+    page([
+        incomplete(&activity.incomplete),
+        table(["replica", "state", "version", ">requests in 5 min", ">failed", ""], replicas),
+        table(["client", ">running", ">requests in 5 min", ">upstream in 5 min", ""], clients),
+        [
+            vec![format!("{} running{cut}", counted(activity.running, "request"))],
+            table(["client", "api", ">sent", ">age", "replica", "path"], requests),
+        ]
+        .concat(),
+    ])
+}
+
+pub fn cache(cache: &CacheContents) -> String {
+    let files = cache.files.iter().map(|it| {
+        let place = it
+            .replica
+            .as_ref()
+            .map_or(it.level.clone(), |replica| format!("{} of {replica}", it.level));
+        [
+            it.path.clone(),
+            it.version.clone(),
+            size(it.size),
+            size(it.held),
+            it.last_used_at.clone(),
+            place,
+        ]
+    });
+    let (lookups, omitted) = (&cache.lookups, cache.files_omitted);
+    let held = cache.files.iter().map(|file| file.held).fold(0, u64::saturating_add);
+    let mut totals = vec![format!("{}: {}", counted(cache.files.len() as u64, "file"), size(held))];
+    totals.extend((omitted > 0).then(|| {
+        format!("{omitted} smaller ones on other replicas' disks are left out; ask those replicas")
+    }));
+    totals.push(format!(
+        "{} in memory: {}",
+        counted(lookups.entries, "lookup"),
+        size(lookups.bytes)
+    ));
+    page([
+        incomplete(&cache.incomplete),
+        table(["path", "version", ">size", ">held", "last used", "in"], files),
+        totals,
+    ])
 }
 
 /// Nothing for a proxy that has been idle.

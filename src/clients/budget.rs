@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::counters::Counters;
-use super::meter::name;
+use super::meter::{NO_BUDGET, name};
 use super::{Client, Ledger};
 use crate::wme::Quota;
 
@@ -35,6 +35,16 @@ impl Budget {
         Some(Self { client: client.clone(), quota: None, limit })
     }
 
+    /// One for each quota, and one of bytes. Those that the client lacks have the limit `NO_BUDGET`.
+    pub(super) fn each_kind(client: &Arc<Client>) -> [Self; 4] {
+        let [a, b, c] = Quota::ALL.map(Some);
+        [a, b, c, None].map(|quota| {
+            let limit =
+                quota.map_or(client.meter.byte_budget(), |it| client.settings.budget[it as usize]);
+            Self { client: client.clone(), quota, limit: limit.unwrap_or(NO_BUDGET) }
+        })
+    }
+
     pub fn is_of_bytes(&self) -> bool {
         self.quota.is_none()
     }
@@ -60,7 +70,7 @@ impl Budget {
         if self.is_of_bytes() {
             return counters
                 .value(&self.spent())
-                .saturating_add(self.client.meter.uncollected_bytes());
+                .saturating_add(self.client.meter.uncollected().upstream_bytes);
         }
         counters.value(&self.spent()).saturating_sub(counters.value(&self.refunded()))
     }

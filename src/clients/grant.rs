@@ -23,7 +23,7 @@ pub struct Grant {
 pub(super) struct Grants(HashMap<(String, Option<Credential>), Arc<Grant>>);
 
 impl Grant {
-    /// `None` if it may not use the API. The token is cancelled when it no longer may.
+    /// `None` if it may not use the API, or is paused. The token is cancelled when it no longer may.
     pub fn permits(&self, api: Api) -> Option<&CancellationToken> {
         self.permissions[api as usize].as_ref()
     }
@@ -48,8 +48,9 @@ impl Grants {
             let kept = previous.and_then(|grant| grant.permits(api)).cloned();
             kept.unwrap_or_else(|| held.child_token())
         };
-        let permissions =
-            Api::ALL.map(|api| client.settings.apis.contains(&api).then(|| permission(api)));
+        let may_use =
+            |api| client.meter.pause.load().is_none() && client.settings.apis.contains(&api);
+        let permissions = Api::ALL.map(|api| may_use(api).then(|| permission(api)));
         let grant = Grant { client: client.clone(), held, permissions };
         // A credential may be listed twice.
         self.0.entry(key).or_insert(Arc::new(grant)).clone()

@@ -10,8 +10,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::counters::{Counter, Counters};
-use super::meter::name;
-use super::{Budget, Client, Clients, Month, Reservation};
+use super::meter::{NO_BUDGET, name};
+use super::{Allowance, Budget, Client, Clients, Month, Reservation};
 use crate::base::clock::{Clock, secs};
 use crate::base::lock;
 use crate::config::section_name;
@@ -88,6 +88,21 @@ impl Ledger {
     /// What is used of a budget, as far as this replica knows.
     pub fn used(&self, budget: &Budget) -> u64 {
         self.counters(&self.month(), |counters| budget.used(counters))
+    }
+
+    /// What a client has used of each quota and of bytes, whether or not it has a budget. If the store
+    /// fails, it is what this replica knows.
+    pub async fn use_of(&self, client: &Arc<Client>) -> [(&'static str, Allowance); 4] {
+        let (month, budgets) = (self.month(), Budget::each_kind(client));
+        let names = Vec::from_iter(budgets.iter().flat_map(|it| [it.spent(), it.refunded()]));
+        self.collect();
+        if let Ok(read) = self.store.counts(&month, &names).await {
+            self.counters(&month, |counters| counters.learn(read));
+        }
+        budgets.map(|budget| {
+            let limit = Some(budget.limit).filter(|limit| *limit != NO_BUDGET);
+            (budget.name(), Allowance { used: self.used(&budget), limit })
+        })
     }
 
     /// The client's budget of bytes, if it has one and that is spent.
@@ -288,11 +303,11 @@ impl Ledger {
     }
 
     fn collect(&self) {
-        let now = self.clock.now();
+        let (now, steady) = (self.clock.now(), self.clock.steady());
         let meters = self.clients.meters();
         self.counters(&Month::of(now).to_string(), |counters| {
             for meter in meters {
-                meter.collect(now.date().day(), |name, amount| counters.add(&name, amount));
+                meter.collect(now.date().day(), steady, |name, amount| counters.add(&name, amount));
             }
         });
     }

@@ -3,15 +3,23 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use arc_swap::ArcSwapOption;
+
+use super::activity::{Activity, Request, Spending};
 use super::rate::Schedule;
+use super::roster::Pause;
+use crate::base::clock::Time;
 use crate::telemetry::{Metrics, Series};
 use crate::wme::{Api, Quota};
 
-const NO_BUDGET: u64 = u64::MAX;
+pub(super) const NO_BUDGET: u64 = u64::MAX;
 
 /// What is kept of a client over reloads.
 pub struct Meter {
-    pub(super) name: String,
+    pub name: String,
+    /// Here rather than in the settings, so that a request which a pause has ended can say why.
+    pub pause: ArcSwapOption<Pause>,
+    pub(super) activity: Activity,
     pub(super) schedule: Schedule,
     /// Lets one of this client's requests at a time into the account's queue.
     pub(super) turnstile: tokio::sync::Mutex<()>,
@@ -96,6 +104,8 @@ impl Meter {
     pub(super) fn new(name: &str, label: &str, metrics: Arc<Metrics>) -> Self {
         Self {
             name: name.to_owned(),
+            pause: ArcSwapOption::empty(),
+            activity: Activity::default(),
             schedule: Schedule::default(),
             turnstile: tokio::sync::Mutex::default(),
             usual_line: tokio::sync::Mutex::default(),
@@ -137,9 +147,21 @@ impl Meter {
         self.byte_budget.store(limit.unwrap_or(NO_BUDGET), Relaxed);
     }
 
-    /// What was charged since the last collection.
-    pub(super) fn uncollected_bytes(&self) -> u64 {
-        self.figures.iter().map(|api| api[Figure::UpstreamBytes as usize].load(Relaxed)).sum()
+    /// What was counted since the last collection.
+    pub(super) fn uncollected(&self) -> Spending {
+        let sum = |figure: Figure| {
+            self.figures.iter().map(|api| api[figure as usize].load(Relaxed)).sum()
+        };
+        Spending { requests: sum(Figure::Requests), upstream_bytes: sum(Figure::UpstreamBytes) }
+    }
+
+    /// In the last five minutes, by the steady clock.
+    pub fn recent(&self, now: Time) -> Spending {
+        self.activity.recent(now).plus(self.uncollected())
+    }
+
+    pub fn running(&self) -> Vec<Arc<Request>> {
+        self.activity.running()
     }
 
     pub fn series(&self, api: Api) -> &Series {
@@ -147,17 +169,26 @@ impl Meter {
     }
 
     /// Hands over everything counted since the last call.
-    pub(super) fn collect(&self, day: i8, mut add: impl FnMut(String, u64)) {
+    pub(super) fn collect(&self, day: i8, steady: Time, mut add: impl FnMut(String, u64)) {
+        let mut spending = Spending::default();
         let take = |count: &AtomicU64| Some(count.swap(0, Relaxed)).filter(|amount| *amount > 0);
         for (api, figure) in
             Api::ALL.into_iter().flat_map(|api| Figure::ALL.map(|figure| (api, figure)))
         {
             if let Some(amount) = take(&self.figures[api as usize][figure as usize]) {
                 add(name::figure(day, &self.name, api, figure), amount);
-                if matches!(figure, Figure::UpstreamBytes) {
-                    add(name::spent(&self.name, name::BYTES), amount);
+                match figure {
+                    Figure::Requests => spending.requests += amount,
+                    Figure::UpstreamBytes => spending.upstream_bytes += amount,
+                    _ => {}
                 }
             }
+        }
+        if spending != Spending::default() {
+            self.activity.add(steady, spending);
+        }
+        if spending.upstream_bytes > 0 {
+            add(name::spent(&self.name, name::BYTES), spending.upstream_bytes);
         }
         for quota in Quota::ALL {
             if let Some(amount) = take(&self.counted[quota as usize]) {

@@ -1,32 +1,45 @@
 //! The services behind the proxy: their credentials, permissions, rates, budgets and usage.
 
+mod activity;
 mod budget;
+mod change;
 mod counters;
 mod grant;
 mod ledger;
+mod listing;
 mod meter;
 mod month;
 mod quota;
 mod rate;
+mod registry;
+mod roster;
+mod sources;
 mod usage;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+pub use activity::{Running, Spending};
+use arc_swap::{ArcSwap, ArcSwapOption};
 pub use budget::{Budget, Reservation};
+pub use change::{Change, Rejection};
 pub use grant::Grant;
 use grant::Grants;
 pub use ledger::{Flush, Ledger};
+pub use listing::{ClientInfo, PauseInfo};
+use meter::NO_BUDGET;
 pub use meter::{Figure, Meter};
 pub use month::{Month, next_month};
 pub use quota::AccountQuota;
 pub use rate::{QueuePolicy, RateLimiter};
+pub use registry::Registry;
+use roster::Roster;
+pub use roster::{Key, Pause};
+use sources::{Sources, Stored};
 pub use usage::{Allowance, Figures, Usage};
 
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Time};
 use crate::base::lock;
 use crate::config;
 use crate::config::{Config, MAX_CLIENTS};
@@ -34,34 +47,34 @@ use crate::identity::{Directory, Issuers, Principal, Refusal};
 use crate::store::Store;
 use crate::store::rate::Rate;
 use crate::telemetry::Metrics;
-use crate::wme::Quota;
 
 const MAX_QUEUEING: Duration = Duration::from_secs(60);
 
-/// All clients, as the settings have them now.
+/// All clients: those of the settings, and those that admins have stored.
 pub struct Clients {
     all: ArcSwap<Vec<Arc<Client>>>,
     directory: ArcSwap<Directory<Arc<Grant>>>,
-    grants: Mutex<Grants>,
+    sources: Mutex<Sources>,
+    /// When the next stored key expires.
+    next_expiry: ArcSwapOption<Time>,
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
-    /// The proxy began on loopback with no clients, and has had none since.
-    was_always_open: AtomicBool,
     issuers: Arc<Issuers>,
     metrics: Arc<Metrics>,
     store: Arc<Store>,
     clock: Clock,
 }
 
-/// One client, as of one reading of the settings.
+/// One client, as of one reading of the settings and the roster.
 pub struct Client {
     pub settings: config::Client,
     pub meter: Arc<Meter>,
 }
 
 impl Clients {
+    /// It has only the settings' clients, and is closed, until a [`Registry`] has read the store.
     pub fn new(
-        config: &Config,
+        config: &Arc<Config>,
         issuers: Arc<Issuers>,
         metrics: Arc<Metrics>,
         store: Arc<Store>,
@@ -70,9 +83,9 @@ impl Clients {
         let clients = Self {
             all: ArcSwap::default(),
             directory: ArcSwap::from_pointee(Directory::new(&issuers, [])),
-            grants: Mutex::default(),
+            sources: Sources::new(config).into(),
+            next_expiry: ArcSwapOption::empty(),
             meters: Mutex::default(),
-            was_always_open: config.server.listener.is_on_loopback().into(),
             issuers,
             metrics,
             store,
@@ -82,38 +95,66 @@ impl Clients {
         Arc::new(clients)
     }
 
-    /// Applies the settings, and ends the running requests that the new settings would refuse.
-    pub fn configure(&self, config: &Config) {
-        let has_none = config.clients.is_empty();
-        let was_always_open = self.was_always_open.fetch_and(has_none, Relaxed);
-        let is_open = has_none && (was_always_open || config.server.allow_anonymous);
-        let settings = match is_open {
-            true => [&[config::Client::anonymous()], &config.example_clients[..]].concat(),
-            false => config.clients.clone(),
-        };
-        let clients: Vec<_> = settings.into_iter().map(|settings| self.client(settings)).collect();
+    pub fn configure(&self, config: &Arc<Config>) {
+        let mut sources = lock(&self.sources);
+        sources.configure(config);
+        self.rebuild(&mut sources);
+    }
 
-        let mut grants = lock(&self.grants);
-        let mut new = Grants::default();
+    fn set_stored(&self, stored: &Stored) {
+        let mut sources = lock(&self.sources);
+        if sources.stored.replace(stored.clone()).as_ref() != Some(stored) {
+            self.rebuild(&mut sources);
+        }
+    }
+
+    /// Withdraws the keys that have expired.
+    pub fn expire_keys(&self) {
+        let is_due =
+            || self.next_expiry.load().as_deref().is_some_and(|at| *at <= self.clock.now());
+        if is_due() {
+            // Requests that come at once wait here for the first of them.
+            let mut sources = lock(&self.sources);
+            if is_due() {
+                self.rebuild(&mut sources);
+            }
+        }
+    }
+
+    /// Puts the sources in force, and ends the running requests that would now be refused.
+    fn rebuild(&self, sources: &mut Sources) {
+        let (is_open, now) = (sources.is_open(), self.clock.now());
+        let roster = sources.stored.clone().unwrap_or_default().roster;
+        let settings = [sources.unstored(), sources.read_stored(&roster, now)].concat();
+        let clients: Vec<_> = settings.into_iter().map(|it| self.client(it, &roster)).collect();
+
+        let (mut new, grants) = (Grants::default(), &sources.grants);
         let mut holders = Vec::new();
         for client in &clients {
             for credential in &client.settings.credentials {
-                holders.push((credential.clone(), new.issue(client, Some(credential), &grants)));
+                holders.push((credential.clone(), new.issue(client, Some(credential), grants)));
             }
         }
-        let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, &grants));
+        let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, grants));
         self.directory.store(Arc::new(Directory::new(&self.issuers, holders).open_to(anonymous)));
         self.all.store(Arc::new(clients));
-        grants.replace_with(new);
+        sources.grants.replace_with(new);
+
+        let expiries =
+            roster.defined().flat_map(|(.., entry)| &entry.keys).filter_map(|key| key.expires_at);
+        self.next_expiry.store(expiries.filter(|at| *at > now).min().map(Arc::new));
     }
 
     pub async fn identify(&self, credential: &[u8]) -> Result<Principal<Arc<Grant>>, Refusal> {
-        Directory::identify(&self.directory, credential).await
+        self.expire_keys();
+        match Directory::identify(&self.directory, credential).await {
+            Err(Refusal::Unknown) if lock(&self.sources).stored.is_none() => Err(Refusal::Unread),
+            outcome => outcome,
+        }
     }
 
-    /// Whether a reload has left no client, and so nobody gets in.
-    pub fn is_closed(&self) -> bool {
-        self.all.load().is_empty()
+    pub fn warnings(&self) -> Vec<String> {
+        lock(&self.sources).warnings(self.all.load().is_empty())
     }
 
     /// Takes a permit under the client's own rate, or says how long until there is one. A second's
@@ -143,14 +184,14 @@ impl Clients {
 
     /// Every budget that any client has.
     pub fn budgets(&self) -> Vec<Budget> {
-        let clients = self.all();
-        let of_requests = |client| Quota::ALL.map(|quota| Budget::of(client, quota));
-        let of = |client| of_requests(client).into_iter().chain([Budget::of_bytes(client)]);
-        clients.iter().flat_map(of).flatten().collect()
+        self.all().iter().flat_map(Budget::each_kind).filter(|it| it.limit != NO_BUDGET).collect()
     }
 
-    fn client(&self, settings: config::Client) -> Arc<Client> {
+    fn client(&self, settings: config::Client, roster: &Roster) -> Arc<Client> {
         let meter = self.meter(&settings.name);
+        meter
+            .pause
+            .store(roster.get(&settings.name).and_then(|entry| entry.pause.clone()).map(Arc::new));
         meter.set_byte_budget(settings.byte_budget);
         Arc::new(Client { settings, meter })
     }
@@ -159,7 +200,16 @@ impl Clients {
         self.all.load_full()
     }
 
-    fn meters(&self) -> Vec<Arc<Meter>> {
+    fn get(&self, name: &str) -> Option<Arc<Client>> {
+        self.all.load().iter().find(|client| client.settings.name == name).cloned()
+    }
+
+    fn config(&self) -> Arc<Config> {
+        lock(&self.sources).config.clone()
+    }
+
+    /// Also those of clients that have been removed, whose requests may still be ending.
+    pub fn meters(&self) -> Vec<Arc<Meter>> {
         lock(&self.meters).values().cloned().collect()
     }
 

@@ -84,9 +84,13 @@ impl AccountQuota {
     pub fn allowance(&self, quota: Quota, ledger: &Ledger) -> Option<Allowance> {
         let (reported, limit) = self.reported(quota)?;
         let used = reported.saturating_add(self.since[quota as usize].load(Relaxed));
-        // Upstream does not count for an account that it holds to no limit.
-        let used = if limit.is_some() { used } else { used.max(ledger.counted(quota)) };
-        Some(Allowance { used, limit })
+        // The ledger has the other replicas' requests too, and those of an account that upstream does not count.
+        Some(Allowance { used: used.max(ledger.counted(quota)), limit })
+    }
+
+    /// The limit in upstream's last report, of whichever month. It is never zero.
+    pub(super) fn limit(&self, quota: Quota) -> Option<u64> {
+        lock(&self.reading).last.as_ref()?.1.used_and_limit(quota).1
     }
 
     /// The limit, if upstream's last report had reached it.

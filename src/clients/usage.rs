@@ -1,5 +1,6 @@
 //! The usage report.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::counters::Counter;
+use super::meter::name;
 use super::{AccountQuota, Clients, Flush, Ledger, Month};
 use crate::base::blocking;
 use crate::base::clock::Time;
@@ -33,6 +35,10 @@ pub struct Usage {
     pub quota_error: Option<String>,
     pub total: Figures,
     pub clients: BTreeMap<String, ClientUsage>,
+    /// The clients' names, the biggest spender first: by its largest share of any quota, or by upstream
+    /// bytes if the account has no limits.
+    #[serde(default)]
+    pub ranking: Vec<String>,
     /// By date, for the days that had any use.
     pub days: BTreeMap<String, Day>,
 }
@@ -49,6 +55,9 @@ pub struct Allowance {
 pub struct ClientUsage {
     pub total: Figures,
     pub apis: BTreeMap<String, Figures>,
+    /// Counted requests by quota.
+    #[serde(default)]
+    pub quota: BTreeMap<String, u64>,
     /// By quota, and `bytes`.
     pub budgets: BTreeMap<String, Allowance>,
     /// This client's totals by date.
@@ -109,12 +118,32 @@ impl Usage {
             let client = usage.clients.entry(budget.client_name().to_owned()).or_default();
             client.budgets.insert(budget.name().to_owned(), allowance);
         }
-        usage
+        usage.ranked(account)
     }
 
-    pub async fn of_earlier(month: Month, ledger: &Ledger, now: Time) -> store::Result<Self> {
+    pub async fn of_earlier(
+        month: Month,
+        ledger: &Ledger,
+        account: &AccountQuota,
+        now: Time,
+    ) -> store::Result<Self> {
         let counts = ledger.earlier_counts(month).await?;
-        Ok(Self::of_counts(month, move |name| counts.page_after(name), now).await)
+        Ok(Self::of_counts(month, move |name| counts.page_after(name), now).await.ranked(account))
+    }
+
+    fn ranked(mut self, account: &AccountQuota) -> Self {
+        let limits = Quota::ALL.map(|quota| Some((quota.name(), account.limit(quota)?)));
+        let weight = |client: &ClientUsage| {
+            let millionths = |(quota, limit): &(&str, u64)| {
+                Some(client.quota.get(*quota)?.saturating_mul(1_000_000) / limit)
+            };
+            let share = limits.iter().flatten().filter_map(millionths).max().unwrap_or(0);
+            Reverse((share, client.total.upstream_bytes, client.total.requests))
+        };
+        let mut clients = Vec::from_iter(&self.clients);
+        clients.sort_by_cached_key(|(_, client)| weight(client));
+        self.ranking = clients.into_iter().map(|(name, _)| name.clone()).collect();
+        self
     }
 
     /// Half a million counters take too long for a thread that serves requests.
@@ -155,6 +184,12 @@ impl Usage {
             }
             ["quota", day, quota] => {
                 self.days.entry(date(day)).or_default().quota.insert(quota.to_owned(), amount);
+            }
+            // The names come in order, so a client's refunds are here before what it has spent.
+            [kind @ ("refunded" | "spent"), client, quota] if quota != name::BYTES => {
+                let client = self.clients.entry(client.to_owned()).or_default();
+                let count = client.quota.entry(quota.to_owned()).or_default();
+                *count = if kind == "spent" { amount.saturating_sub(*count) } else { amount };
             }
             _ => {}
         }

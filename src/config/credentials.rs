@@ -45,6 +45,14 @@ impl<'a> Register<'a> {
         Self { issuers, holders: admin_token.map(entry).into_iter().collect() }
     }
 
+    /// Takes in a holder that has been checked before.
+    pub fn insert(&mut self, kind: &'static str, name: &str, credentials: &[Credential]) {
+        for credential in credentials {
+            let scope = matches!(credential, Credential::Subject { .. }).then_some(kind);
+            self.holders.insert((scope, credential.clone()), format!("{kind}.{name}"));
+        }
+    }
+
     pub fn add(&mut self, holder: Holder, settings: &Settings) -> Result<Vec<Credential>, Error> {
         let Holder { kind, name, key, key_sha256, issuer, subject } = holder;
         let section = format!("{kind}.{name}");

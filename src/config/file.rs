@@ -103,7 +103,7 @@ fn duplicate(line: &str, key: &str) -> String {
     }
 }
 
-fn flatten(
+pub(super) fn flatten(
     prefix: &str,
     table: &toml::Table,
     into: &mut BTreeMap<String, String>,

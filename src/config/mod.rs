@@ -18,9 +18,11 @@ mod sections;
 mod settings;
 mod slips;
 mod sources;
+mod stored_clients;
 mod text;
 mod values;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use admins::{AdminSection, MAX_ADMINS};
@@ -42,6 +44,7 @@ pub use sections::{
 use settings::{Listing, Settings};
 pub use slips::slip_in;
 pub use sources::{Sources, variable_for};
+pub use stored_clients::{ClientReader, Definition};
 pub use text::{Stamp, read_text};
 pub use values::Value;
 
@@ -156,6 +159,11 @@ impl Config {
         account_id(&self.account.username, &self.upstream.auth_url)
     }
 
+    /// A file that exists once an admin has stored a client.
+    pub fn clients_mark(&self) -> PathBuf {
+        self.state.store_dir.join(format!("has-clients-{}", self.account_id()))
+    }
+
     pub fn auth_client(&self, connector: Arc<Connector>) -> AuthClient {
         let Upstream { auth_url, response_timeout, .. } = &self.upstream;
         AuthClient::new(connector, auth_url.clone(), response_timeout.0, &self.account.username)
@@ -174,7 +182,10 @@ impl Config {
             )));
         }
         let address = self.server.listener.address;
-        if self.server.listener.is_on_loopback() {
+        // The clients may be in the store. If they are not, the proxy lets nobody in.
+        let may_have_stored_ones =
+            || self.state.redis_url.is_some() || self.clients_mark().exists();
+        if self.server.listener.is_on_loopback() || may_have_stored_ones() {
             return Ok(());
         }
         Err(Error(format!(

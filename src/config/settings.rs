@@ -91,9 +91,13 @@ impl Settings {
 
     fn merge(sources: &Sources, mut file: Option<Layer>) -> Self {
         let warnings = file.as_mut().map(Layer::take_empty_sections).unwrap_or_default();
-        let mut settings = Self { file: sources.file.clone(), warnings, ..Self::default() };
-        let mut figment = Figment::new();
-        for mut layer in Layer::stack(sources, file) {
+        Self { file: sources.file.clone(), warnings, ..Self::of(Layer::stack(sources, file)) }
+    }
+
+    /// The lowest layer comes first.
+    pub fn of(layers: Vec<Layer>) -> Self {
+        let (mut settings, mut figment) = (Self::default(), Figment::new());
+        for mut layer in layers {
             let misnamed =
                 layer.values.keys().filter_map(|name| Some((name.clone(), layer.misnamed(name)?)));
             for (name, (mistake, meant)) in Vec::from_iter(misnamed) {

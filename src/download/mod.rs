@@ -13,8 +13,8 @@ mod versions;
 
 use std::sync::Arc;
 
-pub use cache::check_cache_dir;
 use cache::{Cache, CacheOutcome, Stores};
+pub use cache::{CachedFile, check_cache_dir};
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use link::SharedLinks;
 use source::Source;
@@ -25,7 +25,7 @@ use crate::base::lock;
 use crate::clients::{Budget, QueuePolicy};
 use crate::config::Config;
 use crate::net::Body;
-use crate::shared::Sharing;
+use crate::shared::{Evictions, Sharing};
 use crate::upstream::headers::CACHE_STATUS;
 use crate::upstream::{Call, Failure, Upstream};
 
@@ -96,6 +96,30 @@ impl Downloads {
     pub async fn purge_bucket(&self) {
         if let Some(bucket) = self.stores().and_then(|stores| stores.bucket.as_ref()) {
             bucket.purge().await;
+        }
+    }
+
+    pub async fn evict(&self, evictions: &Evictions) {
+        if let Some(cache) = &self.cache {
+            cache.evict(evictions).await;
+        }
+    }
+
+    pub async fn evict_from_bucket(&self) {
+        if let Some(bucket) = self.stores().and_then(|stores| stores.bucket.as_ref()) {
+            bucket.evict().await;
+        }
+    }
+
+    /// The files in `downloads.cache_dir` that hold the most, and how many others there are.
+    pub fn on_disk(&self, most: usize) -> (Vec<CachedFile>, usize) {
+        self.stores().and_then(|stores| Some(stores.disk.as_ref()?.list(most))).unwrap_or_default()
+    }
+
+    pub async fn in_bucket(&self) -> Result<Vec<CachedFile>, String> {
+        match self.stores().and_then(|stores| stores.bucket.as_ref()) {
+            Some(bucket) => bucket.list().await,
+            None => Ok(Vec::new()),
         }
     }
 

@@ -23,7 +23,7 @@ pub struct Source {
 impl Source {
     pub fn new(upstream: Arc<Upstream>, shared: Option<Arc<SharedLinks>>) -> Arc<Self> {
         let storage = Storage::new(upstream.clone());
-        Arc::new(Self { upstream, links: Links::new(shared), storage })
+        Arc::new(Self { links: Links::new(shared, upstream.tokens.clone()), upstream, storage })
     }
 
     /// Sends a HEAD, and notes the version that it shows.

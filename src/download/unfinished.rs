@@ -83,7 +83,10 @@ impl Unfinished {
 }
 
 fn download_id(call: &Call) -> DownloadId {
-    sha256(&[&FileIds::of(call).id[..], call.client.settings.name.as_bytes()].concat())
+    sha256(
+        &[&FileIds::of(call, Default::default()).id[..], call.client.settings.name.as_bytes()]
+            .concat(),
+    )
 }
 
 fn key(id: &DownloadId) -> String {

@@ -13,6 +13,8 @@ const MAX_LOGGED_CLAIM: usize = 256;
 pub enum Refusal {
     /// The credential is missing, or neither a known key nor a token.
     Unknown,
+    /// The credential may be that of a stored client, and the store has not been read yet.
+    Unread,
     Token(Reason),
 }
 

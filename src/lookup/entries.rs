@@ -111,7 +111,13 @@ mod tests {
             let mut buffer = Buffer::default();
             assert!(entries.reserve(&mut buffer, body.len(), true), "no room for {number}");
             buffer.push(&body);
-            let entry = Entry::new(StatusCode::OK, &HeaderMap::new(), buffer.freeze(), Time(0));
+            let entry = Entry::new(
+                Default::default(),
+                StatusCode::OK,
+                &HeaderMap::new(),
+                buffer.freeze(),
+                Time(0),
+            );
             let target = format!("/{number}").parse().unwrap();
             let request = UpstreamRequest::new(http::Method::GET, target);
             let outcome = FetchResult::Whole(Arc::new(entry), Level::Upstream);

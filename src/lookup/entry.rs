@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
 use crate::base::clock::{Time, secs};
 use crate::net::{Body, UpstreamRequest};
+use crate::shared::PathId;
 use crate::upstream::headers::CACHE_STATUS;
 
 /// Upstream varies its replies by these without saying so. `Content-Type` decides whether it reads
@@ -52,16 +53,23 @@ pub struct Entry {
     pub body: Bytes,
     pub fetched_at: Time,
     pub headers: HeaderMap,
+    pub path: PathId,
 }
 
 impl Entry {
-    pub fn new(status: StatusCode, received: &HeaderMap, body: Bytes, fetched_at: Time) -> Self {
+    pub fn new(
+        path: PathId,
+        status: StatusCode,
+        received: &HeaderMap,
+        body: Bytes,
+        fetched_at: Time,
+    ) -> Self {
         // Received values point into the connection's buffer, and would keep all of it alive.
         let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
         let mut headers = HeaderMap::with_capacity(received.len() + 4);
         headers
             .extend(received.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))));
-        Self { status, body, fetched_at, headers }
+        Self { status, body, fetched_at, headers, path }
     }
 
     pub fn response(&self, age: Duration, cache_status: &'static str) -> Response<Body> {

@@ -106,7 +106,13 @@ impl Fetch {
             overflow = loop {
                 let Some(chunk) = body.chunk().await? else {
                     let now = upstream.clock.steady();
-                    let entry = Entry::new(head.status, &head.headers, buffer.freeze(), now);
+                    let entry = Entry::new(
+                        self.call.path_id(),
+                        head.status,
+                        &head.headers,
+                        buffer.freeze(),
+                        now,
+                    );
                     return Ok(FetchResult::Whole(Arc::new(entry), Level::Upstream));
                 };
                 if !self.lookups.entries.reserve(&mut buffer, chunk.len(), may_evict) {

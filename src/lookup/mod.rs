@@ -22,7 +22,7 @@ use redis::RedisLevel;
 
 use crate::config;
 use crate::net::Body;
-use crate::shared::CacheRedis;
+use crate::shared::{CacheRedis, PathId};
 use crate::upstream::headers::CONDITIONS;
 use crate::upstream::{Call, Failure, Upstream};
 use crate::wme::Api;
@@ -76,6 +76,22 @@ impl Lookups {
         self.entries.cache.run_pending_tasks();
     }
 
+    /// Drops these paths' entries from memory. Those in Redis go unused because of their stamps.
+    pub fn evict(&self, is_evicted: impl Fn(PathId) -> bool) {
+        self.flights.disown();
+        self.consultations.disown();
+        for (key, slot) in &self.entries.cache {
+            if slot.load().as_ref().is_some_and(|entry| is_evicted(entry.path)) {
+                self.entries.cache.invalidate(&*key);
+            }
+        }
+    }
+
+    /// How long an entry may be of use.
+    pub fn life(&self) -> Duration {
+        self.entries.cache.policy().time_to_live().unwrap_or_default()
+    }
+
     /// Deletes the entries that the replicas share.
     pub async fn purge_redis(self: &Arc<Self>) {
         if let Some(level) = RedisLevel::of(self) {
@@ -86,6 +102,11 @@ impl Lookups {
     pub fn size(&self) -> u64 {
         self.entries.cache.run_pending_tasks();
         self.entries.cache.weighted_size()
+    }
+
+    pub fn count(&self) -> u64 {
+        self.entries.cache.run_pending_tasks();
+        self.entries.cache.entry_count()
     }
 
     fn fresh(&self, key: &Key, call: &Call, directives: &CacheControl) -> Option<Arc<Entry>> {

@@ -15,7 +15,7 @@ use super::stored::{self, Reply, Stored};
 use super::{CacheControl, Lookups};
 use crate::base::clock::{Time, secs};
 use crate::shared;
-use crate::shared::{Arrival, CacheRedis, Ending, Found, Lease, Search, Stamp};
+use crate::shared::{Arrival, CacheRedis, Ending, Found, Lease, PathId, Search, Stamp};
 use crate::upstream::{Call, Claimed, Permit};
 
 /// The version is that of the stored format.
@@ -53,9 +53,10 @@ impl RedisLevel {
             let held =
                 lookups.entries.get(&key).map(|old| lookups.age(&old).saturating_sub(SAME_AGE));
             let max_age = held.map_or(longest, |age| age.min(longest));
+            let path = call.path_id();
             tokio::spawn(async move {
                 let outcome = tokio::select! {
-                    outcome = self.look(key, max_age) => outcome,
+                    outcome = self.look(key, path, max_age) => outcome,
                     () = flight.closed() => None,
                 };
                 let store = |outcome: &FetchResult| self.lookups.entries.store(&key, outcome, true);
@@ -79,10 +80,11 @@ impl RedisLevel {
     ) -> Result<(Permit, Option<Claim>), FetchResult> {
         let ttl = self.lookups.ttl(call);
         let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
-        let Some(purged_at) = self.lookups.upstream.tokens.purged_at() else {
+        let path = call.path_id();
+        let Some(purged_at) = self.lookups.upstream.tokens.cleared_at(path) else {
             return Ok((permit, None));
         };
-        let search = self.search(key, max_age, purged_at);
+        let search = self.search(key, path, max_age, purged_at);
         match self
             .lookups
             .upstream
@@ -113,8 +115,9 @@ impl RedisLevel {
         let _ = tokio::time::timeout(PURGE_WAIT, delete).await;
     }
 
-    async fn look(&self, key: Key, max_age: Duration) -> Option<FetchResult> {
-        match self.search(key, max_age, self.lookups.upstream.tokens.purged_at()?).wait().await {
+    async fn look(&self, key: Key, path: PathId, max_age: Duration) -> Option<FetchResult> {
+        let purged_at = self.lookups.upstream.tokens.cleared_at(path)?;
+        match self.search(key, path, max_age, purged_at).wait().await {
             Ok(Found::Value(outcome)) => Some(outcome),
             _ => None,
         }
@@ -123,15 +126,22 @@ impl RedisLevel {
     fn search(
         &self,
         key: Key,
+        path: PathId,
         max_age: Duration,
         purged_at: Time,
     ) -> Search<impl FnMut(shared::Stored) -> Option<FetchResult>> {
         let max_length = self.lookups.entries.memory.max_entry() + MAX_HEAD;
-        let accept = move |found| self.accept(&key, &found, purged_at);
+        let accept = move |found| self.accept(&key, path, &found, purged_at);
         Search::new(&self.redis.shared, name_of(&key), max_age, max_length, accept)
     }
 
-    fn accept(&self, key: &Key, found: &shared::Stored, purged_at: Time) -> Option<FetchResult> {
+    fn accept(
+        &self,
+        key: &Key,
+        path: PathId,
+        found: &shared::Stored,
+        purged_at: Time,
+    ) -> Option<FetchResult> {
         let level = match found.arrival {
             Arrival::Before => Level::Redis,
             Arrival::DuringTheWait => Level::Replica,
@@ -144,13 +154,15 @@ impl RedisLevel {
         }
         match stored::parse(&found.bytes)? {
             Stored::Reply(reply) if reply.stamp.is_cleared_by(purged_at) => None,
-            Stored::Reply(reply) => Some(FetchResult::Whole(self.admit(&reply, found.age)?, level)),
+            Stored::Reply(reply) => {
+                Some(FetchResult::Whole(self.admit(path, &reply, found.age)?, level))
+            }
             Stored::Failed(failure) => Some(FetchResult::Failed(failure.into())),
         }
     }
 
     /// `None` if there is no memory for it.
-    fn admit(&self, reply: &Reply<'_>, age: Duration) -> Option<Arc<Entry>> {
+    fn admit(&self, path: PathId, reply: &Reply<'_>, age: Duration) -> Option<Arc<Entry>> {
         let mut buffer = Buffer::default();
         self.lookups
             .entries
@@ -158,7 +170,7 @@ impl RedisLevel {
             .then(|| buffer.push(reply.body))?;
         let status = StatusCode::from_u16(reply.status).ok()?;
         let fetched_at = self.lookups.upstream.clock.steady() - age;
-        Some(Arc::new(Entry::new(status, &reply.headers()?, buffer.freeze(), fetched_at)))
+        Some(Arc::new(Entry::new(path, status, &reply.headers()?, buffer.freeze(), fetched_at)))
     }
 }
 

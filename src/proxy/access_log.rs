@@ -101,6 +101,7 @@ impl AccessLog {
         match chunk {
             Some(Ok(bytes)) => {
                 self.sent += bytes.len() as u64;
+                self.context.running().inspect(|running| running.set_sent(self.sent));
                 // As they go, since a stream may run for weeks.
                 if let Some((client, api)) = self.context.account() {
                     client.meter.add(api, Figure::Bytes, bytes.len() as u64);

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use axum::extract::Request;
 
-use crate::clients::{Client, Grant};
+use crate::clients::{Client, Grant, Running};
 use crate::telemetry::Open;
 use crate::telemetry::traces::Trace;
 use crate::wme::Api;
@@ -17,6 +17,7 @@ pub struct RequestContext {
     api: OnceLock<Api>,
     place: OnceLock<Open>,
     stream: OnceLock<Open>,
+    running: OnceLock<Running>,
 }
 
 impl RequestContext {
@@ -42,6 +43,14 @@ impl RequestContext {
 
     pub fn hold_stream(&self, stream: Open) {
         self.stream.get_or_init(|| stream);
+    }
+
+    pub fn hold_running(&self, running: Running) {
+        self.running.get_or_init(|| running);
+    }
+
+    pub fn running(&self) -> Option<&Running> {
+        self.running.get()
     }
 
     pub fn grant(&self) -> Option<&Grant> {

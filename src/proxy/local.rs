@@ -1,4 +1,4 @@
-//! What the service port answers by itself: probes, and the login that SDKs expect.
+//! What the service port answers by itself: probes, the login that SDKs expect, and a client's own use.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,6 +13,8 @@ use serde_json::{Value, json};
 use super::Proxy;
 use super::context::RequestContext;
 use crate::base::clock::secs;
+use crate::clients::{Allowance, Client};
+use crate::identity;
 use crate::net::{self, Body};
 use crate::upstream::Failure;
 use crate::upstream::failure::json;
@@ -52,17 +54,26 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
     let field = match request.uri().path() {
         "/v1/login" => Some("password"),
         "/v1/token-refresh" => Some("refresh_token"),
-        "/v1/token-revoke" => None,
+        "/v1/token-revoke" | "/v1/get-user" => None,
         _ => {
-            let message = "only /v1/login, /v1/token-refresh and /v1/token-revoke exist here; \
-                 password flows are in `wme-proxy admin`";
+            let message = "only /v1/login, /v1/token-refresh, /v1/token-revoke and /v1/get-user exist \
+                 here; password flows are in `wme-proxy admin`";
             return Err(Failure::request(StatusCode::NOT_FOUND, message));
         }
     };
     if request.method() != Method::POST {
         return Err(Failure::method("POST"));
     }
-    let body = net::read_request(request.into_body(), MAX_LOGIN, &proxy.upstream.clock).await?;
+    let (head, body) = request.into_parts();
+    let body = net::read_request(body, MAX_LOGIN, &proxy.upstream.clock).await?;
+    if head.uri.path() == "/v1/get-user" {
+        let principal = proxy.clients.identify(&identity::credential(&head.headers)).await;
+        return user(
+            &proxy,
+            &context.set_grant(principal.map_err(Failure::no_client)?.holder).client,
+        )
+        .await;
+    }
     let Some(field) = field else {
         // A service that revokes when it exits must harm nobody, itself included.
         let mut response = Response::new(Body::empty());
@@ -79,6 +90,7 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
     let principal = proxy.clients.identify(key.as_bytes()).await;
     let principal = principal.map_err(|refusal| Failure::unidentified(refusal, unknown))?;
     let client = &context.set_grant(principal.holder).client;
+    Failure::paused(client).map_or(Ok(()), Err)?;
     // With no clients any password does, and it may be the account's own: it is not echoed.
     let token = if client.settings.credentials.is_empty() { "anonymous" } else { &key };
     let left = principal.ends_at.map(|end| end - proxy.upstream.clock.now());
@@ -88,6 +100,26 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
         tokens["refresh_token"] = token.into();
     }
     Ok(json(StatusCode::OK, &tokens))
+}
+
+/// Upstream's report of the account, with the client's use and budgets in place of the account's.
+async fn user(proxy: &Proxy, client: &Arc<Client>) -> Result<Response<Body>, Failure> {
+    Failure::paused(client).map_or(Ok(()), Err)?;
+    let paths = client.settings.apis.iter().flat_map(|api| api.paths());
+    let apis = paths
+        .flat_map(|path| ["GET", "POST"].map(|method| json!({"path": path, "method": method})));
+    let mut user =
+        json!({"username": client.settings.name, "groups": [], "apis": Value::from_iter(apis)});
+    for (budget, Allowance { used, limit }) in proxy.upstream.ledger.use_of(client).await {
+        let (count_name, limit_name) = match budget {
+            "on_demand" => ("ondemand_requests_count", "ondemand_limit"),
+            "snapshots" => ("snapshot_requests_count", "snapshot_limit"),
+            "chunks" => ("chunk_requests_count", "chunk_limit"),
+            _ => ("bytes_count", "bytes_limit"),
+        };
+        (user[count_name], user[limit_name]) = (used.into(), limit.into());
+    }
+    Ok(json(StatusCode::OK, &user))
 }
 
 /// The body's shape decides and not its type, since `curl -d` calls JSON a form.

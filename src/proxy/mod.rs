@@ -19,7 +19,7 @@ pub use local::probes;
 pub use routes::routes;
 
 use crate::base::clock::secs;
-use crate::clients::{Client, Clients, Flush, QueuePolicy};
+use crate::clients::{Client, Clients, Flush, QueuePolicy, Running};
 use crate::config::{Config, HeaderNames};
 use crate::download::Downloads;
 use crate::identity;
@@ -74,6 +74,8 @@ impl Proxy {
         if let Some(peer) = request.extensions().get::<Peer>() {
             peer.downstream.reset_when(permission);
         }
+        let (meter, now) = (grant.client.meter.clone(), self.upstream.clock.steady());
+        context.hold_running(Running::new(meter, class.api, request.uri().clone(), now));
         tokio::select! {
             biased;
             reply = self.answer(request, grant.client.clone(), class, &context.trace) => reply,
@@ -177,7 +179,6 @@ impl Proxy {
 
     /// Applies the settings that can change while running.
     pub fn configure(&self, config: &Config) {
-        self.clients.configure(config);
         self.downloads.configure(config);
         self.upstream.rate_limiter.configure(&config.upstream);
         self.max_body.store(config.server.max_body, Relaxed);

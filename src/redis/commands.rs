@@ -23,9 +23,8 @@ const ALWAYS: &[&str] = &[
     "HMGET K a",
     "HSET K a 1",
 ];
-const STATE: &[&str] = &["EXPIRE K 1", "HSCAN K 0"];
-const BYTE_BUDGETS: &[&str] = &["HSETNX K a 1"];
-const BUCKET: &[&str] = &["HGETALL K", "HDEL K a", "INCRBY K 1"];
+const STATE: &[&str] = &["EXPIRE K 1", "HSCAN K 0", "HGETALL K", "HDEL K a", "HSETNX K a 1"];
+const BUCKET: &[&str] = &["INCRBY K 1"];
 const CACHE: &[&str] = &["PING", "SCAN 0", "UNLINK K"];
 const STREAMS: &[&str] = &["XADD K 1-0 a 1", "XRANGE K - +", "XTRIM K MAXLEN 0", "XDEL K 1-0"];
 
@@ -42,11 +41,9 @@ if type(reply) == 'table' and reply.err and not string.find(reply.err, 'no such 
 /// Fails with the names of all that Redis refuses.
 pub async fn try_commands(redis: &RedisKeyspace, config: &Config) -> Result<()> {
     let is_cache = redis.is_of_the_cache();
-    let has_byte_budgets = config.clients.iter().any(|client| client.byte_budget.is_some());
     let groups = [
         (ALWAYS, true),
         (STATE, !is_cache),
-        (BYTE_BUDGETS, !is_cache && has_byte_budgets),
         (BUCKET, !is_cache && config.downloads.cache_url.is_some()),
         (CACHE, is_cache),
         (STREAMS, is_cache && config.streams.share && config.streams.resume),

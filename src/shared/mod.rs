@@ -2,6 +2,7 @@
 
 mod bucket;
 mod cache_redis;
+mod evictions;
 pub mod flight;
 mod journal;
 mod stamp;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 pub use bucket::Bucket;
 pub use cache_redis::CacheRedis;
+pub use evictions::{Evictions, MAX_EVICTIONS, PathId};
 pub use flight::{Arrival, Ending, Found, Lease, Search, Stored};
 pub use journal::{Claim, Journal, LeaseStatus, Page};
 pub use stamp::Stamp;

@@ -13,6 +13,24 @@ pub const LEASE: Duration = Duration::from_secs(3);
 /// How many counters are read or written at once. Redis does nothing else meanwhile.
 pub const PAGE: usize = 500;
 
+/// How long a replica's report outlasts the replica.
+pub const REPORT_LIFE: Duration = Duration::from_secs(30);
+
+/// What is stored whole, and changed by compare and swap.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Document {
+    /// The record of the tokens.
+    Account,
+    /// The clients that admins have made or paused.
+    Clients,
+}
+
+impl Document {
+    pub(super) fn name(self) -> &'static str {
+        ["account", "clients"][self as usize]
+    }
+}
+
 /// Some of a month's counters.
 pub struct CounterPage {
     pub tallies: Tallies,
@@ -23,7 +41,7 @@ pub struct CounterPage {
 /// One process's way to the state. While the store does not answer, every call fails at once.
 #[async_trait]
 pub trait Backend: Send + Sync {
-    fn place(&self) -> String;
+    fn place(&self, document: Document) -> String;
 
     fn is_remote(&self) -> bool;
 
@@ -37,10 +55,10 @@ pub trait Backend: Send + Sync {
     /// Reaches the store if need be, and tries a write.
     async fn probe(&self) -> Result<()>;
 
-    async fn read(&self) -> Result<Option<Vec<u8>>>;
+    async fn read(&self, document: Document) -> Result<Option<Vec<u8>>>;
 
-    /// Writes the record only if it is still `old`, and says whether it was.
-    async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool>;
+    /// Writes the document only if it is still `old`, and says whether it was.
+    async fn swap(&self, document: Document, old: Option<&[u8]>, new: &[u8]) -> Result<bool>;
 
     /// Moves a corrupt record out of the way, if it is still there.
     async fn set_aside(&self, corrupt: &[u8]) -> Result<()>;
@@ -64,6 +82,13 @@ pub trait Backend: Send + Sync {
 
     /// Takes a permit and returns zero, or returns how long until there is one.
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration>;
+
+    /// Leaves this process's report for the others. An empty one withdraws it. Says whether the stored
+    /// clients may differ from `clients`, so that one command a second does both.
+    async fn post_report(&self, report: Vec<u8>, clients: &[u8]) -> Result<bool>;
+
+    /// The other processes' reports, each with its age.
+    async fn reports(&self) -> Result<Vec<(Duration, Vec<u8>)>>;
 
     /// Where the streams that go by this name stood.
     async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>>;

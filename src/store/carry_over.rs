@@ -28,7 +28,7 @@ pub struct CarryOver {
     stage: Mutex<Stage>,
 }
 
-/// The record that a state folder holds.
+/// A document that a state folder holds.
 #[derive(Clone)]
 pub struct Legacy {
     pub place: String,

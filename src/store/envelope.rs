@@ -1,11 +1,10 @@
-//! The stored form of the record: its format version, whose it is, and the record itself, sealed
-//! if there is a key.
+//! The stored form of a document: its format version, whose it is, and its content, sealed if there is a key.
 
 use std::io;
 
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Secret, random};
@@ -120,6 +119,11 @@ impl Envelope {
             .open_in_place(nonce(1), self.binding(), &mut sealed.data)
             .map_err(|_| Unreadable::Corrupt)?;
         Ok((serde_json::from_slice(plain).map_err(|_| Unreadable::Corrupt)?, as_wanted))
+    }
+
+    pub fn is_sealed(bytes: &[u8]) -> bool {
+        serde_json::from_slice::<Stored<IgnoredAny>>(bytes)
+            .is_ok_and(|stored| stored.sealed.is_some())
     }
 
     fn seal(&self, key: &Secret, mut data: Vec<u8>) -> io::Result<Sealed> {

@@ -1,10 +1,10 @@
-//! Durable state: the account's record and the month's counts, in a folder or in Redis. Beside it are the
-//! ways to the caches that replicas share: [`CacheRedis`] and [`Bucket`].
+//! Durable state, in a folder or in Redis: the account's record, the stored clients and the month's counts.
 //!
 //! Everything goes through [`Store`], so that every read and write feeds the one account of its health.
 
 mod backend;
 mod carry_over;
+mod clients_mark;
 mod counts;
 pub mod disk;
 mod envelope;
@@ -15,11 +15,12 @@ mod redis;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use backend::{Backend, PAGE};
+pub use backend::{Backend, Document, PAGE};
 #[cfg(test)]
 pub use backend::{CounterPage, LEASE};
 use carry_over::CarryOver;
 pub use carry_over::Legacy;
+pub use clients_mark::ClientsMark;
 #[cfg(test)]
 pub use counts::GCounter;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
@@ -137,9 +138,9 @@ impl Store {
         self.health.set(Operation::Open, Some(fault));
     }
 
-    /// Where the record is, for messages.
-    pub fn place(&self) -> String {
-        self.backend.place()
+    /// Where a document is, for messages.
+    pub fn place(&self, document: Document) -> String {
+        self.backend.place(document)
     }
 
     pub fn is_remote(&self) -> bool {
@@ -166,15 +167,37 @@ impl Store {
     }
 
     pub async fn read(&self) -> Result<Option<Vec<u8>>> {
-        self.health.note(Operation::Read, self.backend.read().await)
+        self.health.note(Operation::Read, self.backend.read(Document::Account).await)
     }
 
     pub async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
-        self.health.note(Operation::Write, self.backend.swap(old, new).await)
+        self.health.note(Operation::Write, self.backend.swap(Document::Account, old, new).await)
     }
 
     pub async fn set_aside(&self, corrupt: &[u8]) -> Result<()> {
         self.health.note(Operation::Write, self.backend.set_aside(corrupt).await)
+    }
+
+    /// Its outcome, and that of [`Self::swap_clients`], are told by [`Self::report_clients`].
+    pub async fn clients(&self) -> Result<Option<Vec<u8>>> {
+        self.backend.read(Document::Clients).await
+    }
+
+    pub async fn swap_clients(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
+        self.backend.swap(Document::Clients, old, new).await
+    }
+
+    /// Notes whether the store holds the clients that this process knows of.
+    pub fn report_clients(&self, fault: Option<String>) {
+        self.health.set(Operation::Clients, fault);
+    }
+
+    pub async fn post_report(&self, report: Vec<u8>, clients: &[u8]) -> Result<bool> {
+        self.health.note(Operation::Report, self.backend.post_report(report, clients).await)
+    }
+
+    pub async fn reports(&self) -> Result<Vec<(Duration, Vec<u8>)>> {
+        self.backend.reports().await
     }
 
     /// The state folder's record, if it has yet to be carried over to Redis.

@@ -12,7 +12,7 @@ use crate::base::lock;
 const SLOT_MS: u64 = 10_000;
 const SLOTS: u64 = 30;
 
-/// The requests that this process finished in the last five minutes.
+/// The requests that finished in the last five minutes.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Recent {
     pub requests: u64,
@@ -38,6 +38,28 @@ struct Slot {
     timed: u64,
     total_latency: Duration,
     max_latency: Duration,
+}
+
+impl Recent {
+    /// With another replica's requests.
+    pub fn plus(self, other: &Self) -> Self {
+        let means =
+            [&self, other].map(|it| it.mean_latency_ms.map(|mean| (mean, it.requests as f64)));
+        let sum =
+            |(total, weight), (mean, count): (f64, f64)| (total + mean * count, weight + count);
+        let (total, weight) = means.into_iter().flatten().fold((0.0, 0.0), sum);
+        Self {
+            requests: self.requests.saturating_add(other.requests),
+            errors: self.errors.saturating_add(other.errors),
+            mean_latency_ms: (weight > 0.0).then(|| total / weight),
+            max_latency_ms: self
+                .max_latency_ms
+                .into_iter()
+                .chain(other.max_latency_ms)
+                .reduce(f64::max),
+            open_streams: self.open_streams.saturating_add(other.open_streams),
+        }
+    }
 }
 
 impl Window {

@@ -8,6 +8,8 @@ use super::keeper::Keeper;
 use super::renew::{self, Cause};
 use super::{password_flows, revoke};
 use crate::base::Secret;
+use crate::base::clock::roughly;
+use crate::shared::{MAX_EVICTIONS, PathId};
 use crate::wme::{AuthError, Login};
 
 /// An admin's request.
@@ -16,7 +18,8 @@ pub enum Flow {
     Refresh,
     /// Replaces our tokens and revokes the old ones.
     Rotate,
-    Suspend,
+    /// With the admin's name.
+    Suspend(String),
     Revoke(Secret),
     ChangePassword {
         previous: Secret,
@@ -30,6 +33,11 @@ pub enum Flow {
     NewPassword(Secret),
     /// Tells every replica to empty its caches.
     Purge,
+    /// Tells every replica to evict these paths. An eviction is needed for as long as a lookup may be cached.
+    Evict {
+        paths: Vec<PathId>,
+        keep: Duration,
+    },
 }
 
 /// Why a flow failed, with the cure.
@@ -47,6 +55,8 @@ const UNSTORED_SUSPENSION: &str = "The suspension could not be stored. It holds 
     alone until the store works, and a restart before then would end it. Suspend each replica";
 const UNSTORED_RESUMPTION: &str = "The end of the suspension could not be stored. This process \
     serves again, but until the store works other replicas do not, nor would it after a restart";
+const UNSTORED_EVICTION: &str = "The eviction could not be stored. It holds in this process alone \
+    until the store works";
 const UNSTORED_PASSWORD: &str = "The new password could not be stored. This process uses it, so \
     put it in account.password before the next restart";
 
@@ -57,13 +67,14 @@ pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> FlowResult {
              another replica",
         ));
     }
-    // These two merge safely with anything, so they need not wait for another replica's call.
-    if matches!(flow, Flow::Suspend | Flow::Purge) {
+    // These merge safely with anything, so they need not wait for another replica's call.
+    if matches!(flow, Flow::Suspend(_) | Flow::Purge | Flow::Evict { .. }) {
         keeper.sync().await;
     } else {
         keeper.lease(|_| true).await;
     }
-    let sets_suspension = matches!(flow, Flow::Suspend | Flow::Login(_));
+    let sets_suspension = matches!(flow, Flow::Suspend(_) | Flow::Login(_));
+    let evicts = matches!(flow, Flow::Evict { .. });
     let sets_password = flow.sets_password();
     let outcome = perform(keeper, flow).await;
     keeper.sync().await;
@@ -81,6 +92,9 @@ pub(super) async fn run(keeper: &mut Keeper, flow: Flow) -> FlowResult {
     if sets_password && !record.passwords_are_in(keeper.stored()) {
         unstored.push(UNSTORED_PASSWORD);
     }
+    if evicts && record.evictions != keeper.stored().evictions {
+        unstored.push(UNSTORED_EVICTION);
+    }
     if unstored.is_empty() {
         return outcome;
     }
@@ -96,7 +110,7 @@ async fn perform(keeper: &mut Keeper, flow: Flow) -> FlowResult {
         Flow::Login(password) => login(keeper, password).await,
         Flow::Refresh => refresh(keeper).await,
         Flow::Rotate => revoke::rotate(keeper).await,
-        Flow::Suspend => revoke::suspend(keeper).await,
+        Flow::Suspend(admin) => revoke::suspend(keeper, admin).await,
         Flow::Revoke(token) => revoke::revoke(keeper, token).await,
         Flow::ChangePassword { previous, proposed } => {
             password_flows::change(keeper, previous, proposed).await
@@ -108,10 +122,22 @@ async fn perform(keeper: &mut Keeper, flow: Flow) -> FlowResult {
         Flow::NewPassword(password) => password_flows::answer_challenge(keeper, password).await,
         Flow::Purge => {
             keeper.edit(|record, now| {
-                record.purged_at = now.max(record.purged_at + Duration::from_millis(1));
+                let last = record.purged_at.max(std::mem::take(&mut record.evictions).latest());
+                record.purged_at = now.max(last + Duration::from_millis(1));
             });
             Ok(())
         }
+        Flow::Evict { paths, keep } => keeper
+            .edit(|record, now| {
+                let now = now.max(record.purged_at + Duration::from_millis(1));
+                record.evictions.add(&paths, now, keep)
+            })
+            .map_err(|()| {
+                FlowError::conflict(&format!(
+                    "{MAX_EVICTIONS} paths were evicted in the last {}, which is the most; wait, or clear the whole cache",
+                    roughly(keep)
+                ))
+            }),
     }
 }
 

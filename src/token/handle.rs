@@ -15,6 +15,7 @@ use super::status::{Status, View};
 use crate::base::Secret;
 use crate::base::clock::{Clock, Time, secs};
 use crate::config::Account;
+use crate::shared::{Evictions, PathId};
 use crate::store::Store;
 
 /// How long a request waits for a renewal.
@@ -29,12 +30,20 @@ pub struct Tokens {
     /// Suspensions still in the queue. They stop requests without waiting for the keeper.
     suspending: AtomicUsize,
     halts: watch::Sender<()>,
-    purges: watch::Sender<Time>,
+    clearings: watch::Sender<Clearings>,
     messages: mpsc::Sender<Message>,
     /// See [`Self::has_unverified_401`].
     has_unverified_401: AtomicBool,
     store: Arc<Store>,
     clock: Clock,
+}
+
+/// What admins have cleared from the caches, here or on another replica.
+#[derive(Clone, Default)]
+pub struct Clearings {
+    /// How often they have emptied them while this process ran.
+    pub purges: u64,
+    pub evictions: Evictions,
 }
 
 /// An access token, ready to send.
@@ -80,7 +89,7 @@ impl Tokens {
             suspended: AtomicBool::new(false),
             suspending: AtomicUsize::new(0),
             halts: watch::Sender::default(),
-            purges: watch::Sender::default(),
+            clearings: watch::Sender::default(),
             messages,
             has_unverified_401: AtomicBool::new(false),
             store,
@@ -201,7 +210,7 @@ impl Tokens {
 
     /// Runs an admin's flow to its end. The caller must not be cancelled.
     pub async fn run(&self, flow: Flow) -> Result<(), FlowError> {
-        let suspends = usize::from(matches!(flow, Flow::Suspend));
+        let suspends = usize::from(matches!(flow, Flow::Suspend(_)));
         if self.suspending.fetch_add(suspends, SeqCst) == 0 && suspends > 0 {
             self.halts.send_replace(());
         }
@@ -231,15 +240,24 @@ impl Tokens {
         self.halts.subscribe()
     }
 
-    /// When an admin last emptied the caches, here or on another replica.
-    pub fn purges(&self) -> watch::Receiver<Time> {
-        self.purges.subscribe()
+    pub fn clearings(&self) -> watch::Receiver<Clearings> {
+        self.clearings.subscribe()
     }
 
     /// The last purge by the stored record, so that replicas agree on it. `None` until the record is known.
     pub fn purged_at(&self) -> Option<Time> {
         let view = self.view.load();
         view.may_act.then_some(view.record.purged_at)
+    }
+
+    /// Zero if the path was never evicted.
+    pub fn evicted_at(&self, path: PathId) -> Time {
+        self.view.load().record.evictions.of(path)
+    }
+
+    /// Like [`Self::purged_at`], but an eviction of this path counts too.
+    pub fn cleared_at(&self, path: PathId) -> Option<Time> {
+        Some(self.purged_at()?.max(self.evicted_at(path)))
     }
 
     pub(super) fn publish(&self, view: View) {
@@ -251,15 +269,18 @@ impl Tokens {
         let is_held_back = self.clock.now() < attempts.rejection.not_before;
         self.has_unverified_401.store(is_held_back && !attempts.api_accepts, Relaxed);
         let suspended = view.record.suspended.value;
-        let purged_at = view.record.purged_at;
-        let had_a_record = self.view.swap(Arc::new(view)).may_act;
+        let (purged_at, evictions) = (view.record.purged_at, view.record.evictions.clone());
+        let before = self.view.swap(Arc::new(view));
         if !self.suspended.swap(suspended, SeqCst) && suspended {
             self.halts.send_replace(());
         }
         // The purge in the first record that a process reads is no news.
-        self.purges.send_if_modified(|known| {
-            std::mem::replace(known, purged_at) < purged_at && had_a_record
-        });
+        let is_purged = before.may_act && before.record.purged_at < purged_at;
+        if is_purged || before.record.evictions != evictions {
+            self.clearings.send_modify(|known| {
+                *known = Clearings { purges: known.purges + u64::from(is_purged), evictions };
+            });
+        }
     }
 
     async fn renew(&self, rejection: Option<Rejection>) -> bool {

@@ -18,7 +18,7 @@ mod status;
 mod task;
 
 pub use flows::{Flow, FlowError};
-pub use handle::{Token, Tokens, Unavailable};
+pub use handle::{Clearings, Token, Tokens, Unavailable};
 pub use keeper::Parts;
 #[cfg(test)]
 pub use record::Record;

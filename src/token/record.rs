@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::password::{Proposals, Saved, SlowHash};
 use crate::base::Secret;
 use crate::base::clock::Time;
+use crate::shared::Evictions;
 
 const MAX_REVOCATIONS: usize = 32;
 
@@ -21,6 +22,9 @@ pub type Stamp = (Time, u32);
 pub struct Record {
     pub session: Stamped<Session>,
     pub suspended: Stamped<bool>,
+    /// The admin's name, under the stamp of the suspension that it belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspended_by: Option<(Stamp, String)>,
     pub password: Stamped<Option<Saved>>,
     #[serde(default, skip_serializing_if = "Proposals::is_empty")]
     pub proposals: Proposals,
@@ -28,6 +32,8 @@ pub struct Record {
     pub revocations: Vec<Revocation>,
     /// When an admin last emptied the caches.
     pub purged_at: Time,
+    #[serde(default, skip_serializing_if = "Evictions::is_empty")]
+    pub evictions: Evictions,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -164,10 +170,12 @@ impl Record {
     pub fn merge(&mut self, other: &Self) {
         self.session.merge(&other.session);
         self.suspended.merge(&other.suspended);
+        self.suspended_by = self.suspended_by.take().max(other.suspended_by.clone());
         self.password.merge(&other.password);
         self.proposals.merge(&other.proposals);
         self.attempts.merge(&other.attempts);
         self.purged_at = self.purged_at.max(other.purged_at);
+        self.evictions.merge(&other.evictions, self.purged_at);
         self.add_revocations(other.revocations.iter().cloned());
     }
 
@@ -234,6 +242,9 @@ mod tests {
             .prop_map(|(at, suspended, purged, revoked)| {
                 let mut record = Record { purged_at: Time(purged), ..Record::default() };
                 record.suspended.set(suspended, Time(at));
+                record.suspended_by = Some((record.suspended.stamp, at.to_string()));
+                let path = crate::shared::PathId::of(&(at % 3).to_string());
+                record.evictions.add(&[path], Time(purged + at + 1), Duration::ZERO).unwrap();
                 let proposal = record.proposals.add(&"proposed".into(), Time(at), Time(purged));
                 if suspended {
                     record.proposals.settle(&[proposal]);

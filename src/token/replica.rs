@@ -9,7 +9,7 @@ use tracing::warn;
 use super::record::Record;
 use crate::base::Secret;
 use crate::base::clock::Time;
-use crate::store::{self, Envelope, Role, Store, Unreadable};
+use crate::store::{self, Document, Envelope, Role, Store, Unreadable};
 
 /// Each lost round means that another replica wrote, so the store as a whole makes progress.
 const ROUNDS: usize = 16;
@@ -102,13 +102,16 @@ impl Replica {
             let as_wanted = match (&bytes, self.take_in(bytes.as_deref())) {
                 (_, Ok(as_wanted)) => as_wanted,
                 (Some(bytes), Err(Unreadable::Corrupt)) if self.role == Role::Owner => {
-                    let place = self.store.place();
+                    let place = self.store.place(Document::Account);
                     warn!(place, "the stored state is corrupt; setting it aside");
                     self.store.set_aside(bytes).await?;
                     continue;
                 }
                 (_, Err(cause)) => {
-                    return Err(Fault::Unreadable { place: self.store.place(), cause });
+                    return Err(Fault::Unreadable {
+                        place: self.store.place(Document::Account),
+                        cause,
+                    });
                 }
             };
             if !self.informed {

@@ -28,9 +28,12 @@ pub async fn rotate(keeper: &mut Keeper) -> FlowResult {
     })
 }
 
-pub async fn suspend(keeper: &mut Keeper) -> FlowResult {
+pub async fn suspend(keeper: &mut Keeper, admin: String) -> FlowResult {
     let ours = keeper.record().refresh_token();
-    keeper.edit(|record, now| record.suspended.set(true, now));
+    keeper.edit(|record, now| {
+        record.suspended.set(true, now);
+        record.suspended_by = Some((record.suspended.stamp, admin));
+    });
     let outcome = revoke_pending(keeper, ours).await;
     outcome.map_err(|error| error.adding(KEPT).adding("The proxy is suspended all the same"))
 }

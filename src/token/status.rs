@@ -38,6 +38,8 @@ pub struct Status {
     pub advice: Option<String>,
     pub username: String,
     pub now: String,
+    pub suspended_at: Option<String>,
+    pub suspended_by: Option<String>,
     pub token_expires_at: Option<String>,
     pub next_attempt_at: Option<String>,
     pub refresh_token_expires_at: Option<String>,
@@ -95,8 +97,12 @@ impl View {
         let record = &self.record;
         let session = &record.session.value;
         let (state, advice) = self.diagnose(now, suspended, store_error.is_some());
+        let suspension = record.suspended.value.then_some(record.suspended.stamp);
+        let admin = record.suspended_by.clone().filter(|(stamp, _)| Some(*stamp) == suspension);
         Status {
             state,
+            suspended_at: suspension.map(|(at, _)| at.to_string()),
+            suspended_by: admin.map(|(_, name)| name),
             advice: advice.map(str::to_owned),
             username: self.username.clone(),
             now: now.to_string(),

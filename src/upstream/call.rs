@@ -9,6 +9,7 @@ use super::failure;
 use crate::base::{Backoff, jittered};
 use crate::clients::{Budget, Client, Figure, QueuePolicy};
 use crate::net::{Body, ByteCounter, UpstreamRequest};
+use crate::shared::PathId;
 use crate::telemetry::traces::Trace;
 use crate::wme::{Class, Quota};
 
@@ -30,6 +31,10 @@ pub struct Call {
 }
 
 impl Call {
+    pub fn path_id(&self) -> PathId {
+        PathId::of(self.request.target.path())
+    }
+
     pub fn saved(&self, requests: u64, bytes: u64) {
         self.client.meter.add(self.class.api, Figure::SavedRequests, requests);
         self.client.meter.add(self.class.api, Figure::SavedBytes, bytes);

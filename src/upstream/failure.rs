@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use axum::response::IntoResponse;
-use bytesize::ByteSize;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::{Time, secs};
+use crate::base::size_like;
 use crate::clients::{Budget, Client, Grant, next_month};
 use crate::identity::{Reason, Refusal};
 use crate::net::{Body, BodyError, SendError};
@@ -92,6 +92,10 @@ impl Failure {
     pub fn unidentified(refusal: Refusal, unknown: &str) -> Self {
         match refusal {
             Refusal::Unknown => Self::unauthorized(unknown),
+            Refusal::Unread => Self::unavailable(
+                "the stored state cannot be read, and may hold a suspension or clients; retry, and see `wme-proxy admin status`",
+                secs(2),
+            ),
             Refusal::Token(reason @ Reason::NoKeys) => {
                 Self::unavailable(format!("the token cannot be checked: {reason}"), secs(2))
             }
@@ -103,7 +107,7 @@ impl Failure {
 
     /// wget and aria2 send a password only when they are asked for one.
     pub fn no_client(refusal: Refusal) -> Self {
-        let unknown = "the client key is missing or unknown; send this service's key as `Authorization: Bearer KEY`";
+        let unknown = "the client key is missing or unknown, or has expired; send this service's key as `Authorization: Bearer KEY`";
         let failure = Self::unidentified(refusal, unknown);
         if failure.status != StatusCode::UNAUTHORIZED {
             return failure;
@@ -130,9 +134,21 @@ impl Failure {
     pub fn forbidden(client: &Client, api: Api) -> Self {
         let name = &client.settings.name;
         let api = api.name();
-        Self::denied(format!(
-            "client {name} may not use the {api} API; add it to clients.{name}.apis"
-        ))
+        Self::paused(client).unwrap_or_else(|| {
+            Self::denied(format!(
+                "client {name} may not use the {api} API; add it to clients.{name}.apis"
+            ))
+        })
+    }
+
+    /// `None` unless the client is paused.
+    pub fn paused(client: &Client) -> Option<Self> {
+        let (name, pause) = (&client.settings.name, client.meter.pause.load_full()?);
+        let reason = pause.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        Some(Self::denied(format!(
+            "an admin paused client {name} at {}{reason}; `wme-proxy admin client resume {name}` ends that",
+            pause.at
+        )))
     }
 
     pub fn too_fast(client: &Client, wait: Duration) -> Self {
@@ -151,7 +167,7 @@ impl Failure {
     pub fn over_budget(budget: &Budget, now: Time) -> Self {
         let setting = format!("clients.{}.budget.{}", budget.client_name(), budget.name());
         let limit = match budget.is_of_bytes() {
-            true => ByteSize(budget.limit).to_string(),
+            true => size_like(budget.limit, budget.limit),
             false => budget.limit.to_string(),
         };
         let reset = next_month(now);

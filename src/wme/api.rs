@@ -33,6 +33,18 @@ impl Api {
     pub fn name(self) -> &'static str {
         ["metadata", "on_demand", "snapshots", "batches", "realtime", "other"][self as usize]
     }
+
+    /// As `/v1/get-user` lists them. `classify` is what decides.
+    pub fn paths(self) -> &'static [&'static str] {
+        match self {
+            Self::Metadata => &["/v2/codes*", "/v2/languages*", "/v2/projects*", "/v2/namespaces*"],
+            Self::OnDemand => &["/v2/articles/*", "/v2/structured-contents/*", "/v2/wikidata/*"],
+            Self::Snapshots => &["/v2/snapshots*"],
+            Self::Batches => &["/v2/batches*"],
+            Self::Realtime => &["/v2/articles", "/v2/wikidata"],
+            Self::Other => &["/v2/files/*"],
+        }
+    }
 }
 
 impl Quota {

@@ -2,6 +2,8 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use futures_util::StreamExt;
+
 use crate::support::*;
 
 #[tokio::test]
@@ -14,8 +16,9 @@ async fn every_documented_route_wants_the_admin_token_and_no_other() {
         let method = item.as_object().unwrap().keys().next().unwrap().to_uppercase();
         request(&method, &proxy.admin, path).by("search").into_future()
     });
-    let replies = join_all(calls).await;
-    assert_eq!(replies.len(), 10);
+    // More guesses at once would get 429.
+    let replies: Vec<_> = futures_util::stream::iter(calls).buffer_unordered(16).collect().await;
+    assert_eq!(replies.len(), 17);
     replies.into_iter().for_each(|reply| drop(reply.refused(401, "admin token")));
     for reference in document.to_string().split("#/components/schemas/").skip(1) {
         let name = reference.split('"').next().unwrap();

@@ -19,6 +19,18 @@ async fn the_document_allows_no_body_but_not_null() {
 }
 
 #[tokio::test]
+async fn the_document_has_every_setting_of_a_stored_client() {
+    let document = Rig::new().await.start().await.admin("GET", "openapi.json").await.json();
+    let keys = wme_proxy::internals::KEYS.iter().filter(|key| !key.secret);
+    let names = Vec::from_iter(keys.filter_map(|key| key.name.strip_prefix("clients.NAME.")));
+    assert!(names.contains(&"budget.bytes"));
+    for name in names {
+        let pointer = format!("/components/schemas/ClientSettings/properties/{name}");
+        assert!(document.pointer(&pointer.replace('.', "/properties/")).is_some(), "{name}");
+    }
+}
+
+#[tokio::test]
 #[ignore = "needs schemathesis"]
 async fn schemathesis_finds_no_fault() {
     let rig = Rig::new().await;
@@ -31,5 +43,5 @@ async fn schemathesis_finds_no_fault() {
     let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{text}");
-    assert_has(text, "Tested: 10");
+    assert_has(text, "Tested: 19");
 }

@@ -162,6 +162,52 @@ async fn a_download_cache_of_format_1_opens_and_a_newer_one_is_left_alone() {
 }
 
 #[tokio::test]
+async fn a_download_cached_without_its_path_is_listed_as_unknown_and_can_be_evicted() {
+    let rig = Rig::new().await.set("downloads.cache_dir", "cache");
+    put_download(&rig, "download-1.json");
+    let proxy = rig.start().await;
+    let files = async || proxy.admin("GET", "cache").await.json()["files"].take();
+    until("it is listed", async || files().await[0]["path"] == "unknown").await;
+    proxy.admin("DELETE", &format!("cache?path={SNAPSHOT}")).await.expect(200);
+    assert_eq!((files().await, rig.files("cache", ".data")), (json!([]), vec![]));
+}
+
+#[tokio::test]
+async fn clients_of_format_1_open_and_newer_ones_are_left_alone() {
+    let (rig, _) = rig().await;
+    let file = format!("state/clients-{ACCOUNT}.json");
+    rig.write(&file, fixture("clients-1.json"));
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("search").await.refused(403, "it loops");
+    proxy.get(EARTH).by("old").await.expect(401);
+    let user = proxy.call("POST", "/v1/get-user").by("indexer").await.expect(200).json();
+    assert_eq!(user["bytes_limit"], 500_000_000_000_u64);
+
+    rig.write(&file, r#"{"format": 2}"#);
+    proxy.set_client("new", json!({})).await.refused(503, "newer wme-proxy");
+    assert_eq!(fs::read_to_string(rig.path(&file)).unwrap(), r#"{"format": 2}"#);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_report_of_format_1_opens() {
+    let (redis, (rig, _)) = (Redis::new().await, rig().await);
+    let rig = rig.on(&redis);
+    let proxy = rig.start().await;
+    let seconds = redis.run::<Vec<u64>>(&["TIME"])[0];
+    let report = format!("{:015}{}", seconds * 1000, fixture("report-1.json"));
+    redis.run::<()>(&["HSET", &redis_key("reports:1"), "other", &report]);
+    let (activity, cache) = (proxy.activity().await, proxy.admin("GET", "cache").await.json());
+    let fixture: Value = serde_json::from_str(&fixture("report-1.json")).unwrap();
+    assert!(activity["replicas"].as_array().unwrap().contains(&fixture["replica"]));
+    assert_eq!(
+        (&activity["requests"], &activity["clients"][0]["upstream_bytes"]),
+        (&fixture["requests"], &json!(900))
+    );
+    assert!(["files", "files_omitted", "lookups"].iter().all(|name| cache[name] == fixture[name]));
+}
+
+#[tokio::test]
 async fn a_cached_download_of_format_1_keeps_its_date() {
     let rig =
         Rig::new().await.set("downloads.cache_dir", "cache").set("cache.stale_if_error", "1h");

@@ -41,7 +41,7 @@ async fn only_plain_paths_under_v2_are_forwarded() {
     for path in ["/", "/v2", "/v3/articles", "//v2/articles/x", "/admin/status", "/metrics"] {
         proxy.get(path).await.refused(404, "/v2/");
     }
-    proxy.call("POST", "/v1/get-user").await.refused(404, "/v1/login");
+    proxy.call("POST", "/v1/change-password").await.refused(404, "/v1/login");
     assert_eq!(
         proxy.call("DELETE", EARTH).await.refused(405, "GET").header("allow"),
         "GET, HEAD, POST"

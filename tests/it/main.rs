@@ -4,6 +4,7 @@
 
 mod support;
 
+mod activity;
 mod admin;
 mod admin_schema;
 mod assumptions;
@@ -24,6 +25,7 @@ mod download_versions;
 mod downloads;
 mod drain;
 mod egress;
+mod evictions;
 mod failover;
 mod formats;
 mod forwarding;
@@ -65,6 +67,7 @@ mod slips;
 mod soak;
 mod soak_streams;
 mod state;
+mod stored_clients;
 mod stores;
 mod stream_brokers;
 mod stream_differential;

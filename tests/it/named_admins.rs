@@ -15,7 +15,7 @@ async fn a_reader_only_reads_and_the_audit_line_names_who_acted() {
     let proxy = rig.spawn().await;
     let job = issuer.token(&rig, "job");
 
-    for route in ["status", "usage", "usage?month=2020-01"] {
+    for route in ["status", "usage", "usage?month=2020-01", "activity", "clients", "cache"] {
         proxy.admin("GET", route).by("rita").await.expect(200);
     }
     // From the API's own description, so that no new route is forgotten.
@@ -28,7 +28,7 @@ async fn a_reader_only_reads_and_the_audit_line_names_who_acted() {
             actions += 1;
         }
     }
-    assert_eq!((actions, rig.renewals()), (8, (1, 0)));
+    assert_eq!((actions, rig.renewals()), (14, (1, 0)));
     proxy.admin("POST", "token-refresh").bearer(&job).await.expect(200);
     proxy.admin("POST", "token-refresh").await.expect(200);
 

@@ -3,6 +3,13 @@
 use crate::support::*;
 
 const ENTER: char = '\u{e007}';
+/// The texts in the tables that begin with a digit and take more than one line.
+const BROKEN_FIGURES: &str =
+    "[...document.querySelectorAll('td div')].map(cell => cell.firstChild).filter(text => {
+    const range = document.createRange();
+    range.selectNode(text);
+    return /^\\d/.test(text.data) && range.getClientRects().length > 1;
+}).map(text => text.data)";
 
 impl Browser {
     async fn on_status_page(proxy: &Endpoint) -> Self {
@@ -33,10 +40,15 @@ impl Browser {
         self.until_shown(headline).await
     }
 
-    /// Looks at the page as a desktop in light and a phone in dark.
+    /// Looks at the page at four widths, in light and in dark.
     async fn look(&self, name: &str) {
         let mut backgrounds = Vec::new();
-        for (device, width, scheme) in [("desktop", 1100, "light"), ("phone", 360, "dark")] {
+        for (device, width, scheme) in [
+            ("desktop", 1280, "light"),
+            ("phone", 360, "dark"),
+            ("tablet", 844, "light"),
+            ("small", 900, "light"),
+        ] {
             let tool = |cmd: &str, params| {
                 self.post("/goog/cdp/execute", json!({"cmd": cmd, "params": params}))
             };
@@ -55,6 +67,7 @@ impl Browser {
                 width,
                 "it scrolls sideways"
             );
+            assert_eq!(self.eval(BROKEN_FIGURES).await, json!([]), "at {width} px");
             backgrounds.push(self.eval("getComputedStyle(document.body).backgroundColor").await);
             let picture =
                 tool("Page.captureScreenshot", json!({"captureBeyondViewport": true})).await;
@@ -181,6 +194,7 @@ async fn an_empty_proxy_says_so_and_one_that_has_gone_does_not_look_healthy() {
     proxy.stop().await;
     let _gone = ClosedPort::after(&admin).await;
     assert!(!browser.until_shown("does not answer").await.contains("Healthy"));
+    assert_eq!(browser.eval("document.title").await, "Unknown · wme-proxy");
 }
 
 #[tokio::test]
@@ -255,9 +269,99 @@ async fn a_reader_sees_upstream_bytes_by_service_for_this_month_and_the_last() {
 
     let browser = Browser::on_status_page(&proxy).await;
     browser.press(&format!("{}{ENTER}", key("rita"))).await;
-    assert_has(browser.until_shown("3.0 MiB 100.0%").await, "3.0 MiB of 1.0 GiB");
+    assert_has(browser.until_shown("3.0 MiB 100.0%").await, "of 1.0 GiB");
     browser.eval("document.getElementById('month').focus()").await;
     browser.press("\u{e015}").await;
     assert!(!browser.until_shown("9.0 MiB 75.0%").await.contains("of 1.0 GiB"));
     browser.look("earlier-month").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium, chromedriver and redis-server"]
+async fn three_replicas_are_shown_as_one_fleet() {
+    let (search, indexer) = ("search-frontend-europe-01", "snapshot-indexer-nightly2");
+    let (redis, closed) = (Redis::new().await, ClosedPort::new());
+    let mut rig = Rig::new().await.on(&redis).client(search).client(indexer).client("looping");
+    rig = rig
+        .set(&format!("clients.{indexer}.budget.bytes"), "500GB")
+        .set("admins.rita.key", &key("rita"));
+    rig = rig.set(&format!("clients.{search}.budget.on_demand"), "55");
+    rig.advance_to_next_month();
+    let [idle, busy] = [rig.start().await, rig.start().await];
+    rig.env.insert("WME_PROXY__UPSTREAM__API_URL".into(), format!("http://{}", closed.address()));
+    let broken = rig.start().await;
+    idle.usage().await;
+    for _ in 0..55 {
+        busy.get(EARTH).by(search).await.expect(200);
+    }
+    for number in 0..28 {
+        busy.get(&downloads::snapshot(number)).by(indexer).range(&(0..1000)).await.expect(206);
+    }
+    for _ in 0..4 {
+        broken.get(EARTH).by("looping").await.expect(502);
+    }
+    let _stream = busy.stalled_by(indexer, STREAM).await;
+    busy.order("clients/looping/pause", json!({"reason": "<b>it loops</b>"})).await.expect(200);
+    busy.usage().await;
+    until("the reports", async || {
+        let activity = idle.activity().await;
+        activity["recent"]["requests"] == 87
+            && activity["running"] == 1
+            && activity.to_string().contains("it loops")
+    })
+    .await;
+
+    let browser = Browser::on_status_page(&idle).await;
+    browser.press(&format!("{}{ENTER}", key("rita"))).await;
+    let text = browser.until_shown("Upstream is failing: 1 of 3 replicas").await;
+    for words in [
+        "87 requests",
+        "4 failed; 1 open stream",
+        "55 of 50,000",
+        "28 of 30",
+        "of 55: spent",
+        "of 500.0 GB",
+        "1 request running",
+        "Paused by admin.token",
+        "<b>it loops</b>",
+        "cannot connect",
+        "Total",
+    ] {
+        assert_has(&text, words);
+    }
+    assert_eq!(
+        browser.eval("document.querySelector('#services tbody th').textContent").await,
+        indexer
+    );
+    assert_eq!(browser.eval("document.querySelectorAll('#replicas tbody tr').length").await, 3);
+    browser.look("fleet").await;
+
+    busy.suspend().await.expect(200);
+    assert!(!browser.until_shown("Suspended by admin.token").await.contains("admin login"));
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and chromedriver"]
+async fn a_stale_quota_has_its_age_and_a_refusal_its_reason() {
+    let rig = Rig::new().await;
+    rig.advance_to_next_month();
+    rig.advance_to_next_month();
+    let proxy = rig.start().await;
+    proxy.usage().await;
+    rig.sandbox.inject(Host::Auth, "/v1/get-user", ALWAYS, Fault::Status(500));
+    rig.advance(hours(3));
+    let month = (rig.clock.now() - hours(24)).to_string()[..7].to_owned();
+    std::fs::write(
+        rig.state_file()
+            .to_string_lossy()
+            .replace("/account-", "/usage-")
+            .replace(".json", &format!("-{month}.json")),
+        "{",
+    )
+    .unwrap();
+    let browser = Browser::on_status_page(&proxy).await;
+    browser.unlock("Upstream last told its count 3 h ago").await;
+    browser.eval("document.getElementById('month').focus()").await;
+    browser.press("\u{e015}").await;
+    browser.until_shown("The proxy answers 503: the month cannot be read").await;
 }

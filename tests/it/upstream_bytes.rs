@@ -180,7 +180,8 @@ async fn shows_earlier_months(mut rig: Rig) {
     proxy.admin("GET", "usage?month=9999-01").await.refused(404, "month must be no later");
     let month = months[0]["month"].as_str().unwrap();
     let report = rig.run(&["admin", "usage", "--month", month], "").await.says(month).out;
-    assert_has(report, "Upstream bytes by client:\na              3.0 MiB   99.");
+    let spenders = report.split("of all bytes\n").nth(1).unwrap();
+    assert_has(Vec::from_iter(spenders.split_whitespace()).join(" "), "a 0 1 0 3.0 MiB 99.");
     rig.run(&["admin", "usage", "--month", "May"], "").await.fails(2, "like 2026-11");
 }
 

@@ -53,11 +53,24 @@ export function plural(number, thing) {
 
 /**
  * @param {number} bytes
+ * @param {number} [limit] With it, the size is in the units that the limit was written in: 500 GB, not 465.7 GiB.
  * @returns {string}
  */
-export function size(bytes) {
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), 5);
-  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][power]}`;
+export function size(bytes, limit = 1024) {
+  const [step, unit] = limit % 1e6 === 0 || limit % 1024 ? [1000, "B"] : [1024, "iB"];
+  const power = [1, 2, 3, 4, 5].filter((it) => bytes >= step ** it).length;
+  return power ? `${(bytes / step ** power).toFixed(1)} ${"KMGTP"[power - 1]}${unit}` : `${bytes} B`;
+}
+
+/**
+ * "40 s", "21 h", "63 days".
+ * @param {number} seconds
+ * @returns {string}
+ */
+export function span(seconds) {
+  if (seconds < 120) return `${Math.max(seconds, 0)} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  return seconds < 172800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86400)} days`;
 }
 
 /**
@@ -67,9 +80,28 @@ export function size(bytes) {
  * @returns {string}
  */
 export function until(time, now) {
-  const seconds = (Date.parse(time) - Date.parse(now)) / 1000;
-  if (seconds <= 0) return "now";
-  if (seconds < 120) return `in ${seconds} s`;
-  if (seconds < 7200) return `in ${Math.floor(seconds / 60)} min`;
-  return seconds < 172800 ? `in ${Math.floor(seconds / 3600)} h` : `in ${Math.floor(seconds / 86400)} days`;
+  return time > now ? `in ${span((Date.parse(time) - Date.parse(now)) / 1000)}` : "now";
+}
+
+/**
+ * @param {string} time
+ * @param {string} now
+ * @returns {string}
+ */
+export function ago(time, now) {
+  return `${span((Date.parse(now) - Date.parse(time)) / 1000)} ago`;
+}
+
+/**
+ * Each row's first cell is its heading. A title that begins with `<` marks a column of text, which may wrap.
+ * @param {string[]} titles
+ * @param {(Node | string)[][][]} rows
+ * @returns {Element}
+ */
+export function table(titles, rows) {
+  const columns = titles.map((title) => ({ "data-label": title.replace("<", ""), class: title.startsWith("<") ? "text" : "" }));
+  const head = element("tr", {}, ...columns.map((column) => element("th", { scope: "col", class: column.class }, column["data-label"])));
+  const cell = (/** @type {(Node | string)[]} */ content, /** @type {number} */ at) =>
+    at ? element("td", columns[at], element("div", {}, ...content)) : element("th", { scope: "row" }, ...content);
+  return element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows.map((row) => element("tr", {}, ...row.map(cell)))));
 }

@@ -1,16 +1,19 @@
-// Asks for the admin token, then reads the status and the usage every few seconds.
+// Asks for the admin token, then reads the status, the activity and the usage every few seconds.
 
-import { byId, count, element, plural, sentence, size, until } from "./dom.js";
+import { ago, byId, count, element, plural, sentence, size, until } from "./dom.js";
+import { activityTables, headline, replicasTable } from "./fleet.js";
 import { QUOTAS, quotaCard } from "./quota.js";
 import { monthOptions, servicesTable } from "./services.js";
 
 /**
  * @typedef {import("./quota.js").Usage} Usage
+ * @typedef {import("./fleet.js").Activity} Activity
  * @typedef {object} Status
- * @property {string} state
  * @property {string | null} advice
  * @property {string} username
  * @property {string} now
+ * @property {string | null} suspended_at
+ * @property {string | null} suspended_by
  * @property {string | null} token_expires_at
  * @property {string | null} next_attempt_at
  * @property {string | null} refresh_token_runs_out_at
@@ -21,29 +24,12 @@ import { monthOptions, servicesTable } from "./services.js";
  * @property {string | null} upstream_error
  * @property {string | null} cache_error
  * @property {string | null} issuer_error
- * @property {Recent} recent
  * @property {string[]} warnings
  */
 
-/**
- * @typedef {object} Recent
- * @property {number} requests
- * @property {number} errors
- * @property {number | null} mean_latency_ms
- * @property {number | null} max_latency_ms
- * @property {number} open_streams
- */
+/** An answer of the proxy that is not a success. */
+class Refusal extends Error {}
 
-/** @type {Record<string, [string, string] | undefined>} */
-const STATES = {
-  ready: ["good", "Healthy"],
-  starting: ["warn", "Starting"],
-  degraded: ["warn", "Serving, but it needs attention"],
-  upstream_failing: ["bad", "Upstream is failing"],
-  unavailable: ["bad", "Down: there is no usable token"],
-  password_change_required: ["bad", "The account needs a new password"],
-  suspended: ["bad", "Suspended"],
-};
 const PERIOD = 10_000;
 const field = /** @type {HTMLInputElement} */ (byId("token"));
 const months = /** @type {HTMLSelectElement} */ (byId("month"));
@@ -78,22 +64,25 @@ async function refresh() {
       const { message } = /** @type {{ message: string }} */ (await response.json());
       return lock(message.startsWith("the token") ? `T${message.slice(1)}.` : "That is not the admin token.");
     }
-    const [status, usage] = [await json(response), await json(await get("usage"))];
+    const status = /** @type {Status} */ (await json(response));
+    const [activity, usage] = /** @type {[Activity, Usage]} */ (await Promise.all(["activity", "usage"].map((route) => get(route).then(json))));
     // A month of many clients is dear to read.
     wait = Math.max(PERIOD, 20 * (performance.now() - began));
     if (asked !== token) return;
-    showHealth(/** @type {Status} */ (status), /** @type {Usage} */ (usage));
-    showUsage(/** @type {Usage} */ (usage));
+    showHealth(status, activity, usage);
+    byId("activity").replaceChildren(...activityTables(activity));
+    showUsage(usage);
     const first = byId("report").hidden;
     show(true, "");
     if (first) byId("state").focus();
-  } catch {
+  } catch (error) {
     if (asked !== token) return;
     // What was last shown must not pass for the present.
-    byId("health").className = "card bad";
-    byId("state").textContent = "Unknown";
+    showHeadline("bad", "Unknown");
+    byId("replicas").replaceChildren(sentence("Their states are not known."));
     byId("advice").replaceChildren(sentence("The figures below are from the last answer."));
-    show(!byId("report").hidden, "The proxy does not answer. Check that it runs; this page keeps trying.");
+    const problem = error instanceof Refusal ? `The proxy answers ${error.message}.` : "The proxy does not answer. Check that it runs.";
+    show(!byId("report").hidden, `${problem} This page keeps trying.`);
   }
   timer = setTimeout(refresh, wait);
 }
@@ -110,9 +99,11 @@ function get(route) {
  * @param {Response} response
  * @returns {Promise<unknown>}
  */
-function json(response) {
-  if (!response.ok) throw new Error(response.statusText);
-  return response.json();
+async function json(response) {
+  if (response.ok) return response.json();
+  const { message } = /** @type {{ message?: string }} */ (await response.json().catch(() => ({})));
+  // What has no message comes from something in front of the proxy.
+  throw message ? new Refusal(`${response.status}: ${message}`) : new Error(response.statusText);
 }
 
 /**
@@ -123,7 +114,7 @@ function lock(problem) {
   token = "";
   thisMonth = null;
   clearTimeout(timer);
-  for (const id of ["about", "advice", "facts", "quotas", "month", "services"]) byId(id).replaceChildren();
+  for (const id of ["about", "advice", "facts", "replicas", "activity", "quotas", "month", "services"]) byId(id).replaceChildren();
   document.title = "wme-proxy";
   show(false, problem);
   field.focus();
@@ -142,31 +133,48 @@ function show(report, problem) {
 }
 
 /**
+ * @param {string} tone
+ * @param {string} text
+ * @returns {void}
+ */
+function showHeadline(tone, text) {
+  document.title = `${text} · wme-proxy`;
+  byId("health").className = `card ${tone}`;
+  // Unchanged text is left alone, or a screen reader would say it at every refresh.
+  if (byId("state").textContent !== text) byId("state").textContent = text;
+}
+
+/**
  * @param {Status} status
+ * @param {Activity} activity
  * @param {Usage} usage
  * @returns {void}
  */
-function showHealth(status, usage) {
-  const incomplete = usage.incomplete ? [`The usage below is incomplete: ${usage.incomplete}`] : [];
-  const warnings = [...status.warnings, ...incomplete];
-  let state = status.state === "ready" && warnings.length ? "degraded" : status.state;
-  if (state === "degraded" && status.upstream_error) state = "upstream_failing";
-  const [tone, headline] = STATES[state] ?? ["warn", state];
-  document.title = `${headline} · wme-proxy`;
+function showHealth(status, activity, usage) {
+  const gap = activity.incomplete ?? usage.incomplete;
+  const [tone, text] = headline(activity.replicas, gap !== undefined);
+  showHeadline(tone, text);
   byId("about").textContent = `${status.username} · as of ${status.now.slice(11, 19)} UTC`;
-  byId("health").className = `card ${tone}`;
-  // Unchanged text is left alone, or a screen reader would say it at every refresh.
-  if (byId("state").textContent !== headline) byId("state").textContent = headline;
-  const errors = [status.last_error, status.store_error, status.upstream_error, status.cache_error, status.issuer_error].flatMap((error) => (error ? [element("p", { class: "quiet" }, error)] : []));
-  const advice = [...(status.advice ? [status.advice] : []), ...warnings];
-  byId("advice").replaceChildren(...(advice.length ? advice : ["Requests are served, and the token renews by itself."]).map(sentence), ...errors);
+  const errors = [status.last_error, status.store_error, status.upstream_error, status.cache_error, status.issuer_error].flatMap((error) => error ?? []);
+  const { suspended_at: since, suspended_by: admin } = status;
+  const paused = activity.clients.filter((client) => client.paused).map((client) => client.name);
+  const advice = [
+    since && `Suspended${admin ? ` by ${admin}` : ""} ${ago(since, status.now)}, at ${since.replace("T", " ").replace("Z", " UTC")}.`,
+    status.advice,
+    ...status.warnings,
+    gap && `The figures below are incomplete: ${gap}`,
+  ].flatMap((line) => line || []);
+  if (!advice.length) advice.push(tone === "good" ? "Requests are served, and the token renews by itself." : "The table of replicas says more.");
+  if (paused.length) advice.push(`Paused: ${paused.join(", ")}.`);
+  byId("advice").replaceChildren(...advice.map(sentence), ...errors.map((error) => element("p", { class: "quiet" }, error)));
+  byId("replicas").replaceChildren(replicasTable(activity.replicas, [...errors, ...status.warnings]));
 
   const { now, token_expires_at: expiry, next_attempt_at: next, refresh_token_runs_out_at: end } = status;
   const valid = expiry !== null && expiry > now;
   const fact = (/** @type {string[]} */ ...[title, figure, note]) =>
     element("div", { class: "card" }, element("dt", {}, title), element("dd", { class: "figure" }, figure), element("dd", { class: "quiet" }, note));
   byId("facts").replaceChildren(
-    fact("In the last 5 minutes", plural(status.recent.requests, "request"), traffic(status.recent)),
+    fact("In the last 5 minutes", plural(activity.recent.requests, "request"), traffic(activity.recent)),
     fact(status.last_error ? "Next attempt" : "Token renews", next ? until(next, now) : "not planned", valid ? `It expires ${until(expiry, now)}.` : "There is no valid token."),
     fact("Refreshes left", `${status.refreshes_left} of 90`, end ? `They end ${until(end, now)}${status.can_log_in ? "; then it logs in" : ""}.` : "There is no refresh token."),
     fact("The caches saved", size(usage.total.saved_bytes), `and ${count(usage.total.saved_requests)} of ${count(usage.total.requests)} requests this month.`),
@@ -174,7 +182,7 @@ function showHealth(status, usage) {
 }
 
 /**
- * @param {Recent} recent
+ * @param {import("./fleet.js").Recent} recent
  * @returns {string}
  */
 function traffic({ errors, mean_latency_ms: mean, max_latency_ms: max, open_streams: streams }) {
@@ -204,6 +212,6 @@ async function showServices() {
   const shown = await get(`usage?month=${month}`)
     .then(json)
     .then((usage) => servicesTable(/** @type {Usage} */ (usage)))
-    .catch(() => sentence(`That month cannot be read. \`wme-proxy admin usage --month ${month}\` says why.`));
+    .catch((error) => sentence(error instanceof Refusal ? `The proxy answers ${error.message}.` : "The proxy does not answer."));
   if (month === months.value) place.replaceChildren(shown);
 }

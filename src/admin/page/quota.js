@@ -1,6 +1,6 @@
 // One quota's card: the verdict, and a plot of the month's use against the limit.
 
-import { count, element } from "./dom.js";
+import { ago, count, element } from "./dom.js";
 
 /**
  * @typedef {{ used: number, limit: number | null }} Allowance
@@ -12,9 +12,11 @@ import { count, element } from "./dom.js";
  * @property {string} [incomplete]
  * @property {Record<string, Allowance | undefined>} quota
  * @property {string[]} quota_spent
+ * @property {string | null} quota_read_at
  * @property {string | null} quota_error
+ * @property {string[]} ranking
  * @property {Figures} total
- * @property {Record<string, { total: Figures, budgets: Record<string, Allowance> }>} clients
+ * @property {Record<string, { total: Figures, quota: Record<string, number | undefined>, budgets: Record<string, Allowance | undefined> }>} clients
  * @property {Record<string, { quota: Record<string, number | undefined> }>} days
  */
 
@@ -60,6 +62,8 @@ export function quotaCard(usage, name) {
   else if (projected > limit) [tone, verdict] = ["warn", `At this pace it runs out on day ${Math.ceil(today + (limit - used) / pace)}`];
   else if (!isKnownWell(daily, used, today)) [tone, verdict] = ["", "Too little to go on for a forecast"];
 
+  const staleSince = known && usage.quota_error ? usage.quota_read_at : null;
+  if (staleSince && tone === "good") tone = "";
   const amount = limit === null ? count(used) : `${count(used)} of ${count(limit)}`;
   return element(
     "article",
@@ -67,6 +71,7 @@ export function quotaCard(usage, name) {
     element("h3", {}, QUOTAS[name]),
     element("p", { class: "figure" }, amount),
     element("p", { class: "verdict" }, verdict),
+    ...(staleSince ? [element("p", { class: "quiet" }, `Upstream last told its count ${ago(staleSince, usage.now)}.`)] : []),
     plot({ points, today, days, used, limit, projected, label: `${QUOTAS[name]} this month: ${amount}. ${verdict}.` }),
   );
 }

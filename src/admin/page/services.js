@@ -1,12 +1,12 @@
 // The table of services, for this month or an earlier one.
 
-import { count, element, sentence, size } from "./dom.js";
+import { count, element, sentence, size, table } from "./dom.js";
 
 /** @typedef {import("./quota.js").Usage} Usage */
 
 /** Redis keeps a month's counts for a year. */
 const MONTHS = 12;
-const COLUMNS = ["Counted requests", "All requests", "From upstream", "Sent", "Saved", "Budget"];
+const QUOTAS = { on_demand: "On-demand", snapshots: "Snapshots", chunks: "Chunks" };
 
 /**
  * The options of the menu of months. The current one has no value, so that it follows the calendar.
@@ -31,26 +31,36 @@ export function servicesTable(usage) {
   if (usage.total.requests === 0 && usage.total.upstream_bytes === 0) {
     return sentence(isCurrent ? "No service has made a request this month." : "No request is on record for that month.");
   }
-  // An earlier month's budgets are not kept.
-  const columns = isCurrent ? COLUMNS : COLUMNS.slice(0, -1);
-  const services = Object.entries(usage.clients).sort(([, a], [, b]) => b.total.counted - a.total.counted || b.total.bytes - a.total.bytes);
-  const rows = services.map(([name, { total, budgets }]) => {
-    const share = element("meter", { value: total.counted, max: Math.max(usage.total.counted, 1), "aria-label": `${name}'s share` });
-    const percent = element("span", { class: "quiet" }, ` ${((100 * total.upstream_bytes) / Math.max(usage.total.upstream_bytes, 1)).toFixed(1)}%`);
-    const limits = Object.entries(budgets).map(([kind, budget]) => element("p", {}, allowance(kind, budget)));
-    const cells = [[count(total.counted), share], [count(total.requests)], [size(total.upstream_bytes), percent], [size(total.bytes)], [size(total.saved_bytes)], limits.length ? limits : ["none"]];
-    const data = columns.map((title, column) => element("td", { "data-label": title }, element("div", {}, ...cells[column])));
-    return element("tr", {}, element("th", { scope: "row" }, name), ...data);
+  const all = Object.values(usage.clients);
+  const rows = usage.ranking.map((name) => {
+    const { total, quota, budgets } = usage.clients[name];
+    const counts = Object.keys(QUOTAS).map((kind) => [count(quota[kind] ?? 0), ...allowance(budgets[kind], count)]);
+    const share = element("span", { class: "quiet" }, ` ${((100 * total.upstream_bytes) / Math.max(usage.total.upstream_bytes, 1)).toFixed(1)}%`);
+    const bytes = (/** @type {number} */ amount) => size(amount, budgets.bytes?.limit ?? undefined);
+    return [[name], ...counts, [bytes(total.upstream_bytes), share, ...allowance(budgets.bytes, bytes)], ...sent(total)];
   });
-  const head = element("tr", {}, ...["Service", ...columns].map((title) => element("th", { scope: "col" }, title)));
-  return element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows));
+  const sums = Object.keys(QUOTAS).map((kind) => [count(all.reduce((sum, client) => sum + (client.quota[kind] ?? 0), 0))]);
+  rows.push([["Total"], ...sums, [size(usage.total.upstream_bytes)], ...sent(usage.total)]);
+  return table(["Service", ...Object.values(QUOTAS), "From upstream", "All requests", "Sent", "Saved"], rows);
 }
 
 /**
- * @param {string} kind
- * @param {import("./quota.js").Allowance} budget
- * @returns {string}
+ * @param {import("./quota.js").Figures} figures
+ * @returns {string[][]}
  */
-function allowance(kind, { used, limit }) {
-  return kind === "bytes" ? `${size(used)} of ${size(limit ?? 0)}` : `${kind} ${count(used)} of ${count(limit ?? 0)}`;
+function sent({ requests, bytes, saved_bytes }) {
+  return [[count(requests)], [size(bytes)], [size(saved_bytes)]];
+}
+
+/**
+ * The line below a figure that has a budget. An earlier month's budgets are not kept.
+ * @param {import("./quota.js").Allowance | undefined} budget
+ * @param {(amount: number) => string} show
+ * @returns {Element[]}
+ */
+function allowance(budget, show) {
+  if (!budget) return [];
+  const limit = budget.limit ?? 0;
+  const isSpent = limit > 0 && budget.used >= limit;
+  return [element("p", { class: isSpent ? "verdict bad" : "quiet" }, `of ${show(limit)}${isSpent ? ": spent" : ""}`)];
 }

@@ -20,7 +20,7 @@ const MAX_DESCRIPTORS: usize = 512;
 /// A fetch for the bucket holds a block in memory, and delays the others' blocks if the bucket is the limit.
 const MAX_DESCRIPTORS_FOR_A_BUCKET: usize = 64;
 
-/// A file, its version, and the last purge.
+/// A file, its version, and the last purge or eviction.
 type Key = (FileId, Version, Option<Time>);
 
 pub struct Engine {
@@ -68,11 +68,17 @@ impl Engine {
 
     /// Opens the entry for this version, and says whether it is new and so needs a driver.
     pub fn enter(&self, slot: Arc<Slot>, current: &Current) -> (EntryGuard, bool) {
-        let key = (slot.file.id, current.version.clone(), self.source.upstream.tokens.purged_at());
+        let purged_at = self.source.upstream.tokens.purged_at();
+        let key = (
+            slot.file.id,
+            current.version.clone(),
+            purged_at.map(|at| at.max(slot.file.evicted_at)),
+        );
         let mut entries = lock(&self.entries);
         let is_new = !entries.contains_key(&key);
         let entry = entries.entry(key).or_insert_with(|| {
-            let copies = Copies::new(self.stores.clone(), slot.file, current.clone());
+            let copies =
+                Copies::new(self.stores.clone(), slot.file, slot.path.clone(), current.clone());
             Entry::new(current.version.clone(), copies, slot)
         });
         entry.state().guards += 1;

@@ -77,6 +77,7 @@ use store::bucket::BucketStore;
 pub use store::copies::Stores;
 use store::disk::DiskStore;
 pub use store::disk::check_cache_dir;
+pub use store::manifest::CachedFile;
 use tokio::task::JoinSet;
 use tracing::warn;
 
@@ -87,7 +88,7 @@ use super::versions::Current;
 use crate::base::vital;
 use crate::config::Config;
 use crate::net::Body;
-use crate::shared::Sharing;
+use crate::shared::{Evictions, Sharing};
 use crate::telemetry::log::loggable;
 use crate::upstream::headers::text;
 use crate::upstream::{Call, Failure};
@@ -214,9 +215,17 @@ impl Cache {
     /// Downloads in progress finish.
     pub async fn purge(&self) {
         if let Some(disk) = &self.stores().disk {
-            disk.purge().await;
+            disk.purge(|_, _| true).await;
         }
         self.engine.retire(|_| true);
+    }
+
+    /// Like [`Self::purge`], for what was cached before its path was evicted.
+    pub async fn evict(&self, evictions: &Evictions) {
+        if let Some(disk) = &self.stores().disk {
+            disk.purge(|file, copy| copy.evicted_at < copy.last_eviction(file, evictions)).await;
+        }
+        self.engine.retire(|entry| entry.copies.is_evicted(evictions));
     }
 
     /// Stops fetching, and waits until what has arrived is stored.

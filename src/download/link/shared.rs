@@ -10,7 +10,7 @@ use crate::base::Secret;
 use crate::config::Config;
 use crate::download::file::FileId;
 use crate::redis::RedisKeyspace;
-use crate::shared::{Arrival, Ending, Lease, Search, Stored, flight};
+use crate::shared::{Arrival, Ending, Lease, PathId, Search, Stored, flight};
 use crate::store::Envelope;
 use crate::token::Tokens;
 use crate::upstream::Failure;
@@ -114,9 +114,13 @@ impl SharedLinks {
         Some(Offer { location, life_left: life.checked_sub(stored.age)?, id: stored.writer })
     }
 
-    /// It changes with each purge, which so forgets the links.
+    /// The name changes with each purge or eviction, which so forgets the links.
     fn name(&self, file: &FileId) -> Option<String> {
-        Some(format!("link:1:{}:{}", self.tokens.purged_at()?.0, hex::encode(file)))
+        Some(format!(
+            "link:1:{}:{}",
+            self.tokens.cleared_at(PathId::of_file(file))?.0,
+            hex::encode(file)
+        ))
     }
 }
 

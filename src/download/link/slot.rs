@@ -16,6 +16,7 @@ use crate::download::storage::unfollowable;
 use crate::download::versions::Versions;
 use crate::net::{Body, Sent};
 use crate::shared::{Found, Lease, Search, Stored};
+use crate::telemetry::log::loggable;
 use crate::telemetry::traces::Trace;
 use crate::upstream::{Call, Claimed, Failure, LOOK_EVERY, Permit, Upstream};
 use crate::wme::{Api, Location, is_redirect};
@@ -24,6 +25,8 @@ use crate::wme::{Api, Location, is_redirect};
 #[derive(Default)]
 pub struct Slot {
     pub file: FileIds,
+    /// As the first caller wrote it, without the query.
+    pub path: String,
     pub api: Api,
     shared: Option<Arc<SharedLinks>>,
     /// Held while a link is fetched, or looked for in Redis.
@@ -80,8 +83,9 @@ impl Link {
 }
 
 impl Slot {
-    pub(super) fn new(file: FileIds, api: Api, shared: Option<Arc<SharedLinks>>) -> Self {
-        Self { file, api, shared, ..Self::default() }
+    pub(super) fn new(file: FileIds, call: &Call, shared: Option<Arc<SharedLinks>>) -> Self {
+        let path = loggable(call.request.target.path()).to_owned();
+        Self { file, path, api: call.class.api, shared, ..Self::default() }
     }
 
     pub fn live(&self, now: Time) -> Option<Arc<Link>> {

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::live::Live;
 use super::usage::{MonthFiles, raise};
 use crate::store::disk::{self, Lock};
-use crate::store::{Counts, format_of};
+use crate::store::{Counts, Document, format_of};
 
 pub struct Files {
     dir: PathBuf,
@@ -25,7 +25,16 @@ impl Files {
     }
 
     pub fn record(&self) -> PathBuf {
-        self.dir.join(format!("account-{}.json", self.account))
+        self.document(Document::Account)
+    }
+
+    pub fn document(&self, document: Document) -> PathBuf {
+        self.dir.join(format!("{}-{}.json", document.name(), self.account))
+    }
+
+    /// A folder. Its name has the version of the reports' format.
+    pub fn reports(&self) -> PathBuf {
+        self.dir.join(format!("reports-1-{}", self.account))
     }
 
     pub fn live(&self) -> PathBuf {

@@ -7,6 +7,7 @@ mod files;
 mod lane;
 mod live;
 mod positions;
+mod reports;
 mod usage;
 
 use std::collections::BTreeMap;
@@ -24,7 +25,7 @@ use lane::Lane;
 use live::Live;
 use usage::MonthFiles;
 
-use super::backend::{CounterPage, PAGE};
+use super::backend::{CounterPage, Document, PAGE};
 use super::counts::GCounter;
 use super::rate::Rate;
 use super::{Backend, Change, Counts, Error, Result, Role, Spend, Tallies, Tally, disk};
@@ -38,7 +39,8 @@ pub struct Folder {
     live: Lane<LiveState>,
     /// The record is read without a lock, so no write holds that up.
     reading: Lane<()>,
-    /// Names this process as the holder of the lease.
+    reporting: Lane<()>,
+    /// Names this process as the holder of the lease, and in its report.
     id: u64,
     alone: AtomicBool,
     /// Whether the live file has ever worked for this process.
@@ -71,6 +73,7 @@ impl Folder {
             durable: Lane::new(files.clone(), Duration::from_secs(5)),
             live: Lane::new(files.clone(), Duration::from_secs(2)),
             reading: Lane::new(files.clone(), Duration::from_secs(2)),
+            reporting: Lane::new(files.clone(), Duration::from_secs(2)),
             files,
             id: fastrand::u64(..),
             alone: AtomicBool::new(false),
@@ -125,8 +128,8 @@ impl Folder {
 
 #[async_trait]
 impl Backend for Folder {
-    fn place(&self) -> String {
-        self.files.record().display().to_string()
+    fn place(&self, document: Document) -> String {
+        self.files.document(document).display().to_string()
     }
 
     fn is_remote(&self) -> bool {
@@ -156,22 +159,27 @@ impl Backend for Folder {
         self.durable.run(probe).await
     }
 
-    async fn read(&self) -> Result<Option<Vec<u8>>> {
-        self.reading.run(|files, _| disk::read(&files.record())).await
+    async fn read(&self, document: Document) -> Result<Option<Vec<u8>>> {
+        let read = move |files: &Files, _: &mut ()| match disk::read(&files.document(document)) {
+            // Where there is no folder, nothing was stored. The probe reports it.
+            Err(error) if error.kind() == io::ErrorKind::NotADirectory => Ok(None),
+            outcome => outcome,
+        };
+        self.reading.run(read).await
     }
 
-    async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
+    async fn swap(&self, document: Document, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
         let old = old.map(<[u8]>::to_vec);
         let new = new.to_vec();
         // A proxy's secrets are its own, but a guest leaves them for a proxy that must read them.
         let is_for_folder = old.is_none() && self.role == Role::Guest;
         let swap = move |files: &Files, _: &mut Durable| {
             let _lock = files.lock()?;
-            let record = files.record();
-            let unchanged = disk::read(&record)? == old;
+            let path = files.document(document);
+            let unchanged = disk::read(&path)? == old;
             if unchanged {
-                let like = if is_for_folder { files.dir() } else { &record };
-                disk::replace_owned_like(&record, &new, like)?;
+                let like = if is_for_folder { files.dir() } else { &path };
+                disk::replace_owned_like(&path, &new, like)?;
             }
             Ok(unchanged)
         };
@@ -269,6 +277,17 @@ impl Backend for Folder {
     async fn pace(&self, name: &str, rate: Rate) -> Result<Duration> {
         let name = name.to_owned();
         self.live.run(move |files, _| Live::update(files, |live| live.pace(name, rate))).await
+    }
+
+    /// Reading the clients costs no more than asking whether they have changed.
+    async fn post_report(&self, report: Vec<u8>, _: &[u8]) -> Result<bool> {
+        let id = self.id;
+        self.reporting.run(move |files, _| reports::post(files, id, &report)).await.map(|()| true)
+    }
+
+    async fn reports(&self) -> Result<Vec<(Duration, Vec<u8>)>> {
+        let id = self.id;
+        self.reporting.run(move |files, _| reports::others(files, id)).await
     }
 
     async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use redis::{Cmd, cmd};
 
-use super::backend::{CounterPage, LEASE, PAGE};
+use super::backend::{CounterPage, Document, LEASE, PAGE, REPORT_LIFE};
 use super::rate::Rate;
 use super::{Backend, Change, Result, Spend, Tallies, Tally};
 use crate::base::clock::days;
@@ -24,6 +24,8 @@ use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease, me
 const KEEP_COUNTS: Duration = days(366);
 /// A process's shares matter only until it has heard the answer to its last write.
 const KEEP_SHARES: Duration = days(1);
+/// So many bytes at the end of a sealed document hold its authentication tag, which no other write has.
+const SEAL_END: usize = 64;
 
 pub struct Redis {
     manager: Arc<ConnectionManager>,
@@ -97,6 +99,13 @@ impl Redis {
         command
     }
 
+    fn script_on_reports(&self, source: &str) -> Cmd {
+        let source = format!("{} {} {source}", lease::NOW, scripts::OTHER_REPORTS);
+        let mut command = self.script(&source, &["reports:1", "clients"]);
+        command.arg(&self.replica).arg(REPORT_LIFE.as_millis() as u64);
+        command
+    }
+
     /// The record carries its format version inside; the counts carry theirs in the key.
     fn script_on_counts(
         &self,
@@ -155,8 +164,8 @@ impl Redis {
 
 #[async_trait]
 impl Backend for Redis {
-    fn place(&self) -> String {
-        format!("the Redis key {}", self.key("account"))
+    fn place(&self, document: Document) -> String {
+        format!("the Redis key {}", self.key(document.name()))
     }
 
     fn is_remote(&self) -> bool {
@@ -182,12 +191,15 @@ impl Backend for Redis {
         Ok(())
     }
 
-    async fn read(&self) -> Result<Option<Vec<u8>>> {
-        self.manager.run(cmd("GET").arg(self.key("account"))).await
+    async fn read(&self, document: Document) -> Result<Option<Vec<u8>>> {
+        self.manager.run(cmd("GET").arg(self.key(document.name()))).await
     }
 
-    async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
-        let mut command = self.script(scripts::SWAP, &["account", "begun"]);
+    async fn swap(&self, document: Document, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
+        let mut command = match document {
+            Document::Account => self.script(scripts::SWAP, &["account", "begun"]),
+            Document::Clients => self.script(scripts::SWAP, &["clients"]),
+        };
         self.manager.run(command.arg(old.unwrap_or_default()).arg(new)).await
     }
 
@@ -229,6 +241,18 @@ impl Backend for Redis {
         let mut command = self.script(scripts::PACE, &[&format!("rate:{name}")]);
         command.arg(rate.interval.as_micros() as u64).arg(rate.burst.as_micros() as u64);
         self.manager.run(&command).await.map(Duration::from_micros)
+    }
+
+    async fn post_report(&self, report: Vec<u8>, clients: &[u8]) -> Result<bool> {
+        let mut command = self.script_on_reports(scripts::POST_REPORT);
+        let end = &clients[clients.len().saturating_sub(SEAL_END)..];
+        self.manager.run(command.arg(report).arg(end).arg(SEAL_END)).await
+    }
+
+    async fn reports(&self) -> Result<Vec<(Duration, Vec<u8>)>> {
+        let command = self.script_on_reports("return others()");
+        let reports: Vec<(u64, Vec<u8>)> = self.manager.run(&command).await?;
+        Ok(reports.into_iter().map(|(age, report)| (Duration::from_millis(age), report)).collect())
     }
 
     async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {

@@ -227,7 +227,7 @@ impl Fleet {
         let new = secret("new");
         let code = Secret::from(if fastrand::bool() { "right" } else { "wrong" });
         let (name, flow) = match fastrand::u8(..10) {
-            0 | 1 => ("suspend", Flow::Suspend),
+            0 | 1 => ("suspend", Flow::Suspend("admin".into())),
             2..5 => ("login", Flow::Login(None)),
             5 => ("login with a password", Flow::Login(Some(self.any_password()))),
             6 => ("rotate", Flow::Rotate),
@@ -239,7 +239,7 @@ impl Fleet {
         let (reply, outcome) = oneshot::channel();
         self.order = Some(Order {
             process: replica.id,
-            suspends: matches!(flow, Flow::Suspend),
+            suspends: matches!(flow, Flow::Suspend(_)),
             ends: self.suspension.take_if(|_| matches!(flow, Flow::Login(_))),
             outcome,
         });

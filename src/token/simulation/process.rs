@@ -32,7 +32,7 @@ pub struct Process {
 
 /// What all processes of a run start from.
 pub struct Setup {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub auth: Arc<Host>,
     pub clock: Clock,
 }
@@ -48,7 +48,7 @@ impl Setup {
         ];
         let env = env.map(|(name, value)| (name.to_owned(), value.to_owned())).into();
         let config = Config::load(&Sources { env, ..Sources::default() }).unwrap();
-        Self { config, auth, clock: Clock::simulated("2027-01-02T00:00:00Z") }
+        Self { config: Arc::new(config), auth, clock: Clock::simulated("2027-01-02T00:00:00Z") }
     }
 
     pub fn account(&self, password: &Secret) -> Account {

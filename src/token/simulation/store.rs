@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use crate::base::lock;
 use crate::store::rate::Rate;
 use crate::store::{
-    Backend, Change, CounterPage, Counts, Error, GCounter, LEASE, Result, Spend, Tallies,
+    Backend, Change, CounterPage, Counts, Document, Error, GCounter, LEASE, Result, Spend, Tallies,
 };
 
 /// What the server holds. The runs stay within one month.
@@ -79,7 +79,7 @@ impl Data {
 
 #[async_trait]
 impl Backend for Connection {
-    fn place(&self) -> String {
+    fn place(&self, _: Document) -> String {
         "memory".to_owned()
     }
 
@@ -104,11 +104,11 @@ impl Backend for Connection {
         self.call(Access::Write, |_| ()).await
     }
 
-    async fn read(&self) -> Result<Option<Vec<u8>>> {
+    async fn read(&self, _: Document) -> Result<Option<Vec<u8>>> {
         self.call(Access::Read, |data| data.record.clone()).await
     }
 
-    async fn swap(&self, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
+    async fn swap(&self, _: Document, old: Option<&[u8]>, new: &[u8]) -> Result<bool> {
         let swap = |data: &mut Data| {
             let unchanged = data.record.as_deref() == old;
             if unchanged {
@@ -161,6 +161,14 @@ impl Backend for Connection {
 
     async fn pace(&self, _: &str, _: Rate) -> Result<Duration> {
         panic!("no client here has a rate");
+    }
+
+    async fn post_report(&self, _: Vec<u8>, _: &[u8]) -> Result<bool> {
+        panic!("no process here has an admin port");
+    }
+
+    async fn reports(&self) -> Result<Vec<(Duration, Vec<u8>)>> {
+        panic!("no process here has an admin port");
     }
 
     async fn positions(&self, _: &str) -> Result<Option<Vec<u8>>> {

@@ -122,6 +122,21 @@ impl Endpoint {
         self.admin("GET", "usage").await.expect(200).json()
     }
 
+    pub async fn activity(&self) -> Value {
+        self.admin("GET", "activity").await.expect(200).json()
+    }
+
+    pub async fn set_client(&self, name: &str, settings: Value) -> Reply {
+        self.admin("PUT", &format!("clients/{name}")).json(&settings).await
+    }
+
+    /// Stores a client, and returns its new key.
+    pub async fn hand_out(&self, name: &str, settings: Value) -> String {
+        self.set_client(name, settings).await.expect(200);
+        let reply = self.order(&format!("clients/{name}/keys"), json!({})).await.expect(200);
+        reply.json()["key"].as_str().unwrap().to_owned()
+    }
+
     pub async fn until_state(&self, state: &str) {
         until(state, async || self.status().await["state"] == state).await;
     }

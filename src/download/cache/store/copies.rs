@@ -15,6 +15,7 @@ use crate::download::cache::spans::Spans;
 use crate::download::file::FileIds;
 use crate::download::storage::ContentHeaders;
 use crate::download::versions::Current;
+use crate::shared::{Evictions, PathId};
 
 /// Bounds a manifest, however scattered the ranges that callers ask for.
 pub const MAX_SPANS: usize = 4096;
@@ -30,6 +31,7 @@ pub struct Stores {
 pub struct Copies {
     stores: Stores,
     file: FileIds,
+    path: String,
     current: Mutex<Current>,
     disk: Mutex<Option<Arc<OpenCopy>>>,
     bucket: Mutex<Option<Arc<BucketCopy>>>,
@@ -77,16 +79,22 @@ impl Reservations {
 }
 
 impl Copies {
-    pub fn new(stores: Stores, file: FileIds, current: Current) -> Self {
+    pub fn new(stores: Stores, file: FileIds, path: String, current: Current) -> Self {
         Self {
             stores,
             file,
+            path,
             current: current.into(),
             disk: Mutex::default(),
             bucket: Mutex::default(),
             opening_the_disk: Default::default(),
             opening_the_bucket: Default::default(),
         }
+    }
+
+    /// Whether its path has been evicted since it was opened.
+    pub fn is_evicted(&self, evictions: &Evictions) -> bool {
+        self.file.evicted_at < evictions.of(PathId::of(&self.path))
     }
 
     pub fn key(&self) -> CopyKey {
@@ -111,6 +119,7 @@ impl Copies {
                 let copy =
                     store.open(self.file, current, may_create && reservations.disk.is_some()).await;
                 if let Some(copy) = copy {
+                    copy.state().manifest.path = Some(self.path.clone());
                     *lock(&self.disk) = Some(Arc::new(copy));
                 }
             }
@@ -218,6 +227,7 @@ impl Copies {
         let current = lock(&self.current).clone();
         let may_create = may_create && store.capacity.is_reserved(&self.key());
         if let Ok(Some(copy)) = BucketCopy::open(store, self.file, &current, may_create).await {
+            copy.state().manifest.path = Some(self.path.clone());
             *lock(&self.bucket) = Some(copy);
         }
     }

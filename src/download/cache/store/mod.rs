@@ -4,4 +4,4 @@ pub mod bucket;
 mod capacity;
 pub mod copies;
 pub mod disk;
-mod manifest;
+pub mod manifest;

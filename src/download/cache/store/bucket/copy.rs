@@ -80,6 +80,7 @@ impl BucketCopy {
         let Some(purged_at) = store.purged_at().filter(|_| may_create) else {
             return Ok(None);
         };
+        let purged_at = purged_at.max(file.evicted_at);
         let proposal =
             CopyName::new(file.id, version, Stamp { made_at: store.clock.now(), purged_at });
         let name = agree(store, proposal).await.unwrap_or(proposal);
@@ -216,7 +217,7 @@ impl BucketCopy {
         }
         let CopyName { file, version, stamp, .. } = self.name;
         if self.store.is_outdated(&file, version)
-            || self.store.purged_at().is_some_and(|at| stamp.is_cleared_by(at))
+            || self.store.cleared_at(&file).is_some_and(|at| stamp.is_cleared_by(at))
         {
             self.store.capacity.sweep_soon();
         }

@@ -16,11 +16,11 @@ use super::window::UploadSlots;
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::lock;
 use crate::download::cache::store::capacity::Capacity;
-use crate::download::cache::store::manifest::Manifest;
+use crate::download::cache::store::manifest::{CachedFile, Manifest};
 use crate::download::file::{FileId, FileIds};
 use crate::download::versions::Current;
 use crate::redis::RedisKeyspace;
-use crate::shared::Bucket;
+use crate::shared::{Bucket, PathId};
 use crate::token::Tokens;
 
 const MAX_COPIES: usize = 2000;
@@ -33,7 +33,7 @@ const MAX_VERSIONS: u64 = 4096;
 const MAX_READ_AHEAD: usize = 48;
 /// What S3 lists, or deletes, in one request.
 const BATCH: usize = 1000;
-const REMOVED_AT_ONCE: usize = 16;
+const COPIES_AT_ONCE: usize = 16;
 /// An admin waits this long for the copies to be deleted. That then goes on unattended.
 const PURGE_WAIT: Duration = secs(5);
 
@@ -93,6 +93,11 @@ impl BucketStore {
         self.tokens.purged_at().filter(|_| self.bucket.outages.can_read())
     }
 
+    /// Like [`Self::purged_at`], but an eviction of the file counts too.
+    pub fn cleared_at(&self, file: &FileId) -> Option<Time> {
+        Some(self.purged_at()?.max(self.tokens.evicted_at(PathId::of_file(file))))
+    }
+
     /// Notes what a HEAD has shown, so that the copies of other versions are removed.
     pub fn saw(&self, file: FileIds, version: VersionId) {
         if self.versions.get(&file.id).is_some_and(|(before, _)| before != version) {
@@ -120,7 +125,7 @@ impl BucketStore {
         file: FileIds,
         version: Option<VersionId>,
     ) -> Result<Option<(Listed, Manifest)>> {
-        let purged_at = self.purged_at().ok_or_else(String::new)?;
+        let purged_at = self.purged_at().ok_or_else(String::new)?.max(file.evicted_at);
         let mut objects = Vec::new();
         for id in file.all() {
             let items = self.bucket.list(&name::index_of(&id), MAX_MARKS).await?;
@@ -178,6 +183,44 @@ impl BucketStore {
             .await;
     }
 
+    /// Like [`Self::purge`], after an eviction. Only its manifest tells the path of a copy that has a query.
+    pub async fn evict(self: &Arc<Self>) {
+        let store = self.clone();
+        let evict = async move {
+            store.sweep().await;
+            let copies = store.described().await?.into_iter();
+            let closed = copies.filter(|(copy, _, is_cleared)| *is_cleared && !copy.is_open);
+            store.remove_all(closed.map(|(copy, ..)| copy).collect()).await
+        };
+        let _ = tokio::time::timeout(PURGE_WAIT, tokio::spawn(evict)).await;
+    }
+
+    pub async fn list(&self) -> Result<Vec<CachedFile>> {
+        let copies = self.described().await?.into_iter();
+        let usable =
+            copies.filter(|(_, manifest, is_cleared)| !is_cleared && !manifest.held.is_empty());
+        Ok(usable.map(|(copy, manifest, _)| manifest.describe("bucket", copy.used_at)).collect())
+    }
+
+    /// Every copy with its manifest, and whether a purge or an eviction has cleared it.
+    async fn described(&self) -> Result<Vec<(Listed, Manifest, bool)>> {
+        let purged_at =
+            self.purged_at().ok_or("it cannot be used; see `wme-proxy admin status`")?;
+        let evictions = self.tokens.clearings().borrow().evictions.clone();
+        let items = self.bucket.list(INDEX, MAX_INDEX).await?.into_iter();
+        let catalog = Catalog::of(&Vec::from_iter(items.map(|item| (item.name, item.modified))));
+        let describe = async |copy: Listed| {
+            Ok(self.manifest(&copy.name).await?.map(|manifest| {
+                let cleared_at = purged_at.max(manifest.last_eviction(&copy.name.file, &evictions));
+                let is_cleared = copy.name.stamp.is_cleared_by(cleared_at);
+                (copy, manifest, is_cleared)
+            }))
+        };
+        let copies = stream::iter(Vec::from_iter(catalog.copies().cloned())).map(describe);
+        let copies: Result<Vec<_>> = copies.buffer_unordered(COPIES_AT_ONCE).try_collect().await;
+        Ok(copies?.into_iter().flatten().collect())
+    }
+
     async fn sweep(&self) {
         let _sweeping = self.sweeping.lock().await;
         // A bucket that takes no writes is swept too, as it may be full of what is useless.
@@ -201,7 +244,8 @@ impl BucketStore {
         self.capacity.counted(stored, self.capacity.limit());
 
         let is_useless = |copy: &&Listed| {
-            catalog.is_useless(copy, self.versions.get(&copy.name.file), purged_at)
+            let cleared_at = self.cleared_at(&copy.name.file).unwrap_or(purged_at);
+            catalog.is_useless(copy, self.versions.get(&copy.name.file), cleared_at)
         };
         let (useless, useful): (Vec<_>, Vec<_>) = catalog.copies().partition(is_useless);
         let named = folders.iter().filter_map(|folder| CopyName::parse_folder(folder));
@@ -226,7 +270,7 @@ impl BucketStore {
 
     async fn remove_all(&self, copies: Vec<Listed>) -> Result<()> {
         let copies = stream::iter(copies).map(Ok);
-        copies.try_for_each_concurrent(REMOVED_AT_ONCE, |copy| self.remove(copy)).await
+        copies.try_for_each_concurrent(COPIES_AT_ONCE, |copy| self.remove(copy)).await
     }
 
     /// Frees the room batch by batch, as a large copy takes minutes.

@@ -3,6 +3,7 @@
 mod copy;
 mod files;
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
@@ -17,7 +18,7 @@ use tokio::sync::SetOnce;
 use tracing::warn;
 
 use super::capacity::Capacity;
-use super::manifest::Manifest;
+use super::manifest::{CachedFile, Manifest};
 use crate::base::clock::{Clock, Time, secs};
 use crate::base::health::{Messages, Operation};
 use crate::base::outage::{Heartbeat, Outages};
@@ -117,7 +118,10 @@ impl DiskStore {
     fn find(&self, file: FileIds) -> impl Iterator<Item = Arc<DiskCopy>> {
         let copies = lock(&self.copies);
         let found = file.all().filter_map(|id| copies.get(&id).cloned());
-        Vec::from_iter(found.filter(|copy| !copy.is_unlinked())).into_iter()
+        let is_usable = |copy: &Arc<DiskCopy>| {
+            !copy.is_unlinked() && copy.state().manifest.evicted_at >= file.evicted_at
+        };
+        Vec::from_iter(found.filter(is_usable)).into_iter()
     }
 
     /// Opens the fullest copy of this version, or with `may_create` a new one in place of an older version's.
@@ -131,7 +135,7 @@ impl DiskStore {
         let of_the_version = self.find(file).filter(|copy| copy.key.1 == current.version);
         let copy = match of_the_version.max_by_key(|copy| copy.bytes()) {
             Some(copy) if outages.can_read() => copy,
-            None if may_create && outages.can_write() => self.create(file.id, current).await?,
+            None if may_create && outages.can_write() => self.create(file, current).await?,
             _ => return None,
         };
         Some(copy.open(file.id).await)
@@ -158,18 +162,32 @@ impl DiskStore {
     }
 
     /// Downloads in progress finish.
-    pub async fn purge(&self) {
+    pub async fn purge(&self, is_cleared: impl Fn(&FileId, &Manifest) -> bool) {
         self.ready().await;
         for copy in self.all() {
-            copy.unlink().await;
+            if is_cleared(&copy.key.0, &copy.state().manifest) {
+                copy.unlink().await;
+            }
         }
     }
 
+    /// The copies that hold the most, and how many others there are.
+    pub fn list(&self, most: usize) -> (Vec<CachedFile>, usize) {
+        let mut copies = self.all();
+        copies.retain(|copy| !copy.is_unlinked() && copy.bytes() > 0);
+        copies.sort_by_cached_key(|copy| Reverse(copy.bytes()));
+        let describe = |copy: &Arc<DiskCopy>| {
+            let state = copy.state();
+            state.manifest.describe("disk", state.used_at)
+        };
+        (copies.iter().take(most).map(describe).collect(), copies.len().saturating_sub(most))
+    }
+
     /// `None` if a newer version has come.
-    async fn create(&self, file: FileId, current: &Current) -> Option<Arc<DiskCopy>> {
-        let stem = files::new_stem(&self.volume.dir, &file);
-        let found =
-            Found { file, stem, manifest: Manifest::empty(current), used_at: current.confirmed_at };
+    async fn create(&self, ids: FileIds, current: &Current) -> Option<Arc<DiskCopy>> {
+        let (file, stem) = (ids.id, files::new_stem(&self.volume.dir, &ids.id));
+        let manifest = Manifest { evicted_at: ids.evicted_at, ..Manifest::empty(current) };
+        let found = Found { file, stem, manifest, used_at: current.confirmed_at };
         let copy = DiskCopy::new(self.volume.clone(), found, Some(current.since));
         let is_newer = |other: &Arc<DiskCopy>| !other.is_unlinked() && other.since > copy.since;
         if lock(&self.copies).get(&file).is_some_and(is_newer) {
