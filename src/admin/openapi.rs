@@ -108,7 +108,7 @@ fn describe_clients(document: &mut Value) {
             },
             "key_sha256": list(text("^[0-9a-fA-F]{64}$")),
             "issuer": {"type": "string"},
-            "subject": list(json!({"type": "string", "minLength": 1})),
+            "subject": list(text("[^*]$")),
         },
         "dependentRequired": {"issuer": ["subject"], "subject": ["issuer"]},
         "examples": [{"apis": ["metadata", "on_demand"], "rate": 10, "budget": {"on_demand": 20_000, "bytes": "500GB"}}],
@@ -116,7 +116,7 @@ fn describe_clients(document: &mut Value) {
     let schema = json!({"$ref": "#/components/schemas/ClientSettings"});
     document["paths"]["/admin/clients/{name}"]["put"]["requestBody"] =
         json!({"content": {"application/json": {"schema": schema}}});
-    let parameter = |name, pattern| json!({"name": name, "in": "path", "required": true, "schema": text(pattern)});
+    let parameter = |name, pattern| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string", "pattern": pattern, "not": {"enum": ["-"]}}});
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
         let parameters = [("name", "^[A-Za-z0-9_-]{1,64}$"), ("id", "^[0-9a-f]{12}$")].into_iter();
         let used = parameters.filter(|(name, _)| path.contains(&format!("{{{name}}}")));

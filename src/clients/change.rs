@@ -106,7 +106,7 @@ impl Change {
     }
 }
 
-/// Reads the client after all others, so that a credential that it shares is its own mistake.
+/// Reads the client alone, and then after all others: a credential that it shares is a conflict.
 fn check(
     roster: &Roster,
     name: &str,
@@ -114,12 +114,14 @@ fn check(
     keys: &[Key],
     config: &Config,
 ) -> Result<config::Client, Rejection> {
+    let read =
+        |mut reader: ClientReader| reader.read(name, definition, keys.iter().map(|key| key.sha256));
+    read(ClientReader::alone()).map_err(|config::Error(mistake)| Rejection::Invalid(mistake))?;
     let mut reader = ClientReader::new(config);
     for (other, definition, entry) in roster.defined().filter(|(other, ..)| *other != name) {
         let _ = reader.read(other, definition, entry.keys.iter().map(|key| key.sha256));
     }
-    let client = reader.read(name, definition, keys.iter().map(|key| key.sha256));
-    client.map_err(|config::Error(mistake)| Rejection::Invalid(mistake))
+    read(reader).map_err(|config::Error(mistake)| Rejection::Conflict(mistake))
 }
 
 /// Those that are among the `old` keys keep their dates.

@@ -31,6 +31,11 @@ impl<'a> ClientReader<'a> {
         Self { register, can_resume: config.streams.resume }
     }
 
+    /// One that knows of no issuer, setting or other client, and so finds only a definition's own mistakes.
+    pub fn alone() -> Self {
+        Self { register: Register::new(None, None), can_resume: true }
+    }
+
     /// The client has the keys with these `hashes`, unless its definition has `key_sha256`.
     pub fn read(
         &mut self,

@@ -99,7 +99,7 @@ async fn without_redis_the_activity_says_that_it_is_incomplete() {
 async fn the_list_is_bounded_and_the_count_is_not() {
     let rig = Rig::new().await;
     let proxy = rig.spawn().await;
-    let _callers = join_all((0..105).map(|_| proxy.stalled(STREAM))).await;
+    let _callers = Vec::from_iter((0..105).map(|_| tokio::spawn(proxy.get(STREAM).open())));
     until("all run", async || proxy.activity().await["running"] == 105).await;
     assert_eq!(proxy.activity().await["requests"].as_array().unwrap().len(), 100);
     rig.run(&["admin", "activity"], "")

@@ -300,7 +300,7 @@ async fn three_replicas_are_shown_as_one_fleet() {
     for _ in 0..4 {
         broken.get(EARTH).by("looping").await.expect(502);
     }
-    let _stream = busy.stalled_by(indexer, STREAM).await;
+    let _stream = tokio::spawn(busy.get(STREAM).by(indexer).open());
     busy.order("clients/looping/pause", json!({"reason": "<b>it loops</b>"})).await.expect(200);
     busy.usage().await;
     until("the reports", async || {

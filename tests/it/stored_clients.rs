@@ -121,7 +121,6 @@ async fn a_stored_client_is_held_to_the_rules_of_the_settings() {
         (json!({"rate": {}}), "are only"),
         (json!({"rate": null}), "leave it out"),
         (json!({"issuer": "idp"}), "both issuer and subject"),
-        (json!({"key_sha256": hash_of("file")}), "same key as clients.file"),
         (json!({"key": key("a")}), "add-key"),
         (json!({"key_file": "proxy.toml"}), "add-key"),
     ] {
@@ -135,7 +134,15 @@ async fn a_stored_client_is_held_to_the_rules_of_the_settings() {
     proxy
         .set_client("a", json!({"key_sha256": hash_of("z")}))
         .await
-        .refused(422, "same key as clients.z");
+        .refused(409, "same key as clients.z");
+    proxy
+        .set_client("a", json!({"key_sha256": hash_of("file")}))
+        .await
+        .refused(409, "same key as clients.file");
+    proxy
+        .set_client("a", json!({"issuer": "idp", "subject": "a"}))
+        .await
+        .refused(409, "[issuers.NAME]");
     proxy.get(CODES).by("z").await.expect(200);
 }
 
