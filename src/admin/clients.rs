@@ -92,7 +92,7 @@ pub async fn add_key(admin: State, name: Segments<String>, body: Lenient<AddKey>
     let add = async {
         let (now, life) = (admin.parts.clock.now(), body.0?.expires_in.map(life).transpose()?);
         let secret = Secret::generate(CLIENT_KEY_PREFIX)
-            .map_err(|error| Rejection::Unstored(error.to_string()))?;
+            .map_err(|error| Rejection::StoreFailed(error.to_string()))?;
         let key = Key {
             sha256: secret.sha256(),
             created_at: now,
@@ -191,7 +191,7 @@ impl From<Rejection> for Failure {
             Rejection::Invalid(why) => invalid(why),
             Rejection::Missing(why) => Self::request(StatusCode::NOT_FOUND, why),
             Rejection::Conflict(why) => Self::request(StatusCode::CONFLICT, why),
-            Rejection::Unstored(why) => Self::unavailable(
+            Rejection::StoreFailed(why) => Self::unavailable(
                 format!(
                     "the change could not be stored; repeat it once the store works. The cause: {why}"
                 ),

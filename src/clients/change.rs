@@ -27,9 +27,8 @@ pub enum Rejection {
     Missing(String),
     #[error("{0}")]
     Conflict(String),
-    /// The store has failed.
     #[error("{0}")]
-    Unstored(String),
+    StoreFailed(String),
 }
 
 impl Change {

@@ -43,8 +43,8 @@ pub struct PauseInfo {
 impl Clients {
     /// By name. Of two with one name, the one in force comes first.
     pub fn list(&self) -> Vec<ClientInfo> {
-        let (sources, now) = (lock(&self.sources), self.clock.now());
-        let roster = sources.stored.clone().unwrap_or_default().roster;
+        let (inputs, now) = (lock(&self.inputs), self.clock.now());
+        let roster = inputs.stored.clone().unwrap_or_default().roster;
         let pause = |name: &str| roster.get(name)?.pause.as_ref().map(PauseInfo::from);
         let key = |key: &Key| KeyInfo {
             id: key.id(),
@@ -58,10 +58,10 @@ impl Clients {
             settings: definition.clone(),
             keys: entry.keys.iter().map(key).collect(),
             paused: pause(name),
-            problem: sources.problems.get(name).cloned(),
+            problem: inputs.problems.get(name).cloned(),
         });
-        let unstored = sources.unstored();
-        let unstored = unstored.iter().map(|client| ClientInfo {
+        let configured = inputs.of_the_settings();
+        let configured = configured.iter().map(|client| ClientInfo {
             name: client.name.clone(),
             stored: false,
             settings: client.definition(),
@@ -69,7 +69,7 @@ impl Clients {
             paused: pause(&client.name),
             problem: None,
         });
-        let mut all = Vec::from_iter(unstored.chain(stored));
+        let mut all = Vec::from_iter(configured.chain(stored));
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
     }

@@ -5,6 +5,7 @@ mod budget;
 mod change;
 mod counters;
 mod grant;
+mod inputs;
 mod ledger;
 mod listing;
 mod meter;
@@ -13,7 +14,6 @@ mod quota;
 mod rate;
 mod registry;
 mod roster;
-mod sources;
 mod usage;
 
 use std::collections::HashMap;
@@ -26,6 +26,7 @@ pub use budget::{Budget, Reservation};
 pub use change::{Change, Rejection};
 pub use grant::Grant;
 use grant::Grants;
+use inputs::{Inputs, Known};
 pub use ledger::{Flush, Ledger};
 pub use listing::{ClientInfo, PauseInfo};
 use meter::NO_BUDGET;
@@ -36,7 +37,6 @@ pub use rate::{QueuePolicy, RateLimiter};
 pub use registry::Registry;
 use roster::Roster;
 pub use roster::{Key, Pause};
-use sources::{Sources, Stored};
 pub use usage::{Allowance, Figures, Usage};
 
 use crate::base::clock::{Clock, Time};
@@ -54,7 +54,7 @@ const MAX_QUEUEING: Duration = Duration::from_secs(60);
 pub struct Clients {
     all: ArcSwap<Vec<Arc<Client>>>,
     directory: ArcSwap<Directory<Arc<Grant>>>,
-    sources: Mutex<Sources>,
+    inputs: Mutex<Inputs>,
     /// When the next stored key expires.
     next_expiry: ArcSwapOption<Time>,
     /// By name, and kept over reloads, so that no count is lost.
@@ -83,7 +83,7 @@ impl Clients {
         let clients = Self {
             all: ArcSwap::default(),
             directory: ArcSwap::from_pointee(Directory::new(&issuers, [])),
-            sources: Sources::new(config).into(),
+            inputs: Inputs::new(config).into(),
             next_expiry: ArcSwapOption::empty(),
             meters: Mutex::default(),
             issuers,
@@ -96,15 +96,15 @@ impl Clients {
     }
 
     pub fn configure(&self, config: &Arc<Config>) {
-        let mut sources = lock(&self.sources);
-        sources.configure(config);
-        self.rebuild(&mut sources);
+        let mut inputs = lock(&self.inputs);
+        inputs.configure(config);
+        self.rebuild(&mut inputs);
     }
 
-    fn set_stored(&self, stored: &Stored) {
-        let mut sources = lock(&self.sources);
-        if sources.stored.replace(stored.clone()).as_ref() != Some(stored) {
-            self.rebuild(&mut sources);
+    fn set_stored(&self, stored: &Known) {
+        let mut inputs = lock(&self.inputs);
+        if inputs.stored.replace(stored.clone()).as_ref() != Some(stored) {
+            self.rebuild(&mut inputs);
         }
     }
 
@@ -114,21 +114,21 @@ impl Clients {
             || self.next_expiry.load().as_deref().is_some_and(|at| *at <= self.clock.now());
         if is_due() {
             // Requests that come at once wait here for the first of them.
-            let mut sources = lock(&self.sources);
+            let mut inputs = lock(&self.inputs);
             if is_due() {
-                self.rebuild(&mut sources);
+                self.rebuild(&mut inputs);
             }
         }
     }
 
-    /// Puts the sources in force, and ends the running requests that would now be refused.
-    fn rebuild(&self, sources: &mut Sources) {
-        let (is_open, now) = (sources.is_open(), self.clock.now());
-        let roster = sources.stored.clone().unwrap_or_default().roster;
-        let settings = [sources.unstored(), sources.read_stored(&roster, now)].concat();
+    /// Puts the inputs in force, and ends the running requests that would now be refused.
+    fn rebuild(&self, inputs: &mut Inputs) {
+        let (is_open, now) = (inputs.is_open(), self.clock.now());
+        let roster = inputs.stored.clone().unwrap_or_default().roster;
+        let settings = [inputs.of_the_settings(), inputs.read_stored(&roster, now)].concat();
         let clients: Vec<_> = settings.into_iter().map(|it| self.client(it, &roster)).collect();
 
-        let (mut new, grants) = (Grants::default(), &sources.grants);
+        let (mut new, grants) = (Grants::default(), &inputs.grants);
         let mut holders = Vec::new();
         for client in &clients {
             for credential in &client.settings.credentials {
@@ -138,7 +138,7 @@ impl Clients {
         let anonymous = clients.first().filter(|_| is_open).map(|it| new.issue(it, None, grants));
         self.directory.store(Arc::new(Directory::new(&self.issuers, holders).open_to(anonymous)));
         self.all.store(Arc::new(clients));
-        sources.grants.replace_with(new);
+        inputs.grants.replace_with(new);
 
         let expiries =
             roster.defined().flat_map(|(.., entry)| &entry.keys).filter_map(|key| key.expires_at);
@@ -148,13 +148,13 @@ impl Clients {
     pub async fn identify(&self, credential: &[u8]) -> Result<Principal<Arc<Grant>>, Refusal> {
         self.expire_keys();
         match Directory::identify(&self.directory, credential).await {
-            Err(Refusal::Unknown) if lock(&self.sources).stored.is_none() => Err(Refusal::Unread),
+            Err(Refusal::Unknown) if lock(&self.inputs).stored.is_none() => Err(Refusal::Unread),
             outcome => outcome,
         }
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        lock(&self.sources).warnings(self.all.load().is_empty())
+        lock(&self.inputs).warnings(self.all.load().is_empty())
     }
 
     /// Takes a permit under the client's own rate, or says how long until there is one. A second's
@@ -205,7 +205,7 @@ impl Clients {
     }
 
     fn config(&self) -> Arc<Config> {
-        lock(&self.sources).config.clone()
+        lock(&self.inputs).config.clone()
     }
 
     /// Also those of clients that have been removed, whose requests may still be ending.

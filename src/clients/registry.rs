@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use super::change::{Change, Rejection};
 use super::roster::Roster;
-use super::{Clients, Stored};
+use super::{Clients, Known};
 use crate::base::Secret;
 use crate::config::Config;
 use crate::store::{ClientsMark, Document, Envelope, Store, Unreadable};
@@ -21,12 +21,12 @@ pub struct Registry {
     clients: Arc<Clients>,
     store: Arc<Store>,
     mark: ClientsMark,
-    copy: Mutex<Copy>,
+    copy: Mutex<LocalCopy>,
 }
 
-struct Copy {
+struct LocalCopy {
     /// `None` until the store has been read.
-    known: Option<Stored>,
+    known: Option<Known>,
     /// What the store held when it last held all that is known, under the present key.
     in_step: Option<Option<Vec<u8>>>,
     /// Whether this process has tried to leave the mark, since the store was last found empty.
@@ -36,8 +36,12 @@ struct Copy {
 
 impl Registry {
     pub async fn open(config: &Config, clients: Arc<Clients>, store: Arc<Store>) -> Arc<Self> {
-        let copy =
-            Copy { known: None, in_step: None, has_marked: false, envelope: Envelope::new(config) };
+        let copy = LocalCopy {
+            known: None,
+            in_step: None,
+            has_marked: false,
+            envelope: Envelope::new(config),
+        };
         let registry = Self { clients, store, mark: ClientsMark::new(config), copy: copy.into() };
         let _ = registry.sync().await;
         Arc::new(registry)
@@ -70,10 +74,14 @@ impl Registry {
         self.run(&mut *self.copy.lock().await, Some((name, change))).await
     }
 
-    async fn run(&self, copy: &mut Copy, change: Option<(&str, Change)>) -> Result<(), Rejection> {
+    async fn run(
+        &self,
+        copy: &mut LocalCopy,
+        change: Option<(&str, Change)>,
+    ) -> Result<(), Rejection> {
         let outcome = self.exchange(copy, change).await;
         copy.known.iter().for_each(|known| self.clients.set_stored(known));
-        if let Err(Rejection::Unstored(cause)) = &outcome {
+        if let Err(Rejection::StoreFailed(cause)) = &outcome {
             copy.in_step = None;
             self.store.report_clients(Some(cause.clone()));
         } else if outcome.is_ok() {
@@ -91,11 +99,11 @@ impl Registry {
 
     async fn exchange(
         &self,
-        copy: &mut Copy,
+        copy: &mut LocalCopy,
         change: Option<(&str, Change)>,
     ) -> Result<(), Rejection> {
         for _ in 0..ROUNDS {
-            let bytes = self.store.clients().await.map_err(unstored)?;
+            let bytes = self.store.clients().await.map_err(failed)?;
             if change.is_none() && copy.in_step.as_ref() == Some(&bytes) {
                 return Ok(());
             }
@@ -117,17 +125,17 @@ impl Registry {
                 copy.in_step = Some(bytes);
                 return Ok(());
             }
-            let sealed = copy.envelope.wrap(&new).map_err(unstored)?;
+            let sealed = copy.envelope.wrap(&new).map_err(failed)?;
             if change.is_some() && sealed.len() > MAX_SIZE.max(bytes.as_ref().map_or(0, Vec::len)) {
                 let message = "the stored clients would take over 8 MiB; remove keys or subjects";
                 return Err(Rejection::Conflict(message.to_owned()));
             }
-            if self.store.swap_clients(bytes.as_deref(), &sealed).await.map_err(unstored)? {
+            if self.store.swap_clients(bytes.as_deref(), &sealed).await.map_err(failed)? {
                 (known.roster, copy.in_step) = (Arc::new(new), Some(Some(sealed)));
                 return Ok(());
             }
         }
-        Err(unstored("other replicas keep changing the clients"))
+        Err(failed("other replicas keep changing the clients"))
     }
 
     /// What cannot be opened is never overwritten or set aside, as a proxy must not start as if it had no clients.
@@ -148,22 +156,22 @@ impl Registry {
     }
 
     /// What `state.dir` adds to the store: the mark, and with Redis the clients to carry over.
-    async fn left_in_folder(&self, envelope: &Envelope) -> Result<Stored, Rejection> {
-        let (is_marked, legacy) = self.mark.read().await.map_err(unstored)?;
-        let Some(legacy) = legacy else { return Ok(Stored { roster: Arc::default(), is_marked }) };
+    async fn left_in_folder(&self, envelope: &Envelope) -> Result<Known, Rejection> {
+        let (is_marked, legacy) = self.mark.read().await.map_err(failed)?;
+        let Some(legacy) = legacy else { return Ok(Known { roster: Arc::default(), is_marked }) };
         let (roster, _) =
             envelope.open(&legacy.record).map_err(|cause| unreadable(&legacy.place, &cause))?;
         info!(file = legacy.place, "carrying the stored clients over to Redis");
-        Ok(Stored { roster: Arc::new(roster), is_marked })
+        Ok(Known { roster: Arc::new(roster), is_marked })
     }
 }
 
-fn unstored(cause: impl ToString) -> Rejection {
-    Rejection::Unstored(cause.to_string())
+fn failed(cause: impl ToString) -> Rejection {
+    Rejection::StoreFailed(cause.to_string())
 }
 
 fn unreadable(place: &str, cause: &Unreadable) -> Rejection {
     let cure =
         "; restore it, or delete it and the running replicas write back the clients that they know";
-    unstored(format!("{place} {cause}{}", if *cause == Unreadable::Corrupt { cure } else { "" }))
+    failed(format!("{place} {cause}{}", if *cause == Unreadable::Corrupt { cure } else { "" }))
 }

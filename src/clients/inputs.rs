@@ -17,10 +17,10 @@ const MAY_OPEN: &str = "server.allow_anonymous would let everyone in if the stor
     both lost. Unset it.";
 
 /// What the clients were last made from, and what came of it.
-pub struct Sources {
+pub struct Inputs {
     pub config: Arc<Config>,
     /// `None` until the store has been read.
-    pub stored: Option<Stored>,
+    pub stored: Option<Known>,
     /// The proxy began on loopback with no clients in its settings, and has had none there since.
     was_always_open: bool,
     pub grants: Grants,
@@ -29,13 +29,13 @@ pub struct Sources {
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub struct Stored {
+pub struct Known {
     pub roster: Arc<Roster>,
     /// Whether `state.dir` said at the start that clients have been stored.
     pub is_marked: bool,
 }
 
-impl Sources {
+impl Inputs {
     pub fn new(config: &Arc<Config>) -> Self {
         Self {
             config: config.clone(),
@@ -53,7 +53,7 @@ impl Sources {
 
     /// Whether anonymous callers get in. Neither a store that fails nor one that was emptied may cause that.
     pub fn is_open(&self) -> bool {
-        let Some(Stored { roster, is_marked }) = &self.stored else { return false };
+        let Some(Known { roster, is_marked }) = &self.stored else { return false };
         let is_allowed = self.config.server.allow_anonymous;
         self.config.clients.is_empty()
             && match roster.has_had_clients {
@@ -63,7 +63,7 @@ impl Sources {
     }
 
     /// The clients of the settings, or else those of a proxy that is open.
-    pub fn unstored(&self) -> Vec<config::Client> {
+    pub fn of_the_settings(&self) -> Vec<config::Client> {
         match self.is_open() {
             true => [&[config::Client::anonymous()], &self.config.example_clients[..]].concat(),
             false => self.config.clients.clone(),
@@ -93,7 +93,7 @@ impl Sources {
     }
 
     pub fn warnings(&self, has_no_client: bool) -> Vec<String> {
-        let Some(Stored { roster, is_marked }) = &self.stored else { return Vec::new() };
+        let Some(Known { roster, is_marked }) = &self.stored else { return Vec::new() };
         let mut warnings = Vec::new();
         if *is_marked && !roster.has_had_clients {
             warnings.push(LOST.to_owned());
