@@ -19,7 +19,7 @@ pub struct ClientInfo {
     /// Those of a client in the settings are not listed.
     pub keys: Vec<KeyInfo>,
     pub paused: Option<PauseInfo>,
-    /// Why a stored client is not in force.
+    /// Why it is not in force.
     pub problem: Option<String>,
 }
 
@@ -70,6 +70,16 @@ impl Clients {
             problem: None,
         });
         let mut all = Vec::from_iter(configured.chain(stored));
+        let has_left = |name: &&String| all.iter().all(|client| client.name != **name);
+        let left = Vec::from_iter(roster.paused().filter(has_left).map(|name| ClientInfo {
+            name: name.clone(),
+            paused: pause(name),
+            problem: Some(
+                "it has left the settings; its pause stays until it is resumed".to_owned(),
+            ),
+            ..ClientInfo::default()
+        }));
+        all.extend(left);
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
     }

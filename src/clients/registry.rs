@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
@@ -27,9 +28,9 @@ pub struct Registry {
 struct LocalCopy {
     /// `None` until the store has been read.
     known: Option<Known>,
-    /// What the store held when it last held all that is known, under the present key.
-    in_step: Option<Option<Vec<u8>>>,
-    /// Whether this process has tried to leave the mark, since the store was last found empty.
+    /// The stored document, if it has all that is known, under the present key. Empty if there is none.
+    in_step: Option<Bytes>,
+    /// Whether this process has tried to leave the mark.
     has_marked: bool,
     envelope: Envelope,
 }
@@ -60,11 +61,12 @@ impl Registry {
         self.run(&mut *self.copy.lock().await, None).await
     }
 
-    /// Leaves this replica's report, and syncs if the store's answer shows a need.
+    /// Leaves this replica's report, or with an empty one withdraws it. Syncs if the store's answer shows a need.
     pub async fn post_report(&self, report: Vec<u8>) {
         let in_step = self.copy.lock().await.in_step.clone();
-        let bytes = in_step.as_ref().and_then(Option::as_deref).unwrap_or_default();
-        if self.store.post_report(report, bytes).await != Ok(false) || in_step.is_none() {
+        let answer = self.store.post_report(report, in_step.as_deref().unwrap_or_default()).await;
+        let may_have_changed = answer.unwrap_or(true);
+        if may_have_changed || in_step.is_none() {
             let _ = self.sync().await;
         }
     }
@@ -104,11 +106,16 @@ impl Registry {
     ) -> Result<(), Rejection> {
         for _ in 0..ROUNDS {
             let bytes = self.store.clients().await.map_err(failed)?;
-            if change.is_none() && copy.in_step.as_ref() == Some(&bytes) {
+            if change.is_none()
+                && copy.in_step.as_deref() == Some(bytes.as_deref().unwrap_or_default())
+            {
                 return Ok(());
             }
             copy.in_step = None;
-            copy.has_marked &= bytes.is_some();
+            if bytes.is_none() {
+                // Whatever emptied the store may have taken the mark too.
+                copy.has_marked = false;
+            }
             let (stored, is_under_this_key) = self.open_stored(&copy.envelope, bytes.as_deref())?;
             let known = match &mut copy.known {
                 Some(known) => known,
@@ -122,7 +129,7 @@ impl Registry {
                 change.apply(&mut new, name, self.clients.get(name).is_some(), &config, now)?;
             }
             if new == stored && is_under_this_key {
-                copy.in_step = Some(bytes);
+                copy.in_step = Some(bytes.unwrap_or_default().into());
                 return Ok(());
             }
             let sealed = copy.envelope.wrap(&new).map_err(failed)?;
@@ -131,7 +138,7 @@ impl Registry {
                 return Err(Rejection::Conflict(message.to_owned()));
             }
             if self.store.swap_clients(bytes.as_deref(), &sealed).await.map_err(failed)? {
-                (known.roster, copy.in_step) = (Arc::new(new), Some(Some(sealed)));
+                (known.roster, copy.in_step) = (Arc::new(new), Some(sealed.into()));
                 return Ok(());
             }
         }

@@ -56,6 +56,10 @@ impl Roster {
             .filter_map(|(name, entry)| Some((name, entry.definition.as_ref()?, entry)))
     }
 
+    pub fn paused(&self) -> impl Iterator<Item = &String> {
+        self.clients.iter().filter(|(_, entry)| entry.pause.is_some()).map(|(name, _)| name)
+    }
+
     /// The change outranks the entry that it replaces, even if this machine's clock is behind.
     pub fn set(&mut self, name: &str, mut entry: Entry, now: Time) {
         let last = self.get(name).map(|entry| entry.stamp.0).unwrap_or_default();

@@ -7,7 +7,7 @@ use crate::base::sha256;
 use crate::upstream::Call;
 use crate::wme::chunk_paths;
 
-/// The hash of a download's decoded path and its query.
+/// The hash of a download's decoded path and its query. Without a query, it begins with the `PathId`.
 pub type FileId = [u8; 32];
 
 /// A file's id, and that of its other path if it is a chunk. Earlier releases cached it under either.

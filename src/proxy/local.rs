@@ -68,11 +68,8 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
     let body = net::read_request(body, MAX_LOGIN, &proxy.upstream.clock).await?;
     if head.uri.path() == "/v1/get-user" {
         let principal = proxy.clients.identify(&identity::credential(&head.headers)).await;
-        return user(
-            &proxy,
-            &context.set_grant(principal.map_err(Failure::no_client)?.holder).client,
-        )
-        .await;
+        let grant = context.set_grant(principal.map_err(Failure::no_client)?.holder);
+        return user(&proxy, &grant.client).await;
     }
     let Some(field) = field else {
         // A service that revokes when it exits must harm nobody, itself included.
@@ -105,6 +102,9 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
 /// Upstream's report of the account, with the client's use and budgets in place of the account's.
 async fn user(proxy: &Proxy, client: &Arc<Client>) -> Result<Response<Body>, Failure> {
     Failure::paused(client).map_or(Ok(()), Err)?;
+    if let Some(rate) = client.settings.rate {
+        proxy.clients.admit(client, rate).await.map_err(|wait| Failure::too_fast(client, wait))?;
+    }
     let paths = client.settings.apis.iter().flat_map(|api| api.paths());
     let apis = paths
         .flat_map(|path| ["GET", "POST"].map(|method| json!({"path": path, "method": method})));

@@ -86,7 +86,7 @@ async fn a_key_that_is_removed_or_expires_ends_its_requests_and_no_others() {
 
 #[tokio::test]
 async fn a_pause_ends_one_clients_requests_says_why_and_survives_a_restart() {
-    let rig = Rig::new().await.client("a").client("b");
+    let mut rig = Rig::new().await.client("a").client("b");
     let proxy = rig.start().await;
     let stream = flowing(&rig, &proxy, &key("a")).await;
     proxy.order("clients/a/pause", json!({"reason": "it loops"})).await.expect(200);
@@ -105,6 +105,14 @@ async fn a_pause_ends_one_clients_requests_says_why_and_survives_a_restart() {
     proxy.order("clients/a/resume", json!({})).await.expect(200);
     proxy.get(CODES).by("a").await.expect(200);
     proxy.order("clients/nobody/pause", json!({})).await.refused(404, "no such client");
+
+    // A pause outlasts the client's section, and so stays in the list.
+    proxy.order("clients/a/pause", json!({})).await.expect(200);
+    rig.change("clients.a.key", None);
+    proxy.until_answer(&key("a"), 401).await;
+    assert_has(listed(&proxy).await[0]["problem"].to_string(), "has left the settings");
+    proxy.order("clients/a/resume", json!({})).await.expect(200);
+    assert_eq!(listed(&proxy).await[0]["name"], "b");
 }
 
 #[tokio::test]
@@ -258,6 +266,10 @@ async fn a_client_reads_its_own_use_in_upstreams_shape() {
             && !user["apis"].to_string().contains("/v2/batches")
     );
     second.call("POST", "/v1/get-user").await.expect(401);
+
+    second.set_client("a", json!({"rate": 0.01})).await.expect(200);
+    second.call("POST", "/v1/get-user").bearer(&key).await.expect(200);
+    second.call("POST", "/v1/get-user").bearer(&key).await.refused(429, "over its rate");
 }
 
 #[tokio::test]
