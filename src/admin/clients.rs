@@ -6,7 +6,7 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::response::Response;
 use axum::{Extension, Json};
-use http::StatusCode;
+use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
@@ -19,6 +19,7 @@ use crate::base::clock::secs;
 use crate::base::{CLIENT_KEY_PREFIX, Secret};
 use crate::clients::{Change, ClientInfo, Key, Pause, Rejection};
 use crate::config::{self, Definition};
+use crate::telemetry::log::loggable;
 use crate::upstream::Failure;
 
 /// A path that is not UTF-8 reaches the handler, so that it is refused and audited like any other.
@@ -65,13 +66,26 @@ pub async fn list_clients(admin: State) -> Json<ClientList> {
 }
 
 /// Make a client, or replace all of its settings. Its keys stay, unless `key_sha256` is given.
+///
+/// With the header `If-Match`, it answers 409 unless that has the client's `version`, or `none` for a new client.
 #[utoipa::path(put, path = "/admin/clients/{name}", responses((status = 200, body = ClientInfo), Failures))]
 pub async fn set_client(
     admin: State,
     name: Segments<String>,
+    headers: HeaderMap,
     body: Lenient<Definition>,
 ) -> Response {
-    Audit::default().of(change_and_show(&admin, name, body.0.map(Change::Set)).await)
+    let if_version = headers
+        .get(header::IF_MATCH)
+        .map(|it| it.to_str().unwrap_or_default().trim_matches('"').to_owned());
+    let set = change_and_show(
+        &admin,
+        name,
+        body.0.map(|definition| Change::Set { definition, if_version }),
+    )
+    .await;
+    let settings = set.as_ref().ok().map(|client| Value::from(client.settings.clone()).to_string());
+    Audit { object: settings.map(|it| loggable(&it).to_owned()), ..Audit::default() }.of(set)
 }
 
 /// Remove a client with its keys, and end its requests. The answer has the clients that are left.

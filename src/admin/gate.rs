@@ -56,7 +56,7 @@ pub struct Holder {
 #[derive(Clone, Default)]
 pub struct Audit {
     pub form: Option<&'static str>,
-    /// A new key's id, or an evicted path.
+    /// A client's new settings, a new key's id, or an evicted path.
     pub object: Option<String>,
     pub error: Option<String>,
 }

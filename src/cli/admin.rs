@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use http::Method;
+use http::{HeaderMap, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, from_value, json};
 
@@ -42,15 +42,17 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
             | Action::Client(ClientAction::List)
     );
     let whose = port.identify(&token, only_looks).await?.map_err(refused)?;
-    let call = async |method, route: &str, body| {
-        let reply = port.call(&token, method, route, body).await?;
+    let call = async |method, route: &str, headers, body| {
+        let reply = port.call(&token, method, route, headers, body).await?;
         reply.map_err(|refusal| Error::Other(format!("{whose}: {}", refused(refusal))))
     };
     let (method, route, mut body, done) = request(&args.action)?;
+    let mut headers = HeaderMap::new();
     if let Action::Client(ClientAction::Set { name, settings }) = &args.action {
-        body = client::changed(call(Method::GET, "clients", Value::Null).await?, name, settings)?;
+        let list = call(Method::GET, "clients", HeaderMap::new(), Value::Null).await?;
+        (headers, body) = client::changed(list, name, settings)?;
     }
-    let reply = call(method, &format!("{route}{query}"), body).await?;
+    let reply = call(method, &format!("{route}{query}"), headers, body).await?;
     if matches!(&args.action, Action::Usage { month: Some(month) } if reply["month"] != **month) {
         return Err(Error::Other(
             "the proxy is too old to show an earlier month; upgrade it".to_owned(),
@@ -113,9 +115,10 @@ fn request(action: &Action) -> Result<(Method, String, Value, Option<&'static st
         Action::Activity => get("activity"),
         Action::Cache => get("cache"),
         Action::ClearCache { path: None } => delete("cache", "The caches are empty."),
-        Action::ClearCache { path: Some(_) } => {
-            delete("cache", "Whatever was cached of that path is evicted.")
-        }
+        Action::ClearCache { path: Some(_) } => delete(
+            "cache",
+            "Whatever was cached of exactly that path is evicted; there are no wildcards.",
+        ),
         Action::Client(action) => match action {
             ClientAction::List => get("clients"),
             ClientAction::Set { name, .. } => {

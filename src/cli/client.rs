@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use http::{HeaderMap, header};
 use serde_json::{Value, json};
 
 use super::table::{incomplete, page};
@@ -11,9 +12,9 @@ use crate::base::printable;
 use crate::clients::{ClientInfo, PauseInfo};
 use crate::config::{self, Definition};
 
-/// The client's settings in `list`, with these changes. `PUT` replaces them all, and a setting that was only
-/// left out must not lift a limit.
-pub fn changed(list: Value, name: &str, changes: &[String]) -> Result<Value, Error> {
+/// The headers and body that make these changes to the client in `list`. `PUT` replaces all settings, and
+/// neither one that was left out nor one that another admin has just made may be lost.
+pub fn changed(list: Value, name: &str, changes: &[String]) -> Result<(HeaderMap, Value), Error> {
     if let Some(cause) = list["incomplete"].as_str() {
         return Err(Error::Other(format!("nothing was changed, as the store fails: {cause}")));
     }
@@ -24,6 +25,7 @@ pub fn changed(list: Value, name: &str, changes: &[String]) -> Result<Value, Err
     for change in changes {
         let rule = "write each setting as SETTING=VALUE, like rate=10 or budget.bytes=500GB";
         match change.split_once('=').ok_or_else(|| config::Error(rule.to_owned()))? {
+            (setting @ "key_sha256", "") => settings.insert(setting.to_owned(), json!([])),
             (setting, "") if config::keys::find(&format!("clients.NAME.{setting}")).is_some() => {
                 settings.remove(setting)
             }
@@ -40,7 +42,9 @@ pub fn changed(list: Value, name: &str, changes: &[String]) -> Result<Value, Err
             _ => body[name] = value,
         }
     }
-    Ok(body)
+    let version = client.and_then(|it| it["version"].as_str()).unwrap_or("none");
+    let condition = format!("\"{version}\"").parse().ok().map(|it| (header::IF_MATCH, it));
+    Ok((HeaderMap::from_iter(condition), body))
 }
 
 /// Standard output gets only the key, for scripts.
@@ -60,7 +64,9 @@ pub fn hand_out(reply: &Value, whose: &str) -> Result<(), Error> {
 }
 
 pub fn list(list: ClientList) -> String {
-    let none = Vec::from_iter(list.clients.is_empty().then(|| "no client".to_owned()));
+    let none = Vec::from_iter(
+        (list.clients.is_empty() && list.incomplete.is_none()).then(|| "no client".to_owned()),
+    );
     page([incomplete(&list.incomplete), none, list.clients.iter().flat_map(describe).collect()])
 }
 
@@ -71,7 +77,7 @@ pub fn paused(PauseInfo { at, by, reason }: &PauseInfo) -> String {
 
 fn describe(client: &ClientInfo) -> Vec<String> {
     let setting = |(name, value): (String, Value)| match value {
-        Value::Array(items) if name == "apis" => {
+        Value::Array(items) if name == "apis" && !items.is_empty() => {
             format!(" apis={}", Vec::from_iter(items.iter().filter_map(Value::as_str)).join(","))
         }
         Value::String(text) => format!(" {name}={text}"),

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Method;
 use http::uri::PathAndQuery;
+use http::{HeaderMap, Method};
 use serde_json::Value;
 
 use super::pinned::Pinned;
@@ -90,10 +90,11 @@ impl AdminPort {
             ))
             .into());
         }
-        let status = match self.call(token, Method::GET, "status", Value::Null).await? {
-            Ok(status) => status,
-            Err(refusal) => return Ok(Err(refusal)),
-        };
+        let status =
+            match self.call(token, Method::GET, "status", HeaderMap::new(), Value::Null).await? {
+                Ok(status) => status,
+                Err(refusal) => return Ok(Err(refusal)),
+            };
         let username = status["username"].as_str().ok_or_else(|| self.is_no_admin_port())?;
         let is_another = !meant.is_empty() && meant != username;
         if is_another && !only_looks && matches!(self.choice, Choice::BySettings) {
@@ -129,11 +130,12 @@ impl AdminPort {
         token: &Secret,
         method: Method,
         route: &str,
+        headers: HeaderMap,
         body: Value,
     ) -> Result<Result<Value, Value>, Error> {
         let target = format!("/admin/{route}").parse();
         let target = target.map_err(|_| Error::Other(format!("{route} is not a route")))?;
-        let mut request = UpstreamRequest::new(method, target);
+        let mut request = UpstreamRequest { headers, ..UpstreamRequest::new(method, target) };
         if !body.is_null() {
             request.body = body.to_string().into();
         }

@@ -2,6 +2,7 @@
 
 use super::roster::{Entry, Key, Pause, Roster};
 use crate::base::clock::Time;
+use crate::base::sha256;
 use crate::config::{
     self, ClientReader, Config, Credential, Definition, MAX_CLIENTS, section_name,
 };
@@ -9,7 +10,11 @@ use crate::config::{
 #[derive(Clone)]
 pub enum Change {
     /// Makes the client, or replaces its settings. Its keys stay, unless the definition lists them.
-    Set(Definition),
+    Set {
+        definition: Definition,
+        /// Only if its settings still have this [`version_of`].
+        if_version: Option<String>,
+    },
     Remove,
     AddKey(Key),
     /// By its id.
@@ -47,12 +52,24 @@ impl Change {
         match self {
             Self::Pause(pause) if is_known || is_stored => entry.pause = Some(pause),
             Self::Resume if is_known || is_stored || entry.pause.is_some() => entry.pause = None,
+            // Also of a stored client that the settings hide, whose keys would otherwise come back.
+            Self::RemoveKey(id) if entry.keys.iter().any(|key| key.id() == id) => {
+                entry.keys.retain(|key| key.id() != id)
+            }
             _ if is_in_settings(name) => {
                 return Err(Rejection::Conflict(format!(
                     "{name} is defined in the settings, so change it there; here it can only be paused and resumed"
                 )));
             }
-            Self::Set(mut definition) => {
+            Self::Set { if_version: Some(version), .. }
+                if version != version_of(entry.definition.as_ref()) =>
+            {
+                return Err(Rejection::Conflict(
+                    "another admin has just changed this client, so nothing was done; try again"
+                        .to_owned(),
+                ));
+            }
+            Self::Set { mut definition, .. } => {
                 section_name(name).map_err(|rule| Rejection::Invalid(rule.to_owned()))?;
                 let stored = roster.defined().filter(|(name, ..)| !is_in_settings(name)).count();
                 if !is_stored && config.clients.len() + stored >= MAX_CLIENTS {
@@ -88,12 +105,10 @@ impl Change {
                     config,
                 )?;
             }
-            Self::RemoveKey(id) if is_stored => {
-                if entry.keys.extract_if(.., |key| key.id() == id).count() == 0 {
-                    return Err(Rejection::Missing(format!(
-                        "{name} has no key with that id; `wme-proxy admin client list` has the ids"
-                    )));
-                }
+            Self::RemoveKey(_) if is_stored => {
+                return Err(Rejection::Missing(format!(
+                    "{name} has no key with that id; `wme-proxy admin client list` has the ids"
+                )));
             }
             _ => {
                 let message = "there is no such client; `wme-proxy admin client list` has them, and `client set` makes one";
@@ -103,6 +118,13 @@ impl Change {
         roster.set(name, entry, now);
         Ok(())
     }
+}
+
+/// Tells one state of a stored client's settings from another.
+pub fn version_of(definition: Option<&Definition>) -> String {
+    let hash =
+        |definition| hex::encode(&sha256(&serde_json::to_vec(definition).unwrap_or_default())[..6]);
+    definition.map_or("none".to_owned(), hash)
 }
 
 /// Reads the client alone, and then after all others: a credential that it shares is a conflict.

@@ -77,7 +77,7 @@ impl Inputs {
         for (name, definition, entry) in roster.defined() {
             let hashes = entry.keys.iter().filter(|key| key.is_valid(now)).map(|key| key.sha256);
             let problem = if self.config.clients.iter().any(|client| client.name == *name) {
-                "the settings have a client of its name. If that is removed, the stored one's keys work again".to_owned()
+                "the settings have a client of its name. If that is removed, the stored one's keys work again, unless `client remove-key` has removed them".to_owned()
             } else {
                 match reader.read(name, definition, hashes) {
                     Ok(client) => {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Clients;
+use super::change::version_of;
 use super::roster::{Key, Pause};
 use crate::base::lock;
 use crate::config::Definition;
@@ -16,6 +17,8 @@ pub struct ClientInfo {
     /// As `PUT` takes them.
     #[schema(value_type = Object)]
     pub settings: Definition,
+    /// Of a stored client's settings, for `If-Match`.
+    pub version: Option<String>,
     /// Those of a client in the settings are not listed.
     pub keys: Vec<KeyInfo>,
     pub paused: Option<PauseInfo>,
@@ -56,6 +59,7 @@ impl Clients {
             name: name.clone(),
             stored: true,
             settings: definition.clone(),
+            version: Some(version_of(Some(definition))),
             keys: entry.keys.iter().map(key).collect(),
             paused: pause(name),
             problem: inputs.problems.get(name).cloned(),
@@ -63,11 +67,9 @@ impl Clients {
         let configured = inputs.of_the_settings();
         let configured = configured.iter().map(|client| ClientInfo {
             name: client.name.clone(),
-            stored: false,
             settings: client.definition(),
-            keys: Vec::new(),
             paused: pause(&client.name),
-            problem: None,
+            ..ClientInfo::default()
         });
         let mut all = Vec::from_iter(configured.chain(stored));
         let has_left = |name: &&String| all.iter().all(|client| client.name != **name);

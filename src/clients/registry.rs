@@ -1,6 +1,7 @@
 //! This process's copy of the roster, kept in step with the store. A change counts only once it is stored.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::Mutex;
@@ -17,6 +18,8 @@ use crate::store::{ClientsMark, Document, Envelope, Store, Unreadable};
 const ROUNDS: usize = 32;
 /// Of the stored document, which every replica reads after each change.
 const MAX_SIZE: usize = 8 << 20;
+/// Each replica looks at the store once a second.
+const RESTORING: Duration = Duration::from_millis(1500);
 
 pub struct Registry {
     clients: Arc<Clients>,
@@ -37,6 +40,13 @@ struct LocalCopy {
 
 impl Registry {
     pub async fn open(config: &Config, clients: Arc<Clients>, store: Arc<Store>) -> Arc<Self> {
+        // A Redis that was just emptied looks like a new one, until the running replicas have restored it.
+        let would_open = config.opens_without_clients() && !config.clients_mark().exists();
+        if would_open && store.is_remote() && store.clients().await == Ok(None) {
+            tokio::time::sleep(RESTORING).await;
+            // An empty document spares later starts the wait.
+            let _ = store.swap_clients(None, &[]).await;
+        }
         let copy = LocalCopy {
             known: None,
             in_step: None,
@@ -151,6 +161,7 @@ impl Registry {
         envelope: &Envelope,
         bytes: Option<&[u8]>,
     ) -> Result<(Roster, bool), Rejection> {
+        let bytes = bytes.filter(|bytes| !(bytes.is_empty() && self.store.is_remote()));
         let Some(bytes) = bytes else { return Ok((Roster::default(), true)) };
         let opened = match envelope.open(bytes) {
             // Whoever can write to Redis could otherwise make a key.

@@ -159,6 +159,12 @@ impl Config {
         account_id(&self.account.username, &self.upstream.auth_url)
     }
 
+    /// Whether a proxy that starts with these settings lets everyone in, unless clients were stored.
+    pub fn opens_without_clients(&self) -> bool {
+        self.clients.is_empty()
+            && (self.server.allow_anonymous || self.server.listener.is_on_loopback())
+    }
+
     /// A file that exists once an admin has stored a client.
     pub fn clients_mark(&self) -> PathBuf {
         self.state.store_dir.join(format!("has-clients-{}", self.account_id()))

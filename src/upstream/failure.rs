@@ -146,7 +146,7 @@ impl Failure {
         let (name, pause) = (&client.settings.name, client.meter.pause.load_full()?);
         let reason = pause.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
         Some(Self::denied(format!(
-            "an admin paused client {name} at {}{reason}; `wme-proxy admin client resume {name}` ends that",
+            "an admin paused client {name} at {}{reason}; ask an admin to resume it",
             pause.at
         )))
     }

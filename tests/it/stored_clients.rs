@@ -169,6 +169,10 @@ async fn a_name_in_the_settings_wins_and_both_kinds_count_towards_the_limit() {
         proxy.admin(method, route).await.refused(409, "defined in the settings");
     }
 
+    let id = listed(&proxy).await[1]["keys"][0]["id"].take();
+    proxy.admin("DELETE", &format!("clients/a/keys/{}", id.as_str().unwrap())).await.expect(200);
+    assert_eq!(listed(&proxy).await[1]["keys"], json!([]));
+
     rig.env.extend(
         (0..998).map(|at| (format!("WME_PROXY__CLIENTS__C{at}__KEY_SHA256"), "[]".to_owned())),
     );
@@ -299,9 +303,52 @@ async fn the_commands_manage_a_client_and_the_audit_has_no_key() {
     let said =
         |line: &Value| json!([line["method"], line["action"], line["object"], line["outcome"]]);
     let lines = Vec::from_iter(proxy.lines("audit").iter().map(said));
+    assert_has(lines[1][2].as_str().unwrap(), "500GB");
     assert_eq!(lines[3], json!(["POST", "clients/a/keys", id, "ok"]));
     assert_eq!(lines[9], json!(["DELETE", "clients/a", null, "ok"]));
     assert!(!proxy.log().contains(key));
+}
+
+#[tokio::test]
+async fn of_two_commands_that_set_one_client_at_once_none_is_lost_silently() {
+    let rig = Rig::new().await;
+    let proxy = rig.spawn().await;
+    let version = proxy.set_client("a", json!({})).await.json()["version"].take();
+    let put = |rate: u64| {
+        let call = proxy.admin("PUT", "clients/a").header("if-match", &version.to_string());
+        call.json(&json!({"rate": rate}))
+    };
+    put(1).await.expect(200);
+    put(2).await.refused(409, "has just changed");
+    for round in 0..5 {
+        let changes =
+            ["on_demand", "snapshots", "chunks"].map(|quota| format!("budget.{quota}={round}"));
+        let set =
+            async |change: &String| rig.run(&["admin", "client", "set", "a", change], "").await;
+        let outputs = join_all(changes.iter().map(set)).await;
+        let list = rig.run(&["admin", "client", "list"], "").await.out;
+        for (change, output) in changes.iter().zip(outputs) {
+            assert_ne!(
+                list.contains(change),
+                output.err.contains("try again"),
+                "{change} in {list}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_new_replica_on_a_redis_that_was_just_emptied_is_not_open() {
+    let redis = Redis::new().await;
+    let rig = Rig::new().await.on(&redis);
+    let running = rig.start().await;
+    let key = running.hand_out("a", json!({})).await;
+    let rig = rig.set("state.dir", "new");
+    redis.run::<()>(&["FLUSHALL"]);
+    let new = rig.start().await;
+    new.get(CODES).await.expect(401);
+    new.get(CODES).bearer(&key).await.expect(200);
 }
 
 #[tokio::test]

@@ -52,7 +52,8 @@ export function headline(replicas, isIncomplete) {
   const worst = Object.keys(HEALTH).findLast((health) => all.includes(health)) ?? "ready";
   const [tone, text] = HEALTH[worst === "ready" && isIncomplete ? "degraded" : worst];
   const affected = all.filter((health) => health === worst).length;
-  return [tone, affected < all.length ? `${text}: ${affected} of ${all.length} replicas` : text];
+  const isAllThatReport = worst !== "silent" && all.every((health) => health === worst || health === "silent");
+  return [tone, isAllThatReport ? text : `${text}: ${affected} of ${all.length} replicas`];
 }
 
 /**
@@ -62,7 +63,7 @@ export function headline(replicas, isIncomplete) {
  */
 export function replicasTable(replicas, shown) {
   const rows = replicas.map((replica) => {
-    const [tone, text] = HEALTH[healthOf(replica)];
+    const [tone, text] = HEALTH[healthOf({ ...replica, warnings: replica.warnings.filter((warning) => !shown.includes(warning)) })];
     const notes = replica.state ? [...replica.errors, ...replica.warnings] : ["It has died, or cannot reach the store."];
     const figures = [replica.recent.requests, replica.recent.errors, replica.recent.open_streams].map((figure) => [replica.state ? count(figure) : "?"]);
     const state = [element("span", { class: `verdict ${tone}` }, text), ...notes.filter((note) => !shown.includes(note)).map(sentence)];

@@ -37,7 +37,7 @@ export function servicesTable(usage) {
     const counts = Object.keys(QUOTAS).map((kind) => [count(quota[kind] ?? 0), ...allowance(budgets[kind], count)]);
     const share = element("span", { class: "quiet" }, ` ${((100 * total.upstream_bytes) / Math.max(usage.total.upstream_bytes, 1)).toFixed(1)}%`);
     const bytes = (/** @type {number} */ amount) => size(amount, budgets.bytes?.limit ?? undefined);
-    return [[name], ...counts, [bytes(total.upstream_bytes), share, ...allowance(budgets.bytes, bytes)], ...sent(total)];
+    return [[name], ...counts, [size(total.upstream_bytes), share, ...allowance(budgets.bytes, bytes)], ...sent(total)];
   });
   const sums = Object.keys(QUOTAS).map((kind) => [count(all.reduce((sum, client) => sum + (client.quota[kind] ?? 0), 0))]);
   rows.push([["Total"], ...sums, [size(usage.total.upstream_bytes)], ...sent(usage.total)]);
@@ -62,5 +62,5 @@ function allowance(budget, show) {
   if (!budget) return [];
   const limit = budget.limit ?? 0;
   const isSpent = limit > 0 && budget.used >= limit;
-  return [element("p", { class: isSpent ? "verdict bad" : "quiet" }, `of ${show(limit)}${isSpent ? ": spent" : ""}`)];
+  return [element("p", { class: isSpent ? "verdict bad" : "quiet" }, `${show(budget.used)} of ${show(limit)}${isSpent ? ": spent" : ""}`)];
 }
