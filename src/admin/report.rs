@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -121,21 +120,21 @@ impl Admin {
         let (mut running, mut clients) = (Vec::new(), BTreeMap::new());
         let meters = parts.clients.meters();
         for meter in &meters {
-            let (requests, recent) = (meter.running(), meter.recent(now));
+            let (requests, recent) = (meter.activity.running(), meter.recent(now));
             if !requests.is_empty() || recent != Spending::default() {
                 clients.insert(meter.name.clone(), (requests.len() as u64, recent));
             }
-            running.extend(requests.into_iter().map(|it| (it.sent.load(Relaxed), &meter.name, it)));
+            running.extend(requests.into_iter().map(|it| (&meter.name, it)));
         }
-        running.sort_by_key(|(bytes, _, request)| (Reverse(*bytes), request.began));
-        let requests = running.into_iter().take(MAX_LISTED).map(|(bytes, client, request)| {
+        running.sort_by_key(|(_, request)| (Reverse(request.sent), request.started));
+        let requests = running.into_iter().take(MAX_LISTED).map(|(client, request)| {
             let path = request.uri.path();
             RunningRequest {
                 client: client.clone(),
                 api: request.api.name().to_owned(),
                 path: path[..path.floor_char_boundary(MAX_PATH)].to_owned(),
-                age_seconds: (now - request.began).as_secs(),
-                bytes,
+                age_seconds: request.started.elapsed().as_secs(),
+                bytes: request.sent,
                 replica: self.name.clone(),
             }
         });

@@ -1,15 +1,13 @@
 //! What one client is doing on this replica: its running requests, and its use in the last five minutes.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use http::Uri;
 use serde::{Deserialize, Serialize};
 use slab::Slab;
 
-use super::Meter;
 use crate::base::clock::{Time, secs};
 use crate::base::lock;
 use crate::wme::Api;
@@ -19,9 +17,9 @@ const WINDOW: Duration = secs(300);
 const SLOT: Duration = secs(10);
 
 #[derive(Default)]
-pub(super) struct Activity {
+pub struct Activity {
     /// Bounded by `server.max_requests`.
-    running: Mutex<Slab<Arc<Request>>>,
+    running: Mutex<Slab<Running>>,
     /// By each slot's start.
     recent: Mutex<VecDeque<(Time, Spending)>>,
 }
@@ -33,28 +31,34 @@ pub struct Spending {
     pub upstream_bytes: u64,
 }
 
-pub struct Request {
+#[derive(Clone)]
+pub struct Running {
     pub api: Api,
     pub uri: Uri,
-    /// By the steady clock.
-    pub began: Time,
+    pub started: Instant,
     /// Body bytes, to the caller.
-    pub sent: AtomicU64,
-}
-
-/// Keeps a request in its client's list.
-pub struct Running {
-    request: Arc<Request>,
-    meter: Arc<Meter>,
-    place: usize,
+    pub sent: u64,
 }
 
 impl Activity {
-    pub fn running(&self) -> Vec<Arc<Request>> {
+    /// Returns the request's place in the list, which [`Self::end`] must free.
+    pub fn begin(&self, request: Running) -> usize {
+        lock(&self.running).insert(request)
+    }
+
+    pub fn set_sent(&self, place: usize, bytes: u64) {
+        lock(&self.running).get_mut(place).into_iter().for_each(|request| request.sent = bytes);
+    }
+
+    pub fn end(&self, place: usize) {
+        lock(&self.running).try_remove(place);
+    }
+
+    pub fn running(&self) -> Vec<Running> {
         lock(&self.running).iter().map(|(_, request)| request.clone()).collect()
     }
 
-    pub fn add(&self, now: Time, spending: Spending) {
+    pub(super) fn add(&self, now: Time, spending: Spending) {
         let mut recent = lock(&self.recent);
         recent.retain(|(start, _)| now - *start < WINDOW);
         match recent.back_mut() {
@@ -63,7 +67,7 @@ impl Activity {
         }
     }
 
-    pub fn recent(&self, now: Time) -> Spending {
+    pub(super) fn recent(&self, now: Time) -> Spending {
         let recent = lock(&self.recent);
         recent
             .iter()
@@ -78,23 +82,5 @@ impl Spending {
             requests: self.requests.saturating_add(more.requests),
             upstream_bytes: self.upstream_bytes.saturating_add(more.upstream_bytes),
         }
-    }
-}
-
-impl Running {
-    pub fn new(meter: Arc<Meter>, api: Api, uri: Uri, began: Time) -> Self {
-        let request = Arc::new(Request { api, uri, began, sent: AtomicU64::new(0) });
-        let place = lock(&meter.activity.running).insert(request.clone());
-        Self { request, meter, place }
-    }
-
-    pub fn set_sent(&self, bytes: u64) {
-        self.request.sent.store(bytes, Relaxed);
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        lock(&self.meter.activity.running).try_remove(self.place);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 
-use super::activity::{Activity, Request, Spending};
+use super::activity::{Activity, Spending};
 use super::rate::Schedule;
 use super::roster::Pause;
 use crate::base::clock::Time;
@@ -19,7 +19,7 @@ pub struct Meter {
     pub name: String,
     /// Here rather than in the settings, so that a request which a pause has ended can say why.
     pub pause: ArcSwapOption<Pause>,
-    pub(super) activity: Activity,
+    pub activity: Activity,
     pub(super) schedule: Schedule,
     /// Lets one of this client's requests at a time into the account's queue.
     pub(super) turnstile: tokio::sync::Mutex<()>,
@@ -158,10 +158,6 @@ impl Meter {
     /// In the last five minutes, by the steady clock.
     pub fn recent(&self, now: Time) -> Spending {
         self.activity.recent(now).plus(self.uncollected())
-    }
-
-    pub fn running(&self) -> Vec<Arc<Request>> {
-        self.activity.running()
     }
 
     pub fn series(&self, api: Api) -> &Series {

@@ -17,11 +17,13 @@ mod roster;
 mod usage;
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub use activity::{Running, Spending};
-use arc_swap::{ArcSwap, ArcSwapOption};
+use arc_swap::ArcSwap;
 pub use budget::{Budget, Reservation};
 pub use change::{Change, Rejection};
 pub use grant::Grant;
@@ -49,14 +51,15 @@ use crate::store::rate::Rate;
 use crate::telemetry::Metrics;
 
 const MAX_QUEUEING: Duration = Duration::from_secs(60);
+const NEVER: u64 = u64::MAX;
 
 /// All clients: those of the settings, and those that admins have stored.
 pub struct Clients {
     all: ArcSwap<Vec<Arc<Client>>>,
     directory: ArcSwap<Directory<Arc<Grant>>>,
     inputs: Mutex<Inputs>,
-    /// When the next stored key expires.
-    next_expiry: ArcSwapOption<Time>,
+    /// The `Time` when the next stored key expires, or `NEVER`.
+    next_expiry: AtomicU64,
     /// By name, and kept over reloads, so that no count is lost.
     meters: Mutex<HashMap<String, Arc<Meter>>>,
     issuers: Arc<Issuers>,
@@ -84,7 +87,7 @@ impl Clients {
             all: ArcSwap::default(),
             directory: ArcSwap::from_pointee(Directory::new(&issuers, [])),
             inputs: Inputs::new(config).into(),
-            next_expiry: ArcSwapOption::empty(),
+            next_expiry: NEVER.into(),
             meters: Mutex::default(),
             issuers,
             metrics,
@@ -110,8 +113,10 @@ impl Clients {
 
     /// Withdraws the keys that have expired.
     pub fn expire_keys(&self) {
-        let is_due =
-            || self.next_expiry.load().as_deref().is_some_and(|at| *at <= self.clock.now());
+        let is_due = || match self.next_expiry.load(Acquire) {
+            NEVER => false,
+            at => Time(at) <= self.clock.now(),
+        };
         if is_due() {
             // Requests that come at once wait here for the first of them.
             let mut inputs = lock(&self.inputs);
@@ -142,7 +147,8 @@ impl Clients {
 
         let expiries =
             roster.defined().flat_map(|(.., entry)| &entry.keys).filter_map(|key| key.expires_at);
-        self.next_expiry.store(expiries.filter(|at| *at > now).min().map(Arc::new));
+        self.next_expiry
+            .store(expiries.filter(|at| *at > now).min().map_or(NEVER, |at| at.0), Release);
     }
 
     pub async fn identify(&self, credential: &[u8]) -> Result<Principal<Arc<Grant>>, Refusal> {

@@ -5,11 +5,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::extract::Request;
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, StatusCode, Uri};
+use http::{HeaderValue, Method, Response, StatusCode};
 use http_body::{Frame, SizeHint};
 use pin_project_lite::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
@@ -35,8 +35,6 @@ pub struct AccessLog {
     proxy: Arc<Proxy>,
     peer: Option<SocketAddr>,
     method: Method,
-    uri: Uri,
-    started: Instant,
     /// The status, and how long it took.
     replied: Option<(u16, Duration)>,
     length: Option<u64>,
@@ -51,13 +49,11 @@ impl AccessLog {
         let span = proxy.upstream.tracer.request(request.headers());
         Self {
             id: headers::id_of(request.headers()),
-            context: RequestContext::under(span.trace()),
+            context: RequestContext::new(request, span.trace()),
             span,
             proxy,
             peer: request.extensions().get().map(|peer: &Peer| peer.address),
             method: request.method().clone(),
-            uri: request.uri().clone(),
-            started: Instant::now(),
             replied: None,
             length: None,
             sent: 0,
@@ -72,7 +68,7 @@ impl AccessLog {
             self.error = Some(failure.message.clone());
             failure.response()
         });
-        self.replied = Some((response.status().as_u16(), self.started.elapsed()));
+        self.replied = Some((response.status().as_u16(), self.context.started.elapsed()));
         let declared =
             || headers::text(response.headers(), http::header::CONTENT_LENGTH)?.parse().ok();
         self.length = if self.method == Method::HEAD {
@@ -101,7 +97,9 @@ impl AccessLog {
         match chunk {
             Some(Ok(bytes)) => {
                 self.sent += bytes.len() as u64;
-                self.context.running().inspect(|running| running.set_sent(self.sent));
+                if self.length != Some(self.sent) {
+                    self.context.set_sent(self.sent);
+                }
                 // As they go, since a stream may run for weeks.
                 if let Some((client, api)) = self.context.account() {
                     client.meter.add(api, Figure::Bytes, bytes.len() as u64);
@@ -124,7 +122,7 @@ impl AccessLog {
         span.rename(api.map_or(verb.to_owned(), |api| format!("{verb} {api}")));
         span.set("url.scheme", self.proxy.scheme);
         span.set("http.request.method", method);
-        span.set("url.path", loggable(self.uri.path()).to_owned());
+        span.set("url.path", loggable(self.context.uri.path()).to_owned());
         span.set("http.response.body.size", self.sent.cast_signed());
         span.set("wme_proxy.request_id", self.id.to_str().unwrap_or_default().to_owned());
         if let Some(peer) = self.peer {
@@ -162,7 +160,7 @@ impl Drop for AccessLog {
             self.observe(Some(&Err(error)));
         }
         let (status, latency) =
-            self.replied.unwrap_or_else(|| (CALLER_LEFT, self.started.elapsed()));
+            self.replied.unwrap_or_else(|| (CALLER_LEFT, self.context.started.elapsed()));
         if self.span.is_recording() {
             self.describe_span(status, unfinished);
         }
@@ -185,7 +183,7 @@ impl Drop for AccessLog {
         }
 
         // The query is left out: callers put secrets there.
-        let path = self.uri.path();
+        let path = self.context.uri.path();
         macro_rules! log {
             ($level:ident, $message:literal) => {
                 $level!(
@@ -198,7 +196,7 @@ impl Drop for AccessLog {
                     api = api.map(Api::name),
                     status,
                     bytes = self.sent,
-                    ms = self.started.elapsed().as_micros() as f64 / 1e3,
+                    ms = self.context.started.elapsed().as_micros() as f64 / 1e3,
                     error = self
                         .error
                         .as_deref()

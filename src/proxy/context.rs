@@ -1,8 +1,10 @@
 //! How the layers and routes below the recorder add to a request's record.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use axum::extract::Request;
+use http::Uri;
 
 use crate::clients::{Client, Grant, Running};
 use crate::telemetry::Open;
@@ -10,23 +12,27 @@ use crate::telemetry::traces::Trace;
 use crate::wme::Api;
 
 /// What the layers below learn of a request, and what it holds until its reply has ended.
-#[derive(Default)]
 pub struct RequestContext {
     pub trace: Trace,
+    pub uri: Uri,
+    pub started: Instant,
     grant: OnceLock<Arc<Grant>>,
     api: OnceLock<Api>,
     place: OnceLock<Open>,
     stream: OnceLock<Open>,
-    running: OnceLock<Running>,
+    /// Its place among its client's running requests.
+    listed: OnceLock<usize>,
 }
 
 impl RequestContext {
-    pub fn under(trace: Trace) -> Arc<Self> {
-        Arc::new(Self { trace, ..Self::default() })
+    pub fn new(request: &Request, trace: Trace) -> Arc<Self> {
+        let (uri, started) = (request.uri().clone(), Instant::now());
+        let (grant, api, place, stream, listed) = Default::default();
+        Arc::new(Self { trace, uri, started, grant, api, place, stream, listed })
     }
 
     pub fn of(request: &Request) -> Arc<Self> {
-        request.extensions().get().cloned().unwrap_or_default()
+        request.extensions().get().cloned().unwrap_or_else(|| Self::new(request, Trace::default()))
     }
 
     pub fn set_grant(&self, grant: Arc<Grant>) -> &Grant {
@@ -45,12 +51,18 @@ impl RequestContext {
         self.stream.get_or_init(|| stream);
     }
 
-    pub fn hold_running(&self, running: Running) {
-        self.running.get_or_init(|| running);
+    /// Shows the request to admins, until it ends.
+    pub fn list(&self) {
+        if let Some((client, api)) = self.account() {
+            let running = || Running { api, uri: self.uri.clone(), started: self.started, sent: 0 };
+            self.listed.get_or_init(|| client.meter.activity.begin(running()));
+        }
     }
 
-    pub fn running(&self) -> Option<&Running> {
-        self.running.get()
+    pub fn set_sent(&self, bytes: u64) {
+        if let Some((client, place)) = self.client().zip(self.listed.get()) {
+            client.meter.activity.set_sent(*place, bytes);
+        }
     }
 
     pub fn grant(&self) -> Option<&Grant> {
@@ -68,5 +80,13 @@ impl RequestContext {
     /// Whose usage the request counts towards.
     pub fn account(&self) -> Option<(&Arc<Client>, Api)> {
         self.client().zip(self.api())
+    }
+}
+
+impl Drop for RequestContext {
+    fn drop(&mut self) {
+        if let Some((client, place)) = self.client().zip(self.listed.get()) {
+            client.meter.activity.end(*place);
+        }
     }
 }

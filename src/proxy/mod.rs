@@ -19,7 +19,7 @@ pub use local::probes;
 pub use routes::routes;
 
 use crate::base::clock::secs;
-use crate::clients::{Client, Clients, Flush, QueuePolicy, Running};
+use crate::clients::{Client, Clients, Flush, QueuePolicy};
 use crate::config::{Config, HeaderNames};
 use crate::download::Downloads;
 use crate::identity;
@@ -74,12 +74,18 @@ impl Proxy {
         if let Some(peer) = request.extensions().get::<Peer>() {
             peer.downstream.reset_when(permission);
         }
-        let (meter, now) = (grant.client.meter.clone(), self.upstream.clock.steady());
-        context.hold_running(Running::new(meter, class.api, request.uri().clone(), now));
+        if class.kind != Kind::Lookup {
+            context.list();
+        }
+        // Polled only if the answer has to wait, so a cache hit does not pay for being listed.
+        let withdrawn = async {
+            context.list();
+            permission.cancelled().await;
+        };
         tokio::select! {
             biased;
             reply = self.answer(request, grant.client.clone(), class, &context.trace) => reply,
-            () = permission.cancelled() => Err(Failure::withdrawn(grant, class.api)),
+            () = withdrawn => Err(Failure::withdrawn(grant, class.api)),
         }
     }
 

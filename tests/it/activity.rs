@@ -96,6 +96,17 @@ async fn without_redis_the_activity_says_that_it_is_incomplete() {
 }
 
 #[tokio::test]
+async fn a_lookup_is_listed_while_it_waits_for_upstream() {
+    let rig = Rig::new().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Api, EARTH, ALWAYS, Fault::Hang);
+    let caller = tokio::spawn(proxy.get(EARTH).open());
+    until("it is listed", async || proxy.activity().await["requests"][0]["path"] == EARTH).await;
+    caller.abort();
+    until("it has ended", async || proxy.activity().await["running"] == 0).await;
+}
+
+#[tokio::test]
 async fn the_list_is_bounded_and_the_count_is_not() {
     let rig = Rig::new().await;
     let proxy = rig.spawn().await;
