@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::events::seated;
+use crate::support::events::flowing;
 use crate::support::*;
 
 const CODES: &str = "/v2/codes";
@@ -20,15 +20,6 @@ async fn remove_first_key(proxy: &Endpoint, name: &str) {
     let client = all.as_array().unwrap().iter().find(|client| client["name"] == name).unwrap();
     let id = client["keys"][0]["id"].as_str().unwrap();
     proxy.admin("DELETE", &format!("clients/{name}/keys/{id}")).await.expect(200);
-}
-
-async fn flowing(rig: &Rig, proxy: &Endpoint, key: &str) -> Open {
-    let caller = seated(proxy, proxy.get(STREAM).bearer(key)).await;
-    rig.until_count("open.realtime", 1).await;
-    rig.sandbox.publish(0, 100);
-    let mut stream = caller.await.unwrap();
-    stream.read_events(1).await;
-    stream
 }
 
 async fn warnings(proxy: &Endpoint) -> String {

@@ -6,18 +6,8 @@ use hyper::body::Incoming;
 use hyper::client::conn::http2::{SendRequest, handshake};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
-use crate::support::events::seated;
+use crate::support::events::flowing;
 use crate::support::*;
-
-/// A stream that has had the first event.
-async fn flowing(rig: &Rig, proxy: &Endpoint, client: &str) -> Open {
-    let caller = seated(proxy, proxy.get(STREAM).by(client)).await;
-    rig.until_count("open.realtime", 1).await;
-    rig.sandbox.publish(0, 100);
-    let mut stream = caller.await.unwrap();
-    stream.read_events(1).await;
-    stream
-}
 
 async fn http2(proxy: &Endpoint) -> SendRequest<Empty<Bytes>> {
     let socket = tokio::net::TcpStream::connect(proxy.service.trim_start_matches("http://")).await;
@@ -41,8 +31,8 @@ async fn until_open(proxy: &Endpoint, requests: f64) {
 async fn a_withdrawn_key_ends_its_own_stream_and_no_other() {
     let mut rig = Rig::new().await.set("clients.a.key_sha256", &hashes(&["old", "new"]));
     let proxy = rig.start().await;
-    let leaked = flowing(&rig, &proxy, "old").await;
-    let mut kept = flowing(&rig, &proxy, "new").await;
+    let leaked = flowing(&rig, &proxy, &key("old")).await;
+    let mut kept = flowing(&rig, &proxy, &key("new")).await;
 
     rig.change("clients.a.key_sha256", Some(&hashes(&["new"])));
     until_open(&proxy, 1.0).await;
@@ -63,7 +53,7 @@ async fn a_withdrawn_client_loses_whatever_it_has_running() {
     let rig = Rig::with(Options { file_size: Some(1 << 30), ..Options::default() }).await;
     let mut rig = rig.client("gone").client("kept");
     let proxy = rig.start().await;
-    let stream = flowing(&rig, &proxy, "gone").await;
+    let stream = flowing(&rig, &proxy, &key("gone")).await;
     let _unread = proxy.stalled_by("gone", SNAPSHOT).await;
     rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(1000));
     let download = proxy.get(SNAPSHOT).by("gone").open().await;
@@ -82,7 +72,7 @@ async fn a_withdrawn_client_loses_whatever_it_has_running() {
 async fn a_withdrawn_api_ends_only_the_requests_to_it() {
     let mut rig = Rig::new().await.client("a");
     let proxy = rig.start().await;
-    let mut stream = flowing(&rig, &proxy, "a").await;
+    let mut stream = flowing(&rig, &proxy, &key("a")).await;
     rig.sandbox.inject(Host::Api, EARTH, 1, Fault::Hang);
     let lookup = tokio::spawn(proxy.get(EARTH).by("a").into_future());
     until_open(&proxy, 2.0).await;
@@ -101,7 +91,7 @@ async fn a_withdrawn_api_ends_only_the_requests_to_it() {
 async fn the_first_client_ends_the_anonymous_streams() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;
-    let stream = flowing(&rig, &proxy, "anyone").await;
+    let stream = flowing(&rig, &proxy, &key("anyone")).await;
     let _rig = rig.client("a");
     until_open(&proxy, 0.0).await;
     assert!(!stream.finish().await.complete);

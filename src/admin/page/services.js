@@ -34,10 +34,10 @@ export function servicesTable(usage) {
   const all = Object.values(usage.clients);
   const rows = usage.ranking.map((name) => {
     const { total, quota, budgets } = usage.clients[name];
-    const counts = Object.keys(QUOTAS).map((kind) => [count(quota[kind] ?? 0), ...allowance(budgets[kind], count)]);
+    const counts = Object.keys(QUOTAS).map((kind) => [count(quota[kind] ?? 0), ...allowance(budgets[kind], (_, limit) => `of ${count(limit)}`)]);
     const share = element("span", { class: "quiet" }, ` ${((100 * total.upstream_bytes) / Math.max(usage.total.upstream_bytes, 1)).toFixed(1)}%`);
-    const bytes = (/** @type {number} */ amount) => size(amount, budgets.bytes?.limit ?? undefined);
-    return [[name], ...counts, [size(total.upstream_bytes), share, ...allowance(budgets.bytes, bytes)], ...sent(total)];
+    const bytes = allowance(budgets.bytes, (used, limit) => `${size(used, limit)} of ${size(limit, limit)}`);
+    return [[name], ...counts, [size(total.upstream_bytes), share, ...bytes], ...sent(total)];
   });
   const sums = Object.keys(QUOTAS).map((kind) => [count(all.reduce((sum, client) => sum + (client.quota[kind] ?? 0), 0))]);
   rows.push([["Total"], ...sums, [size(usage.total.upstream_bytes)], ...sent(usage.total)]);
@@ -55,12 +55,12 @@ function sent({ requests, bytes, saved_bytes }) {
 /**
  * The line below a figure that has a budget. An earlier month's budgets are not kept.
  * @param {import("./quota.js").Allowance | undefined} budget
- * @param {(amount: number) => string} show
+ * @param {(used: number, limit: number) => string} show
  * @returns {Element[]}
  */
 function allowance(budget, show) {
   if (!budget) return [];
   const limit = budget.limit ?? 0;
   const isSpent = limit > 0 && budget.used >= limit;
-  return [element("p", { class: isSpent ? "verdict bad" : "quiet" }, `${show(budget.used)} of ${show(limit)}${isSpent ? ": spent" : ""}`)];
+  return [element("p", { class: isSpent ? "verdict bad" : "quiet" }, `${show(budget.used, limit)}${isSpent ? ": spent" : ""}`)];
 }

@@ -111,3 +111,13 @@ impl Open {
         assert_eq!(got, expected.map(|number| number as u64).collect::<Vec<_>>());
     }
 }
+
+/// A stream that has had the first event.
+pub async fn flowing(rig: &Rig, proxy: &Endpoint, key: &str) -> Open {
+    let caller = seated(proxy, proxy.get(STREAM).bearer(key)).await;
+    rig.until_count("open.realtime", 1).await;
+    rig.sandbox.publish(0, 100);
+    let mut stream = caller.await.unwrap();
+    stream.read_events(1).await;
+    stream
+}
