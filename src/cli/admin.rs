@@ -52,6 +52,12 @@ pub async fn admin(sources: &Sources, args: AdminArgs) -> Result<(), Error> {
         let list = call(Method::GET, "clients", HeaderMap::new(), Value::Null).await?;
         (headers, body) = client::changed(list, name, settings)?;
     }
+    // An earlier release would ignore the path, and empty the caches.
+    if matches!(args.action, Action::ClearCache { path: Some(_) })
+        && port.call(&token, Method::GET, "activity", HeaderMap::new(), Value::Null).await?.is_err()
+    {
+        return Err(Error::Other("the proxy is too old to evict one path; upgrade it".to_owned()));
+    }
     let reply = call(method, &format!("{route}{query}"), headers, body).await?;
     if matches!(&args.action, Action::Usage { month: Some(month) } if reply["month"] != **month) {
         return Err(Error::Other(

@@ -22,7 +22,7 @@ use crate::base::clock::secs;
 use crate::clients::{Client, Clients, Flush, QueuePolicy};
 use crate::config::{Config, HeaderNames};
 use crate::download::Downloads;
-use crate::identity;
+use crate::identity::{self, Refusal};
 use crate::lookup::Lookups;
 use crate::net::{self, Body, Peer, UpstreamRequest};
 use crate::shared::Sharing;
@@ -56,7 +56,7 @@ impl Proxy {
 
         // Identify.
         let principal = self.clients.identify(&identity::credential(request.headers())).await;
-        let grant = context.set_grant(principal.map_err(Failure::no_client)?.holder);
+        let grant = context.set_grant(principal.map_err(|refusal| self.refuse(refusal))?.holder);
 
         // Classify.
         let class = wme::classify(request.uri().path())?;
@@ -155,6 +155,15 @@ impl Proxy {
         };
         spans::end_cache(cache_span, &outcome);
         outcome
+    }
+
+    /// A replica that can read none of its state says that, rather than that it cannot read the clients.
+    fn refuse(&self, refusal: Refusal) -> Failure {
+        let tokens = &self.upstream.tokens;
+        match refusal {
+            Refusal::Unread if tokens.current().is_none() => tokens.unavailable().into(),
+            refusal => Failure::no_client(refusal),
+        }
     }
 
     pub fn new(

@@ -93,7 +93,7 @@ impl Failure {
         match refusal {
             Refusal::Unknown => Self::unauthorized(unknown),
             Refusal::Unread => Self::unavailable(
-                "the stored state cannot be read, and may hold a suspension or clients; retry, and see `wme-proxy admin status`",
+                "the stored clients cannot be read, so the key cannot be checked; retry, and see `wme-proxy admin status`",
                 secs(2),
             ),
             Refusal::Token(reason @ Reason::NoKeys) => {

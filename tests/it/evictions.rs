@@ -124,6 +124,18 @@ async fn a_chunk_is_evicted_by_either_name_also_from_a_replica_that_was_down() {
 }
 
 #[tokio::test]
+async fn the_command_sends_no_path_to_a_release_that_would_empty_its_caches() {
+    let mut rig = Rig::new().await;
+    let status =
+        Fault::Reply(200, vec![], json!({"username": Sandbox::USERNAME}).to_string().into());
+    rig.sandbox.inject(Host::Api, "/admin/status", ALWAYS, status);
+    rig.env.insert("WME_PROXY__ADMIN__TOKEN".into(), ADMIN_TOKEN.into());
+    let words = ["admin", "--url", &rig.sandbox.url(Host::Api), "clear-cache", "--path", EARTH];
+    rig.run(&words, "").await.fails(1, "too old");
+    assert!(rig.sandbox.seen(Host::Api, "/admin/cache").is_empty());
+}
+
+#[tokio::test]
 async fn an_eviction_that_cannot_be_stored_says_so() {
     let rig = Rig::new().await;
     let proxy = rig.start().await;

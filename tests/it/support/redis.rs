@@ -194,6 +194,10 @@ async fn lose_one_answer(proxy: TcpStream, port: u16, start: &str, is_lost: Arc<
 impl Rig {
     pub fn on(self, redis: &Redis) -> Self {
         let rig = self.set("state.redis_url", &redis.url()).set("state.key", STATE_KEY);
+        // Says that there are no stored clients, which spares an open proxy its first wait for them.
+        let account = format!("{}\n{}", Sandbox::USERNAME, rig.sandbox.url(Host::Auth));
+        let id = hex::encode(&digest(&SHA256, account.as_bytes()).as_ref()[..6]);
+        let _ = redis.try_run::<()>(&["SET", &format!("wme-proxy:{{{id}}}:clients"), "", "NX"]);
         let Some(pki) = &redis.tls else { return rig };
         rig.write("redis-ca.pem", &pki.ca);
         rig.set("state.redis_ca_file", "redis-ca.pem")
