@@ -115,6 +115,7 @@ async fn ssl_in_a_urls_query_means_tls() {
     let output = rig.run(&["check", "--online"], "").await.says("ok      cache.redis_url");
     assert!(!output.out.contains("arning"));
     let rig = Rig::new().await.on(&plain).set("state.redis_url", &(plain.url() + "/0?ssl=True"));
+    plain.run::<()>(&["FLUSHALL"]);
     rig.run(&["check", "--online"], "").await.fails(1, "FAILED");
     assert_eq!(plain.run::<u64>(&["DBSIZE"]), 0);
 }
