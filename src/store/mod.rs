@@ -11,6 +11,7 @@ mod envelope;
 mod folder;
 pub mod rate;
 mod redis;
+mod stamped;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +26,7 @@ pub use clients_mark::ClientsMark;
 pub use counts::GCounter;
 pub use counts::{Change, Counts, Spend, Tallies, Tally};
 pub use envelope::{Envelope, Unreadable, format_of};
+pub use stamped::{Stamp, Stamped};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 

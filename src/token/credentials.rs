@@ -7,10 +7,11 @@ use std::collections::VecDeque;
 
 use super::password::{Saved, SlowHash};
 use super::policy::{MAX_REFUSED_PASSWORDS, Password};
-use super::record::{Record, Stamp};
+use super::record::Record;
 use crate::base::Secret;
 use crate::base::clock::Time;
 use crate::config::Account;
+use crate::store::Stamp;
 
 /// Enough for every hash that a record can hold.
 const MAX_HASHES: usize = MAX_REFUSED_PASSWORDS + 4;

@@ -3,19 +3,15 @@
 //! Merging is commutative and idempotent, so replicas converge whatever they did while apart, and
 //! whether Redis comes back full, stale or empty.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
 use super::password::{Proposals, Saved, SlowHash};
 use crate::base::Secret;
 use crate::base::clock::Time;
 use crate::shared::Evictions;
+use crate::store::{Stamp, Stamped};
 
 const MAX_REVOCATIONS: usize = 32;
-
-/// The time of a write, and a random number to break ties.
-pub type Stamp = (Time, u32);
 
 /// The account's state. The members with a default are absent from the earliest records.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -102,38 +98,6 @@ pub struct Revocation {
     pub hash: String,
     pub token: Option<Secret>,
     pub asked_at: Time,
-}
-
-/// A value of which the latest write wins.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Stamped<T> {
-    pub stamp: Stamp,
-    pub value: T,
-}
-
-impl<T: PartialEq + Clone> Stamped<T> {
-    /// A write outranks the one it replaces even if this machine's clock is behind.
-    pub fn set(&mut self, value: T, at: Time) {
-        *self = Self {
-            stamp: (at.max(self.stamp.0 + Duration::from_millis(1)), fastrand::u32(..)),
-            value,
-        };
-    }
-
-    /// Writes only if `change` changes something.
-    pub fn update(&mut self, at: Time, change: impl FnOnce(&mut T)) {
-        let mut value = self.value.clone();
-        change(&mut value);
-        if value != self.value {
-            self.set(value, at);
-        }
-    }
-
-    fn merge(&mut self, other: &Self) {
-        if other.stamp > self.stamp {
-            self.clone_from(other);
-        }
-    }
 }
 
 impl Record {
@@ -228,6 +192,8 @@ pub fn hash_of(token: &Secret) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use proptest::prelude::*;
 
     use super::*;
