@@ -3,25 +3,23 @@
 //! Any two copies merge, so running replicas restore a store that comes back stale or empty.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Time;
 use crate::config::{Definition, MAX_CLIENTS};
+use crate::store::Stamped;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Roster {
     /// An empty entry stands for a removal, so that an older copy cannot bring the client back.
-    clients: BTreeMap<String, Entry>,
+    clients: BTreeMap<String, Stamped<Entry>>,
     /// Stays true when the last one is removed.
     pub has_had_clients: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
-    /// The time of the last change, and a random number. Of two copies, the higher wins.
-    stamp: (Time, u32),
     /// `None` for a client of the settings.
     pub definition: Option<Definition>,
     pub keys: Vec<Key>,
@@ -46,41 +44,38 @@ pub struct Pause {
 
 impl Roster {
     pub fn get(&self, name: &str) -> Option<&Entry> {
-        self.clients.get(name)
+        self.clients.get(name).map(|entry| &entry.value)
     }
 
     /// The clients that admins have made.
     pub fn defined(&self) -> impl Iterator<Item = (&String, &Definition, &Entry)> {
-        self.clients
-            .iter()
-            .filter_map(|(name, entry)| Some((name, entry.definition.as_ref()?, entry)))
+        self.clients.iter().filter_map(|(name, Stamped { value, .. })| {
+            Some((name, value.definition.as_ref()?, value))
+        })
     }
 
     pub fn paused(&self) -> impl Iterator<Item = &String> {
-        self.clients.iter().filter(|(_, entry)| entry.pause.is_some()).map(|(name, _)| name)
+        self.clients.iter().filter(|(_, entry)| entry.value.pause.is_some()).map(|(name, _)| name)
     }
 
-    /// The change outranks the entry that it replaces, even if this machine's clock is behind.
-    pub fn set(&mut self, name: &str, mut entry: Entry, now: Time) {
-        let last = self.get(name).map(|entry| entry.stamp.0).unwrap_or_default();
-        entry.stamp = (now.max(last + Duration::from_millis(1)), fastrand::u32(..));
+    pub fn set(&mut self, name: &str, entry: Entry, now: Time) {
         self.has_had_clients |= entry.definition.is_some();
-        self.clients.insert(name.to_owned(), entry);
+        self.clients.entry(name.to_owned()).or_default().set(entry, now);
         self.forget_old_removals();
     }
 
     pub fn merge(&mut self, other: &Self) {
         for (name, theirs) in &other.clients {
-            if self.get(name).is_none_or(|ours| ours.stamp < theirs.stamp) {
-                self.clients.insert(name.clone(), theirs.clone());
-            }
+            self.clients.entry(name.clone()).or_default().merge(theirs);
         }
         self.has_had_clients |= other.has_had_clients;
         self.forget_old_removals();
     }
 
     fn forget_old_removals(&mut self) {
-        let is_empty = |entry: &Entry| entry.definition.is_none() && entry.pause.is_none();
+        let is_empty = |Stamped { value, .. }: &Stamped<Entry>| {
+            value.definition.is_none() && value.pause.is_none()
+        };
         let mut stamps =
             Vec::from_iter(self.clients.values().filter(|it| is_empty(it)).map(|it| it.stamp));
         stamps.sort();
