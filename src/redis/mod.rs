@@ -8,6 +8,7 @@ pub mod keyspace;
 pub mod lease;
 mod manager;
 pub mod memory;
+pub mod reports;
 mod scan;
 mod sentinel;
 

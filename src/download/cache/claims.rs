@@ -10,27 +10,18 @@ use crate::base::clock::secs;
 use crate::base::health::{Operation, Result};
 use crate::redis::RedisKeyspace;
 use crate::redis::keyspace::millis;
-use crate::redis::lease::NOW;
+use crate::redis::reports;
 
 const KEYS: [&str; 2] = [":reports", ":unserved"];
 const UNSERVED_LIFE: Duration = secs(3600);
 
 /// ARGV: the replica, its report and the report's life, and a number of unserved bytes to add and their life.
 const EXCHANGE: &str = "
-redis.call('HSET', KEYS[1], ARGV[1], string.format('%015.0f', now) .. ARGV[2])
+post(ARGV[2])
 redis.call('PEXPIRE', KEYS[1], ARGV[3])
 redis.call('INCRBY', KEYS[2], ARGV[4])
 redis.call('PEXPIRE', KEYS[2], ARGV[5])
-local posted, reports = redis.call('HGETALL', KEYS[1]), {}
-for i = 1, #posted, 2 do
-  local age = math.abs(now - (tonumber(string.sub(posted[i + 1], 1, 15)) or 0))
-  if age > tonumber(ARGV[3]) then
-    redis.call('HDEL', KEYS[1], posted[i])
-  elseif posted[i] ~= ARGV[1] then
-    table.insert(reports, {posted[i], age, string.sub(posted[i + 1], 16)})
-  end
-end
-return reports";
+return others(ARGV[3])";
 
 /// ARGV: the bytes fetched less those served, and the count's life. Answers what the count falls short by.
 const SETTLE: &str = "
@@ -62,7 +53,7 @@ impl Claims {
         if let Some(silence) = self.redis.health.silence() {
             return Err(silence);
         }
-        let mut command = self.script(&format!("{NOW} {EXCHANGE}"));
+        let mut command = self.script(&reports::script(EXCHANGE));
         // A report outlives its claims, as it lists blocks that the manifest may lack.
         command
             .arg(replica)

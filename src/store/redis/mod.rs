@@ -18,7 +18,7 @@ use crate::base::clock::days;
 use crate::base::health::Health;
 use crate::base::{Secret, lock};
 use crate::config;
-use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease, memory};
+use crate::redis::{Address, ConnectionManager, RedisKeyspace, Section, lease, memory, reports};
 
 /// A month's counts stay this long after their last change.
 const KEEP_COUNTS: Duration = days(366);
@@ -100,8 +100,7 @@ impl Redis {
     }
 
     fn script_on_reports(&self, source: &str) -> Cmd {
-        let source = format!("{} {} {source}", lease::NOW, scripts::OTHER_REPORTS);
-        let mut command = self.script(&source, &["reports:1", "clients"]);
+        let mut command = self.script(&reports::script(source), &["reports:1", "clients"]);
         command.arg(&self.replica).arg(REPORT_LIFE.as_millis() as u64);
         command
     }
@@ -250,9 +249,12 @@ impl Backend for Redis {
     }
 
     async fn reports(&self) -> Result<Vec<(Duration, Vec<u8>)>> {
-        let command = self.script_on_reports("return others()");
-        let reports: Vec<(u64, Vec<u8>)> = self.manager.run(&command).await?;
-        Ok(reports.into_iter().map(|(age, report)| (Duration::from_millis(age), report)).collect())
+        let command = self.script_on_reports("return others(ARGV[2])");
+        let reports: Vec<(Vec<u8>, u64, Vec<u8>)> = self.manager.run(&command).await?;
+        Ok(reports
+            .into_iter()
+            .map(|(_, age, report)| (Duration::from_millis(age), report))
+            .collect())
     }
 
     async fn positions(&self, name: &str) -> Result<Option<Vec<u8>>> {

@@ -73,29 +73,13 @@ if written then
 end
 return {granted and 1 or 0, tallies}";
 
-/// A Lua function that answers the other replicas' reports with their ages, and deletes those that are too
-/// old. KEYS: the reports and the clients. ARGV: this replica, and a report's life.
-pub const OTHER_REPORTS: &str = "
-local function others()
-  local posted, reports = redis.call('HGETALL', KEYS[1]), {}
-  for i = 1, #posted, 2 do
-    local age = math.abs(now - (tonumber(string.sub(posted[i + 1], 1, 15)) or 0))
-    if age > tonumber(ARGV[2]) then
-      redis.pcall('HDEL', KEYS[1], posted[i])
-    elseif posted[i] ~= ARGV[1] then
-      table.insert(reports, {age, string.sub(posted[i + 1], 16)})
-    end
-  end
-  return reports
-end";
-
-/// More ARGV: the report, how the clients' document should end, and that end's length. Each new replica
-/// clears out the dead ones' reports.
+/// KEYS: the reports and the clients. ARGV: this replica, a report's life, its report, how the clients'
+/// document should end, and that end's length. Each new replica clears out the dead ones' reports.
 pub const POST_REPORT: &str = "
 if ARGV[3] == '' then
   redis.call('HDEL', KEYS[1], ARGV[1])
-elseif redis.call('HSET', KEYS[1], ARGV[1], string.format('%015.0f', now) .. ARGV[3]) == 1 then
-  others()
+elseif post(ARGV[3]) == 1 then
+  others(ARGV[2])
 end
 redis.call('PEXPIRE', KEYS[1], ARGV[2])
 return string.sub(redis.call('GET', KEYS[2]) or '', -ARGV[5]) ~= ARGV[4] and 1 or 0";
