@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::counters::Counters;
 use super::meter::{NO_BUDGET, name};
-use super::{Client, Ledger};
+use super::{Client, Figure, Ledger};
 use crate::wme::Quota;
 
 /// How many requests of one quota, or how many bytes, a client may have upstream count in a month.
@@ -70,7 +70,7 @@ impl Budget {
         if self.is_of_bytes() {
             return counters
                 .value(&self.spent())
-                .saturating_add(self.client.meter.uncollected().upstream_bytes);
+                .saturating_add(self.client.meter.uncollected(Figure::UpstreamBytes));
         }
         counters.value(&self.spent()).saturating_sub(counters.value(&self.refunded()))
     }

@@ -148,16 +148,16 @@ impl Meter {
     }
 
     /// What was counted since the last collection.
-    pub(super) fn uncollected(&self) -> Spending {
-        let sum = |figure: Figure| {
-            self.figures.iter().map(|api| api[figure as usize].load(Relaxed)).sum()
-        };
-        Spending { requests: sum(Figure::Requests), upstream_bytes: sum(Figure::UpstreamBytes) }
+    pub(super) fn uncollected(&self, figure: Figure) -> u64 {
+        self.figures.iter().map(|api| api[figure as usize].load(Relaxed)).sum()
     }
 
     /// In the last five minutes, by the steady clock.
     pub fn recent(&self, now: Time) -> Spending {
-        self.activity.recent(now).plus(self.uncollected())
+        self.activity.recent(now).plus(Spending {
+            requests: self.uncollected(Figure::Requests),
+            upstream_bytes: self.uncollected(Figure::UpstreamBytes),
+        })
     }
 
     pub fn series(&self, api: Api) -> &Series {

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
@@ -16,15 +17,15 @@ const LIMIT: Duration = Duration::from_secs(2);
 
 pub struct ClientsMark {
     path: PathBuf,
-    /// Where the folder kept its clients, if the store is now Redis.
-    legacy: Option<PathBuf>,
+    files: Arc<Files>,
+    /// Whether the store is Redis, so that clients in the folder are from before.
+    carries_over: bool,
 }
 
 impl ClientsMark {
     pub fn new(config: &Config) -> Self {
-        let files = Files::new(&config.state.store_dir, &config.account_id());
-        let legacy = config.state.redis_url.is_some().then(|| files.document(Document::Clients));
-        Self { path: config.clients_mark(), legacy }
+        let files = Arc::new(Files::new(&config.state.store_dir, &config.account_id()));
+        Self { path: config.clients_mark(), files, carries_over: config.state.redis_url.is_some() }
     }
 
     /// Whether the mark is there, and the folder's clients if they have yet to be carried over.
@@ -38,9 +39,9 @@ impl ClientsMark {
     }
 
     pub async fn write(&self) -> Result<()> {
-        self.run(|mark, legacy| {
-            mark.parent().map_or(Ok(()), disk::create_folder)?;
-            let _lock = disk::Lock::take(&mark.with_file_name("lock"))?;
+        let files = self.files.clone();
+        self.run(move |mark, legacy| {
+            let _lock = files.lock()?;
             disk::replace(&mark, &legacy.as_ref().map(receipt).unwrap_or_default())
         })
         .await
@@ -50,7 +51,8 @@ impl ClientsMark {
         &self,
         work: impl FnOnce(PathBuf, Option<Legacy>) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (mark, legacy) = (self.path.clone(), self.legacy.clone());
+        let mark = self.path.clone();
+        let legacy = self.carries_over.then(|| self.files.document(Document::Clients));
         let work = blocking(move || {
             let read = |path: PathBuf| {
                 std::fs::read(&path)
@@ -61,7 +63,7 @@ impl ClientsMark {
         let outcome = timeout(LIMIT, work).await.unwrap_or_else(|late| Err(late.into()));
         outcome.map_err(|cause| {
             Error::Refused(format!(
-                "cannot use the clients' files in state.dir: {cause}; check that this user may"
+                "cannot use the clients' files in state.dir: {cause}; check that this user may read and write them"
             ))
         })
     }

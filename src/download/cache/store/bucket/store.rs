@@ -207,8 +207,7 @@ impl BucketStore {
         let purged_at =
             self.purged_at().ok_or("it cannot be used; see `wme-proxy admin status`")?;
         let evictions = self.tokens.clearings().borrow().evictions.clone();
-        let items = self.bucket.list(INDEX, MAX_INDEX).await?.into_iter();
-        let catalog = Catalog::of(&Vec::from_iter(items.map(|item| (item.name, item.modified))));
+        let (catalog, _) = self.catalog().await?;
         let describe = async |copy: Listed| {
             Ok(self.manifest(&copy.name).await?.map(|manifest| {
                 let cleared_at = purged_at.max(manifest.last_eviction(&copy.name.file, &evictions));
@@ -219,6 +218,13 @@ impl BucketStore {
         let copies = stream::iter(Vec::from_iter(catalog.copies().cloned())).map(describe);
         let copies: Result<Vec<_>> = copies.buffer_unordered(COPIES_AT_ONCE).try_collect().await;
         Ok(copies?.into_iter().flatten().collect())
+    }
+
+    /// What the index says, and whether that is all of it.
+    async fn catalog(&self) -> Result<(Catalog, bool)> {
+        let items = self.bucket.list(INDEX, MAX_INDEX).await?;
+        let objects = Vec::from_iter(items.into_iter().map(|item| (item.name, item.modified)));
+        Ok((Catalog::of(&objects), objects.len() < MAX_INDEX))
     }
 
     async fn sweep(&self) {
@@ -235,10 +241,7 @@ impl BucketStore {
         self.bucket.touch(CLOCK, Bytes::new()).await;
         // Listed before the index, or a new copy's blocks could be seen without its marks.
         let folders = self.bucket.folders(BLOCKS).await?;
-        let items = self.bucket.list(INDEX, MAX_INDEX).await?;
-        let is_whole = items.len() < MAX_INDEX;
-        let objects = items.into_iter().map(|item| (item.name, item.modified));
-        let mut catalog = Catalog::of(&Vec::from_iter(objects));
+        let (mut catalog, is_whole) = self.catalog().await?;
         lock(&self.open).values().for_each(|(name, bytes)| catalog.add_open(*name, *bytes));
         let stored = catalog.copies().map(Listed::bytes).fold(0, u64::saturating_add);
         self.capacity.counted(stored, self.capacity.limit());
