@@ -1,20 +1,14 @@
-//! The one body type of replies, and reading a request's body.
+//! The one body type of replies.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::Stream;
-use http::StatusCode;
 use http_body::{Frame, SizeHint};
-use http_body_util::BodyExt;
 
 use super::reply::{ByteCounter, Evidence, Observer, Reply};
-use crate::base::clock::Clock;
-
-/// The whole of a request's body must arrive in this time.
-const BODY_LIMIT: Duration = Duration::from_secs(10);
 
 /// The body of any reply, before the router takes it.
 pub enum Body {
@@ -111,52 +105,5 @@ impl http_body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         self.remaining().map_or_else(SizeHint::new, SizeHint::with_exact)
-    }
-}
-
-/// The whole body, so that the request can be replayed; or the status and reason to refuse it with.
-pub async fn read_request<B>(
-    mut body: B,
-    limit: u64,
-    clock: &Clock,
-) -> Result<Bytes, (StatusCode, String)>
-where
-    B: http_body::Body<Data = Bytes> + Unpin,
-{
-    if body.is_end_stream() {
-        return Ok(Bytes::new());
-    }
-    let too_large = || {
-        (
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the request's body is over {limit} bytes; send less"),
-        )
-    };
-    if body.size_hint().lower() > limit {
-        return Err(too_large());
-    }
-    let read = async {
-        let mut bytes = BytesMut::new();
-        while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|_| {
-                (StatusCode::BAD_REQUEST, "the request's body is broken; send it again".to_owned())
-            })?;
-            let Some(chunk) = frame.data_ref() else { continue };
-            if (bytes.len() + chunk.len()) as u64 > limit {
-                return Err(too_large());
-            }
-            bytes.extend_from_slice(chunk);
-        }
-        Ok(bytes.freeze())
-    };
-    // Timed from the first real wait, as nearly every body is already here.
-    let late = async {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        clock.pause(BODY_LIMIT - Duration::from_secs(1)).await;
-    };
-    tokio::select! {
-        biased;
-        outcome = read => outcome,
-        () = late => Err((StatusCode::REQUEST_TIMEOUT, "the request's body took over 10 s; send it at once".to_owned())),
     }
 }

@@ -1,5 +1,6 @@
 //! Serves one caller's connection, until it ends or has to.
 
+use std::convert::Infallible;
 use std::mem::replace;
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -8,7 +9,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::Router;
-use futures_util::TryFutureExt;
 use http::Request;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
@@ -19,6 +19,7 @@ use tower::Service;
 use super::activity::Activity;
 use super::inbound::Inbound;
 use super::kernel::Delivery;
+use super::request_body::RequestBody;
 use super::response_body::Running;
 use super::server::{Shutdown, Stage};
 use super::socket::Socket;
@@ -44,7 +45,8 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
     let Some(wire) = server.handshake(socket.clone(), peer).await else { return };
     let activity = Arc::new(Activity::default());
     let inbound = Inbound { wire, socket: socket.clone(), activity: activity.clone() };
-    let service = service_fn(|mut request: Request<Incoming>| {
+    let service = service_fn(|request: Request<Incoming>| {
+        let (mut request, body) = RequestBody::share(request);
         let running = Running::begin(activity.clone(), &request);
         if server.is_crowded() {
             activity.is_last.store(true, Relaxed);
@@ -52,7 +54,17 @@ pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes
         let downstream = DownstreamHandle { socket: socket.clone(), activity: activity.clone() };
         request.extensions_mut().insert(Peer { address: peer, downstream });
         // A router is always ready.
-        routes.clone().call(request).map_ok(|response| running.reply(response))
+        let response = routes.clone().call(request);
+        let (clock, activity) = (server.clock.clone(), activity.clone());
+        async move {
+            let Ok(response) = response.await;
+            if let Some(body) = body
+                && !Box::pin(body.discard(&clock)).await
+            {
+                activity.is_last.store(true, Relaxed);
+            }
+            Ok::<_, Infallible>(running.reply(response))
+        }
     });
     let mut connection = pin!(server.http.serve_connection(TokioIo::new(inbound), service));
     let mut watchdog = Watchdog::default();

@@ -21,6 +21,7 @@ pub mod pem;
 mod pool;
 mod reply;
 mod request;
+mod request_body;
 mod response_body;
 mod server;
 mod socket;
@@ -32,7 +33,7 @@ mod wire;
 
 use std::error::Error;
 
-pub use body::{Body, BodyError, read_request};
+pub use body::{Body, BodyError};
 pub use caller::Peer;
 pub use client::{Client, Limits, read_reply};
 pub use connect::Connector;
@@ -41,6 +42,7 @@ pub use egress::{Egress, ForwardProxy};
 pub use pool::{Pool, Timeouts};
 pub use reply::{ByteCounter, Evidence, Observer};
 pub use request::{SendError, Sent, UpstreamRequest};
+pub use request_body::read_request;
 pub use server::{Server, local_url};
 pub use socket::keepalive;
 

@@ -3,6 +3,7 @@
 use http_body_util::{BodyExt, Empty};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::support::*;
 
@@ -89,6 +90,41 @@ async fn oversized_requests_are_refused_without_being_read() {
     assert_has(raw(&proxy.service, endless).await.unwrap(), " 431 ");
     assert_eq!(rig.sandbox.count("requests.api"), 0);
     proxy.call("POST", EARTH).body(format!("{:1024}", "{}")).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_refusal_before_the_body_leaves_the_connection_usable_or_says_that_it_closes() {
+    let rig = Rig::new().await.client("a").set("clients.a.apis", "metadata");
+    let proxy = rig.start().await;
+    let key = format!("Authorization: Bearer {}\r\n", key("a"));
+    for (url, header, status) in
+        [(&proxy.service, "", 401), (&proxy.service, &key, 403), (&proxy.admin, "", 404)]
+    {
+        let head =
+            |framing| format!("POST {EARTH} HTTP/1.1\r\nHost: a\r\n{header}{framing}\r\n\r\n");
+        for (framing, body) in
+            [("Content-Length: 2", "{}"), ("Transfer-Encoding: chunked", "2\r\n{}\r\n0\r\n\r\n")]
+        {
+            let mut socket = TcpStream::connect(url.trim_start_matches("http://")).await.unwrap();
+            socket.write_all(head(framing).as_bytes()).await.unwrap();
+            pause(50).await;
+            let next = "GET /healthz HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n";
+            let _ = socket.write_all(format!("{body}{next}").as_bytes()).await;
+            let mut replies = String::new();
+            let _ = socket.read_to_string(&mut replies).await;
+            assert_has(&replies, &format!("HTTP/1.1 {status}"));
+            assert_has(&replies, "HTTP/1.1 200");
+        }
+        for framing in [
+            "Content-Length: 2",
+            "Content-Length: 2\r\nExpect: 100-continue",
+            "Content-Length: 999999",
+        ] {
+            let reply = raw(url, head(framing)).await.unwrap();
+            assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{reply}");
+            assert_has(&reply, "connection: close");
+        }
+    }
 }
 
 #[tokio::test]
