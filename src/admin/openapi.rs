@@ -83,11 +83,11 @@ pub async fn document() -> Json<Value> {
 fn describe_clients(document: &mut Value) {
     let text = |pattern: &str| json!({"type": "string", "pattern": pattern});
     let count = json!({"type": "integer", "minimum": 0, "maximum": u32::MAX});
-    let span = |seconds: u64, pattern| json!({"anyOf": [{"type": "number", "minimum": 1, "maximum": seconds}, text(pattern)]});
+    let span = |least: u64, most: u64, pattern| json!({"anyOf": [{"type": "number", "minimum": least, "maximum": most}, text(pattern)]});
     let list = |item: Value| json!({"type": "array", "items": item, "maxItems": 256});
     let schemas = &mut document["components"]["schemas"];
     schemas["AddKey"]["properties"]["expires_in"]["allOf"] =
-        json!([span(366 * 86_400, "^[1-9][0-9]?[smhd]$")]);
+        json!([span(1, 366 * 86_400, "^[1-9][0-9]?[smhd]$")]);
     schemas["ClientSettings"] = json!({
         "description": "The keys of [clients.NAME] in the settings, but for key and key_file",
         "type": "object",
@@ -95,7 +95,8 @@ fn describe_clients(document: &mut Value) {
         "properties": {
             "apis": list(json!({"enum": Api::ALL.map(Api::name)})),
             "rate": {"type": "number", "minimum": 0.001, "maximum": 1e6},
-            "redeliver": span(86_400, "^([1-9][0-9]{0,2}[sm]|[1-9]h)$"),
+            "max_wait": span(0, 366 * 86_400, "^[0-9]{1,3}(ms|s|m)$"),
+            "redeliver": span(1, 86_400, "^([1-9][0-9]{0,2}[sm]|[1-9]h)$"),
             "budget": {
                 "type": "object",
                 "additionalProperties": false,

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::ArcSwapOption;
 
 use super::activity::{Activity, Spending};
-use super::rate::Schedule;
+use super::rate::{Line, Schedule};
 use super::roster::Pause;
 use crate::base::clock::Time;
 use crate::telemetry::{Metrics, Series};
@@ -23,11 +23,10 @@ pub struct Meter {
     pub(super) schedule: Schedule,
     /// Lets one of this client's requests at a time into the account's queue.
     pub(super) turnstile: tokio::sync::Mutex<()>,
-    /// Each lets one request at a time to the turnstile.
-    pub(super) usual_line: tokio::sync::Mutex<()>,
-    pub(super) patient_line: tokio::sync::Mutex<()>,
-    /// Keeps the order of the requests that wait for a permit under this client's own rate.
-    pub(super) queue: tokio::sync::Mutex<()>,
+    /// One for each `QueuePolicy`. Each lets one request at a time to the turnstile.
+    pub(super) turnstile_lines: [tokio::sync::Mutex<()>; 2],
+    /// For this client's own rate: one for each `QueuePolicy`, so that no lookup waits out a download's minute.
+    pub(super) lines: [Line; 2],
     figures: [[AtomicU64; Figure::ALL.len()]; Api::ALL.len()],
     counted: [AtomicU64; 3],
     /// The counted requests that no budget has booked.
@@ -108,9 +107,8 @@ impl Meter {
             activity: Activity::default(),
             schedule: Schedule::default(),
             turnstile: tokio::sync::Mutex::default(),
-            usual_line: tokio::sync::Mutex::default(),
-            patient_line: tokio::sync::Mutex::default(),
-            queue: tokio::sync::Mutex::default(),
+            turnstile_lines: Default::default(),
+            lines: Default::default(),
             figures: Default::default(),
             counted: Default::default(),
             unbooked: Default::default(),

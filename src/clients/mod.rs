@@ -41,7 +41,7 @@ use roster::Roster;
 pub use roster::{Key, Pause};
 pub use usage::{Allowance, Figures, Usage};
 
-use crate::base::clock::{Clock, Time};
+use crate::base::clock::{Clock, Time, secs};
 use crate::base::lock;
 use crate::config;
 use crate::config::{Config, MAX_CLIENTS};
@@ -50,7 +50,7 @@ use crate::store::Store;
 use crate::store::rate::Rate;
 use crate::telemetry::Metrics;
 
-const MAX_QUEUEING: Duration = Duration::from_secs(60);
+const DEFAULT_MAX_WAIT: Duration = secs(1);
 const NEVER: u64 = u64::MAX;
 
 /// All clients: those of the settings, and those that admins have stored.
@@ -163,28 +163,35 @@ impl Clients {
         lock(&self.inputs).warnings(self.all.load().is_empty())
     }
 
-    /// Takes a permit under the client's own rate, or says how long until there is one. A second's
-    /// worth may come at once.
-    pub async fn admit(&self, client: &Client, rate: f64) -> Result<(), Duration> {
-        let interval = rate::interval(rate);
-        let burst = Duration::from_secs(1).saturating_sub(interval);
-        let name = format!("client:{}", client.settings.name);
-        let rate = Rate { interval, burst };
-        let wait = client.meter.schedule.take(&self.store, &name, rate, &self.clock).await;
-        if wait.is_zero() { Ok(()) } else { Err(wait) }
-    }
+    /// Waits for a permit under the client's own rate, in the order of arrival, or says how long until there
+    /// is one. A second's worth may come at once.
+    pub async fn admit(&self, client: &Client, policy: QueuePolicy) -> Result<(), Duration> {
+        let Client { settings, meter } = client;
+        let Some(interval) = settings.rate.map(rate::interval) else { return Ok(()) };
+        let rate = Rate { interval, burst: secs(1).saturating_sub(interval) };
+        let name = format!("client:{}", settings.name);
+        let take = || meter.schedule.take(&self.store, &name, rate, &self.clock);
+        let max_wait = policy.extend(settings.max_wait.unwrap_or(DEFAULT_MAX_WAIT));
+        let deadline = self.clock.steady() + max_wait;
 
-    /// Waits for a permit under the client's rate, in the order of arrival, for up to a minute.
-    pub async fn queue(&self, client: &Client, rate: f64) -> Result<(), Duration> {
-        let deadline = self.clock.steady() + MAX_QUEUEING;
-        let _first = client.meter.queue.lock().await;
+        let line = &meter.lines[policy as usize];
+        if line.is_empty() && take().await.is_zero() {
+            return Ok(());
+        }
+        let (place, ahead) = line.join();
+        let wait = interval.saturating_mul(ahead.saturating_add(1));
+        if ahead > 0 && wait > max_wait {
+            return Err(wait);
+        }
+        let _first = place.lock().await;
         loop {
-            let Err(wait) = self.admit(client, rate).await else { return Ok(()) };
+            let wait = take().await;
             let due = self.clock.steady() + wait.max(Duration::from_millis(1));
-            if due > deadline {
-                return Err(wait);
+            match wait {
+                Duration::ZERO => return Ok(()),
+                _ if due > deadline => return Err(wait),
+                _ => self.clock.sleep_until(due).await,
             }
-            self.clock.sleep_until(due).await;
         }
     }
 

@@ -20,13 +20,36 @@ const LONG_WAIT: Duration = secs(60);
 /// A permit that was given back is good for this long.
 const RETURNED_PERMIT_LIFE: Duration = Duration::from_millis(100);
 
-/// How a request takes the account's rate.
+/// How long a request waits for its turn under a rate.
 #[derive(Clone, Copy, PartialEq)]
 pub enum QueuePolicy {
-    /// The request fails after `upstream.max_wait`.
+    /// The request fails after the `max_wait` of that rate.
     Usual,
     /// The request queues for a minute, and is sent again if upstream says that it is too fast.
     Long,
+}
+
+impl QueuePolicy {
+    pub(super) fn extend(self, max_wait: Duration) -> Duration {
+        if self == Self::Long { max_wait.max(LONG_WAIT) } else { max_wait }
+    }
+}
+
+/// The requests that wait for a client's rate, first come, first served. Each holds a clone of the lock.
+#[derive(Default)]
+pub(super) struct Line(Arc<tokio::sync::Mutex<()>>);
+
+impl Line {
+    pub fn is_empty(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
+    }
+
+    /// A place in the line, and how many are ahead of it.
+    pub fn join(&self) -> (Arc<tokio::sync::Mutex<()>>, u32) {
+        let place = self.0.clone();
+        let ahead = Arc::strong_count(&place) - 2;
+        (place, u32::try_from(ahead).unwrap_or(u32::MAX))
+    }
 }
 
 /// When this process's next request is due, for the times when it has no others to mind.
@@ -109,11 +132,8 @@ impl RateLimiter {
         limit: &Limit,
         queue_policy: QueuePolicy,
     ) -> Option<()> {
-        let (line, max_wait) = match queue_policy {
-            QueuePolicy::Usual => (&meter.usual_line, limit.max_wait),
-            QueuePolicy::Long => (&meter.patient_line, limit.max_wait.max(LONG_WAIT)),
-        };
-        let deadline = Instant::now() + max_wait;
+        let deadline = Instant::now() + queue_policy.extend(limit.max_wait);
+        let line = &meter.turnstile_lines[queue_policy as usize];
         let _next = timeout_at(deadline, line.lock()).await.ok()?;
         let _ours = timeout_at(deadline, meter.turnstile.lock()).await.ok()?;
         let _first = timeout_at(deadline, self.queue.lock()).await.ok()?;

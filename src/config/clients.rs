@@ -21,6 +21,7 @@ pub struct Client {
     pub credentials: Vec<Credential>,
     pub apis: Vec<Api>,
     pub rate: Option<f64>,
+    pub max_wait: Option<Duration>,
     /// Indexed by [`crate::wme::Quota`].
     pub budget: [Option<u64>; 3],
     pub byte_budget: Option<u64>,
@@ -36,6 +37,7 @@ impl Client {
             credentials: Vec::new(),
             apis: Api::ALL.to_vec(),
             rate: None,
+            max_wait: None,
             budget: [None; 3],
             byte_budget: None,
             redeliver: None,
@@ -51,6 +53,7 @@ section! {
         subject: Option<Subjects> => reloads,
         apis: Option<Vec<Api>> => reloads,
         rate: Option<Rate> => reloads,
+        max_wait: Option<Duration> => reloads,
         redeliver: Option<Timeout> => reloads,
         budget: Budget,
     }
@@ -73,7 +76,8 @@ impl ClientSection {
         can_resume: bool,
         settings: &Settings,
     ) -> Result<Client, Error> {
-        let Self { key, key_sha256, issuer, subject, apis, rate, redeliver, budget } = self;
+        let Self { key, key_sha256, issuer, subject, apis, rate, max_wait, redeliver, budget } =
+            self;
         let redeliver = redeliver.map(|Timeout(span)| span);
         let refuse = |rule| Err(settings.error(&format!("clients.{name}.redeliver"), rule));
         if redeliver > Some(days(1)) {
@@ -89,6 +93,7 @@ impl ClientSection {
             credentials: register.add(holder, settings)?,
             apis: apis.unwrap_or_else(|| Api::ALL.to_vec()),
             rate,
+            max_wait,
             budget: counts.map(|count| count.map(|Count(count)| count.into())),
             byte_budget: budget.bytes,
             redeliver,

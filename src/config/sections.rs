@@ -122,6 +122,7 @@ section! {
         max_size: Size = "256MiB",
         metadata_ttl: Duration = "1h",
         on_demand_ttl: Duration = "0s",
+        not_found_ttl: Duration = "0s",
         stale_if_error: Duration = "0s",
         redis_url: Option<Secret> => reloads,
         redis_ca_file: FileText => reloads,

@@ -80,13 +80,12 @@ impl Client {
                 Credential::Key(_) => None,
             })
             .unzip();
+        let text = |span| humantime::format_duration(span).to_string();
         let settings = [
             ("apis", Value::from_iter(self.apis.iter().map(|api| api.name()))),
             ("rate", json!(self.rate)),
-            (
-                "redeliver",
-                json!(self.redeliver.map(|span| humantime::format_duration(span).to_string())),
-            ),
+            ("max_wait", json!(self.max_wait.map(text))),
+            ("redeliver", json!(self.redeliver.map(text))),
             ("budget", budget),
             ("issuer", json!(issuers.first())),
             ("subject", json!(issuers.first().map(|_| subjects))),

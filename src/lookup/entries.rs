@@ -6,10 +6,14 @@ use arc_swap::ArcSwapOption;
 use http::StatusCode;
 use moka::policy::EvictionPolicy;
 
-use super::entry::{Entry, Key};
+use super::entry::Entry;
 use super::flight::{FetchResult, Level};
+use super::key::Key;
 use super::memory::{Buffer, Memory, Shortage};
+use super::policy::Policy;
 use crate::config;
+use crate::shared::Ending;
+use crate::wme::Api;
 
 pub struct Entries {
     pub cache: moka::sync::Cache<Key, Slot>,
@@ -22,13 +26,13 @@ type Slot = Arc<ArcSwapOption<Entry>>;
 
 impl Entries {
     pub fn new(settings: &config::Cache) -> Self {
-        let life = settings.metadata_ttl.max(settings.on_demand_ttl) + settings.stale_if_error;
+        let lives = Api::ALL.map(|api| Policy::new(settings, api).longest_life());
         let cache = moka::sync::Cache::builder()
             .max_capacity(settings.max_size)
             .weigher(|_, slot: &Slot| slot.load().as_deref().map_or(0, Entry::weight))
             .eviction_listener(|_, slot, _| slot.store(None))
             .eviction_policy(EvictionPolicy::lru())
-            .time_to_live(life)
+            .time_to_live(lives.into_iter().max().unwrap_or_default())
             .build();
         Self { cache, memory: Memory::new(settings.max_size) }
     }
@@ -38,19 +42,21 @@ impl Entries {
         self.cache.get(key)?.load_full().or_else(|| self.cache.get(key)?.load_full())
     }
 
-    /// Keeps a 200 if it `may_store`, and drops an entry that the outcome shows to be obsolete.
-    pub fn store(&self, key: &Key, outcome: &FetchResult, may_store: bool) {
+    /// Keeps what the policy keeps, and drops an entry that the outcome shows to be obsolete.
+    pub fn store(&self, key: &Key, outcome: &FetchResult, policy: &Policy) {
         match outcome {
-            FetchResult::Whole(entry, _) if entry.status == StatusCode::NOT_FOUND => {
-                self.cache.invalidate(key);
-            }
-            FetchResult::Whole(_, Level::Transient) => {}
-            FetchResult::Whole(entry, level) if entry.status == StatusCode::OK && may_store => {
-                let held = self.get(key).filter(|_| *level != Level::Upstream);
-                if held.is_none_or(|held| held.fetched_at <= entry.fetched_at) {
-                    self.cache.insert(*key, Arc::new(Some(entry.clone()).into()));
+            FetchResult::Whole(entry, level) => match policy.ending(entry.status) {
+                Ending::Value(_) if *level != Level::Transient => {
+                    let held = self.get(key).filter(|_| *level != Level::Upstream);
+                    if held.is_none_or(|held| held.fetched_at <= entry.fetched_at) {
+                        self.cache.insert(*key, Arc::new(Some(entry.clone()).into()));
+                    }
                 }
-            }
+                ending if ending == Ending::Obsolete || entry.status == StatusCode::NOT_FOUND => {
+                    self.cache.invalidate(key);
+                }
+                _ => {}
+            },
             // The entry is older than what a caller has now seen.
             FetchResult::TooLarge(StatusCode::OK) => self.cache.invalidate(key),
             _ => {}
@@ -104,7 +110,8 @@ mod tests {
 
     #[test]
     fn an_evicted_entry_makes_room_while_a_thread_is_busy_in_the_cache() {
-        let entries = Entries::new(&config::Cache { max_size: 16 << 20, ..Default::default() });
+        let settings = config::Cache { max_size: 16 << 20, ..Default::default() };
+        let entries = Entries::new(&settings);
         let _busy = crossbeam_epoch::pin();
         let body = vec![0; 1 << 20];
         for number in 0..40 {
@@ -121,7 +128,7 @@ mod tests {
             let target = format!("/{number}").parse().unwrap();
             let request = UpstreamRequest::new(http::Method::GET, target);
             let outcome = FetchResult::Whole(Arc::new(entry), Level::Upstream);
-            entries.store(&Key::of(&request), &outcome, true);
+            entries.store(&Key::of(&request), &outcome, &Policy::new(&settings, Api::Metadata));
         }
     }
 }

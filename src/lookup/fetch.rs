@@ -9,11 +9,14 @@ use http::{Response, StatusCode};
 use tokio::sync::oneshot;
 
 use super::Lookups;
-use super::entry::{CacheControl, Entry, Key};
+use super::entry::Entry;
 use super::flight::{FetchResult, Flight, Level};
+use super::key::Key;
 use super::memory::Buffer;
+use super::policy::Policy;
 use super::redis::{Claim, RedisLevel};
 use crate::net::{Body, Sent};
+use crate::shared::Ending;
 use crate::upstream::{Call, Failure, Permit};
 
 /// A request that is paid for runs on this long with nobody waiting: the caller may retry.
@@ -27,7 +30,7 @@ pub struct Fetch {
     pub key: Key,
     pub call: Call,
     pub flight: Flight,
-    pub store: bool,
+    pub policy: Policy,
 }
 
 impl Fetch {
@@ -40,13 +43,12 @@ impl Fetch {
                 outcome = self.get(permit, &sent, handover, &mut claim) => outcome,
                 () = self.abandoned(&sent) => FetchResult::Abandoned,
             };
-            let Self { lookups, key, call, flight, store } = self;
-            let keep = |outcome: &FetchResult| lookups.entries.store(&key, outcome, store);
+            let Self { lookups, key, flight, policy, .. } = self;
+            let keep = |outcome: &FetchResult| lookups.entries.store(&key, outcome, &policy);
             lookups.flights.finish(&key, &flight, outcome.clone(), keep);
             // Afterwards, so that this replica's callers do not wait for Redis.
             if let Some(claim) = claim {
-                let life = lookups.ttl(&call) + lookups.settings.stale_if_error;
-                claim.finish(&outcome, &CacheControl::of(&call.request.headers), life).await;
+                claim.finish(&outcome, &policy).await;
             }
         });
         receiver
@@ -98,7 +100,7 @@ impl Fetch {
         if head.status == StatusCode::NOT_FOUND {
             self.lookups.entries.cache.invalidate(&self.key);
         }
-        let may_evict = self.store && head.status == StatusCode::OK;
+        let may_evict = matches!(self.policy.ending(head.status), Ending::Value(_));
         let mut buffer = Buffer::default();
         let mut overflow = Bytes::new();
         let declared = usize::try_from(body.remaining().unwrap_or(0)).unwrap_or(usize::MAX);

@@ -9,7 +9,8 @@ use std::sync::{Arc, Mutex};
 use http::StatusCode;
 use tokio::sync::watch;
 
-use super::entry::{Entry, Key};
+use super::entry::Entry;
+use super::key::Key;
 use crate::base::lock;
 use crate::upstream::Failure;
 

@@ -6,11 +6,14 @@ use std::time::Duration;
 use http::{HeaderValue, Response, StatusCode};
 
 use super::Lookups;
-use super::entry::{CacheControl, Entry, Key};
+use super::entry::Entry;
 use super::fetch::{Fetch, Handover};
 use super::flight::{FetchResult, Level, Waiter};
+use super::key::Key;
+use super::policy::Policy;
 use super::redis::RedisLevel;
 use crate::net::Body;
+use crate::shared::Ending;
 use crate::telemetry::SharedCache;
 use crate::upstream::headers::CACHE_STATUS;
 use crate::upstream::{Call, Failure, LOOK_EVERY};
@@ -22,24 +25,24 @@ pub struct Miss<'a> {
     pub lookups: &'a Arc<Lookups>,
     pub key: Key,
     pub call: Call,
-    pub directives: CacheControl,
+    pub policy: Policy,
 }
 
 impl Miss<'_> {
     pub async fn answer(self) -> Result<Response<Body>, Failure> {
-        let Self { lookups, key, ref call, ref directives } = self;
+        let Self { lookups, key, ref call, ref policy } = self;
         let elsewhere = self.ask_redis().await;
-        let old = lookups.entries.get(&key);
-        let stand_in = |status| self.stand_in(old.as_ref()?, status);
+        if elsewhere.is_none() && policy.only_if_cached {
+            return Err(Failure::not_cached());
+        }
         let (outcome, led) = loop {
             if let Some(fetched) = elsewhere {
                 break (fetched, false);
             }
-            let mut waiter =
-                match lookups.flights.join(key, || lookups.fresh(&key, call, directives)) {
-                    Ok(waiter) => waiter,
-                    Err(entry) => return Ok(lookups.reuse(&entry, call, "hit", "wme-proxy; hit")),
-                };
+            let mut waiter = match lookups.flights.join(key, || lookups.fresh(&key, call, policy)) {
+                Ok(waiter) => waiter,
+                Err(entry) => return Ok(lookups.reuse(&entry, call, "hit", "wme-proxy; hit")),
+            };
             let joined = tokio::select! {
                 biased;
                 joined = self.join_flight(&mut waiter) => joined,
@@ -57,16 +60,16 @@ impl Miss<'_> {
             };
             let led = own.is_some();
             match waiter.outcome().await {
-                // The entry was fresh enough only for the caller who led.
-                FetchResult::Whole(entry, Level::Redis)
-                    if !led && !lookups.suits(&entry, call, directives) => {}
+                // The entry suits only for the caller who led.
+                FetchResult::Whole(entry, level)
+                    if !led && !lookups.may_share(&entry, level, call, policy) => {}
                 FetchResult::Whole(entry, level) => break (Ok((entry, level)), led),
                 FetchResult::Failed(failure) if led || !failure.is_personal() => {
                     break (Err(failure), led);
                 }
                 // The leader's budget is not ours.
                 FetchResult::Failed(_) | FetchResult::Abandoned => {}
-                FetchResult::TooLarge(status) => match stand_in(status) {
+                FetchResult::TooLarge(status) => match self.stand_in(status) {
                     Some(stale) => return Ok(stale),
                     None => return self.too_large(own).await,
                 },
@@ -75,7 +78,7 @@ impl Miss<'_> {
 
         let status =
             outcome.as_ref().map_or_else(|failure| failure.status, |(entry, _)| entry.status);
-        if let Some(stale) = stand_in(status) {
+        if let Some(stale) = self.stand_in(status) {
             return Ok(stale);
         }
         let (entry, level) = outcome?;
@@ -84,13 +87,13 @@ impl Miss<'_> {
 
     /// What Redis has that this caller accepts. A request of this replica's own is simply joined.
     async fn ask_redis(&self) -> Option<Fetched> {
-        let Self { lookups, key, ref call, ref directives } = *self;
+        let Self { lookups, key, ref call, ref policy } = *self;
         let level = RedisLevel::of(lookups)?;
-        if directives.max_age == Some(Duration::ZERO) || lookups.flights.is_running(&key) {
+        if policy.max_age == Some(Duration::ZERO) || lookups.flights.is_running(&key) {
             return None;
         }
         match Box::pin(level.consult(key, call)).await? {
-            FetchResult::Whole(entry, level) if lookups.suits(&entry, call, directives) => {
+            FetchResult::Whole(entry, level) if lookups.suits(&entry, call, policy) => {
                 Some(Ok((entry, level)))
             }
             FetchResult::Failed(failure) => Some(Err(failure)),
@@ -110,7 +113,7 @@ impl Miss<'_> {
 
     /// `led` if this caller's own request brought the entry.
     fn respond(&self, entry: &Entry, level: Level, led: bool) -> Response<Body> {
-        let Self { lookups, ref call, ref directives, .. } = *self;
+        let Self { lookups, ref call, ref policy, .. } = *self;
         let reused = match level {
             Level::Upstream if led => None,
             Level::Upstream => Some(("collapsed", "wme-proxy; fwd=miss; collapsed")),
@@ -127,8 +130,8 @@ impl Miss<'_> {
         }
         lookups.upstream.metrics.cache("lookup", "miss");
         let status = match (
-            entry.status == StatusCode::OK && !directives.no_store,
-            directives.max_age.is_some(),
+            matches!(policy.ending(entry.status), Ending::Value(_)),
+            policy.max_age.is_some(),
         ) {
             (true, false) => "wme-proxy; fwd=miss; stored",
             (true, true) => "wme-proxy; fwd=request; stored",
@@ -137,18 +140,17 @@ impl Miss<'_> {
         entry.response(lookups.age(entry), status)
     }
 
-    /// The `old` entry in place of a reply with this status, if that is a failure and it may be used.
-    fn stand_in(&self, old: &Entry, status: StatusCode) -> Option<Response<Body>> {
-        let Self { lookups, key, ref call, ref directives } = *self;
-        let failed = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
-        let limit = lookups.ttl(call) + lookups.settings.stale_if_error;
-        if !failed
-            || !directives.accepts(lookups.age(old), limit)
-            || !lookups.entries.cache.contains_key(&key)
-        {
+    /// An expired entry in place of a reply with this status, if that is a failure and the entry may be used.
+    fn stand_in(&self, status: StatusCode) -> Option<Response<Body>> {
+        let Self { lookups, key, ref call, ref policy } = *self;
+        if !status.is_server_error() && status != StatusCode::TOO_MANY_REQUESTS {
             return None;
         }
-        let mut response = lookups.reuse(old, call, "stale", "wme-proxy; hit");
+        let old = lookups.entries.get(&key).filter(|old| {
+            policy.may_stand_in(old.status, lookups.age(old))
+                && old.is_readable_by(&call.request.headers)
+        })?;
+        let mut response = lookups.reuse(&old, call, "stale", "wme-proxy; hit");
         let detail =
             format!("wme-proxy; fwd=stale; fwd-status={}; detail=stale-if-error", status.as_u16());
         if let Ok(detail) = HeaderValue::try_from(detail) {
@@ -159,7 +161,7 @@ impl Miss<'_> {
 
     /// Waits until the flight has started. Returns the handover if this caller started it.
     async fn join_flight(&self, waiter: &mut Waiter<'_>) -> Result<Option<Handover>, Failure> {
-        let Self { lookups, key, ref call, ref directives } = *self;
+        let Self { lookups, key, ref call, ref policy } = *self;
         let permit = tokio::select! {
             biased;
             () = waiter.started() => return Ok(None),
@@ -174,8 +176,8 @@ impl Miss<'_> {
             Err(failure) => return Err(failure),
         };
         let Some(flight) = waiter.start() else { return Ok(None) };
-        let store = !directives.no_store;
-        let fetch = Fetch { lookups: lookups.clone(), key, call: call.clone(), flight, store };
+        let fetch =
+            Fetch { lookups: lookups.clone(), key, call: call.clone(), flight, policy: *policy };
         Ok(Some(fetch.spawn(permit)))
     }
 

@@ -1,12 +1,14 @@
-//! The lookup cache. Identical lookups share one upstream request, which runs in a task of its own
+//! The lookup cache. Lookups that ask the same share one upstream request, which runs in a task of its own
 //! so that no caller can slow or cancel it for the others.
 
 mod entries;
 mod entry;
 mod fetch;
 mod flight;
+mod key;
 mod memory;
 mod miss;
+mod policy;
 mod redis;
 mod stored;
 
@@ -14,10 +16,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use entries::Entries;
-use entry::{CacheControl, Entry, Key};
-use flight::Flights;
-use http::{Method, Response};
+use entry::Entry;
+use flight::{Flights, Level};
+use http::{Method, Response, header};
+use key::Key;
 use miss::Miss;
+use policy::Policy;
 use redis::RedisLevel;
 
 use crate::config;
@@ -25,7 +29,6 @@ use crate::net::Body;
 use crate::shared::{CacheRedis, PathId};
 use crate::upstream::headers::CONDITIONS;
 use crate::upstream::{Call, Failure, Upstream};
-use crate::wme::Api;
 
 pub struct Lookups {
     settings: config::Cache,
@@ -54,19 +57,30 @@ impl Lookups {
     }
 
     pub fn covers(&self, call: &Call) -> bool {
-        !self.ttl(call).is_zero()
+        let is_set = |name| name != header::RANGE && call.request.headers.contains_key(name);
+        !Policy::new(&self.settings, call.class.api).longest_life().is_zero()
             && self.settings.max_size > 0
             && call.request.method != Method::HEAD
-            && !CONDITIONS.iter().any(|name| call.request.headers.contains_key(name))
+            && !CONDITIONS.iter().any(is_set)
     }
 
-    pub async fn answer(self: &Arc<Self>, call: Call) -> Result<Response<Body>, Failure> {
-        let key = Key::of(&call.request);
-        let directives = CacheControl::of(&call.request.headers);
-        match self.fresh(&key, &call, &directives) {
-            Some(entry) => Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit")),
-            None => Box::pin(Miss { lookups: self, key, call, directives }.answer()).await,
+    /// For a lookup that the cache [covers](Self::covers).
+    pub async fn answer(self: &Arc<Self>, mut call: Call) -> Result<Response<Body>, Failure> {
+        let (key, policy) = (Key::of(&call.request), self.policy(&call));
+        if let Some(entry) = self.fresh(&key, &call, &policy) {
+            return Ok(self.reuse(&entry, &call, "hit", "wme-proxy; hit"));
         }
+        // Upstream ignores a lookup's range. If it ever did not, a part would be shared as the whole.
+        call.request.headers.remove(header::RANGE);
+        Box::pin(Miss { lookups: self, key, call, policy }.answer()).await
+    }
+
+    /// For any other lookup.
+    pub async fn bypass(&self, call: &Call) -> Result<Response<Body>, Failure> {
+        if self.policy(call).only_if_cached {
+            return Err(Failure::not_cached());
+        }
+        self.upstream.send(call).await
     }
 
     pub fn purge(&self) {
@@ -109,12 +123,25 @@ impl Lookups {
         self.entries.cache.entry_count()
     }
 
-    fn fresh(&self, key: &Key, call: &Call, directives: &CacheControl) -> Option<Arc<Entry>> {
-        self.entries.get(key).filter(|entry| self.suits(entry, call, directives))
+    fn policy(&self, call: &Call) -> Policy {
+        Policy::new(&self.settings, call.class.api).with(&call.request.headers)
     }
 
-    fn suits(&self, entry: &Entry, call: &Call, directives: &CacheControl) -> bool {
-        directives.accepts(self.age(entry), self.ttl(call))
+    fn fresh(&self, key: &Key, call: &Call, policy: &Policy) -> Option<Arc<Entry>> {
+        self.entries.get(key).filter(|entry| self.suits(entry, call, policy))
+    }
+
+    fn suits(&self, entry: &Entry, call: &Call, policy: &Policy) -> bool {
+        policy.is_fresh(entry.status, self.age(entry))
+            && entry.is_readable_by(&call.request.headers)
+    }
+
+    /// Like [`Self::suits`], except that a reply which the caller has waited for is never too old.
+    fn may_share(&self, entry: &Entry, level: Level, call: &Call, policy: &Policy) -> bool {
+        match level {
+            Level::Redis => self.suits(entry, call, policy),
+            _ => entry.is_readable_by(&call.request.headers),
+        }
     }
 
     fn reuse(
@@ -131,13 +158,5 @@ impl Lookups {
 
     fn age(&self, entry: &Entry) -> Duration {
         self.upstream.clock.steady() - entry.fetched_at
-    }
-
-    fn ttl(&self, call: &Call) -> Duration {
-        match call.class.api {
-            Api::Metadata => self.settings.metadata_ttl,
-            Api::OnDemand => self.settings.on_demand_ttl,
-            _ => Duration::ZERO,
-        }
     }
 }

@@ -8,11 +8,13 @@ use std::time::Duration;
 use http::StatusCode;
 use tracing::warn;
 
-use super::entry::{Entry, Key};
+use super::Lookups;
+use super::entry::Entry;
 use super::flight::{FetchResult, Level};
+use super::key::Key;
 use super::memory::Buffer;
+use super::policy::Policy;
 use super::stored::{self, Reply, Stored};
-use super::{CacheControl, Lookups};
 use crate::base::clock::{Time, secs};
 use crate::shared;
 use crate::shared::{Arrival, CacheRedis, Ending, Found, Lease, PathId, Search, Stamp};
@@ -49,7 +51,9 @@ impl RedisLevel {
         let lookups = self.lookups.clone();
         let waiter = lookups.consultations.join(key, || None).ok()?;
         if let Some(flight) = waiter.start() {
-            let longest = lookups.ttl(call) + lookups.settings.stale_if_error;
+            // Without this caller's directives, as it asks for all.
+            let policy = Policy::new(&lookups.settings, call.class.api);
+            let longest = policy.longest_life();
             let held =
                 lookups.entries.get(&key).map(|old| lookups.age(&old).saturating_sub(SAME_AGE));
             let max_age = held.map_or(longest, |age| age.min(longest));
@@ -59,7 +63,8 @@ impl RedisLevel {
                     outcome = self.look(key, path, max_age) => outcome,
                     () = flight.closed() => None,
                 };
-                let store = |outcome: &FetchResult| self.lookups.entries.store(&key, outcome, true);
+                let store =
+                    |outcome: &FetchResult| self.lookups.entries.store(&key, outcome, &policy);
                 self.lookups.consultations.finish(
                     &key,
                     &flight,
@@ -78,13 +83,19 @@ impl RedisLevel {
         call: &Call,
         permit: Permit,
     ) -> Result<(Permit, Option<Claim>), FetchResult> {
-        let ttl = self.lookups.ttl(call);
-        let max_age = CacheControl::of(&call.request.headers).max_age.map_or(ttl, |it| it.min(ttl));
         let path = call.path_id();
         let Some(purged_at) = self.lookups.upstream.tokens.cleared_at(path) else {
             return Ok((permit, None));
         };
-        let search = self.search(key, path, max_age, purged_at);
+        let policy = self.lookups.policy(call);
+        let search = self.search(key, policy.longest_ttl(), |found| {
+            self.accept(&key, path, &found, purged_at).filter(|outcome| match outcome {
+                FetchResult::Whole(entry, level) => {
+                    self.lookups.may_share(entry, *level, call, &policy)
+                }
+                _ => true,
+            })
+        });
         match self
             .lookups
             .upstream
@@ -117,21 +128,18 @@ impl RedisLevel {
 
     async fn look(&self, key: Key, path: PathId, max_age: Duration) -> Option<FetchResult> {
         let purged_at = self.lookups.upstream.tokens.cleared_at(path)?;
-        match self.search(key, path, max_age, purged_at).wait().await {
+        let accept = |found| self.accept(&key, path, &found, purged_at);
+        match self.search(key, max_age, accept).wait().await {
             Ok(Found::Value(outcome)) => Some(outcome),
             _ => None,
         }
     }
 
-    fn search(
-        &self,
-        key: Key,
-        path: PathId,
-        max_age: Duration,
-        purged_at: Time,
-    ) -> Search<impl FnMut(shared::Stored) -> Option<FetchResult>> {
+    fn search<A>(&self, key: Key, max_age: Duration, accept: A) -> Search<A>
+    where
+        A: FnMut(shared::Stored) -> Option<FetchResult>,
+    {
         let max_length = self.lookups.entries.memory.max_entry() + MAX_HEAD;
-        let accept = move |found| self.accept(&key, path, &found, purged_at);
         Search::new(&self.redis.shared, name_of(&key), max_age, max_length, accept)
     }
 
@@ -153,8 +161,8 @@ impl RedisLevel {
             self.lookups.entries.cache.invalidate(key);
         }
         match stored::parse(&found.bytes)? {
-            Stored::Reply(reply) if reply.stamp.is_cleared_by(purged_at) => None,
-            Stored::Reply(reply) => {
+            Stored::Reply(reply) | Stored::Compressed(reply) => {
+                let reply = Some(reply).filter(|reply| !reply.stamp.is_cleared_by(purged_at))?;
                 Some(FetchResult::Whole(self.admit(path, &reply, found.age)?, level))
             }
             Stored::Failed(failure) => Some(FetchResult::Failed(failure.into())),
@@ -175,18 +183,13 @@ impl RedisLevel {
 }
 
 impl Claim {
-    /// Leaves the outcome for the others. A 200 is kept for `life`, unless the caller forbids it.
-    pub async fn finish(self, outcome: &FetchResult, directives: &CacheControl, life: Duration) {
+    /// Leaves the outcome for the others.
+    pub async fn finish(self, outcome: &FetchResult, policy: &Policy) {
         let Self { lease, stamp } = self;
         match outcome {
             FetchResult::Whole(entry, _) => {
-                let ending = match entry.status {
-                    StatusCode::OK if !directives.no_store => Ending::Value(life),
-                    StatusCode::NOT_FOUND => Ending::Obsolete,
-                    _ => Ending::Outcome,
-                };
-                let render = || stored::render(&Stored::Reply(Reply::of(entry, stamp)));
-                lease.finish(ending, entry.body.len(), render).await;
+                let render = || stored::render(&Stored::of(entry, stamp));
+                lease.finish(policy.ending(entry.status), entry.body.len(), render).await;
             }
             FetchResult::Failed(failure) => {
                 let Some(failure) = failure.for_replicas() else { return };
@@ -195,7 +198,7 @@ impl Claim {
             FetchResult::TooLarge(status) => {
                 // Unless the caller refused the stored entry for its age, that entry may be good, and only
                 // too large for this replica's memory.
-                let was_too_old = *status == StatusCode::OK && directives.max_age.is_some();
+                let was_too_old = *status == StatusCode::OK && policy.max_age.is_some();
                 let is_obsolete = was_too_old || *status == StatusCode::NOT_FOUND;
                 let ending = if is_obsolete { Ending::Obsolete } else { Ending::Outcome };
                 lease.finish(ending, 0, Vec::new).await;

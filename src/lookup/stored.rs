@@ -16,6 +16,9 @@ pub enum Stored<'a> {
     #[serde(borrow)]
     Reply(Reply<'a>),
     Failed(Relayed),
+    /// Releases that do not know this variant would serve it to any caller, so they must fail to read it.
+    #[serde(borrow)]
+    Compressed(Reply<'a>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -27,12 +30,20 @@ pub struct Reply<'a> {
     pub body: &'a [u8],
 }
 
-impl<'a> Reply<'a> {
+impl<'a> Stored<'a> {
     pub fn of(entry: &'a Entry, stamp: Stamp) -> Self {
         let headers = entry.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
-        Self { stamp, status: entry.status.as_u16(), headers: headers.collect(), body: &entry.body }
+        let status = entry.status.as_u16();
+        let reply = Reply { stamp, status, headers: headers.collect(), body: &entry.body };
+        if entry.is_readable_by(&HeaderMap::new()) {
+            Self::Reply(reply)
+        } else {
+            Self::Compressed(reply)
+        }
     }
+}
 
+impl Reply<'_> {
     pub fn headers(&self) -> Option<HeaderMap> {
         let header = |(name, value): &(&str, &[u8])| {
             Some((HeaderName::try_from(*name).ok()?, HeaderValue::from_bytes(value).ok()?))

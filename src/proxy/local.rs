@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::Proxy;
 use super::context::RequestContext;
 use crate::base::clock::secs;
-use crate::clients::{Allowance, Client};
+use crate::clients::{Allowance, Client, QueuePolicy};
 use crate::identity;
 use crate::net::{self, Body};
 use crate::upstream::Failure;
@@ -102,9 +102,8 @@ pub(super) async fn auth(proxy: Arc<Proxy>, request: Request) -> Result<Response
 /// Upstream's report of the account, with the client's use and budgets in place of the account's.
 async fn user(proxy: &Proxy, client: &Arc<Client>) -> Result<Response<Body>, Failure> {
     Failure::paused(client).map_or(Ok(()), Err)?;
-    if let Some(rate) = client.settings.rate {
-        proxy.clients.admit(client, rate).await.map_err(|wait| Failure::too_fast(client, wait))?;
-    }
+    let permit = proxy.clients.admit(client, QueuePolicy::Usual).await;
+    permit.map_err(|wait| Failure::too_fast(client, wait))?;
     let paths = client.settings.apis.iter().flat_map(|api| api.paths());
     let apis = paths
         .flat_map(|path| ["GET", "POST"].map(|method| json!({"path": path, "method": method})));

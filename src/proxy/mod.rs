@@ -110,13 +110,12 @@ impl Proxy {
         if self.upstream.tokens.is_suspended() {
             return Err(self.upstream.tokens.unavailable().into());
         }
-        if let Some(rate) = client.settings.rate {
+        if client.settings.rate.is_some() {
             let _span = trace.step("client queue");
             // The SDKs ask for ten ranges at once, and give up the whole file at the first 429.
-            let permit = match class.kind {
-                Kind::Download => Box::pin(self.clients.queue(&client, rate)).await,
-                Kind::Lookup | Kind::Stream => Box::pin(self.clients.admit(&client, rate)).await,
-            };
+            let policy =
+                if class.kind == Kind::Download { QueuePolicy::Long } else { QueuePolicy::Usual };
+            let permit = Box::pin(self.clients.admit(&client, policy)).await;
             permit.map_err(|wait| Failure::too_fast(&client, wait))?;
         }
 
@@ -146,7 +145,7 @@ impl Proxy {
         let cache_span = if is_cached { call.trace.descend("cache") } else { Span::default() };
         let outcome = match class.kind {
             Kind::Lookup if is_cached => self.lookups.answer(call).await,
-            Kind::Lookup => self.upstream.send(&call).await,
+            Kind::Lookup => self.lookups.bypass(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
             Kind::Stream => {
                 let downstream = head.extensions.get().map(|peer: &Peer| peer.downstream.clone());

@@ -79,7 +79,8 @@ pub fn answer(world: &Arc<World>, request: &Seen) -> Answer {
 
 /// A title's record in each language.
 fn articles(state: &State, request: &Seen, api: &str, title: &str) -> Vec<Value> {
-    if let Some(stored) = state.articles.get(&title.replace(' ', "_")) {
+    let title = &title.replace(' ', "_");
+    if let Some(stored) = state.articles.get(title) {
         return stored.clone();
     }
     if state.is_missing(title) {

@@ -153,10 +153,13 @@ impl Failure {
 
     pub fn too_fast(client: &Client, wait: Duration) -> Self {
         let name = &client.settings.name;
-        Self::limited(
-            format!("client {name} is over its rate; slow down, or raise clients.{name}.rate"),
-            wait,
-        )
+        let cure = format!("slow down, or raise clients.{name}.rate or clients.{name}.max_wait");
+        Self::limited(format!("client {name} is over its rate; {cure}"), wait)
+    }
+
+    pub fn not_cached() -> Self {
+        let message = "no cached reply fits the request; ask without only-if-cached";
+        Self::new(StatusCode::GATEWAY_TIMEOUT, Kind::Denied, message)
     }
 
     pub fn queue_full() -> Self {

@@ -3,6 +3,7 @@
 mod api;
 mod auth;
 mod location;
+pub mod lookup;
 mod path;
 mod quotas;
 pub mod realtime;

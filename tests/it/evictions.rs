@@ -25,10 +25,12 @@ async fn until_listed(proxy: &Endpoint, paths: &[&str]) -> Value {
 /// Says how many of the requests went upstream.
 async fn look_up_variants(rig: &Rig, proxy: &Endpoint) -> u64 {
     let before = rig.sandbox.count("counted.ondemand");
-    for target in ["/v2/articles/C++", "/v2/articles/C%2B%2B", "/v2/articles/C++?limit=1", EARTH] {
+    for target in
+        ["/v2/articles/C++", "/v2/articles/C%2B%2B?limit=2", "/v2/articles/C++?limit=1", EARTH]
+    {
         proxy.get(target).await.expect(200);
     }
-    proxy.call("POST", "/v2/articles/C++").json(&json!({"limit": 1})).await.expect(200);
+    proxy.call("POST", "/v2/articles/C++").json(&json!({"limit": 3})).await.expect(200);
     rig.sandbox.count("counted.ondemand") - before
 }
 

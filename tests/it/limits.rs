@@ -162,3 +162,47 @@ async fn usage_shows_the_quota_and_each_clients_days() {
         json!([{"total": figures(2, 1, 1), "quota": {"on_demand": 1}}, {"total": figures(1, 1, 0), "quota": {"on_demand": 1}}])
     );
 }
+
+#[tokio::test]
+async fn a_plain_loop_keeps_to_the_clients_rate_without_a_429() {
+    let rig = Rig::new().await.client("a").set("clients.a.rate", "10");
+    let proxy = rig.start().await;
+    let began = rig.clock.now();
+    let lookups = async {
+        for _ in 0..40 {
+            proxy.call("POST", EARTH).by("a").json(&json!({})).await.expect(200);
+        }
+    };
+    rig.hurrying(Duration::from_millis(50), lookups).await;
+    assert!(rig.clock.now() - began >= secs(3));
+}
+
+#[tokio::test]
+async fn of_a_flood_only_those_wait_whose_turn_comes_within_max_wait() {
+    let rig = Rig::new().await.client("a").set("clients.a.rate", "0.01");
+    let rig = rig.set("clients.a.max_wait", "350s");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("a").await.expect(200);
+    let flood =
+        Vec::from_iter((0..50).map(|_| tokio::spawn(proxy.get(EARTH).by("a").into_future())));
+    until("the refusals", async || flood.iter().filter(|it| it.is_finished()).count() == 47).await;
+    assert_eq!(proxy.metric("wme_proxy_requests_open").await, 3.0);
+    let replies = rig.hurrying(secs(5), join_all(flood)).await;
+    let (served, refused): (Vec<_>, Vec<_>) =
+        replies.into_iter().map(Result::unwrap).partition(|reply| reply.status == 200);
+    assert_eq!(served.len(), 3);
+    for reply in refused {
+        reply.refused(429, "clients.a.max_wait");
+    }
+}
+
+#[tokio::test]
+async fn a_lookup_does_not_wait_behind_downloads_for_longer_than_max_wait() {
+    let rig = Rig::new().await.client("a").set("clients.a.rate", "0.02");
+    let proxy = rig.start().await;
+    proxy.get(EARTH).by("a").await.expect(200);
+    let download = tokio::spawn(proxy.get(SNAPSHOT).by("a").into_future());
+    until("the download", async || proxy.metric("wme_proxy_requests_open").await == 1.0).await;
+    proxy.get(EARTH).by("a").await.refused(429, "over its rate");
+    assert!(!download.is_finished());
+}

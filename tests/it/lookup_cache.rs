@@ -40,7 +40,7 @@ async fn by_default_only_metadata_is_cached_and_for_its_ttl() {
 }
 
 #[tokio::test]
-async fn the_key_covers_method_target_body_and_both_accept_headers() {
+async fn lookups_that_may_differ_are_kept_apart() {
     let rig = caching().await;
     let proxy = rig.start().await;
     for _ in 0..2 {
@@ -50,7 +50,7 @@ async fn the_key_covers_method_target_body_and_both_accept_headers() {
         let others = [
             proxy.get("/v2/articles/earth"),
             proxy.get("/v2/articles/Earth?limit=1"),
-            proxy.get(EARTH).header("accept-encoding", "gzip"),
+            proxy.get("/v2/articles/Earth?unknown=1"),
         ];
         for call in [plain, ndjson, post(""), post("{\"limit\":1}"), post("{\"limit\":2}")]
             .into_iter()

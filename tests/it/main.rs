@@ -36,6 +36,7 @@ mod key_command;
 mod large_months;
 mod limits;
 mod lookup_cache;
+mod lookup_keys;
 mod metrics;
 mod named_admins;
 #[cfg(target_os = "linux")]

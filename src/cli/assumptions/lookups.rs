@@ -9,9 +9,11 @@ use super::findings::{Obstacle, Trial, fails, holds, obstacle, unexpected};
 use super::rows::Name;
 use super::session::{Session, post, request};
 use crate::net::UpstreamRequest;
+use crate::wme::lookup::plain_query;
 use crate::wme::{Quota, Quotas};
 
 const ON_DEMAND: &str = "on-demand lookups";
+const DIFFERENCES: &str = "GET or POST, Accept-Language, User-Agent or Referer";
 /// What the lookup cache keeps apart, or leaves out of the request.
 const KNOWN_VARIANTS: [&str; 5] =
     ["content-type", "accept", "accept-encoding", "origin", "access-control-request-"];
@@ -96,8 +98,13 @@ async fn metadata_variants(session: &Session) -> Trial {
 
 /// Asks twice as two different callers would, and a third time if the answers differ.
 async fn variants(session: &Session, what: &str, plain: UpstreamRequest) -> Trial {
-    let mut dressed = plain.clone();
+    // The other method, with the parameters where that has them.
+    let mut dressed = match plain_query(&plain).filter(|_| plain.method == Method::POST) {
+        Some(query) => request(Method::GET, &format!("{}?{query}", plain.target))?,
+        None => post(plain.target.path(), &json!({}))?,
+    };
     for (name, value) in [
+        ("accept", "*/*"),
         ("accept-language", "de"),
         ("user-agent", "wme-proxy-check"),
         ("referer", "https://example.org/"),
@@ -111,12 +118,12 @@ async fn variants(session: &Session, what: &str, plain: UpstreamRequest) -> Tria
         return fails(format!("the Vary header of {what} names another header"));
     }
     if content(what, &session.ask(&dressed).await?)? == expected {
-        return holds(format!("{what} did not vary with Accept-Language, User-Agent or Referer"));
+        return holds(format!("{what} did not vary with {DIFFERENCES}"));
     }
     if content(what, &session.ask(&plain).await?)? != expected {
         return obstacle(format!("{what} differed even for the same request"));
     }
-    fails(format!("{what} varied with Accept-Language, User-Agent or Referer"))
+    fails(format!("{what} varied with {DIFFERENCES}"))
 }
 
 /// Parsed, as upstream writes keys in any order.

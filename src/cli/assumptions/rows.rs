@@ -139,7 +139,7 @@ pub const ROWS: [Row; 36] = [
     untriable(Name::ReadOnly, "GET and POST only read", "a caller cannot see it"),
     triable(
         Name::LookupVariants,
-        "Lookups vary only by target, body, Content-Type, Accept, Accept-Encoding and Origin",
+        "Lookups vary only by path, parameters, Accept, Accept-Encoding and Origin",
         "The cache could give a caller the reply that was meant for another.",
         &["cache.metadata_ttl = \"0s\"", "cache.on_demand_ttl = \"0s\""],
     ),
