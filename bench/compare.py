@@ -12,18 +12,18 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 
 import issuer
+import load
 import servers
-from load import Figures, Start, beside_download, http2, many_callers, one_caller, side_by_side
+from load import Figures, Proxies, Results, Start
 from servers import Server
 
-Case = tuple[str, str, Callable[[], Figures]]
+Case = tuple[str, Proxies, Callable[[Proxies], Results]]
 
 # 38 KB and 336 KB are the sizes of real articles.
 SIZES = {"1KB": 1000, "38KB": 38_000, "100KB": 100_000, "336KB": 336_000, "2MB": 2_000_000}
@@ -83,7 +83,7 @@ def drain(caller: socket.socket, length: int) -> None:
             raise SystemExit("a reply was cut short")
 
 
-def transfer(start: Start, path: str, length: int) -> Figures:
+def transfer(length: int, path: str, start: Start) -> Figures:
     with start() as proxy:
         with ask(proxy.port, "/v2/articles/1KB") as caller:
             drain(caller, 1000)
@@ -94,7 +94,7 @@ def transfer(start: Start, path: str, length: int) -> Figures:
         return {"CPU s/GB": cpu / length * 1e9, "MB/s": length / wall / 1e6, "peak MB": proxy.megabytes()}
 
 
-def cached_file(start: Start, path: str) -> Figures:
+def cached_file(path: str, start: Start) -> Figures:
     """The first download fills the proxy's cache, or the kernel's, and the next five are measured."""
     with start() as proxy:
         with ask(proxy.port, path) as caller:
@@ -151,106 +151,112 @@ def quiet_streams(folder: Path, start: Callable[[dict[str, str]], AbstractContex
         return {"KB each": (proxy.megabytes("VmRSS") - before) * 1e3 / QUIET_STREAMS}
 
 
-def cases(binary: Path, folder: Path, origin: int, seconds: int, floor: bool) -> list[Case]:
+def one_by_one(measure: Callable[[Start], Figures]) -> Callable[[Proxies], Results]:
+    return lambda proxies: {name: measure(start) for name, start in proxies.items()}
+
+
+def cases(folder: Path, origin: int, args: argparse.Namespace) -> Iterator[Case]:
     hosts = {f"upstream.{host}_url": f"https://127.0.0.1:{origin}" for host in ["auth", "api", "realtime"]}
+    usual = hosts | {"upstream.ca_file": "cert.pem"}
+    binaries = {"wme-proxy": servers.release_binary()} | {path.name: path.resolve() for path in args.against}
 
     def ours_with(settings: dict[str, str]) -> AbstractContextManager[Server]:
-        return servers.wme_proxy(binary, folder, hosts | {"upstream.ca_file": "cert.pem"} | settings)
+        return servers.wme_proxy(binaries["wme-proxy"], folder, usual | settings)
+
+    def builds(settings: dict[str, str]) -> Proxies:
+        return {name: partial(servers.wme_proxy, path, folder, usual | settings) for name, path in binaries.items()}
+
+    def peers(tls: bool = False) -> Proxies:
+        nginx, haproxy = (partial(start, folder, origin, tls=tls) for start in [servers.nginx_proxy, servers.haproxy])
+        return {"nginx": nginx, "HAProxy": haproxy}
+
+    def lookups(measure: Callable[..., Results], path: str, **more: object) -> Callable[[Proxies], Results]:
+        return partial(measure, path=f"/v2/{path}", seconds=args.seconds, **more)
+
+    plain = builds({}) | peers()
+    bare: Proxies = {"bare relay": partial(servers.relay, folder, origin)} if args.floor else {}
+    secure = builds({"server.tls.cert_file": "cert.pem", "server.tls.key_file": "key.pem"}) | peers(tls=True)
+    caching = builds({}) | {"nginx": partial(servers.nginx_proxy, folder, origin, cache=True)}
+    for size in SIZES:
+        yield f"cpu {size}", plain | bare, lookups(load.cpu, f"articles/{size}")
+        yield f"saturated {size}", plain, one_by_one(partial(load.saturated, f"/v2/articles/{size}", args.seconds))
+    for size in ["38KB", "336KB"]:
+        yield f"cpu h2 {size}", secure, lookups(load.cpu, f"articles/{size}", load=load.h2load)
+    for size in ["1KB", "100KB"]:
+        yield f"cpu hit {size}", caching, lookups(load.cpu, f"codes/{size}")
+    for size in ["1KB", "38KB", "336KB"]:
+        yield f"latency {size}", plain | bare, lookups(load.latency, f"articles/{size}")
+    yield "latency beside", plain, lookups(load.beside_download, "articles/38KB")
+    for work, proxies, path in [("1KB", plain, "articles"), ("38KB", plain, "articles"), ("hit 1KB", caching, "codes")]:
+        count = partial(load.instructions, f"/v2/{path}/{work.split()[-1]}", args.seconds)
+        yield f"instructions {work}", proxies, one_by_one(count)
 
     ours = partial(ours_with, {})
-    logged = partial(ours_with, {"log.access": "true", "log.format": "json", "clients.bench.key": servers.CLIENT_KEY})
-    plain: dict[str, Start] = {
-        "wme-proxy": ours,
-        "nginx": partial(servers.nginx_proxy, folder, origin),
-        "HAProxy": partial(servers.haproxy, folder, origin),
-    }
-    secure: dict[str, Start] = {
-        "wme-proxy": partial(ours_with, {"server.tls.cert_file": "cert.pem", "server.tls.key_file": "key.pem"}),
-        "nginx": partial(servers.nginx_proxy, folder, origin, tls=True),
-        "HAProxy": partial(servers.haproxy, folder, origin, tls=True),
-    }
-    caching: dict[str, Start] = {"wme-proxy": ours, "nginx": partial(servers.nginx_proxy, folder, origin, cache=True)}
-    bare = {"bare relay": partial(servers.relay, folder, origin)} if floor else {}
-    found: list[Case] = []
-
-    def add(work: str, proxies: dict[str, Start], measure: Callable[[Start, str, int], Figures], path: str) -> None:
-        found.extend((work, name, partial(measure, start, path, seconds)) for name, start in proxies.items())
-
-    add("1KB", {"wme-proxy, keys and log": logged}, many_callers, "/v2/articles/1KB")
-    with_a_token = partial(issuer.with_a_token, folder, ours_with)
-    with_a_key = partial(ours_with, {"clients.bench.key": servers.CLIENT_KEY})
-    for work, path in [("token", "/v2/articles/1KB"), ("token, hit", "/v2/codes/1KB")]:
-        found.append((work, "wme-proxy", partial(side_by_side, with_a_token, with_a_key, path, seconds)))
+    key = {"clients.bench.key": servers.CLIENT_KEY}
+    logged = partial(ours_with, key | {"log.access": "true", "log.format": "json"})
+    yield "keys and log", {"with": logged, "without": ours}, lookups(load.cpu, "articles/1KB")
+    credentials: Proxies = {"token": partial(issuer.with_a_token, folder, ours_with), "key": partial(ours_with, key)}
+    yield "token", credentials, lookups(load.cpu, "articles/1KB")
+    yield "token, hit", credentials, lookups(load.cpu, "codes/1KB")
     collector = {"OTEL_EXPORTER_OTLP_ENDPOINT": f"https://127.0.0.1:{origin}", "OTEL_EXPORTER_OTLP_CERTIFICATE": "cert.pem"}
-    settings = hosts | {"upstream.ca_file": "cert.pem"}
-    traced = partial(servers.wme_proxy, binary, folder, settings, variables=collector)
-    found.append(("traces", "wme-proxy", partial(side_by_side, traced, ours, "/v2/articles/1KB", seconds)))
-    for size in SIZES:
-        add(size, plain | bare, many_callers, f"/v2/articles/{size}")
-    for size in ["38KB", "336KB"]:
-        add(f"h2 {size}", secure, http2, f"/v2/articles/{size}")
-    for size in ["1KB", "38KB", "336KB"]:
-        add(f"alone {size}", plain | bare, one_caller, f"/v2/articles/{size}")
-    for size in ["1KB", "100KB"]:
-        add(f"hit {size}", caching, many_callers, f"/v2/codes/{size}")
-    for name, start in plain.items():
-        # The peers do not follow redirects, so they are sent straight to the file.
-        route = "/v2/snapshots/{}/download" if start is ours else "/{}"
-        add("beside 38KB", {name: start}, partial(beside_download, route.format("paced")), "/v2/articles/38KB")
-        found.append(("10GB download", name, partial(transfer, start, route.format("huge"), HUGE)))
-    on_disk = partial(ours_with, {"downloads.cache_dir": "downloads"})
-    found.append(("cached file", "wme-proxy", partial(cached_file, on_disk, "/v2/snapshots/cached/download")))
-    found.append(("cached file", "nginx", partial(cached_file, caching["nginx"], "/cached")))
-    streamed = (EVENTS - 10) * len(event(0))
-    return [
-        *found,
-        ("slow download", "wme-proxy", partial(slow_reader, ours)),
-        ("NDJSON events", "wme-proxy", partial(transfer, ours, "/v2/articles", streamed)),
+    traced = partial(servers.wme_proxy, binaries["wme-proxy"], folder, usual, variables=collector)
+    yield "traces", {"with": traced, "without": ours}, lookups(load.cpu, "articles/1KB")
+
+    def files(name: str, measure: Callable[[str, Start], Figures]) -> Callable[[Proxies], Results]:
+        return lambda proxies: {proxy: measure(load.file_at(proxy, name), start) for proxy, start in proxies.items()}
+
+    yield "10GB download", plain, files("huge", partial(transfer, HUGE))
+    on_disk = {"wme-proxy": partial(ours_with, {"downloads.cache_dir": "downloads"}), "nginx": caching["nginx"]}
+    yield "cached file", on_disk, files("cached", cached_file)
+    streamed = partial(transfer, (EVENTS - 10) * len(event(0)))
+    alone: dict[str, Callable[[Start], Figures]] = {
+        "slow download": slow_reader,
+        "NDJSON events": partial(streamed, "/v2/articles"),
         # The most work for an event: it loses the field that the proxy added, and gains an id.
-        ("SSE events", "wme-proxy", partial(transfer, ours, "/v2/wikidata?fields=article_body.html", streamed)),
-        ("idle", "wme-proxy", partial(idle, ours)),
-        ("quiet streams", "wme-proxy", partial(quiet_streams, folder, ours_with)),
-    ]
+        "SSE events": partial(streamed, "/v2/wikidata?fields=article_body.html"),
+        "idle": idle,
+        "quiet streams": lambda _: quiet_streams(folder, ours_with),
+    }
+    for work, measure in alone.items():
+        yield work, {"wme-proxy": ours}, one_by_one(measure)
+
+
+def report(work: str, rounds: list[Results]) -> None:
+    """The medians, and the first proxy's ratio to each other one. Each round is compared within itself."""
+    first = next(iter(rounds[0]))
+    for name, figures in rounds[0].items():
+        cells = []
+        for figure in figures:
+            cells.append(f"{statistics.median(results[name][figure] for results in rounds):9.2f} {figure}")
+            if name != first:
+                ratios = [results[first][figure] / results[name][figure] for results in rounds]
+                cells.append(f"[{statistics.median(ratios):.3f}: {min(ratios):.2f} to {max(ratios):.2f}]")
+        print(f"{work:20} {name:12}", *cells, flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3, help="of each measurement with wrk")
-    parser.add_argument("--only", default="", help="a pattern that 'WORK/PROXY' must match")
+    parser.add_argument("--seconds", type=int, default=3, help="of each measurement of lookups")
+    parser.add_argument("--only", default="", help="a pattern that the name of the work must match")
+    parser.add_argument("--against", type=Path, nargs="*", default=[], help="other builds to measure beside this one")
     parser.add_argument("--floor", action="store_true", help="also measure a relay that parses nothing")
     args = parser.parse_args()
-    binary = servers.release_binary()
+    servers.release_binary()
     if args.floor:
         servers.relay_binary()
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
-    results: dict[tuple[str, str], list[Figures]] = defaultdict(list)
     with tempfile.TemporaryDirectory() as name:
         prepare(Path(name))
         with servers.origin(Path(name)) as origin:
-            chosen = [
-                case
-                for case in cases(binary, Path(name), origin.port, args.seconds, args.floor)
-                if re.search(args.only, "/".join(case[:2]))
-            ]
-            for number in range(args.rounds):
-                # Reversed every other round, so that no proxy always follows the same one.
-                for work, proxy, measure in chosen[:: -1 if number % 2 else 1]:
-                    results[work, proxy].append(measure())
-    for (work, proxy), rounds in results.items():
-        medians = [f"{statistics.median(figures[name] for figures in rounds):9.2f} {name}" for name in rounds[0]]
-        firsts = [next(iter(figures.values())) for figures in rounds]
-        print(f"{work:14} {proxy:24} {medians[0]} ({min(firsts):.2f} to {max(firsts):.2f})", *medians[1:])
-        if proxy != "wme-proxy" and (ours := results.get((work, "wme-proxy"))):
-            # The machine's speed drifts, so each round is compared within itself.
-            ratios = {
-                name: statistics.median(a[name] / b[name] for a, b in zip(ours, rounds, strict=True))
-                for name in ours[0]
-            }
-            print(f"{'':14} wme-proxy / this:", ", ".join(f"{ratio:.2f} {name}" for name, ratio in ratios.items()))
+            for work, proxies, measure in cases(Path(name), origin.port, args):
+                if re.search(args.only, work):
+                    # Reversed every other round, so that no proxy always follows the same one.
+                    orders = [proxies, dict(reversed(proxies.items()))]
+                    report(work, [measure(orders[number % 2]) for number in range(args.rounds)])
 
 
 if __name__ == "__main__":

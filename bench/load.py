@@ -1,113 +1,178 @@
-"""Puts a proxy under a load of lookups, with wrk or h2load."""
+"""Puts proxies under a load of lookups.
 
+A machine's speed drifts by more than good proxies differ. So they run at the same time, or in very short turns.
+"""
+
+import os
 import re
+import socket
+import statistics
 import subprocess
-from collections.abc import Callable
+import tempfile
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import servers
 from servers import Server
 
 Figures = dict[str, float]
 Start = Callable[[], AbstractContextManager[Server]]
+Proxies = dict[str, Start]
+Results = dict[str, Figures]
 
+TURN = 50
 MILLISECONDS = {"us": 1e-3, "ms": 1, "s": 1e3}
 
 
 @dataclass
 class Run:
     requests: int
-    median_ms: float
-    p99_ms: float
+    p99_ms: float = 0
 
 
 def output(command: list[str]) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def wrk(proxy: Server, path: str, connections: int, seconds: int) -> Run:
-    # The bare relay adds no token, so its caller sends one.
-    header = f"Authorization: Bearer {servers.TOKEN if proxy.is_bare else proxy.credential}"
-    options = ["-t1", f"-c{connections}", f"-d{seconds}", "--latency", "--timeout=10s", "-H", header]
+def wrk(proxy: Server, path: str, seconds: int) -> Run:
+    """32 connections."""
+    options = ["-t1", "-c32", f"-d{seconds}", "--latency", "--timeout=10s", "-H", proxy.header()]
     report = output(["wrk", *options, f"http://127.0.0.1:{proxy.port}{path}"])
-    time = r"\s+([\d.]+)(us|ms|s)"
-    found = re.search(rf" 50%{time}.* 99%{time}.*?(\d+) requests in", report, re.S)
-    if not found or found[5] == "0" or "Non-2xx" in report or "Socket errors" in report:
+    found = re.search(r" 99%\s+([\d.]+)(us|ms|s).*?(\d+) requests in", report, re.S)
+    if not found or found[3] == "0" or "Non-2xx" in report or "Socket errors" in report:
         raise SystemExit(f"requests failed:\n{report}")
-    return Run(int(found[5]), float(found[1]) * MILLISECONDS[found[2]], float(found[3]) * MILLISECONDS[found[4]])
+    return Run(int(found[3]), float(found[1]) * MILLISECONDS[found[2]])
 
 
-def h2load(proxy: Server, path: str, seconds: int) -> int:
-    """The number of replies, to 4 connections with 8 requests each."""
+def h2load(proxy: Server, path: str, seconds: int) -> Run:
+    """4 connections with 8 requests each."""
     options = ["-t1", "-c4", "-m8", f"-D{seconds}", "--tls13-ciphers=TLS_AES_128_GCM_SHA256"]
     report = output(["h2load", *options, f"https://127.0.0.1:{proxy.port}{path}"])
     found = re.search(r"protocol: h2\n.* (\d+) succeeded, 0 failed.* 0 3xx, 0 4xx, 0 5xx", report, re.S)
     if not found:
         raise SystemExit(f"requests failed:\n{report}")
-    return int(found[1])
+    return Run(int(found[1]))
 
 
-def many_callers(start: Start, path: str, seconds: int) -> Figures:
-    with start() as proxy:
-        wrk(proxy, path, 32, 1)
+@contextmanager
+def started(proxies: Proxies) -> Iterator[list[Server]]:
+    with ExitStack() as held:
+        yield [held.enter_context(start()) for start in proxies.values()]
+
+
+def cpu(proxies: Proxies, path: str, seconds: int, load: Callable[[Server, str, int], Run] = wrk) -> Results:
+    """All at once on one core."""
+
+    def cost(proxy: Server, seconds: int) -> Figures:
         before = proxy.cpu_seconds()
-        run = wrk(proxy, path, 32, seconds)
+        requests = load(proxy, path, seconds).requests
+        return {"CPU µs/request": (proxy.cpu_seconds() - before) / requests * 1e6}
+
+    with started(proxies) as running, ThreadPoolExecutor(len(proxies)) as threads:
+        list(threads.map(lambda proxy: cost(proxy, 1), running))
+        return dict(zip(proxies, threads.map(lambda proxy: cost(proxy, seconds), running), strict=True))
+
+
+def saturated(path: str, seconds: int, start: Start) -> Figures:
+    """With the core to itself."""
+    with start() as proxy:
+        wrk(proxy, path, 1)
+        before = proxy.cpu_seconds()
+        run = wrk(proxy, path, seconds)
         return {
-            "CPU µs/request": (proxy.cpu_seconds() - before) / run.requests * 1e6,
-            "requests/s": run.requests / seconds,
             "p99 ms": run.p99_ms,
             "peak MB": proxy.megabytes(),
+            "CPU µs/request": (proxy.cpu_seconds() - before) / run.requests * 1e6,
         }
 
 
-def side_by_side(start: Start, baseline: Start, path: str, seconds: int) -> Figures:
-    """Both at once on one core, as the machine's speed drifts by more than they differ."""
-
-    def cost(proxy: Server) -> float:
-        wrk(proxy, path, 32, 1)
-        before = proxy.cpu_seconds()
-        run = wrk(proxy, path, 32, seconds)
-        return (proxy.cpu_seconds() - before) / run.requests
-
-    with start() as first, baseline() as second, ThreadPoolExecutor(2) as threads:
-        measured, usual = threads.map(cost, [first, second])
-    return {"times the baseline's CPU": measured / usual}
-
-
-def http2(start: Start, path: str, seconds: int) -> Figures:
-    with start() as proxy:
-        h2load(proxy, path, 1)
-        before = proxy.cpu_seconds()
-        requests = h2load(proxy, path, seconds)
-        return {
-            "CPU µs/request": (proxy.cpu_seconds() - before) / requests * 1e6,
-            "requests/s": requests / seconds,
-            "peak MB": proxy.megabytes(),
-        }
+def instructions(path: str, seconds: int, start: Start) -> Figures:
+    """Those outside the kernel, by callgrind. The dump stays in $CALLGRIND_OUT, if that is set."""
+    with tempfile.TemporaryDirectory() as folder:
+        dump = Path(os.environ.get("CALLGRIND_OUT", folder)) / "callgrind"
+        wrapped = servers.WRAPPER.set(("valgrind", "--tool=callgrind", f"--callgrind-out-file={dump}.%p"))
+        with start() as proxy:
+            servers.WRAPPER.reset(wrapped)
+            wrk(proxy, path, 3)
+            output(["callgrind_control", "--zero", str(proxy.pid)])
+            requests = wrk(proxy, path, seconds).requests
+            output(["callgrind_control", "--dump", str(proxy.pid)])
+        total = Path(f"{dump}.{proxy.pid}.1").read_text().split("summary:")[1].split()[0]
+    return {"instructions/request": int(total) / requests}
 
 
-def latency(proxy: Server, path: str, seconds: int) -> Figures:
-    wrk(proxy, path, 1, 1)
-    run = wrk(proxy, path, 1, seconds)
-    return {"median µs": run.median_ms * 1e3, "p99 µs": run.p99_ms * 1e3}
+class Caller:
+    """One connection, which asks again as soon as it has a reply."""
+
+    def __init__(self, proxy: Server, path: str) -> None:
+        self.request = f"GET {path} HTTP/1.1\r\nHost: bench\r\n{proxy.header()}\r\n\r\n".encode()
+        self.socket = socket.create_connection(("127.0.0.1", proxy.port))
+        self.buffer = bytearray(1 << 20)
+        self.times: list[int] = []
+
+    def ask(self) -> int:
+        """Nanoseconds until the last byte."""
+        began = time.perf_counter_ns()
+        self.socket.send(self.request)
+        received = self.socket.recv_into(self.buffer)
+        ended = time.perf_counter_ns()
+        head = re.match(rb"(?is)HTTP/1.1 200.*?content-length: (\d+).*?\r\n\r\n", self.buffer[: min(received, 1000)])
+        if not head:
+            raise SystemExit("a request failed")
+        left = head.end() + int(head[1]) - received
+        while left:
+            if not (received := self.socket.recv_into(self.buffer)):
+                raise SystemExit("a reply was cut short")
+            left, ended = left - received, time.perf_counter_ns()
+        return ended - began
+
+    def take_turn(self) -> None:
+        """The first few requests only warm the processor's caches."""
+        self.times += [self.ask() for _ in range(TURN)][TURN // 5 :]
+
+    def figures(self) -> Figures:
+        self.socket.close()
+        return {"median µs": statistics.median(self.times) / 1e3}
 
 
-def one_caller(start: Start, path: str, seconds: int) -> Figures:
-    with start() as proxy:
-        return latency(proxy, path, seconds)
+def take_turns(callers: list[Caller], seconds: float) -> None:
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        for caller in callers:
+            caller.take_turn()
 
 
-def beside_download(download: str, start: Start, path: str, seconds: int) -> Figures:
-    """One caller, while another downloads at the origin's pace."""
-    with start() as proxy:
-        command = ["curl", "--silent", "--fail", "--noproxy", "*", f"http://127.0.0.1:{proxy.port}{download}"]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as curl:
-            try:
-                figures = latency(proxy, path, seconds)
-                if curl.poll() is not None:
-                    raise SystemExit("the download ended early")
-                return figures
-            finally:
-                curl.kill()
+def latency(proxies: Proxies, path: str, seconds: int) -> Results:
+    with started(proxies) as running:
+        callers = [Caller(proxy, path) for proxy in running]
+        take_turns(callers, seconds)
+        return {name: caller.figures() for name, caller in zip(proxies, callers, strict=True)}
+
+
+def file_at(proxy: str, file: str) -> str:
+    """The peers do not follow redirects, so they are sent straight to the file."""
+    return f"/{file}" if proxy in ("nginx", "HAProxy") else f"/v2/snapshots/{file}/download"
+
+
+def beside_download(proxies: Proxies, path: str, seconds: int) -> Results:
+    """In its turn, each proxy also relays a download at the origin's pace."""
+    with started(proxies) as running:
+        callers = [Caller(proxy, path) for proxy in running]
+        for _ in range(seconds * 3):
+            for name, proxy, caller in zip(proxies, running, callers, strict=True):
+                file = file_at(name, "paced")
+                command = ["curl", "--silent", "--fail", "--noproxy", "*", f"http://127.0.0.1:{proxy.port}{file}"]
+                with subprocess.Popen(command, stdout=subprocess.DEVNULL) as curl:
+                    try:
+                        # The origin sends its first second's worth at once.
+                        time.sleep(0.3)
+                        take_turns([caller], 0.2)
+                        if curl.poll() is not None:
+                            raise SystemExit("the download ended early")
+                    finally:
+                        curl.kill()
+        return {name: caller.figures() for name, caller in zip(proxies, callers, strict=True)}

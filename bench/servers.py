@@ -8,6 +8,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ ROOT = Path(__file__).resolve().parent.parent
 PROXY_CORE, LOAD_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 TOKEN = "t" * 1024
 CLIENT_KEY = "key-of-the-benchmark-client"
+# A command that the servers are started under.
+WRAPPER: ContextVar[tuple[str, ...]] = ContextVar("wrapper", default=())
 
 
 @functools.cache
@@ -47,8 +50,12 @@ class Server:
     credential: str = CLIENT_KEY
 
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rsplit(") ", 1)[1].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        """By Linux's clock for this process, as /proc rounds to 10 ms."""
+        return time.clock_gettime(~self.pid << 3 | 2)
+
+    def header(self) -> str:
+        """The bare relay adds no token, so its caller sends one."""
+        return f"Authorization: Bearer {TOKEN if self.is_bare else self.credential}"
 
     def megabytes(self, figure: str = "VmHWM") -> float:
         """The peak resident memory, or with `VmRSS` the present."""
@@ -62,7 +69,7 @@ def running(
 ) -> Iterator[Server]:
     log = folder / f"{port}.log"
     with log.open("wb") as output:
-        pinned = command if core is None else ["taskset", "-c", str(core), *command]
+        pinned = command if core is None else ["taskset", "-c", str(core), *WRAPPER.get(), *command]
         environment = {"PATH": os.environ["PATH"] + ":/usr/sbin"} | (variables or {})
         process = subprocess.Popen(pinned, cwd=folder, env=environment, stdout=output, stderr=output)
     try:
