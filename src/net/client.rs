@@ -78,7 +78,7 @@ impl Client {
             connection
         });
         let mut builder = reqwest::Client::builder()
-            .tls_backend_preconfigured(rustls::ClientConfig::clone(connector.tls.config()))
+            .tls_backend_preconfigured(rustls::ClientConfig::clone(&connector.tls))
             .dns_resolver(connector.rotation.clone())
             .connector_layer(on_connection)
             .connect_timeout(connector.timeout)

@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use tokio_rustls::TlsConnector;
 
+use super::Wire;
 use super::client::AddressRotation;
 use super::dial::dial;
 use super::socket::Socket;
-use super::wire::{ReadAhead, Wire};
+use super::tls_client::TlsStream;
 use super::{Egress, ForwardProxy, SendError, tls_failure, tunnel};
 use crate::base::Origin;
 
 /// Opens the pools' connections, and has the settings with which [`super::Client`] opens its own.
 #[derive(Clone)]
 pub struct Connector {
-    pub(super) tls: TlsConnector,
+    pub(super) tls: Arc<ClientConfig>,
     /// Where an operator adds an authority, for error messages.
     trust_setting: &'static str,
     pub(super) egress: Egress,
@@ -39,7 +39,7 @@ impl Connector {
         egress: Egress,
         timeout: Duration,
     ) -> Self {
-        Self { tls: Arc::new(tls).into(), trust_setting, egress, timeout, rotation: Arc::default() }
+        Self { tls: Arc::new(tls), trust_setting, egress, timeout, rotation: Arc::default() }
     }
 
     /// For a wme-proxy's own ports, which a forward proxy could not reach.
@@ -70,7 +70,7 @@ impl Connector {
 
     async fn handshake(&self, origin: &Origin, socket: Socket) -> Result<Connection, SendError> {
         let wire = match origin.https {
-            true => self.secure(origin, ReadAhead::new(socket.clone())).await?,
+            true => self.secure(origin, socket.clone()).await?,
             false => Box::new(socket.clone()),
         };
         Ok(Connection { wire, socket })
@@ -85,7 +85,7 @@ impl Connector {
         let name = ServerName::try_from(host.to_owned()).map_err(|_| {
             SendError::Misconfigured(format!("TLS cannot verify a name like {host}; check the URL"))
         })?;
-        let error = match self.tls.connect(name, wire).await {
+        let error = match TlsStream::connect(self.tls.clone(), name, wire).await {
             Ok(stream) => return Ok(Box::new(stream)),
             Err(error) => error,
         };

@@ -19,11 +19,11 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 
+use super::Wire;
 use super::alarm::Alarm;
 use super::connect::Connection;
 use super::low_water::LowWater;
 use super::socket::Socket;
-use super::wire::Wire;
 use super::{Connector, SendError, root_cause, tls_failure};
 use crate::base::Origin;
 

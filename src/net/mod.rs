@@ -26,10 +26,10 @@ mod response_body;
 mod server;
 mod socket;
 pub mod tls;
+mod tls_client;
 pub mod tls_failure;
 mod tunnel;
 mod watchdog;
-mod wire;
 
 use std::error::Error;
 
@@ -45,6 +45,12 @@ pub use request::{SendError, Sent, UpstreamRequest};
 pub use request_body::read_request;
 pub use server::{Server, local_url};
 pub use socket::keepalive;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+/// A connection's bytes, whatever carries them.
+pub(crate) trait Wire: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Wire for T {}
 
 /// The innermost cause of an error: "connection refused" rather than "error sending request".
 pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {

@@ -17,10 +17,10 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
+use super::Wire;
 use super::http2::Executor;
 use super::socket::Socket;
 use super::tls::Identity;
-use super::wire::Wire;
 use super::{caller, tls_failure};
 use crate::base::Throttle;
 use crate::base::clock::{Clock, secs};

@@ -54,10 +54,6 @@ impl Socket {
         lock(&self.0).bytes_read
     }
 
-    pub fn poll_read_ready(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        lock(&self.0).stream.poll_read_ready(cx)
-    }
-
     /// `None` where the system does not tell.
     pub fn delivery(&self) -> Option<Delivery> {
         kernel::delivery(&lock(&self.0).stream)

@@ -6,7 +6,7 @@ use http_body_util::Empty;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 
-use super::wire::Wire;
+use super::Wire;
 use super::{ForwardProxy, SendError, root_cause};
 use crate::base::Origin;
 
