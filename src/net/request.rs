@@ -56,10 +56,17 @@ impl UpstreamRequest {
         let mut request = Request::new(Full::new(self.body.clone()));
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = self.target.clone().into();
-        *request.headers_mut() = self.headers.clone();
+        // A clone would have to grow.
+        *request.headers_mut() = HeaderMap::with_capacity(self.headers.len() + 3);
         let headers = request.headers_mut();
-        headers.extend(host.map(|host| (header::HOST, host.clone())));
-        headers.extend(bearer.map(|bearer| (header::AUTHORIZATION, bearer.clone())));
+        for (name, value) in &self.headers {
+            headers.append(name, value.clone());
+        }
+        for (name, value) in [(header::HOST, host), (header::AUTHORIZATION, bearer)] {
+            if let Some(value) = value {
+                headers.insert(name, value.clone());
+            }
+        }
         if !self.body.is_empty() || self.method == Method::POST {
             headers.insert(header::CONTENT_LENGTH, self.body.len().into());
         }

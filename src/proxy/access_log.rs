@@ -9,9 +9,8 @@ use std::time::Duration;
 
 use axum::extract::Request;
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::{Method, Response, StatusCode};
 use http_body::{Frame, SizeHint};
-use pin_project_lite::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tracing::{field, info, warn};
 
@@ -30,7 +29,6 @@ const CALLER_LEFT: u16 = 499;
 /// What the log and the metrics will say of a request.
 pub struct AccessLog {
     pub context: Arc<RequestContext>,
-    id: HeaderValue,
     span: Span,
     proxy: Arc<Proxy>,
     peer: Option<SocketAddr>,
@@ -48,7 +46,6 @@ impl AccessLog {
     pub fn begin(proxy: Arc<Proxy>, request: &Request) -> Self {
         let span = proxy.upstream.tracer.request(request.headers());
         Self {
-            id: headers::id_of(request.headers()),
             context: RequestContext::new(request, span.trace()),
             span,
             proxy,
@@ -76,11 +73,7 @@ impl AccessLog {
         } else {
             response.body().remaining().or_else(declared)
         };
-        // A body that is whole already is handed over at once.
-        let is_under_way = !matches!(response.body(), Body::Full(_));
-        let permission = self.permission().filter(|_| is_under_way);
-        let withdrawal = permission.map(|permission| permission.clone().cancelled_owned());
-        response.map(|body| LoggedBody { body, withdrawal, log: self })
+        response.map(|body| LoggedBody { body, withdrawal: None, log: self })
     }
 
     fn permission(&self) -> Option<&CancellationToken> {
@@ -124,7 +117,7 @@ impl AccessLog {
         span.set("http.request.method", method);
         span.set("url.path", loggable(self.context.uri.path()).to_owned());
         span.set("http.response.body.size", self.sent.cast_signed());
-        span.set("wme_proxy.request_id", self.id.to_str().unwrap_or_default().to_owned());
+        span.set("wme_proxy.request_id", self.context.id.to_str().unwrap_or_default().to_owned());
         if let Some(peer) = self.peer {
             span.set("network.peer.address", peer.ip().to_string());
         }
@@ -187,7 +180,7 @@ impl Drop for AccessLog {
         macro_rules! log {
             ($level:ident, $message:literal) => {
                 $level!(
-                    id = self.id.to_str().unwrap_or_default(),
+                    id = self.context.id.to_str().unwrap_or_default(),
                     trace_id = self.span.trace_id().map(field::display),
                     peer = self.peer.map(field::display),
                     client = self.context.client().map(|client| client.settings.name.as_str()),
@@ -209,14 +202,29 @@ impl Drop for AccessLog {
     }
 }
 
-pin_project! {
-    /// A reply's body, which carries the record to the reply's end. It is cut when the request's right to
-    /// run is withdrawn.
-    pub struct LoggedBody {
-        body: Body,
-        #[pin]
-        withdrawal: Option<WaitForCancellationFutureOwned>,
-        log: AccessLog,
+/// A reply's body, which carries the record to the reply's end. It is cut when the request's right to
+/// run is withdrawn.
+pub struct LoggedBody {
+    body: Body,
+    /// Made at the first wait, which a small reply never has.
+    withdrawal: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    log: AccessLog,
+}
+
+impl LoggedBody {
+    fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BodyError>>> {
+        // A body that is whole already is handed over at once.
+        let is_under_way = !matches!(self.body, Body::Full(_));
+        if let Some(error) = is_under_way.then(|| self.log.withdrawal()).flatten() {
+            return Poll::Ready(Some(Err(error)));
+        }
+        let polled = self.body.poll_chunk(cx);
+        let Some(permission) = self.log.permission().filter(|_| polled.is_pending()) else {
+            return polled;
+        };
+        let wait = || Box::pin(permission.clone().cancelled_owned());
+        ready!(self.withdrawal.get_or_insert_with(wait).as_mut().poll(cx));
+        Poll::Ready(self.log.withdrawal().map(Err))
     }
 }
 
@@ -228,12 +236,8 @@ impl http_body::Body for LoggedBody {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let this = self.project();
-        let is_withdrawn = this.withdrawal.as_pin_mut().is_some_and(|it| it.poll(cx).is_ready());
-        let chunk = match is_withdrawn.then(|| this.log.withdrawal()).flatten() {
-            Some(error) => Some(Err(error)),
-            None => ready!(this.body.poll_chunk(cx)),
-        };
+        let this = self.get_mut();
+        let chunk = ready!(this.poll_chunk(cx));
         this.log.observe(chunk.as_ref());
         Poll::Ready(chunk.map(|chunk| chunk.map(Frame::data)))
     }

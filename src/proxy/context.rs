@@ -4,15 +4,17 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use axum::extract::Request;
-use http::Uri;
+use http::{HeaderValue, Uri};
 
 use crate::clients::{Client, Grant, Running};
 use crate::telemetry::Open;
 use crate::telemetry::traces::Trace;
+use crate::upstream::headers;
 use crate::wme::Api;
 
 /// What the layers below learn of a request, and what it holds until its reply has ended.
 pub struct RequestContext {
+    pub id: HeaderValue,
     pub trace: Trace,
     pub uri: Uri,
     pub started: Instant,
@@ -26,9 +28,10 @@ pub struct RequestContext {
 
 impl RequestContext {
     pub fn new(request: &Request, trace: Trace) -> Arc<Self> {
+        let id = headers::id_of(request.headers());
         let (uri, started) = (request.uri().clone(), Instant::now());
         let (grant, api, place, stream, listed) = Default::default();
-        Arc::new(Self { trace, uri, started, grant, api, place, stream, listed })
+        Arc::new(Self { id, trace, uri, started, grant, api, place, stream, listed })
     }
 
     pub fn of(request: &Request) -> Arc<Self> {

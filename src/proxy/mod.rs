@@ -28,7 +28,7 @@ use crate::net::{self, Body, Peer, UpstreamRequest};
 use crate::shared::Sharing;
 use crate::store::Store;
 use crate::stream::Streams;
-use crate::telemetry::traces::{Span, Trace};
+use crate::telemetry::traces::Span;
 use crate::telemetry::{Open, Series};
 use crate::upstream::{Call, Failure, Upstream, headers, spans};
 use crate::wme::{self, Class, Kind};
@@ -84,7 +84,7 @@ impl Proxy {
         };
         tokio::select! {
             biased;
-            reply = self.answer(request, grant.client.clone(), class, &context.trace) => reply,
+            reply = self.answer(request, grant.client.clone(), class, &context) => reply,
             () = withdrawn => Err(Failure::withdrawn(grant, class.api)),
         }
     }
@@ -94,7 +94,7 @@ impl Proxy {
         request: Request,
         client: Arc<Client>,
         class: Class,
-        trace: &Trace,
+        context: &RequestContext,
     ) -> Result<Response<Body>, Failure> {
         let (head, body) = request.into_parts();
         let target = head.uri.path_and_query().cloned().ok_or(wme::BadPath::OutsideV2)?;
@@ -111,7 +111,7 @@ impl Proxy {
             return Err(self.upstream.tokens.unavailable().into());
         }
         if client.settings.rate.is_some() {
-            let _span = trace.step("client queue");
+            let _span = context.trace.step("client queue");
             // The SDKs ask for ten ranges at once, and give up the whole file at the first 429.
             let policy =
                 if class.kind == Kind::Download { QueuePolicy::Long } else { QueuePolicy::Usual };
@@ -122,13 +122,11 @@ impl Proxy {
         // Take the request in whole, so that it can be sent again.
         let body =
             net::read_request(body, self.max_body.load(Relaxed), &self.upstream.clock).await?;
-        let id = headers::id_of(&head.headers);
-        let headers =
-            headers::for_upstream(head.headers, head.version, &id, &self.drop_headers.load());
+        let headers = headers::for_upstream(head.headers, head.version, &self.drop_headers.load());
         let mut call = Call {
             spent_bytes: self.upstream.ledger.spent_bytes(&client),
             byte_counter: None,
-            trace: trace.clone(),
+            trace: context.trace.clone(),
             client,
             class,
             request: UpstreamRequest { method: head.method, target, headers, body },
@@ -149,7 +147,7 @@ impl Proxy {
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
             Kind::Stream => {
                 let downstream = head.extensions.get().map(|peer: &Peer| peer.downstream.clone());
-                Box::pin(self.streams.answer(call, id, downstream)).await
+                Box::pin(self.streams.answer(call, context.id.clone(), downstream)).await
             }
         };
         spans::end_cache(cache_span, &outcome);

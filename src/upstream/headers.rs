@@ -93,12 +93,7 @@ pub fn id_of(headers: &HeaderMap) -> HeaderValue {
     headers.get(REQUEST_ID).cloned().unwrap_or(HeaderValue::from_static("-"))
 }
 
-pub fn for_upstream(
-    mut headers: HeaderMap,
-    version: Version,
-    id: &HeaderValue,
-    dropped: &HeaderNames,
-) -> HeaderMap {
+pub fn for_upstream(mut headers: HeaderMap, version: Version, dropped: &HeaderNames) -> HeaderMap {
     // The body is already read, and goes out with a length of our own.
     strip(&mut headers, |name| {
         matches!(name, "host" | "authorization" | "cookie" | "content-length" | "expect")
@@ -110,7 +105,6 @@ pub fn for_upstream(
         _ => const { HeaderValue::from_static("1.1 wme-proxy") },
     };
     headers.append(header::VIA, via);
-    headers.insert(REQUEST_ID, id.clone());
     // Last, so that it can also name the two that the proxy adds.
     if !dropped.is_empty() {
         strip(&mut headers, |name| dropped.contains(&with_hyphens(name)));
@@ -154,7 +148,8 @@ fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
             "connection" => {
                 let words = value.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
                 let named = words.filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
-                unwanted.extend(named.filter_map(|word| HeaderName::from_bytes(word).ok()));
+                let named = named.filter_map(|word| HeaderName::from_bytes(word).ok());
+                unwanted.extend(named.filter(|name| name != REQUEST_ID));
             }
             "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade"
             | "http2-settings" => {}

@@ -31,7 +31,8 @@ pub enum BadPath {
 
 /// Classifies by the decoded path, as the upstream routes by it.
 pub fn classify(raw: &str) -> Result<Class, BadPath> {
-    let path: Cow<[u8]> = percent_decode_str(raw).into();
+    let path: Cow<[u8]> =
+        if raw.contains('%') { percent_decode_str(raw).into() } else { raw.as_bytes().into() };
     // Some servers take a backslash for a slash.
     if path.split(|byte| b"/\\".contains(byte)).any(|segment| matches!(segment, b"." | b"..")) {
         return Err(BadPath::DotSegment);
