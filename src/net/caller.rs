@@ -4,17 +4,15 @@ use std::convert::Infallible;
 use std::mem::replace;
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axum::Router;
 use http::Request;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
-use tower::Service;
 
 use super::activity::Activity;
 use super::inbound::Inbound;
@@ -24,8 +22,9 @@ use super::response_body::Running;
 use super::server::{Shutdown, Stage};
 use super::socket::Socket;
 use super::watchdog::{Phase, Watchdog, WatchdogAction};
-use super::{DownstreamHandle, Server};
+use super::{DownstreamHandle, Routes, Server};
 use crate::base::clock::secs;
+use crate::base::lock;
 
 /// How often a connection that the drain waits for is looked at.
 const DRAIN_POLL: Duration = Duration::from_millis(50);
@@ -40,28 +39,28 @@ pub struct Peer {
     pub downstream: DownstreamHandle,
 }
 
-pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes: Router) {
+pub async fn serve(server: Arc<Server>, socket: Socket, peer: SocketAddr, routes: impl Routes) {
     socket.fit_queue(Delivery::default());
     let Some(wire) = server.handshake(socket.clone(), peer).await else { return };
     let activity = Arc::new(Activity::default());
     let inbound = Inbound { wire, socket: socket.clone(), activity: activity.clone() };
+    // hyper calls a service by shared reference, and tower by a mutable one.
+    let routes = Mutex::new(routes);
     let service = service_fn(|request: Request<Incoming>| {
-        let (mut request, body) = RequestBody::share(request);
+        let (mut request, body) = RequestBody::share(request, &server.clock);
         let running = Running::begin(activity.clone(), &request);
         if server.is_crowded() {
-            activity.is_last.store(true, Relaxed);
+            running.make_last();
         }
         let downstream = DownstreamHandle { socket: socket.clone(), activity: activity.clone() };
         request.extensions_mut().insert(Peer { address: peer, downstream });
-        // A router is always ready.
-        let response = routes.clone().call(request);
-        let (clock, activity) = (server.clock.clone(), activity.clone());
+        let response = lock(&routes).call(request);
         async move {
             let Ok(response) = response.await;
             if let Some(body) = body
-                && !Box::pin(body.discard(&clock)).await
+                && !Box::pin(body.discard()).await
             {
-                activity.is_last.store(true, Relaxed);
+                running.make_last();
             }
             Ok::<_, Infallible>(running.reply(response))
         }

@@ -43,7 +43,7 @@ pub use pool::{Pool, Timeouts};
 pub use reply::{ByteCounter, Evidence, Observer};
 pub use request::{SendError, Sent, UpstreamRequest};
 pub use request_body::read_request;
-pub use server::{Server, local_url};
+pub use server::{Routes, Server, local_url};
 pub use socket::keepalive;
 use tokio::io::{AsyncRead, AsyncWrite};
 

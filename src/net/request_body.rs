@@ -30,26 +30,28 @@ pub struct RequestBody {
     body: Arc<Mutex<Incoming>>,
     /// The caller sends it only when told to, and reading it tells the caller so.
     awaits_continue: bool,
+    clock: Clock,
 }
 
 impl RequestBody {
     /// The request for the routes, and its body if it has one.
-    pub fn share(request: Request<Incoming>) -> (Request<Body>, Option<Self>) {
+    pub fn share(request: Request<Incoming>, clock: &Clock) -> (Request<Body>, Option<Self>) {
         if request.body().is_end_stream() {
             return (request.map(|_| Body::empty()), None);
         }
         let (head, body) = request.into_parts();
         let awaits_continue = head.headers.contains_key(header::EXPECT);
-        let shared = Self { body: Arc::new(body.into()), awaits_continue };
+        let shared = Self { body: Arc::new(body.into()), awaits_continue, clock: clock.clone() };
         (Request::from_parts(head, Body::new(shared.clone())), Some(shared))
     }
 
     /// Reads what is left. Says whether the connection can then take another request.
-    pub async fn discard(self, clock: &Clock) -> bool {
+    pub async fn discard(self) -> bool {
         if self.awaits_continue {
             return self.is_end_stream();
         }
-        let rest = tokio::time::timeout(DISCARD_WAIT, read_request(self, MAX_DISCARD, clock));
+        let clock = self.clock.clone();
+        let rest = tokio::time::timeout(DISCARD_WAIT, read_request(self, MAX_DISCARD, &clock));
         matches!(rest.await, Ok(Ok(_)))
     }
 }

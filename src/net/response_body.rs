@@ -44,6 +44,11 @@ impl Running {
         Self { activity, version, is_head: request.method() == Method::HEAD, untaken: false }
     }
 
+    /// Has the reply say that it closes the connection.
+    pub fn make_last(&self) {
+        self.activity.is_last.store(true, Relaxed);
+    }
+
     pub fn reply(self, mut response: Response<Body>) -> Response<ResponseBody> {
         // hyper leaves out the body of a reply to HEAD only in HTTP/1.
         if self.is_head && self.version == Version::HTTP_2 {

@@ -1,5 +1,6 @@
 //! A listener: accepts HTTP/1.1 and HTTP/2, bounds its connections, and drains.
 
+use std::convert::Infallible;
 use std::io;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::pin::pin;
@@ -7,7 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::Router;
+use axum::extract::Request;
+use axum::response::Response;
 use futures_util::FutureExt;
 use hyper_util::server::conn::auto;
 use rustls::sign::CertifiedKey;
@@ -15,6 +17,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tower::Service;
 use tracing::warn;
 
 use super::Wire;
@@ -35,6 +38,20 @@ const CLOSE: [(Stage, Duration); 3] = [
     (Stage::Retiring, secs(5)),
     (Stage::Stopped, secs(1)),
 ];
+
+/// What answers on a port, such as an axum `Router`. It must always be ready.
+pub trait Routes:
+    Service<Request, Response = Response, Error = Infallible, Future: Send> + Clone + Send + 'static
+{
+}
+
+impl<S> Routes for S where
+    S: Service<Request, Response = Response, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + 'static
+{
+}
 
 /// One port. The service port and the admin port differ only in their routes.
 pub struct Server {
@@ -114,13 +131,18 @@ impl Server {
     }
 
     /// Accepts until the port closes.
-    pub async fn run(self: Arc<Self>, listener: TcpListener, routes: Router) {
-        let accept = async {
-            while let Ok(place) = self.places.clone().acquire_owned().await {
+    pub async fn run(self: Arc<Self>, listener: TcpListener, routes: impl Routes) {
+        let server = self.clone();
+        let accept = async move {
+            while let Ok(place) = server.places.clone().acquire_owned().await {
                 match listener.accept().await {
                     Ok((stream, peer)) => {
-                        let connection =
-                            caller::serve(self.clone(), Socket::new(stream), peer, routes.clone());
+                        let connection = caller::serve(
+                            server.clone(),
+                            Socket::new(stream),
+                            peer,
+                            routes.clone(),
+                        );
                         tokio::spawn(connection.map(|()| drop(place)));
                     }
                     Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}

@@ -34,7 +34,8 @@ pub fn classify(raw: &str) -> Result<Class, BadPath> {
     let path: Cow<[u8]> =
         if raw.contains('%') { percent_decode_str(raw).into() } else { raw.as_bytes().into() };
     // Some servers take a backslash for a slash.
-    if path.split(|byte| b"/\\".contains(byte)).any(|segment| matches!(segment, b"." | b"..")) {
+    let mut segments = path.split(|byte| matches!(byte, b'/' | b'\\'));
+    if path.contains(&b'.') && segments.any(|segment| matches!(segment, b"." | b"..")) {
         return Err(BadPath::DotSegment);
     }
     let rest = path.strip_prefix(b"/v2/").ok_or(BadPath::OutsideV2)?;
