@@ -4,11 +4,12 @@ use std::io::{self, IoSlice};
 use std::mem::replace;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::net::SendFlags;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::kernel::{self, Delivery};
@@ -102,7 +103,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut lock(&self.0).stream).poll_write(cx, bytes)
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -110,11 +111,18 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let stream = &mut lock(&self.0).stream;
-        match slices {
-            // `send` goes straight to the socket, and `writev` by way of the file system.
-            [only] => Pin::new(stream).poll_write(cx, only),
-            _ => Pin::new(stream).poll_write_vectored(cx, slices),
+        let stream = &lock(&self.0).stream;
+        // These go straight to the socket. tokio would use `writev`, which goes by way of the file system.
+        let send = || match slices {
+            [only] => rustix::net::send(stream, only, SendFlags::empty()),
+            _ => rustix::net::sendmsg(stream, slices, &mut Default::default(), SendFlags::empty()),
+        };
+        loop {
+            ready!(stream.poll_write_ready(cx))?;
+            match stream.try_io(Interest::WRITABLE, || Ok(send()?)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => return Poll::Ready(sent),
+            }
         }
     }
 
