@@ -167,8 +167,10 @@ def cases(folder: Path, origin: int, args: argparse.Namespace) -> Iterator[Case]
         return {name: partial(servers.wme_proxy, path, folder, usual | settings) for name, path in binaries.items()}
 
     def peers(tls: bool = False) -> Proxies:
-        nginx, haproxy = (partial(start, folder, origin, tls=tls) for start in [servers.nginx_proxy, servers.haproxy])
-        return {"nginx": nginx, "HAProxy": haproxy}
+        return {
+            "nginx": partial(servers.nginx_proxy, folder, origin, tls=tls),
+            "HAProxy": partial(servers.haproxy, folder, origin, tls=tls),
+        }
 
     def lookups(measure: Callable[..., Results], path: str, **more: object) -> Callable[[Proxies], Results]:
         return partial(measure, path=f"/v2/{path}", seconds=args.seconds, **more)
@@ -180,6 +182,8 @@ def cases(folder: Path, origin: int, args: argparse.Namespace) -> Iterator[Case]
     for size in SIZES:
         yield f"cpu {size}", plain | bare, lookups(load.cpu, f"articles/{size}")
         yield f"saturated {size}", plain, one_by_one(partial(load.saturated, f"/v2/articles/{size}", args.seconds))
+    for size in ["1KB", "38KB", "100KB"]:
+        yield f"turns {size}", plain | bare, lookups(load.cpu_in_turns, f"articles/{size}")
     for size in ["38KB", "336KB"]:
         yield f"cpu h2 {size}", secure, lookups(load.cpu, f"articles/{size}", load=load.h2load)
     for size in ["1KB", "100KB"]:
@@ -206,7 +210,7 @@ def cases(folder: Path, origin: int, args: argparse.Namespace) -> Iterator[Case]
         return lambda proxies: {proxy: measure(load.file_at(proxy, name), start) for proxy, start in proxies.items()}
 
     yield "10GB download", plain, files("huge", partial(transfer, HUGE))
-    on_disk = {"wme-proxy": partial(ours_with, {"downloads.cache_dir": "downloads"}), "nginx": caching["nginx"]}
+    on_disk = builds({"downloads.cache_dir": "downloads"}) | {"nginx": caching["nginx"]}
     yield "cached file", on_disk, files("cached", cached_file)
     streamed = partial(transfer, (EVENTS - 10) * len(event(0)))
     alone: dict[str, Callable[[Start], Figures]] = {

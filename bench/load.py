@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -106,18 +106,23 @@ def instructions(path: str, seconds: int, start: Start) -> Figures:
 
 
 class Caller:
-    """One connection, which asks again as soon as it has a reply."""
+    """One connection, with one request at a time."""
+
+    buffer = bytearray(1 << 20)
 
     def __init__(self, proxy: Server, path: str) -> None:
         self.request = f"GET {path} HTTP/1.1\r\nHost: bench\r\n{proxy.header()}\r\n\r\n".encode()
         self.socket = socket.create_connection(("127.0.0.1", proxy.port))
-        self.buffer = bytearray(1 << 20)
         self.times: list[int] = []
 
-    def ask(self) -> int:
-        """Nanoseconds until the last byte."""
+    def send(self) -> int:
+        """The time in nanoseconds."""
         began = time.perf_counter_ns()
         self.socket.send(self.request)
+        return began
+
+    def receive(self) -> int:
+        """The time of the last byte."""
         received = self.socket.recv_into(self.buffer)
         ended = time.perf_counter_ns()
         head = re.match(rb"(?is)HTTP/1.1 200.*?content-length: (\d+).*?\r\n\r\n", self.buffer[: min(received, 1000)])
@@ -128,14 +133,21 @@ class Caller:
             if not (received := self.socket.recv_into(self.buffer)):
                 raise SystemExit("a reply was cut short")
             left, ended = left - received, time.perf_counter_ns()
-        return ended - began
+        return ended
 
     def take_turn(self) -> None:
         """The first few requests only warm the processor's caches."""
-        self.times += [self.ask() for _ in range(TURN)][TURN // 5 :]
+        for number in range(TURN):
+            began = self.send()
+            ended = self.receive()
+            if number >= TURN // 5:
+                self.times.append(ended - began)
+
+    def close(self) -> None:
+        self.socket.close()
 
     def figures(self) -> Figures:
-        self.socket.close()
+        self.close()
         return {"median µs": statistics.median(self.times) / 1e3}
 
 
@@ -144,6 +156,29 @@ def take_turns(callers: list[Caller], seconds: float) -> None:
     while time.monotonic() < end:
         for caller in callers:
             caller.take_turn()
+
+
+def cpu_in_turns(proxies: Proxies, path: str, seconds: int) -> Results:
+    """Each in turn gets ten bursts of 32 requests. That is finer than wrk, whose bursts vary with the scheduler."""
+
+    def take_turn(callers: list[Caller]) -> None:
+        for _ in range(10):
+            for caller in callers:
+                caller.send()
+            for caller in callers:
+                caller.receive()
+
+    with started(proxies) as running, ExitStack() as held:
+        crowds = [[held.enter_context(closing(Caller(proxy, path))) for _ in range(32)] for proxy in running]
+        for crowd in crowds * 3:
+            take_turn(crowd)
+        before, requests, end = [proxy.cpu_seconds() for proxy in running], 0, time.monotonic() + seconds
+        while time.monotonic() < end:
+            requests += 320
+            for crowd in crowds:
+                take_turn(crowd)
+        costs = [(proxy.cpu_seconds() - start) / requests * 1e6 for proxy, start in zip(running, before, strict=True)]
+        return {name: {"CPU µs/request": cost} for name, cost in zip(proxies, costs, strict=True)}
 
 
 def latency(proxies: Proxies, path: str, seconds: int) -> Results:
