@@ -12,9 +12,9 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
 use rustls::ClientConfig;
-use rustls::client::UnbufferedClientConnection;
+use rustls::client::{ClientConnectionData, UnbufferedClientConnection};
 use rustls::pki_types::ServerName;
-use rustls::unbuffered::{ConnectionState, EncodeError, UnbufferedStatus};
+use rustls::unbuffered::{ConnectionState, EncodeError, EncodeTlsData, UnbufferedStatus};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::Wire;
@@ -42,6 +42,8 @@ pub struct TlsStream<W> {
     unread: BytesMut,
     /// The server has said that it sends no more.
     is_closed: bool,
+    /// rustls must not be run again after an error.
+    failure: Option<rustls::Error>,
 }
 
 impl<W: Wire> TlsStream<W> {
@@ -51,17 +53,13 @@ impl<W: Wire> TlsStream<W> {
         wire: W,
     ) -> io::Result<Self> {
         let tls = UnbufferedClientConnection::new(config, name).map_err(io::Error::other)?;
-        let (incoming, consumed, outgoing, unread, is_closed) = Default::default();
-        let mut stream = Self { wire, tls, incoming, consumed, outgoing, unread, is_closed };
+        let (incoming, consumed, outgoing, unread, is_closed, failure) = Default::default();
+        let mut stream =
+            Self { wire, tls, incoming, consumed, outgoing, unread, is_closed, failure };
         loop {
-            let mut nowhere = ReadBuf::new(&mut []);
-            if let Err(error) = stream.process(&mut nowhere, &[]) {
-                // The next round encodes the alert, which tells the server why.
-                let _ = stream.process(&mut nowhere, &[]);
-                let _ = stream.flush().await;
-                return Err(error);
-            }
-            stream.flush().await?;
+            let processed = stream.process(&mut ReadBuf::new(&mut []), &[]);
+            // Also after an error, whose alert tells the server why.
+            processed.and(stream.flush().await)?;
             if !stream.tls.is_handshaking() {
                 return Ok(stream);
             }
@@ -71,12 +69,18 @@ impl<W: Wire> TlsStream<W> {
 
     /// Decrypts what has arrived into `out`. Then encrypts `plaintext`, which must fit one record.
     fn process(&mut self, out: &mut ReadBuf<'_>, plaintext: &[u8]) -> io::Result<()> {
+        if let Some(error) = &self.failure {
+            return Err(io::Error::other(error.clone()));
+        }
         loop {
             let UnbufferedStatus { discard, state } =
                 self.tls.process_tls_records(&mut self.incoming[self.consumed..]);
             self.consumed += discard;
-            let start = self.outgoing.len();
-            match state.map_err(io::Error::other)? {
+            let state = match state {
+                Ok(state) => state,
+                Err(error) => return Err(self.fail(error)),
+            };
+            match state {
                 ConnectionState::ReadTraffic(mut records) => {
                     while let Some(record) = records.next_record() {
                         let payload = record.map_err(io::Error::other)?.payload;
@@ -88,16 +92,12 @@ impl<W: Wire> TlsStream<W> {
                         break;
                     }
                 }
-                ConnectionState::EncodeTlsData(mut message) => {
-                    if let Err(EncodeError::InsufficientSize(size)) = message.encode(&mut []) {
-                        self.outgoing.resize(start + size.required_size, 0);
-                        message.encode(&mut self.outgoing[start..]).map_err(io::Error::other)?;
-                    }
-                }
+                ConnectionState::EncodeTlsData(message) => encode(message, &mut self.outgoing)?,
                 // Whoever writes next sends `outgoing` first.
                 ConnectionState::TransmitTlsData(message) => message.done(),
                 ConnectionState::PeerClosed => self.is_closed = true,
                 ConnectionState::WriteTraffic(mut writer) if !plaintext.is_empty() => {
+                    let start = self.outgoing.len();
                     self.outgoing.resize(start + plaintext.len() + OVERHEAD, 0);
                     let length = writer.encrypt(plaintext, &mut self.outgoing[start..]);
                     self.outgoing.truncate(start + length.as_ref().unwrap_or(&0));
@@ -110,6 +110,16 @@ impl<W: Wire> TlsStream<W> {
         }
         self.release_buffer();
         Ok(())
+    }
+
+    fn fail(&mut self, error: rustls::Error) -> io::Error {
+        if self.tls.wants_write()
+            && let Ok(ConnectionState::EncodeTlsData(alert)) =
+                self.tls.process_tls_records(&mut []).state
+        {
+            let _ = encode(alert, &mut self.outgoing);
+        }
+        io::Error::other(self.failure.insert(error).clone())
     }
 
     /// Adds to `incoming`. An end that TLS has not announced is an error, as it may have cut a reply.
@@ -138,6 +148,18 @@ impl<W: Wire> TlsStream<W> {
             SPARE_BUFFER.set(take(&mut self.incoming));
         }
     }
+}
+
+fn encode(
+    mut message: EncodeTlsData<'_, ClientConnectionData>,
+    outgoing: &mut BytesMut,
+) -> io::Result<()> {
+    if let Err(EncodeError::InsufficientSize(size)) = message.encode(&mut []) {
+        let start = outgoing.len();
+        outgoing.resize(start + size.required_size, 0);
+        message.encode(&mut outgoing[start..]).map_err(io::Error::other)?;
+    }
+    Ok(())
 }
 
 impl<W: Wire> AsyncRead for TlsStream<W> {
@@ -195,5 +217,61 @@ impl<W: Wire> AsyncWrite for TlsStream<W> {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.as_mut().poll_flush(cx))?;
         Pin::new(&mut self.wire).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::ServerConfig;
+    use rustls::version::{TLS12, TLS13};
+    use tokio_rustls::TlsAcceptor;
+
+    use super::*;
+    use crate::net::tls;
+
+    #[tokio::test]
+    async fn bytes_pass_both_ways_in_any_pieces_and_only_an_announced_end_is_clean() {
+        let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+        let certificate = made.cert.der().clone();
+        let client = Arc::new(tls::client_of_only(std::slice::from_ref(&certificate)).unwrap());
+        for seed in 0..24 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (version, is_announced) = ([&TLS12, &TLS13][seed as usize % 2], seed % 3 > 0);
+            let key = made.signing_key.serialize_der().try_into().unwrap();
+            let builder = ServerConfig::builder_with_provider(tls::provider());
+            let builder = builder.with_protocol_versions(&[version]).unwrap().with_no_client_auth();
+            let server = builder.with_single_cert(vec![certificate.clone()], key).unwrap();
+            let (near, far) = tokio::io::duplex(1 << rng.u32(9..21));
+            let mut bytes = vec![0; rng.usize(1..600_000)];
+            rng.fill(&mut bytes);
+
+            let echo = async {
+                let mut far = TlsAcceptor::from(Arc::new(server)).accept(far).await.unwrap();
+                let mut received = vec![0; bytes.len()];
+                far.read_exact(&mut received).await.unwrap();
+                for piece in received.chunks(50_000) {
+                    // Only TLS 1.3 can.
+                    let _ = (version == &TLS13).then(|| far.get_mut().1.refresh_traffic_keys());
+                    far.write_all(piece).await.unwrap();
+                }
+                if is_announced { far.shutdown().await } else { far.flush().await }.unwrap();
+            };
+            let ask = async {
+                let name = "localhost".try_into().unwrap();
+                let mut near = TlsStream::connect(client.clone(), name, near).await.unwrap();
+                near.write_all(&bytes).await.unwrap();
+                near.flush().await.unwrap();
+                let mut received = Vec::new();
+                loop {
+                    let mut piece = vec![0; 1 << rng.u32(..19)];
+                    match near.read(&mut piece).await {
+                        Ok(count @ 1..) => received.extend_from_slice(&piece[..count]),
+                        end => break (received, end.is_ok()),
+                    }
+                }
+            };
+            let ((), (received, is_clean)) = tokio::join!(echo, ask);
+            assert!(received == bytes && is_clean == is_announced, "seed {seed}");
+        }
     }
 }
