@@ -231,6 +231,22 @@ async fn slow_readers_hold_no_more_memory_than_the_manual_allows() {
 }
 
 #[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_cleared_cache_gives_its_memory_back_though_no_request_follows() {
+    let rig = caching().await;
+    rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Reply(200, vec![], file(1, 0..400_000)));
+    let proxy = rig.spawn().await;
+    let taken = || proxy.memory("RssAnon:") / MIB;
+    let idle = taken();
+    for number in 0..400 {
+        proxy.get(&format!("{EARTH}{number}")).await.expect(200);
+    }
+    assert!(taken() > idle + 100);
+    proxy.admin("DELETE", "cache").await.expect(200);
+    until("the memory's return", async || taken() < idle + 30).await;
+}
+
+#[tokio::test]
 async fn a_quiet_client_does_not_wait_in_the_queue_of_a_busy_one_whose_lookup_it_shares() {
     let rig = caching().await.client("busy").client("quiet").set("cache.on_demand_ttl", "1h");
     let rig = rig.set("upstream.rate", "0.01").set("upstream.max_wait", "10h");
