@@ -47,7 +47,6 @@ use crate::config;
 use crate::config::{Config, MAX_CLIENTS};
 use crate::identity::{Directory, Issuers, Principal, Refusal};
 use crate::store::Store;
-use crate::store::rate::Rate;
 use crate::telemetry::Metrics;
 
 const DEFAULT_MAX_WAIT: Duration = secs(1);
@@ -168,30 +167,36 @@ impl Clients {
     pub async fn admit(&self, client: &Client, policy: QueuePolicy) -> Result<(), Duration> {
         let Client { settings, meter } = client;
         let Some(interval) = settings.rate.map(rate::interval) else { return Ok(()) };
-        let rate = Rate { interval, burst: secs(1).saturating_sub(interval) };
         let name = format!("client:{}", settings.name);
-        let take = || meter.schedule.take(&self.store, &name, rate, &self.clock);
         let max_wait = policy.extend(settings.max_wait.unwrap_or(DEFAULT_MAX_WAIT));
         let deadline = self.clock.steady() + max_wait;
+        // The wait until the next try, and how much of it is only deference.
+        let take = async || {
+            let (rate, deference) =
+                rate::deferring(interval, deadline - self.clock.steady(), max_wait);
+            (meter.schedule.take(&self.store, &name, rate, &self.clock).await, deference)
+        };
 
         let line = &meter.lines[policy as usize];
-        if line.is_empty() && take().await.is_zero() {
+        if line.is_empty() && take().await.0.is_zero() {
             return Ok(());
         }
         let (place, ahead) = line.join();
-        let wait = interval.saturating_mul(ahead.saturating_add(1));
-        if ahead > 0 && wait > max_wait {
-            return Err(wait);
+        // No turn can come sooner, so a flood is refused at once and the line is bounded.
+        let soonest = interval.saturating_mul(ahead);
+        if ahead > 0 && soonest >= max_wait {
+            return Err(soonest);
         }
         let _first = place.lock().await;
         loop {
-            let wait = take().await;
-            let due = self.clock.steady() + wait.max(Duration::from_millis(1));
-            match wait {
-                Duration::ZERO => return Ok(()),
-                _ if due > deadline => return Err(wait),
-                _ => self.clock.sleep_until(due).await,
+            let (wait, deference) = take().await;
+            let now = self.clock.steady();
+            if wait.is_zero() {
+                return Ok(());
+            } else if wait.saturating_sub(deference) > deadline - now {
+                return Err(wait);
             }
+            self.clock.sleep_until(deadline.min(now + wait.max(Duration::from_millis(1)))).await;
         }
     }
 

@@ -25,7 +25,7 @@ const RETURNED_PERMIT_LIFE: Duration = Duration::from_millis(100);
 pub enum QueuePolicy {
     /// The request fails after the `max_wait` of that rate.
     Usual,
-    /// The request queues for a minute, and is sent again if upstream says that it is too fast.
+    /// The request queues for at least a minute, and is sent again if upstream says that it is too fast.
     Long,
 }
 
@@ -35,7 +35,8 @@ impl QueuePolicy {
     }
 }
 
-/// The requests that wait for a client's rate, first come, first served. Each holds a clone of the lock.
+/// The requests that wait for a client's rate, first come, first served. The `Arc` also counts them, as each
+/// holds a clone.
 #[derive(Default)]
 pub(super) struct Line(Arc<tokio::sync::Mutex<()>>);
 
@@ -47,6 +48,7 @@ impl Line {
     /// A place in the line, and how many are ahead of it.
     pub fn join(&self) -> (Arc<tokio::sync::Mutex<()>>, u32) {
         let place = self.0.clone();
+        // Less the line's own reference, and this one.
         let ahead = Arc::strong_count(&place) - 2;
         (place, u32::try_from(ahead).unwrap_or(u32::MAX))
     }
@@ -160,4 +162,36 @@ impl RateLimiter {
 /// `rate` is within the bounds that the settings allow.
 pub(super) fn interval(rate: f64) -> Duration {
     Duration::try_from_secs_f64(1.0 / rate).unwrap_or_default()
+}
+
+/// A client's rate for a request with this much `left` of its `max_wait`, and by how much that is held back.
+///
+/// The first in line on every replica race for each turn. The more time one has left, the later it may take the
+/// turn, by up to half an interval. So the turn goes to the one that is nearest to a 429.
+pub(super) fn deferring(
+    interval: Duration,
+    left: Duration,
+    max_wait: Duration,
+) -> (Rate, Duration) {
+    let burst = secs(1).saturating_sub(interval);
+    let share = if left < max_wait { left.div_duration_f64(max_wait) } else { 1.0 };
+    let deference = (interval / 2).min(burst).min(max_wait).mul_f64(share);
+    (Rate { interval, burst: burst.saturating_sub(deference) }, deference)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_turn_goes_to_whoever_is_nearest_to_a_429_and_to_nobody_else() {
+        let millis = Duration::from_millis;
+        let rate = |left| deferring(millis(100), millis(left), secs(1)).0;
+        let (mut due, now) = (Duration::ZERO, secs(9));
+        while rate(0).take(&mut due, now).is_zero() {}
+        let waits = [200, 600, 1000].map(|left| rate(left).take(&mut due, now));
+        assert_eq!(waits, [110, 130, 150].map(millis));
+        assert_eq!(rate(200).take(&mut due, now + waits[0]), Duration::ZERO);
+        assert_eq!(rate(1000).take(&mut due, now + waits[0]), millis(140));
+    }
 }

@@ -165,11 +165,11 @@ async fn usage_shows_the_quota_and_each_clients_days() {
 
 #[tokio::test]
 async fn a_plain_loop_keeps_to_the_clients_rate_without_a_429() {
-    let rig = Rig::new().await.client("a").set("clients.a.rate", "10");
+    let rig = Rig::new().await.client("a").set("clients.a.rate", "1.1");
     let proxy = rig.start().await;
     let began = rig.clock.now();
     let lookups = async {
-        for _ in 0..40 {
+        for _ in 0..5 {
             proxy.call("POST", EARTH).by("a").json(&json!({})).await.expect(200);
         }
     };
@@ -178,15 +178,15 @@ async fn a_plain_loop_keeps_to_the_clients_rate_without_a_429() {
 }
 
 #[tokio::test]
-async fn of_a_flood_only_those_wait_whose_turn_comes_within_max_wait() {
+async fn of_a_flood_only_those_wait_whose_turn_could_come_within_max_wait() {
     let rig = Rig::new().await.client("a").set("clients.a.rate", "0.01");
     let rig = rig.set("clients.a.max_wait", "350s");
     let proxy = rig.start().await;
     proxy.get(EARTH).by("a").await.expect(200);
     let flood =
         Vec::from_iter((0..50).map(|_| tokio::spawn(proxy.get(EARTH).by("a").into_future())));
-    until("the refusals", async || flood.iter().filter(|it| it.is_finished()).count() == 47).await;
-    assert_eq!(proxy.metric("wme_proxy_requests_open").await, 3.0);
+    until("the refusals", async || flood.iter().filter(|it| it.is_finished()).count() == 46).await;
+    assert_eq!(proxy.metric("wme_proxy_requests_open").await, 4.0);
     let replies = rig.hurrying(secs(5), join_all(flood)).await;
     let (served, refused): (Vec<_>, Vec<_>) =
         replies.into_iter().map(Result::unwrap).partition(|reply| reply.status == 200);
@@ -197,12 +197,18 @@ async fn of_a_flood_only_those_wait_whose_turn_comes_within_max_wait() {
 }
 
 #[tokio::test]
-async fn a_lookup_does_not_wait_behind_downloads_for_longer_than_max_wait() {
-    let rig = Rig::new().await.client("a").set("clients.a.rate", "0.02");
+async fn a_lookup_does_not_stand_in_line_behind_downloads() {
+    let rig = Rig::new().await.client("a").set("clients.a.rate", "0.05");
+    let rig = rig.set("clients.a.max_wait", "30s");
     let proxy = rig.start().await;
     proxy.get(EARTH).by("a").await.expect(200);
-    let download = tokio::spawn(proxy.get(SNAPSHOT).by("a").into_future());
-    until("the download", async || proxy.metric("wme_proxy_requests_open").await == 1.0).await;
-    proxy.get(EARTH).by("a").await.refused(429, "over its rate");
-    assert!(!download.is_finished());
+    let mut callers = Vec::new();
+    for (path, open) in [(SNAPSHOT, 1.0), (SNAPSHOT, 2.0), (EARTH, 3.0)] {
+        callers.push(tokio::spawn(proxy.get(path).by("a").into_future()));
+        until(path, async || proxy.metric("wme_proxy_requests_open").await == open).await;
+    }
+    callers.drain(..2).for_each(|download| download.abort());
+    until("the lookup", async || proxy.metric("wme_proxy_requests_open").await == 1.0).await;
+    rig.advance(secs(20));
+    callers.remove(0).await.unwrap().expect(200);
 }

@@ -89,7 +89,7 @@ pub const PACE: &str = "
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
 local due = math.max(tonumber(redis.call('GET', KEYS[1])) or 0, now)
-if due > now + ARGV[1] + ARGV[2] then due = now + ARGV[2] end
+if due > now + 2 * ARGV[1] + ARGV[2] then due = now + ARGV[2] end
 local wait = due - now - ARGV[2]
 if wait > 0 then return wait end
 due = due + ARGV[1]
