@@ -21,7 +21,6 @@ mod systemd;
 mod table;
 mod usage;
 
-use std::hint::black_box;
 use std::io::Write;
 use std::process::ExitCode;
 
@@ -40,7 +39,6 @@ use crate::telemetry::log;
 pub fn run() -> ExitCode {
     let args = Args::parse();
     let outcome = runtime().map_err(Error::from).and_then(|runtime| {
-        runtime.spawn(release_memory());
         let outcome = runtime.block_on(dispatch(args));
         // A blocked name look-up or disk must not hold up the exit.
         runtime.shutdown_background();
@@ -94,15 +92,6 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     builder.max_blocking_threads(crate::base::BLOCKING_THREADS).enable_all().build()
-}
-
-/// mimalloc gives unused memory back to the system once in 10,000 allocations of over 1 KiB (its option
-/// `generic_collect`), which an idle process would take hours to make. Asking it directly needs `unsafe`.
-async fn release_memory() {
-    loop {
-        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
-        (0..10_000).for_each(|_| drop(black_box(Vec::<u8>::with_capacity(2048))));
-    }
 }
 
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.

@@ -17,6 +17,7 @@ pub async fn serve(sources: Sources) -> Result<(), Error> {
     let signals = Signals::new()?;
     let config = Config::load(&sources)?;
     let app = start(sources, config).await?;
+    tokio::spawn(release_memory());
     signals.steer(app).await
 }
 
@@ -74,5 +75,14 @@ impl Signals {
             _ = self.interrupt.recv() => false,
             _ = self.hangup.recv() => true,
         }
+    }
+}
+
+/// mimalloc gives unused memory back to the system once in 10,000 allocations of over 1 KiB (its option
+/// `generic_collect`), which an idle process would take hours to make. Asking it directly needs `unsafe`.
+async fn release_memory() {
+    loop {
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        (0..10_000).for_each(|_| drop(std::hint::black_box(Vec::<u8>::with_capacity(2048))));
     }
 }

@@ -178,12 +178,12 @@ impl<W: Wire> AsyncRead for TlsStream<W> {
             }
         }
         while out.remaining() > 0 {
-            if !this.incoming.is_empty() {
-                this.process(out, &[])?;
-            }
+            let processed = if this.incoming.is_empty() { Ok(()) } else { this.process(out, &[]) };
+            // What came before a bad record is good. The next read meets the error again.
             if out.filled().len() > before || this.is_closed {
                 break;
             }
+            processed?;
             ready!(this.poll_receive(cx))?;
         }
         Poll::Ready(Ok(()))
@@ -214,6 +214,7 @@ impl<W: Wire> AsyncWrite for TlsStream<W> {
         Pin::new(wire).poll_flush(cx)
     }
 
+    /// Sends no `close_notify`: a request states its length, so the server needs none.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.as_mut().poll_flush(cx))?;
         Pin::new(&mut self.wire).poll_shutdown(cx)
@@ -236,7 +237,7 @@ mod tests {
         let client = Arc::new(tls::client_of_only(std::slice::from_ref(&certificate)).unwrap());
         for seed in 0..24 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let (version, is_announced) = ([&TLS12, &TLS13][seed as usize % 2], seed % 3 > 0);
+            let (version, is_announced) = ([&TLS12, &TLS13][seed as usize % 2], seed % 3 == 2);
             let key = made.signing_key.serialize_der().try_into().unwrap();
             let builder = ServerConfig::builder_with_provider(tls::provider());
             let builder = builder.with_protocol_versions(&[version]).unwrap().with_no_client_auth();
@@ -254,7 +255,19 @@ mod tests {
                     let _ = (version == &TLS13).then(|| far.get_mut().1.refresh_traffic_keys());
                     far.write_all(piece).await.unwrap();
                 }
-                if is_announced { far.shutdown().await } else { far.flush().await }.unwrap();
+                far.flush().await.unwrap();
+                assert_eq!(far.read_u8().await.unwrap(), 7);
+                match seed % 3 {
+                    0 => far.get_mut().0.shutdown().await,
+                    1 => {
+                        far.get_mut()
+                            .0
+                            .write_all(&[&[23, 3, 3, 0, 40][..], &[0; 40]].concat())
+                            .await
+                    }
+                    _ => far.shutdown().await,
+                }
+                .unwrap();
             };
             let ask = async {
                 let name = "localhost".try_into().unwrap();
@@ -267,6 +280,10 @@ mod tests {
                     match near.read(&mut piece).await {
                         Ok(count @ 1..) => received.extend_from_slice(&piece[..count]),
                         end => break (received, end.is_ok()),
+                    }
+                    if received.len() == bytes.len() {
+                        near.write_u8(7).await.unwrap();
+                        near.flush().await.unwrap();
                     }
                 }
             };

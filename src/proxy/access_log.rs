@@ -224,7 +224,7 @@ impl LoggedBody {
         };
         let wait = || Box::pin(permission.clone().cancelled_owned());
         ready!(self.withdrawal.get_or_insert_with(wait).as_mut().poll(cx));
-        Poll::Ready(self.log.withdrawal().map(Err))
+        self.log.withdrawal().map_or(Poll::Pending, |error| Poll::Ready(Some(Err(error))))
     }
 }
 
