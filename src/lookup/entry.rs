@@ -40,8 +40,8 @@ impl Entry {
             let lists = request.get_all(header::ACCEPT_ENCODING).into_iter();
             lists.filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(',')).any(|it| {
                 let (name, weight) = it.split_once(';').unwrap_or((it, "1"));
-                name.trim().as_bytes().eq_ignore_ascii_case(coding.as_bytes())
-                    && weight.contains(|digit| ('1'..='9').contains(&digit))
+                let is_above_zero = weight.contains(|digit| ('1'..='9').contains(&digit));
+                is_above_zero && name.trim().as_bytes().eq_ignore_ascii_case(coding.as_bytes())
             })
         };
         self.headers.get_all(header::CONTENT_ENCODING).iter().all(is_accepted)

@@ -24,8 +24,8 @@ impl Key {
             None => (method.as_str(), target.query(), Some(CONTENT_TYPE), &body[..]),
         };
         let accept = Some(ACCEPT).filter(|_| !accepts_the_default(headers));
-        // An entry knows its own coding.
-        let accept_encoding = None;
+        // The layout's second line is for `Accept-Encoding`. It stays empty, as an entry knows its own coding.
+        let header_names = [accept, None, content_type, Some(ORIGIN)];
 
         // No part before the body can hold a line break.
         let mut text = Vec::with_capacity(256);
@@ -33,7 +33,7 @@ impl Key {
         for part in [method, " ", &path, query.map_or("", |_| "?"), query.unwrap_or_default()] {
             text.extend_from_slice(part.as_bytes());
         }
-        for name in [accept, accept_encoding, content_type, Some(ORIGIN)] {
+        for name in header_names {
             text.push(b'\n');
             for value in name.iter().flat_map(|name| headers.get_all(name)) {
                 text.extend_from_slice(value.as_bytes());

@@ -60,7 +60,7 @@ impl Miss<'_> {
             };
             let led = own.is_some();
             match waiter.outcome().await {
-                // The entry suits only for the caller who led.
+                // This caller wants a newer reply than the leader did, or another coding.
                 FetchResult::Whole(entry, level)
                     if !led && !lookups.may_share(&entry, level, call, policy) => {}
                 FetchResult::Whole(entry, level) => break (Ok((entry, level)), led),

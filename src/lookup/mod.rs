@@ -75,12 +75,9 @@ impl Lookups {
         Box::pin(Miss { lookups: self, key, call, policy }.answer()).await
     }
 
-    /// For any other lookup.
-    pub async fn bypass(&self, call: &Call) -> Result<Response<Body>, Failure> {
-        if self.policy(call).only_if_cached {
-            return Err(Failure::not_cached());
-        }
-        self.upstream.send(call).await
+    /// Whether the caller forbids asking upstream.
+    pub fn is_only_if_cached(&self, call: &Call) -> bool {
+        self.policy(call).only_if_cached
     }
 
     pub fn purge(&self) {

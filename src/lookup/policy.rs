@@ -76,7 +76,7 @@ impl Policy {
         match status {
             _ if !life.is_zero() && !self.no_store => Ending::Value(life),
             StatusCode::NOT_FOUND => Ending::Obsolete,
-            // Only a 404 can have been stored.
+            // Where 200s are not cached, a stored entry is a 404 that this reply disproves.
             StatusCode::OK if life.is_zero() => Ending::Obsolete,
             _ => Ending::Outcome,
         }

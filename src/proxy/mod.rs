@@ -143,7 +143,8 @@ impl Proxy {
         let cache_span = if is_cached { call.trace.descend("cache") } else { Span::default() };
         let outcome = match class.kind {
             Kind::Lookup if is_cached => self.lookups.answer(call).await,
-            Kind::Lookup => self.lookups.bypass(&call).await,
+            _ if self.lookups.is_only_if_cached(&call) => Err(Failure::not_cached()),
+            Kind::Lookup => self.upstream.send(&call).await,
             Kind::Download => Box::pin(self.downloads.answer(call)).await,
             Kind::Stream => {
                 let downstream = head.extensions.get().map(|peer: &Peer| peer.downstream.clone());

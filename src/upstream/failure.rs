@@ -158,7 +158,7 @@ impl Failure {
     }
 
     pub fn not_cached() -> Self {
-        let message = "no cached reply fits the request; ask without only-if-cached";
+        let message = "no cached lookup fits the request; ask without only-if-cached";
         Self::new(StatusCode::GATEWAY_TIMEOUT, Kind::Denied, message)
     }
 

@@ -64,20 +64,14 @@ pub fn plain_path(path: &str) -> Cow<'_, str> {
 /// The query of a GET that asks what this request asks. Fields and filters keep their order, which can matter.
 pub fn plain_query(request: &UpstreamRequest) -> Option<String> {
     let query = request.target.query().unwrap_or_default();
-    if request.method == Method::GET {
-        return from_form(query);
-    }
-    let content_type = only_value(&request.headers, header::CONTENT_TYPE)?;
-    let (media_type, charset) =
-        content_type.split_once(';').unwrap_or((content_type, "charset=utf-8"));
-    if request.method != Method::POST || !charset.trim().eq_ignore_ascii_case("charset=utf-8") {
-        return None;
-    }
-    match (media_type, str::from_utf8(&request.body).ok()?) {
-        (JSON, "") => Some(String::new()),
-        (JSON, body) => object::<Parameters>(body)?.query(),
-        (FORM, "") => from_form(query),
-        (FORM, body) if query.is_empty() => from_form(body),
+    let body = || str::from_utf8(&request.body).ok();
+    match (&request.method, media_type(&request.headers)?) {
+        // Not any type, as upstream may read a multipart body even of a GET.
+        (&Method::GET, "" | JSON | FORM) => from_form(query),
+        (&Method::POST, JSON) if request.body.is_empty() => Some(String::new()),
+        (&Method::POST, JSON) => object::<Parameters>(body()?)?.query(),
+        (&Method::POST, FORM) if request.body.is_empty() => from_form(query),
+        (&Method::POST, FORM) if query.is_empty() => from_form(body()?),
         _ => None,
     }
 }
@@ -138,6 +132,16 @@ fn object<'a, T: Deserialize<'a>>(json: &'a str) -> Option<T> {
     json.trim_start().starts_with('{').then(|| serde_json::from_str(json).ok())?
 }
 
+/// Empty if the request names none.
+fn media_type(headers: &HeaderMap) -> Option<&str> {
+    if !headers.contains_key(header::CONTENT_TYPE) {
+        return Some("");
+    }
+    let value = only_value(headers, header::CONTENT_TYPE)?;
+    let Some((name, rest)) = value.split_once(';') else { return Some(value) };
+    rest.trim().eq_ignore_ascii_case("charset=utf-8").then_some(name)
+}
+
 fn only_value(headers: &HeaderMap, name: header::HeaderName) -> Option<&str> {
     let mut values = headers.get_all(name).into_iter();
     values.next().filter(|_| values.next().is_none())?.to_str().ok()
@@ -186,5 +190,9 @@ mod tests {
         }
         assert_eq!(post(FORM, "fields=a", "fields=b"), None);
         assert_eq!(post("text/plain", "", ""), None);
+        let mut get = UpstreamRequest::new(Method::GET, "/".parse().unwrap());
+        get.headers
+            .insert(header::CONTENT_TYPE, "multipart/form-data; boundary=a".parse().unwrap());
+        assert_eq!(plain_query(&get), None);
     }
 }

@@ -39,7 +39,7 @@ async fn curl_requests_and_the_sdks_pay_once_for_a_title() {
 }
 
 #[tokio::test]
-async fn a_range_gets_the_whole_reply_and_does_not_go_upstream() {
+async fn a_range_is_not_passed_on_and_gets_the_whole_reply() {
     let rig = caching().await;
     let proxy = rig.start().await;
     let whole = proxy.get(EARTH).range(&(0..2)).await.expect(200).bytes;
@@ -198,7 +198,7 @@ async fn only_if_cached_never_goes_upstream() {
     let rig = caching().await;
     let proxy = rig.start().await;
     let cached = |path| proxy.get(path).header("cache-control", "max-age=600, Only-If-Cached");
-    for path in [EARTH, "/v2/snapshots"] {
+    for path in [EARTH, "/v2/snapshots", SNAPSHOT] {
         cached(path).await.refused(504, "only-if-cached");
     }
     let article = proxy.get(EARTH).await.expect(200).bytes;
