@@ -13,8 +13,8 @@ impl Rate {
     /// Takes a permit and returns zero, or returns how long until there is one. `due` is when the next
     /// request is due; it and `now` count from 1970.
     pub fn take(self, due: &mut Duration, now: Duration) -> Duration {
-        // No request could have led to a later time, not even one with a little more slack, so the clock was
-        // set back since.
+        // No request could have led to a later time, not even one with a larger `burst` by up to an interval. So
+        // the clock was set back since.
         let is_possible = *due <= now + self.burst + 2 * self.interval;
         *due = if is_possible { now.max(*due) } else { now + self.burst };
         let wait = (*due - now).saturating_sub(self.burst);

@@ -259,6 +259,20 @@ fn put_hash(redis: &Redis, name: &str, key: impl Fn(&str) -> String) {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_compressed_lookup_is_stored_as_a_variant_that_earlier_releases_cannot_read() {
+    let redis = Redis::new().await;
+    let rig = Rig::new().await.sharing_lookups(&redis.url());
+    let packed = Fault::Reply(200, vec![("content-encoding", "gzip".into())], b"packed".to_vec());
+    rig.sandbox.inject(Host::Api, EARTH, 1, packed);
+    let proxy = rig.start().await;
+    proxy.get(EARTH).header("accept-encoding", "gzip").await.holds(b"packed");
+    until("the entry", async || lookups::entries(&redis).len() == 1).await;
+    // It follows the checksum. They know 0, a reply, and 1, a failure.
+    assert_eq!(redis.run::<Vec<u8>>(&["HGET", &lookups::entries(&redis)[0], "value"])[4], 2);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_lookup_of_format_1_opens() {
     let redis = Redis::new().await;
     let rig = Rig::new().await;

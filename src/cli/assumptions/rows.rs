@@ -141,7 +141,11 @@ pub const ROWS: [Row; 36] = [
         Name::LookupVariants,
         "Lookups vary only by path, parameters, Accept, Accept-Encoding and Origin",
         "The cache could give a caller the reply that was meant for another.",
-        &["cache.metadata_ttl = \"0s\"", "cache.on_demand_ttl = \"0s\""],
+        &[
+            "cache.metadata_ttl = \"0s\"",
+            "cache.on_demand_ttl = \"0s\"",
+            "cache.not_found_ttl = \"0s\"",
+        ],
     ),
     triable(
         Name::Redirect,
