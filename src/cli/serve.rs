@@ -1,5 +1,6 @@
 //! `serve`, and the signals that steer it.
 
+use std::hint::black_box;
 use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -7,7 +8,7 @@ use tracing::warn;
 
 use super::systemd;
 use crate::app::{App, Error};
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, secs};
 use crate::base::first_to_end;
 use crate::config::{Config, Sources};
 use crate::telemetry::log;
@@ -78,11 +79,14 @@ impl Signals {
     }
 }
 
-/// mimalloc gives unused memory back to the system once in 10,000 allocations of over 1 KiB (its option
-/// `generic_collect`), which an idle process would take hours to make. Asking it directly needs `unsafe`.
+/// mimalloc gives a thread's unused memory back to the system once in 10,000 of its allocations of over 1 KiB
+/// (the option `generic_collect`), which an idle thread never makes. Asking it directly needs `unsafe`.
 async fn release_memory() {
+    let threads = tokio::runtime::Handle::current().metrics().num_workers();
+    let allocate = || (0..10_000).for_each(|_| drop(black_box(Vec::<u8>::with_capacity(2048))));
     loop {
-        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
-        (0..10_000).for_each(|_| drop(std::hint::black_box(Vec::<u8>::with_capacity(2048))));
+        tokio::time::sleep(secs(2)).await;
+        // Idle threads steal these, so each soon has had one.
+        (0..threads).for_each(|_| drop(tokio::spawn(async move { allocate() })));
     }
 }
