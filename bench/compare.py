@@ -2,6 +2,7 @@
 """Compares wme-proxy with nginx and HAProxy on loopback. docs/performance.md has the method."""
 
 import argparse
+import http.client
 import json
 import os
 import re
@@ -13,12 +14,14 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, closing
 from functools import partial
 from pathlib import Path
 
 import issuer
 import load
+import rig
 import servers
 from load import Figures, Proxies, Results, Start
 from servers import Server
@@ -31,6 +34,7 @@ HUGE = 10 * 10**9
 CACHED = 2 * 10**9
 EVENTS = 10_000
 QUIET_STREAMS = 5000
+ALL_CORES = ",".join(map(str, os.sched_getaffinity(0)))
 PUBLISHED = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
 # Upstream's encoder escapes every angle bracket and quote, which is the hard case for a JSON reader.
 HTML = (
@@ -116,6 +120,25 @@ def idle(start: Start) -> Figures:
         return {"peak MB": proxy.megabytes()}
 
 
+def cleared_cache(start: Callable[[dict[str, str]], AbstractContextManager[Server]]) -> Figures:
+    """320 callers ask for 6,400 different articles. The proxy may use every core."""
+
+    def look_up(caller: int) -> None:
+        with closing(http.client.HTTPConnection("127.0.0.1", proxy.port, timeout=60)) as connection:
+            for number, size in enumerate(["38KB", "336KB", "38KB", "2MB"] * 5):
+                connection.request("GET", f"/v2/articles/{size}?n={caller}.{number}")
+                if len(connection.getresponse().read()) != SIZES[size]:
+                    raise SystemExit("a request failed")
+
+    port = servers.free_port()
+    settings = {"cache.on_demand_ttl": "1h", "admin.listen": f"127.0.0.1:{port}", "admin.token": servers.TOKEN}
+    with start(settings) as proxy, ThreadPoolExecutor(320) as threads:
+        list(threads.map(look_up, range(320)))
+        rig.fetch(port, "DELETE", "/admin/cache", {"Authorization": f"Bearer {servers.TOKEN}"})
+        time.sleep(60)
+        return {"MB left": proxy.megabytes("VmRSS"), "peak MB": proxy.megabytes()}
+
+
 def slow_reader(start: Start) -> Figures:
     """Takes a download at 10 MB/s, far below what upstream offers."""
     with start() as proxy, ask(proxy.port, "/v2/snapshots/huge/download") as caller:
@@ -160,8 +183,8 @@ def cases(folder: Path, origin: int, args: argparse.Namespace) -> Iterator[Case]
     usual = hosts | {"upstream.ca_file": "cert.pem"}
     binaries = {"wme-proxy": servers.release_binary()} | {path.name: path.resolve() for path in args.against}
 
-    def ours_with(settings: dict[str, str]) -> AbstractContextManager[Server]:
-        return servers.wme_proxy(binaries["wme-proxy"], folder, usual | settings)
+    def ours_with(settings: dict[str, str], cores: int | str = servers.PROXY_CORE) -> AbstractContextManager[Server]:
+        return servers.wme_proxy(binaries["wme-proxy"], folder, usual | settings, cores)
 
     def builds(settings: dict[str, str]) -> Proxies:
         return {name: partial(servers.wme_proxy, path, folder, usual | settings) for name, path in binaries.items()}
@@ -221,6 +244,7 @@ def cases(folder: Path, origin: int, args: argparse.Namespace) -> Iterator[Case]
         # The most work for an event: it loses the field that the proxy added, and gains an id.
         "SSE events": partial(streamed, "/v2/wikidata?fields=article_body.html"),
         "idle": idle,
+        "cleared cache": lambda _: cleared_cache(partial(ours_with, cores=ALL_CORES)),
         "quiet streams": lambda _: quiet_streams(folder, ours_with),
     }
     for work, measure in alone.items():

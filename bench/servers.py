@@ -65,7 +65,7 @@ class Server:
 
 @contextmanager
 def running(
-    command: list[str], folder: Path, port: int, core: int | None, variables: dict[str, str] | None = None
+    command: list[str], folder: Path, port: int, core: int | str | None, variables: dict[str, str] | None = None
 ) -> Iterator[Server]:
     log = folder / f"{port}.log"
     with log.open("wb") as output:
@@ -191,7 +191,7 @@ def wme_proxy(
     binary: Path,
     folder: Path,
     settings: dict[str, str],
-    core: int | None = PROXY_CORE,
+    core: int | str | None = PROXY_CORE,
     variables: dict[str, str] | None = None,
 ) -> Iterator[Server]:
     port = free_port()
