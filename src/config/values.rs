@@ -89,7 +89,7 @@ impl Value for Duration {
             Ok(seconds) => Self::try_from_secs_f64(seconds).ok(),
             Err(_) => humantime::parse_duration(&text).ok(),
         };
-        span.filter(|span| span.as_secs() <= 366 * 86_400)
+        span.filter(|span| *span <= Self::from_secs(366 * 86_400))
             .ok_or("must be a duration of at most a year, like 90s, 5 min or 1h".into())
     }
 }
