@@ -199,7 +199,7 @@ describe("the demo with clients of its own", () => {
   let demo;
   before(async () => {
     demo = await startDemo(`
-      clients.slow = { key = "${SLOW}", rate = 1 }
+      clients.slow = { key = "${SLOW}", rate = 1, max_wait = "0s" }
       clients.poor = { key = "${POOR}", budget.on_demand = 1 }
     `);
   });
