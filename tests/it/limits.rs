@@ -187,7 +187,11 @@ async fn of_a_flood_only_those_wait_whose_turn_could_come_within_max_wait() {
         Vec::from_iter((0..50).map(|_| tokio::spawn(proxy.get(EARTH).by("a").into_future())));
     until("the refusals", async || flood.iter().filter(|it| it.is_finished()).count() == 46).await;
     assert_eq!(proxy.metric("wme_proxy_requests_open").await, 4.0);
-    let replies = rig.hurrying(secs(5), join_all(flood)).await;
+    for served in 2..=4 {
+        rig.advance(secs(100));
+        rig.until_count("requests.api", served).await;
+    }
+    let replies = join_all(flood).await;
     let (served, refused): (Vec<_>, Vec<_>) =
         replies.into_iter().map(Result::unwrap).partition(|reply| reply.status == 200);
     assert_eq!(served.len(), 3);
