@@ -10,6 +10,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::escaping::{is_well_escaped, is_well_formed};
 use crate::net::UpstreamRequest;
 
 const JSON: &str = "application/json";
@@ -49,7 +50,7 @@ enum Scalar {
 /// escaped, since a load balancer may treat it otherwise than a plain one.
 pub fn plain_path(path: &str) -> Cow<'_, str> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte);
-    if path.bytes().all(is_plain) || !is_well_escaped(path) {
+    if path.bytes().all(is_plain) || !is_well_escaped(path.as_bytes()) {
         return path.into();
     }
     let segments = path.split('/').map(|segment| {
@@ -84,11 +85,7 @@ pub fn accepts_the_default(headers: &HeaderMap) -> bool {
 }
 
 fn from_form(form: &str) -> Option<String> {
-    // Upstream skips a pair that it cannot decode, and one with a semicolon.
-    if !is_well_escaped(form)
-        || form.contains(';')
-        || percent_decode_str(form).decode_utf8().is_err()
-    {
+    if !is_well_formed(form.as_bytes()) {
         return None;
     }
     let pairs = Vec::from_iter(form_urlencoded::parse(form.as_bytes()));
@@ -145,11 +142,6 @@ fn media_type(headers: &HeaderMap) -> Option<&str> {
 fn only_value(headers: &HeaderMap, name: header::HeaderName) -> Option<&str> {
     let mut values = headers.get_all(name).into_iter();
     values.next().filter(|_| values.next().is_none())?.to_str().ok()
-}
-
-fn is_well_escaped(text: &str) -> bool {
-    let is_hex = |digits: &[u8; 2]| digits.iter().all(u8::is_ascii_hexdigit);
-    text.split('%').skip(1).all(|rest| rest.as_bytes().first_chunk().is_some_and(is_hex))
 }
 
 #[cfg(test)]

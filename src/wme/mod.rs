@@ -2,6 +2,7 @@
 
 mod api;
 mod auth;
+mod escaping;
 mod location;
 pub mod lookup;
 mod path;

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use jiff::Timestamp;
-use percent_encoding::percent_decode;
 use serde::de::{DeserializeOwned, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::Unreadable;
 use crate::base::clock::Time;
+use crate::wme::escaping::is_well_formed;
 
 /// Go's zero time, the start of the year 1, which means unset.
 const ZERO_TIME_MS: i64 = -62_135_596_800_000;
@@ -94,14 +94,6 @@ impl Parameters {
         }
         Ok(())
     }
-}
-
-/// Go refuses semicolons and broken escapes, which our decoder would let pass.
-fn is_well_formed(form: &[u8]) -> bool {
-    let is_escape = |rest: &[u8]| rest.len() >= 2 && rest[..2].iter().all(u8::is_ascii_hexdigit);
-    !form.contains(&b';')
-        && form.split(|byte| *byte == b'%').skip(1).all(is_escape)
-        && percent_decode(form).decode_utf8().is_ok()
 }
 
 fn decode<T: DeserializeOwned>(json: &str) -> Result<T, Unreadable> {
