@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use crate::base::clock::Time;
 use crate::net::Body;
 use crate::shared::PathId;
-use crate::upstream::headers::CACHE_STATUS;
+use crate::upstream::headers::{CACHE_STATUS, is_compressed};
 
 pub struct Entry {
     pub status: StatusCode,
@@ -44,7 +44,8 @@ impl Entry {
                 is_above_zero && name.trim().as_bytes().eq_ignore_ascii_case(coding.as_bytes())
             })
         };
-        self.headers.get_all(header::CONTENT_ENCODING).iter().all(is_accepted)
+        !is_compressed(&self.headers)
+            || self.headers.get_all(header::CONTENT_ENCODING).iter().all(is_accepted)
     }
 
     pub fn response(&self, age: Duration, cache_status: &'static str) -> Response<Body> {

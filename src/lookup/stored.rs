@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::entry::Entry;
 use crate::shared::Stamp;
 use crate::upstream::failure::Relayed;
+use crate::upstream::headers::is_compressed;
 
 const CHECKSUM: usize = 4;
 /// More than the HTTP client takes in.
@@ -35,11 +36,7 @@ impl<'a> Stored<'a> {
         let headers = entry.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
         let status = entry.status.as_u16();
         let reply = Reply { stamp, status, headers: headers.collect(), body: &entry.body };
-        if entry.is_readable_by(&HeaderMap::new()) {
-            Self::Reply(reply)
-        } else {
-            Self::Compressed(reply)
-        }
+        if is_compressed(&entry.headers) { Self::Compressed(reply) } else { Self::Reply(reply) }
     }
 }
 

@@ -18,7 +18,7 @@ use bookmarks::{Bookmark, Bookmarks, Stored};
 use bytes::Bytes;
 use cursor::Cursor;
 use http::response::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use probe::Probes;
 use relay::{AtEnd, Relay};
 use reply::Reply;
@@ -30,6 +30,7 @@ use crate::net::{Body, BodyError, DownstreamHandle};
 use crate::shared::Sharing;
 use crate::store::Store;
 use crate::telemetry::StreamStatus;
+use crate::upstream::headers::is_compressed;
 use crate::upstream::{Call, Failure, Upstream};
 use crate::wme::realtime::{self, Binding, Selection, Start};
 
@@ -203,8 +204,4 @@ impl Streams {
         let connections = self.upstream.metrics.stream_connections.get().unsigned_abs();
         StreamStatus::new(connections, self.selections.summaries())
     }
-}
-
-fn is_compressed(reply: &HeaderMap) -> bool {
-    reply.get(header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity")
 }

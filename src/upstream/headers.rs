@@ -131,6 +131,10 @@ pub fn from_upstream(headers: &mut HeaderMap) {
     headers.append(header::VIA, const { HeaderValue::from_static("1.1 wme-proxy") });
 }
 
+pub fn is_compressed(reply: &HeaderMap) -> bool {
+    reply.get(header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity")
+}
+
 pub fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
 }

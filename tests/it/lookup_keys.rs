@@ -153,6 +153,17 @@ async fn one_proxy_keeps_a_compressed_reply_from_those_who_cannot_read_it() {
 }
 
 #[tokio::test]
+async fn a_reply_that_names_the_coding_identity_is_plain() {
+    let rig = caching().await;
+    let proxy = rig.start().await;
+    let reply = Fault::Reply(200, vec![("content-encoding", "identity".into())], b"[]".to_vec());
+    rig.sandbox.inject(Host::Api, EARTH, 1, reply);
+    for _ in 0..2 {
+        proxy.get(EARTH).await.holds(b"[]");
+    }
+}
+
+#[tokio::test]
 async fn a_caller_that_shared_a_compressed_reply_asks_again() {
     let rig = caching().await.set("upstream.rate", "0.01").set("upstream.max_wait", "10h");
     let proxy = rig.start().await;
