@@ -111,7 +111,8 @@ pub async fn sandbox(args: SandboxArgs) -> Result<(), Error> {
     }
     let (auth, code) = (sandbox.url(Host::Auth), Sandbox::CODE);
     say(format_args!(
-        "# The code that a password reset would e-mail is {code}. What it has served: {auth}/sandbox/counters"
+        "# The code that a password reset would e-mail is {code}. What it has served: {auth}/sandbox/counters\n\
+         # The articles that a wiki has now, with their revisions: {auth}/sandbox/wikis/enwiki"
     ));
     signals.stop().await;
     Ok(())

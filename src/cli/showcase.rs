@@ -13,6 +13,8 @@ use crate::wme::Api;
 
 const SNAPSHOT: &str = "snapshots/enwiki_namespace_0/download";
 const CHUNK: &str = "snapshots/enwiki_namespace_0/chunks/0/download";
+/// A pattern for `strftime`.
+const BATCH: &str = "batches/%F/%H/enwiki_namespace_0/download";
 const STREAM: &str = "articles";
 
 /// A service, the path under `/v2/` that it asks for, and the range.
@@ -26,7 +28,7 @@ const TRAFFIC: [(&str, &str, Option<&str>); 14] = [
     ("analytics", SNAPSHOT, None),
     ("analytics", CHUNK, Some("bytes=0-49999")),
     ("analytics", CHUNK, Some("bytes=50000-")),
-    ("analytics", "batches/2026-01-01/00/enwiki_namespace_0/download", None),
+    ("analytics", BATCH, None),
     // The download cache answers these.
     ("training", SNAPSHOT, None),
     ("training", CHUNK, None),
@@ -65,8 +67,10 @@ pub fn introduction() -> String {
 pub async fn make_traffic(url: &str) -> Result<(), Box<dyn Error>> {
     let client = net::Client::new(&Connector::direct(tls::client(&[])?, secs(3)))?;
     let proxy = Origin::parse(url)?;
+    let last_hour = jiff::Timestamp::now() - secs(3600);
     for (service, path, range) in TRAFFIC {
-        let mut request = UpstreamRequest::new(Method::GET, format!("/v2/{path}").parse()?);
+        let target = format!("/v2/{}", last_hour.strftime(path));
+        let mut request = UpstreamRequest::new(Method::GET, target.parse()?);
         request.headers.extend(range.map(|range| (header::RANGE, HeaderValue::from_static(range))));
         let mut body = client.send(&proxy, &request, Some(&key_of(service))).await?.into_body();
         // A stream has no end, so its first event will do.

@@ -99,9 +99,13 @@ fn articles(state: &State, request: &Seen, api: &str, title: &str) -> Vec<Value>
 
 /// The listings of snapshots, their chunks and batches.
 fn exports(state: &mut State, lookup: &Lookup, series: Series, segments: &[&str]) -> Answer {
-    let mut record = |export: Export| Some(export.record(&state.files.of(&export)?));
+    let now = state.now();
+    let mut record = |export: Export| Some(export.record(&state.files.of(&export, now)?));
     match segments {
-        [] => lookup.list(&Vec::from_iter(series.listed().into_iter().filter_map(record))),
+        [] => match &Vec::from_iter(series.listed().into_iter().filter_map(record))[..] {
+            [] => Err(NOT_FOUND),
+            records => lookup.list(records),
+        },
         [id] => lookup.one(&record(Export::named(series, id)).ok_or(NOT_FOUND)?),
         [id, "chunks"] => {
             lookup.list(&Vec::from_iter(Export::named(series, id).chunks().filter_map(record)))

@@ -112,6 +112,11 @@ impl Sandbox {
         self.world.state().files.noise = Some(size);
     }
 
+    /// Takes the story one change further, as `live` does.
+    pub fn change(&self) {
+        realtime::change(&self.world, fastrand::u64(..realtime::PARTITIONS), Duration::ZERO);
+    }
+
     /// Adds an article's event of about `size` bytes, and returns its JSON.
     pub fn publish(&self, partition: u64, size: usize) -> Bytes {
         self.publish_to(Feed::Articles, partition, size)

@@ -5,26 +5,25 @@ use std::ops::Range;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::catalog::{MODIFIED, Project};
+use super::catalog::Project;
 use super::content;
 use super::files::File;
+use super::story::{Change, HOUR, ITEMS, KEPT_HOURS, PROPERTIES, Story, Wiki};
 
 /// In every snapshot.
 pub const CHUNKS: u32 = 3;
-/// `MODIFIED`, as an archive has it.
-const MTIME: u64 = 1_767_225_600;
-/// Wikidata's namespaces.
-const ITEMS: u32 = 0;
-const PROPERTIES: u32 = 120;
+const DAY: i64 = 24 * HOUR;
+/// A snapshot shows its wiki at midnight, UTC, but bears the date at which it was finished.
+const PACKING: i64 = 3 * HOUR / 2;
 
 /// One downloadable set of articles.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Export {
     pub series: Series,
-    project: Project,
-    namespace: u32,
+    wiki: Wiki,
     chunk: Option<u32>,
 }
 
@@ -34,9 +33,9 @@ pub enum Series {
     Articles,
     StructuredContents,
     Wikidata,
-    /// The changes of an hour, which is named like `2026-01-01 00`.
+    /// The changes of an hour, which is counted from 1970.
     Batch {
-        hour: String,
+        hour: i64,
         is_wikidata: bool,
     },
 }
@@ -44,19 +43,20 @@ pub enum Series {
 impl Series {
     /// The series of a path's segments after `snapshots` or `batches`, and the segments that follow it.
     pub fn of<'a, 'b>(api: &str, segments: &'a [&'b str]) -> Option<(Self, &'a [&'b str])> {
-        let batch = |day: &str, hour: &str, is_wikidata| Self::Batch {
-            hour: format!("{day} {hour}"),
-            is_wikidata,
+        let batch = |day: &str, hour: &str, is_wikidata| {
+            let start: Timestamp = format!("{day}T{hour}:00:00Z").parse().ok()?;
+            Some(Self::Batch { hour: start.as_second() / HOUR, is_wikidata })
         };
         match (api, segments) {
-            ("batches", [_, hour, ..]) if hour.parse::<u8>().is_err() => None,
             ("snapshots", ["structured-contents", rest @ ..]) => {
                 Some((Self::StructuredContents, rest))
             }
             ("snapshots", ["wikidata", rest @ ..]) => Some((Self::Wikidata, rest)),
             ("snapshots", rest) => Some((Self::Articles, rest)),
-            ("batches", [day, hour, "wikidata", rest @ ..]) => Some((batch(day, hour, true), rest)),
-            ("batches", [day, hour, rest @ ..]) => Some((batch(day, hour, false), rest)),
+            ("batches", [day, hour, "wikidata", rest @ ..]) => {
+                Some((batch(day, hour, true)?, rest))
+            }
+            ("batches", [day, hour, rest @ ..]) => Some((batch(day, hour, false)?, rest)),
             _ => None,
         }
     }
@@ -70,8 +70,8 @@ impl Series {
         let mut exports = Vec::new();
         for project in projects {
             for &namespace in namespaces {
-                let project = project.clone();
-                exports.push(Export { series: self.clone(), project, namespace, chunk: None });
+                let wiki = Wiki { project: project.clone(), namespace };
+                exports.push(Export { series: self.clone(), wiki, chunk: None });
             }
         }
         exports
@@ -87,12 +87,13 @@ impl Export {
     pub fn named(series: Series, identifier: &str) -> Self {
         if series.is_wikidata() {
             let namespace = if identifier == "properties" { PROPERTIES } else { ITEMS };
-            return Self { series, project: Project::wikidata(), namespace, chunk: None };
+            let wiki = Wiki { project: Project::wikidata(), namespace };
+            return Self { series, wiki, chunk: None };
         }
         let parts = identifier.split_once("_namespace_");
         let parts = parts.and_then(|(project, number)| Some((project, number.parse().ok()?)));
         let (project, namespace) = parts.unwrap_or((identifier, 0));
-        Self { series, project: Project::named(project), namespace, chunk: None }
+        Self { series, wiki: Wiki { project: Project::named(project), namespace }, chunk: None }
     }
 
     /// `0` and `enwiki_namespace_0_chunk_0` name the same one.
@@ -105,19 +106,26 @@ impl Export {
         (0..CHUNKS).map(|number| Self { chunk: Some(number), ..self.clone() })
     }
 
-    pub fn has_an_archive(&self) -> bool {
-        self.chunk.is_none_or(|number| number < CHUNKS)
+    /// When the archive that is current `now` was made, in seconds; `None` if there is none.
+    pub fn date(&self, now: i64) -> Option<i64> {
+        match self.series {
+            _ if self.chunk.is_some_and(|number| number >= CHUNKS) => None,
+            Series::Batch { hour, .. } => {
+                (1..=KEPT_HOURS).contains(&(now / HOUR - hour)).then_some((hour + 1) * HOUR)
+            }
+            _ => Some((now - PACKING) / DAY * DAY + PACKING),
+        }
     }
 
     pub fn record(&self, file: &File) -> Value {
         let mut record = json!({
             "identifier": self.identifier(),
-            "name": self.project.name(),
+            "name": self.wiki.project.name(),
             "version": file.etag,
-            "date_modified": MODIFIED,
-            "is_part_of": {"identifier": self.project.identifier},
-            "in_language": {"identifier": self.project.language()},
-            "namespace": {"identifier": self.namespace},
+            "date_modified": Timestamp::from_second(file.date).unwrap_or_default().to_string(),
+            "is_part_of": {"identifier": self.wiki.project.identifier},
+            "in_language": {"identifier": self.wiki.project.language()},
+            "namespace": {"identifier": self.wiki.namespace},
             "size": {"value": file.size() as f64 / 1e6, "unit_text": "MB"},
         });
         if self.chunk.is_none() && !self.is_batch() {
@@ -127,35 +135,40 @@ impl Export {
     }
 
     /// A .tar.gz with a file of NDJSON for each chunk, so a snapshot holds what its chunks hold.
-    pub fn archive(&self, version: u64) -> io::Result<Vec<u8>> {
+    pub fn archive(&self, story: &Story, date: i64) -> io::Result<Vec<u8>> {
+        let changes = match self.series {
+            Series::Batch { hour, .. } => story.changes_in(&self.wiki, hour),
+            _ => story.pages_at(&self.wiki, date / DAY * 24),
+        };
+        let is_structured = self.series == Series::StructuredContents;
+        let form = if is_structured { content::structured } else { content::article_in };
         let mut archive = tar::Builder::new(GzEncoder::new(Vec::new(), Compression::fast()));
         for part in self.parts() {
-            let lines =
-                self.numbers(part).map(|number| format!("{}\n", self.line(number, version)));
-            let text: String = lines.collect();
+            let lines = changes.iter().filter(|change| self.part_of(change, date) == part);
+            let text: String = lines.map(|change| format!("{}\n", change.record(form))).collect();
             let mut header = tar::Header::new_gnu();
             header.set_size(text.len() as u64);
             header.set_mode(0o644);
-            header.set_mtime(MTIME);
+            header.set_mtime(date.unsigned_abs());
             archive.append_data(&mut header, self.member_name(part), text.as_bytes())?;
         }
         archive.into_inner()?.finish()
     }
 
     fn identifier(&self) -> String {
-        let whole = match (self.series.is_wikidata(), self.namespace) {
+        let whole = match (self.series.is_wikidata(), self.wiki.namespace) {
             (true, PROPERTIES) => "properties".to_owned(),
             (true, _) => "items".to_owned(),
-            (false, namespace) => format!("{}_namespace_{namespace}", self.project.identifier),
+            (false, namespace) => format!("{}_namespace_{namespace}", self.wiki.project.identifier),
         };
         self.chunk.map_or(whole.clone(), |number| format!("{whole}_chunk_{number}"))
     }
 
     /// A caller chose the project's name, so it must not become a path.
     fn member_name(&self, part: u32) -> String {
-        let letters = self.project.identifier.chars().filter(char::is_ascii_alphanumeric);
+        let letters = self.wiki.project.identifier.chars().filter(char::is_ascii_alphanumeric);
         let project: String = letters.take(40).collect();
-        format!("{project}_namespace_{}_{part}.ndjson", self.namespace)
+        format!("{project}_namespace_{}_{part}.ndjson", self.wiki.namespace)
     }
 
     fn is_batch(&self) -> bool {
@@ -170,31 +183,9 @@ impl Export {
         }
     }
 
-    /// Of the articles in a part. Only one snapshot is of any size, as a listing packs them all.
-    fn numbers(&self, part: u32) -> Range<u32> {
-        let is_main = self.series == Series::Articles && self.project.identifier == "enwiki";
-        let count = if is_main && self.namespace == 0 { 500 } else { 10 };
-        part * count + 1..(part + 1) * count + 1
-    }
-
-    fn line(&self, number: u32, version: u64) -> Value {
-        let name = match &self.series {
-            Series::Batch { hour, .. } => format!("Simulated edit {number} of {hour}"),
-            _ => format!("Simulated article {number}"),
-        };
-        let text = content::prose(&name);
-        let mut record = match self.series {
-            _ if self.series.is_wikidata() => {
-                let kind = if self.namespace == PROPERTIES { 'P' } else { 'Q' };
-                content::entity(&format!("{kind}{number}"))
-            }
-            Series::StructuredContents => content::structured(&self.project, &name, &text),
-            _ => content::article_in(&self.project, &name, &text),
-        };
-        record["namespace"] = json!({"identifier": self.namespace});
-        record["version"]["identifier"] = version.into();
-        let event = format!("{version}-{number}");
-        record["event"] = json!({"identifier": event, "type": "update", "date_created": MODIFIED});
-        record
+    /// The next snapshot has a page in another chunk, so chunks of two snapshots do not add up.
+    fn part_of(&self, change: &Change, date: i64) -> u32 {
+        let shift = (date / DAY + date) % i64::from(CHUNKS);
+        if self.is_batch() { 0 } else { (change.page + shift as u32) % CHUNKS }
     }
 }

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::LazyLock;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
+use jiff::Timestamp;
 
 use super::export::{Export, Series};
+use super::story::Story;
 
 const PIECE: u64 = 128 << 10;
 /// The noise repeats at a prime, so that no round offset can pass for another.
@@ -27,7 +29,9 @@ pub struct Files {
     pub version: u64,
     /// With it, every file is the same noise of this length.
     pub noise: Option<u64>,
-    packed: BTreeMap<(u64, Export), File>,
+    pub story: Story,
+    /// By date.
+    packed: BTreeMap<(i64, Export), File>,
 }
 
 /// One version of one file.
@@ -35,48 +39,52 @@ pub struct Files {
 pub struct File {
     /// Without its quotes.
     pub etag: String,
-    version: u64,
+    /// In seconds since 1970.
+    pub date: i64,
     content: Content,
 }
 
 #[derive(Clone)]
 enum Content {
-    Noise(u64),
+    Noise { size: u64, version: u64 },
     Held(Bytes),
 }
 
 impl Files {
     pub fn new(noise: Option<u64>) -> Self {
-        Self { version: 1, noise, packed: BTreeMap::new() }
+        Self { version: 1, noise, story: Story::default(), packed: BTreeMap::new() }
     }
 
     /// The file at a decoded path that ends in `/download`.
-    pub fn at(&mut self, path: &str) -> Option<File> {
+    pub fn at(&mut self, path: &str, now: SystemTime) -> Option<File> {
         if let Some(noise) = self.noise() {
             return Some(noise);
         }
         let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
         let ["v2", api, segments @ .., "download"] = &segments[..] else { return None };
         if *api == "files" {
-            return Some(self.holding(IMAGE.into()));
+            return Some(self.holding(IMAGE.into(), self.date()));
         }
         let export = match Series::of(api, segments)? {
             (series, [id]) => Export::named(series, id),
             (series, [id, "chunks", chunk]) => Export::named(series, id).chunk(chunk)?,
             _ => return None,
         };
-        self.of(&export)
+        self.of(&export, now)
     }
 
-    pub fn of(&mut self, export: &Export) -> Option<File> {
-        let key = (self.version, export.clone());
-        if let Some(file) = self.noise().or_else(|| self.packed.get(&key).cloned()) {
-            return Some(file);
+    pub fn of(&mut self, export: &Export, now: SystemTime) -> Option<File> {
+        if let Some(noise) = self.noise() {
+            return Some(noise);
         }
-        if !export.has_an_archive() {
-            return None;
+        // Each replacement is a second younger than the one before.
+        let date = export.date(Timestamp::try_from(now).ok()?.as_second())?;
+        let date = date + self.version.cast_signed() - 1;
+        let key = (date, export.clone());
+        if let Some(file) = self.packed.get(&key) {
+            return Some(file.clone());
         }
-        let file = self.holding(export.archive(self.version).ok()?.into());
+        let file = self.holding(export.archive(&self.story, date).ok()?.into(), date);
         if self.packed.len() >= MAX_PACKED {
             self.packed.clear();
         }
@@ -86,33 +94,37 @@ impl Files {
 
     fn noise(&self) -> Option<File> {
         let version = self.version;
-        let content = Content::Noise(self.noise?);
-        Some(File { etag: format!("{version:032x}-7"), version, content })
+        let content = Content::Noise { size: self.noise?, version };
+        Some(File { etag: format!("{version:032x}-7"), date: self.date(), content })
     }
 
-    fn holding(&self, bytes: Bytes) -> File {
+    fn holding(&self, bytes: Bytes, date: i64) -> File {
         let etag = format!("{:08x}{:024x}", crc32fast::hash(&bytes), self.version);
-        File { etag, version: self.version, content: Content::Held(bytes) }
+        File { etag, date, content: Content::Held(bytes) }
+    }
+
+    /// Of the files that the story does not date: a day in January 2026 for each version.
+    fn date(&self) -> i64 {
+        1_767_225_600 + self.version.cast_signed() * 86_400
     }
 }
 
 impl File {
     pub fn size(&self) -> u64 {
         match &self.content {
-            Content::Noise(size) => *size,
+            Content::Noise { size, .. } => *size,
             Content::Held(bytes) => bytes.len() as u64,
         }
     }
 
     pub fn last_modified(&self) -> String {
-        let seconds = 1_767_225_600 + self.version * 86_400;
-        httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds))
+        httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(self.date.unsigned_abs()))
     }
 
     /// `range` must lie within the file.
     pub fn pieces(&self, range: Range<u64>) -> Box<dyn Iterator<Item = Bytes> + Send> {
         match &self.content {
-            Content::Noise(_) => Box::new(file_bytes(self.version, range)),
+            Content::Noise { version, .. } => Box::new(file_bytes(*version, range)),
             Content::Held(bytes) => {
                 Box::new(std::iter::once(bytes.slice(range.start as usize..range.end as usize)))
             }

@@ -93,6 +93,9 @@ async fn handle(world: Arc<World>, host: Host, request: Request<Incoming>) -> io
             _ if request.path() == "/sandbox/counters" => {
                 reply::ok(&serde_json::json!(world.state().counters))
             }
+            _ if let Some(project) = request.path().strip_prefix("/sandbox/wikis/") => {
+                reply::ok(&world.state().files.story.revisions(project))
+            }
             Host::Auth => auth::answer(&mut world.state(), &request),
             Host::Api => api::answer(&world, &request),
             Host::Realtime => realtime::answer(&world, &request).await,

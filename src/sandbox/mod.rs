@@ -18,6 +18,7 @@ mod params;
 mod realtime;
 mod reply;
 mod storage;
+mod story;
 mod world;
 
 use std::io;
@@ -54,9 +55,9 @@ pub struct Options {
     pub token_life: u32,
     /// With it, every download is noise of this length, in place of an archive.
     pub file_size: Option<u64>,
-    /// Whether realtime events happen by themselves.
+    /// Whether the wikis change by themselves.
     pub live: bool,
-    /// Whether the streams begin with two days of events.
+    /// Whether the wikis begin with two days of changes.
     pub history: bool,
     /// Whether streams are held to upstream's rate of events.
     pub throttled: bool,
@@ -106,9 +107,7 @@ impl Sandbox {
             let world = world.clone();
             tasks.spawn(async move {
                 loop {
-                    for feed in [realtime::Feed::Articles, realtime::Feed::Wikidata] {
-                        realtime::publish(&world, feed, fastrand::u64(..realtime::PARTITIONS), 600);
-                    }
+                    realtime::change(&world, fastrand::u64(..realtime::PARTITIONS), Duration::ZERO);
                     tokio::time::sleep(Duration::from_millis(300)).await;
                 }
             });

@@ -36,7 +36,7 @@ pub fn find(state: &mut State, path: &str) -> Option<File> {
     if state.is_missing(path) {
         return None;
     }
-    state.files.at(&percent_decode_str(path).decode_utf8_lossy())
+    state.files.at(&percent_decode_str(path).decode_utf8_lossy(), state.now())
 }
 
 pub fn answer(world: &Arc<World>, request: &Seen) -> Response {

@@ -23,6 +23,12 @@ fn unpack(archive: &[u8]) -> Vec<Vec<Value>> {
     archive.entries().unwrap().map(Result::unwrap).map(read).collect()
 }
 
+/// The listing of the hour that began this many hours before the present one.
+fn batches(rig: &Rig, ago: u64) -> String {
+    let time = jiff::Timestamp::try_from(rig.sandbox.now() - hours(ago)).unwrap();
+    time.strftime("/v2/batches/%F/%H").to_string()
+}
+
 #[tokio::test]
 async fn the_demo_serves_an_article_without_an_account_and_leaves_no_tokens() {
     let rig =
@@ -86,17 +92,18 @@ async fn clients_in_the_settings_replace_the_demos_own() {
 
 #[tokio::test]
 async fn every_listed_download_is_the_archive_that_its_record_describes() {
-    let rig = Rig::with(Options::default()).await;
+    let rig = Rig::with(Options { history: true, ..Options::default() }).await;
     let proxy = rig.start().await;
+    let batches = &batches(&rig, 1)["/v2/".len()..];
     let german = json!({"filters": [{"field": "in_language.identifier", "value": "de"}]});
     for (listing, filter, member) in [
         ("snapshots", &german, "article_body"),
         ("snapshots/dewiki_namespace_0/chunks", &german, "article_body"),
         ("snapshots/structured-contents", &german, "sections"),
         ("snapshots/structured-contents/dewiki_namespace_0/chunks", &german, "infoboxes"),
-        ("batches/2026-03-01/07", &german, "article_body"),
+        (batches, &german, "article_body"),
         ("snapshots/wikidata", &json!({}), "entity"),
-        ("batches/2026-03-01/07/wikidata", &json!({}), "entity"),
+        (&format!("{batches}/wikidata"), &json!({}), "entity"),
     ] {
         let listed = proxy.call("POST", &format!("/v2/{listing}")).json(filter).await.expect(200);
         let records = listed.json().as_array().unwrap().clone();
@@ -110,9 +117,10 @@ async fn every_listed_download_is_the_archive_that_its_record_describes() {
             assert_eq!(head.header("content-length"), file.bytes.len().to_string());
             assert_eq!(record["size"]["value"], file.bytes.len() as f64 / 1e6);
             let lines = unpack(&file.bytes).concat();
-            assert!(lines.len() >= 10, "{path}");
+            assert!(!lines.is_empty() || path.ends_with("/wikidata/properties"), "{path}");
             for line in lines {
-                assert!(!line[member].is_null() && line["name"].is_string(), "{line}");
+                assert_eq!(line[member].is_null(), line["event"]["type"] == "delete", "{line}");
+                assert!(line["name"].is_string(), "{line}");
                 assert_eq!(line["namespace"], record["namespace"]);
             }
         }
@@ -144,6 +152,23 @@ async fn a_snapshot_holds_what_its_chunks_hold() {
 }
 
 #[tokio::test]
+async fn a_batch_exists_for_two_days_after_its_hour_and_a_snapshot_is_made_each_day() {
+    let rig = Rig::with(Options::default()).await;
+    rig.advance_to_next_month();
+    rig.advance(hours(2));
+    let proxy = rig.start().await;
+    for (ago, status) in [(0, 404), (1, 200), (48, 200), (49, 404)] {
+        proxy.get(&batches(&rig, ago)).await.expect(status);
+        proxy.get(&(batches(&rig, ago) + "/frwiki_namespace_0/download")).await.expect(status);
+    }
+    for (wait, day) in [(0, "01"), (23, "01"), (1, "02")] {
+        rig.advance(hours(wait));
+        let snapshot = proxy.get("/v2/snapshots/dewiki_namespace_0").await.json();
+        assert_has(snapshot["date_modified"].to_string(), &format!("-{day}T01:30:00Z"));
+    }
+}
+
+#[tokio::test]
 async fn an_odd_name_makes_an_archive_that_is_safe_to_unpack() {
     let rig = Rig::with(Options::default()).await;
     let proxy = rig.start().await;
@@ -159,7 +184,8 @@ async fn wikidata_and_missing_things_are_as_upstream_describes_them() {
     let rig = Rig::with(Options::default()).await;
     let proxy = rig.start().await;
     let properties = proxy.get("/v2/snapshots/wikidata/properties/download").await.expect(200);
-    assert_eq!(unpack(&properties.bytes)[0][0]["entity"]["identifier"], "P1");
+    let properties = unpack(&properties.bytes).concat();
+    assert!(properties.iter().any(|line| line["entity"]["identifier"] == "P1"));
     let item = proxy.get("/v2/wikidata/items/Q42").await.expect(200).json();
     assert!(item["identifier"].is_u64() && item["entity"]["type"] == "item");
     assert!(proxy.get("/v2/wikidata/labels/Q42").await.json()["en"].is_string());

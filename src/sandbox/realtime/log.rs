@@ -6,12 +6,19 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
+use crate::sandbox::content;
+use crate::sandbox::story::Change;
 use crate::sandbox::world::MAX_KEPT;
+
+/// Four hours of the story, which bridges the time since the last batch. A change is small.
+const MAX_CHANGES: usize = 50_000;
 
 /// What can be put into a partition.
 #[derive(Clone)]
 #[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "only tests add the others"))]
 pub enum Message {
+    /// An event of the story, which is written out when it is read.
+    Change(Change),
     Event(Value),
     /// Takes an offset, and is never sent.
     Internal,
@@ -25,6 +32,8 @@ pub struct Entry {
     /// Counts across the partitions.
     pub number: u64,
     pub time: SystemTime,
+    partition: u64,
+    offset: u64,
 }
 
 /// The messages of one stream.
@@ -41,16 +50,28 @@ struct Partition {
     entries: VecDeque<Arc<Entry>>,
 }
 
+impl Entry {
+    /// The event with its position, if the message is one.
+    pub fn record(&self) -> Option<Value> {
+        let mut record = match &self.message {
+            Message::Change(change) => change.record(content::article_in),
+            Message::Event(record) => record.clone(),
+            Message::Internal | Message::Undecodable => return None,
+        };
+        record["event"]["partition"] = self.partition.into();
+        record["event"]["offset"] = self.offset.into();
+        Some(record)
+    }
+}
+
 impl Log {
-    pub fn append(&mut self, partition: u64, mut message: Message, time: SystemTime) -> Arc<Entry> {
-        if let Message::Event(record) = &mut message {
-            record["event"]["partition"] = partition.into();
-            record["event"]["offset"] = self.end(partition).into();
-        }
-        let entry = Arc::new(Entry { message, number: self.appended, time });
+    pub fn append(&mut self, partition: u64, message: Message, time: SystemTime) -> Arc<Entry> {
+        let kept = if matches!(message, Message::Change(_)) { MAX_CHANGES } else { MAX_KEPT };
+        let (number, offset) = (self.appended, self.end(partition));
+        let entry = Arc::new(Entry { message, number, time, partition, offset });
         self.appended += 1;
         self.partitions.entry(partition).or_default().entries.push_back(entry.clone());
-        let oldest = self.appended.saturating_sub(MAX_KEPT as u64);
+        let oldest = self.appended.saturating_sub(kept as u64);
         self.forget(|entry| entry.number < oldest);
         entry
     }

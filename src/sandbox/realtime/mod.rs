@@ -8,26 +8,24 @@ mod view;
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use axum::body::Body;
 pub use brokers::Brokers;
-use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::Method;
 use jiff::Timestamp;
-use log::Entry;
 pub use log::{Log, Message};
-use serde_json::json;
 use subscription::Subscription;
 use tokio::sync::watch;
-use view::View;
 
+use super::auth;
+use super::catalog::Project;
 use super::deviation::Deviation;
 use super::params::Params;
 use super::reply::{Answer, FORBIDDEN, NDJSON, negotiate, reply, without_slash};
+use super::story::Wiki;
 use super::world::{Seen, World};
-use super::{auth, content};
 
 pub const PARTITIONS: u64 = 50;
 const SSE: &str = "text/event-stream";
@@ -60,42 +58,47 @@ struct Connection {
     sse: bool,
 }
 
-/// Adds an event of about `size` bytes, and returns its JSON.
-pub fn publish(world: &World, feed: Feed, partition: u64, size: usize) -> Bytes {
+/// Adds an event of about `size` bytes that is no part of the story, and returns its JSON.
+#[cfg(feature = "internals")]
+pub fn publish(world: &World, feed: Feed, partition: u64, size: usize) -> bytes::Bytes {
     let mut state = world.state();
     let now = state.now();
-    let entry = invent(&mut state.logs[feed as usize], partition, size, now);
-    world.published.send_replace(());
-    match &entry.message {
-        Message::Event(record) => View::default().write(record).into(),
-        _ => Bytes::new(),
-    }
-}
-
-/// An event for each five minutes of the last two days, and one for each second of the last minutes.
-pub fn invent_history(world: &World) {
-    let mut state = world.state();
-    let now = state.now();
-    let sparse = (1..576).rev().map(|steps| steps * 300);
-    for (turn, age) in sparse.chain((1..=150).rev()).enumerate() {
-        for log in &mut state.logs {
-            invent(log, turn as u64 % PARTITIONS, 600, now - Duration::from_secs(age));
-        }
-    }
-}
-
-fn invent(log: &mut Log, partition: u64, size: usize, time: SystemTime) -> Arc<Entry> {
+    let log = &mut state.logs[feed as usize];
     let number = log.appended;
     let language = LANGUAGES[number as usize % LANGUAGES.len()];
-    let mut record = content::article(&format!("Simulated edit {number}"), language, size);
-    let published = Timestamp::try_from(time).unwrap_or_default().to_string();
-    record["event"] = json!({
+    let mut record = super::content::article(&format!("Simulated edit {number}"), language, size);
+    let published = Timestamp::try_from(now).unwrap_or_default().to_string();
+    record["event"] = serde_json::json!({
         "identifier": number.to_string(),
         "type": "update",
         "date_created": published,
         "date_published": published,
     });
-    log.append(partition, Message::Event(record), time)
+    let entry = log.append(partition, Message::Event(record), now);
+    world.published.send_replace(());
+    view::View::default().write(&entry.record().unwrap_or_default()).into()
+}
+
+/// A change for each five minutes of the last two days, and one for each second of the last minutes.
+pub fn invent_history(world: &World) {
+    let sparse = (1..576).rev().map(|steps| steps * 300);
+    for (turn, age) in sparse.chain((1..=150).rev()).enumerate() {
+        change(world, turn as u64 % PARTITIONS, Duration::from_secs(age));
+    }
+}
+
+/// Takes the story of each stream one change further, `age` ago.
+pub fn change(world: &World, partition: u64, age: Duration) {
+    let state = &mut *world.state();
+    let time = state.now() - age;
+    let turn = state.logs[Feed::Articles as usize].appended as usize;
+    let projects = [Project::wikipedia(LANGUAGES[turn % LANGUAGES.len()]), Project::wikidata()];
+    for (log, project) in state.logs.iter_mut().zip(projects) {
+        let date = Timestamp::try_from(time).unwrap_or_default();
+        let change = state.files.story.change(Wiki { project, namespace: 0 }, date);
+        log.append(partition, Message::Change(change), time);
+    }
+    world.published.send_replace(());
 }
 
 pub async fn answer(world: &Arc<World>, request: &Seen) -> Answer {

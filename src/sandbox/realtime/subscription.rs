@@ -116,8 +116,9 @@ impl Subscription {
             let entry = self.take(&mut world.state());
             self.remaining = self.remaining.map(|remaining| remaining - 1);
             match entry.as_ref().map(|entry| &entry.message) {
-                Some(Message::Event(record)) => {
-                    if let Some(json) = self.view.show(record) {
+                Some(Message::Change(_) | Message::Event(_)) => {
+                    let record = entry.and_then(|entry| entry.record());
+                    if let Some(json) = record.and_then(|record| self.view.show(&record)) {
                         self.last_sent = world.state().now();
                         return Some(json);
                     }
