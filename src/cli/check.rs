@@ -22,11 +22,10 @@ use crate::shared::Sharing;
 use crate::store::{Document, Envelope, Role, Store};
 use crate::telemetry::traces::{Collector, Traces};
 use crate::token::{Token, Tokens, Unavailable};
-use crate::upstream::Failure;
 
 /// The realtime host says nothing until it has an event, but refuses at once.
 const SILENCE: Duration = secs(3);
-const PLAN_LACKS_API: &str = "reached, but the account's plan lacks this API";
+const PLAN_LACKS_API: &str = "reached, but the account's plan lacks this API, or the URL is wrong";
 
 pub async fn check(sources: &Sources, online: bool) -> Result<(), Error> {
     let config = Config::load(sources)?;
@@ -222,6 +221,6 @@ async fn reach(
 
 impl From<Unavailable> for Miss {
     fn from(unavailable: Unavailable) -> Self {
-        Self::Failed(Failure::from(unavailable).message)
+        Self::Failed(guest::explain(unavailable))
     }
 }

@@ -11,7 +11,8 @@ use crate::config::Config;
 use crate::net::Connector;
 use crate::store::{Envelope, Role, Store};
 use crate::telemetry::Metrics;
-use crate::token::{self, Tokens};
+use crate::token::{self, Tokens, Unavailable};
+use crate::upstream::Failure;
 use crate::wme::AuthClient;
 
 /// A keeper on the real store, so that a stored token spares a login and a new one is kept.
@@ -40,6 +41,16 @@ impl Guest {
         tokio::spawn(keeper);
         Ok(Self { connector, auth, tokens })
     }
+}
+
+/// Why there is no token. The advice is written for a running proxy, but a check may have none.
+pub fn explain(unavailable: Unavailable) -> String {
+    let mut message = Failure::from(unavailable).message;
+    if message.contains("`wme-proxy admin") {
+        message += " That needs a running proxy: if there is none, first start `wme-proxy` with \
+            these settings in another terminal.";
+    }
+    message
 }
 
 pub fn ownership_warning(config: &Config) -> Option<String> {

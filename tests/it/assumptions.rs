@@ -437,6 +437,33 @@ async fn without_a_token_nothing_is_tried_and_a_suspension_holds() {
 }
 
 #[tokio::test]
+async fn the_advice_for_a_new_account_works_when_no_proxy_runs() {
+    let rig = without_streams().await;
+    rig.sandbox.require_new_password();
+    for check in ["--assumptions", "--online"] {
+        let output = rig.run(&["check", check], "y\n").await;
+        let said = output.out + &output.err;
+        assert_eq!(output.code, 1);
+        assert_has(&said, "`wme-proxy admin new-password-required`. That needs a running proxy");
+        assert_has(&said, "first start `wme-proxy`");
+        assert!(!said.contains("tests the way to each host"), "{said}");
+    }
+    let _proxy = rig.spawn().await;
+    rig.run(&["admin", "new-password-required"], NEW_PASSWORD).await.says("ready");
+    rig.run(&["check", "--online"], "").await.says("accepts the token");
+}
+
+#[tokio::test]
+async fn a_403_for_wikidata_does_not_show_that_the_host_serves_it() {
+    let rig = with_streams().await;
+    rig.sandbox.deny("/v2/wikidata");
+    let report = check_streams(&rig, [1, 2, 30]).await;
+    assert_eq!(report.0["hosts"]["result"], "not_tried");
+    assert_has(report.detail("hosts"), "or that the host has no such route");
+    report.confirms(&["seek_by_time", "resume_parameters"]);
+}
+
+#[tokio::test]
 async fn an_api_that_only_fails_is_a_failure_of_the_check() {
     let rig = without_streams().await;
     rig.sandbox.inject(Host::Api, "", ALWAYS, Fault::Status(503));

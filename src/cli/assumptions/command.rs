@@ -92,10 +92,7 @@ pub async fn try_assumptions(
     };
     let outcome = assumptions::run(parts, download).await;
     tokens.settle().await;
-    outcome.map_err(|Obstacle(reason)| {
-        let cure = "`wme-proxy check --online` tests the way to each host";
-        Error::Other(format!("nothing could be tried: {}; {cure}", reason.trim_end_matches('.')))
-    })
+    outcome.map_err(|Obstacle(reason)| Error::Other(format!("nothing could be tried: {reason}")))
 }
 
 /// The worst come last, where a terminal shows them.

@@ -13,9 +13,9 @@ use tokio::time::{Instant, sleep};
 use super::findings::{Findings, Obstacle, obstacle};
 use crate::base::Origin;
 use crate::base::clock::{Clock, Time, secs};
+use crate::cli::guest;
 use crate::net::{Body, Client, Connector, Limits, Pool, UpstreamRequest};
 use crate::token::{Tokens, Unavailable};
-use crate::upstream::Failure;
 use crate::wme::AuthClient;
 
 /// Before each request, so as not to take a running proxy's share of the account's rate.
@@ -63,14 +63,18 @@ impl Session {
             began: Instant::now(),
         };
         session.announce("the token");
+        let with_cure = |Obstacle(reason)| {
+            Obstacle(format!("{reason}; `wme-proxy check --online` tests the way to each host"))
+        };
         let token = session.parts.tokens.get().await?;
-        let mut status = session.best_status().await?;
+        let mut status = session.best_status().await.map_err(with_cure)?;
         if status == StatusCode::UNAUTHORIZED {
             session.parts.tokens.replace(&token).await?;
-            status = session.best_status().await?;
+            status = session.best_status().await.map_err(with_cure)?;
         }
         if !status.is_success() {
-            return obstacle(format!("the API answers {} for its metadata", status.as_u16()));
+            let reason = format!("the API answers {} for its metadata", status.as_u16());
+            return Err(with_cure(Obstacle(reason)));
         }
         Ok(session)
     }
@@ -147,6 +151,6 @@ pub fn post(target: &str, body: &Value) -> Result<UpstreamRequest, Obstacle> {
 
 impl From<Unavailable> for Obstacle {
     fn from(unavailable: Unavailable) -> Self {
-        Self(Failure::from(unavailable).message)
+        Self(guest::explain(unavailable))
     }
 }

@@ -12,7 +12,7 @@ use http::StatusCode;
 use listen::Closed;
 use sample::{FIELDS, Heard, LONG, Sample};
 
-use super::findings::{Obstacle, fails, holds};
+use super::findings::{Obstacle, fails, holds, obstacle};
 use super::rows::Name;
 use super::session::Session;
 
@@ -64,8 +64,10 @@ async fn resumes(session: &Session, heard: &Heard) -> Result<(), Obstacle> {
 async fn wikidata(session: &Session) -> Result<(), Obstacle> {
     let served = |trial| session.findings.note(Name::Hosts, trial);
     match sample::listen(session, WIKIDATA, &WIKIDATA_FIELDS, LONG).await {
-        // Then no reader of this account depends on it.
-        Err(Closed::Refused(StatusCode::FORBIDDEN)) => served(holds("the plan lacks /v2/wikidata")),
+        // No reader of this account can resume it, so the other rows do not depend on it.
+        Err(Closed::Refused(StatusCode::FORBIDDEN)) => served(obstacle(
+            "/v2/wikidata got 403, which means that the plan lacks it or that the host has no such route",
+        )),
         Err(Closed::Refused(StatusCode::NOT_FOUND)) => {
             served(fails("the realtime host answered 404 for /v2/wikidata"))
         }
