@@ -26,6 +26,7 @@ mod downloads;
 mod drain;
 mod egress;
 mod evictions;
+mod example;
 mod failover;
 mod formats;
 mod forwarding;

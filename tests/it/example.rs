@@ -1,0 +1,194 @@
+//! `examples/mirror.py`, held to the sandbox's own account of the wiki.
+
+use std::fs::File;
+use std::process::{Child, Command};
+
+use crate::support::*;
+
+const WIKI: &str = "enwiki_namespace_0";
+const CHUNK_1: &str = "/bucket/v2/snapshots/enwiki_namespace_0/chunks/enwiki_namespace_0_chunk_1";
+/// Prints the revision of each article that has a body.
+const DUMP: &str = r#"
+import json, sqlite3
+rows = sqlite3.connect("enwiki_namespace_0.db").execute("SELECT name, json FROM articles")
+articles = {name: json.loads(text) for name, text in rows}
+print(json.dumps({name: it.get("article_body") and it["version"]["identifier"] for name, it in articles.items()}))
+"#;
+
+/// One run of the example. Dropping it is `kill -9`.
+struct Mirror<'a> {
+    rig: &'a Rig,
+    child: Child,
+}
+
+impl<'a> Mirror<'a> {
+    fn start(rig: &'a Rig, proxy: &Endpoint, key: &str) -> Self {
+        let log = File::create(rig.path("mirror.log")).unwrap();
+        let program = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/mirror.py");
+        let mut command = python(rig, &[program, &proxy.service, WIKI]);
+        command.env("KEY", key).stdout(log.try_clone().unwrap()).stderr(log);
+        Self { rig, child: command.spawn().unwrap() }
+    }
+
+    fn log(&self) -> String {
+        std::fs::read_to_string(self.rig.path("mirror.log")).unwrap()
+    }
+
+    async fn until_it_says(&self, words: &str) {
+        until(words, async || self.log().contains(words)).await;
+    }
+
+    async fn articles(&self) -> Value {
+        let mut command = python(self.rig, &["-c", DUMP]);
+        let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
+    async fn until_it_equals_the_wiki(&self) {
+        self.until_it_says("following realtime").await;
+        let wiki = request("GET", &self.rig.sandbox.url(Host::Auth), "/sandbox/wikis/enwiki");
+        let wiki = wiki.await.json();
+        let mut copy = Value::Null;
+        for _ in 0..60 {
+            copy = self.articles().await;
+            if copy == wiki {
+                return;
+            }
+            pause(500).await;
+        }
+        let names = [&copy, &wiki].into_iter().flat_map(|all| all.as_object().unwrap().keys());
+        let wrong = names.filter(|name| copy.get(name) != wiki.get(name));
+        panic!("{:?}", Vec::from_iter(wrong.map(|name| (name, &copy[name], &wiki[name]))));
+    }
+}
+
+impl Drop for Mirror<'_> {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("{}", self.log());
+        }
+    }
+}
+
+/// With none of the developer's variables, such as a forward proxy.
+fn python(rig: &Rig, args: &[&str]) -> Command {
+    let mut command = Command::new("python3");
+    command.args(args).current_dir(rig.dir.path()).env_clear();
+    command.env("PATH", std::env::var_os("PATH").unwrap());
+    command
+}
+
+/// The demo's wikis, which change only when the test says so.
+async fn rig() -> Rig {
+    let rig = Rig::with(Options { history: true, throttled: true, ..Options::default() }).await;
+    rig.sandbox.shuffle_partitions(1);
+    rig.client("mirror")
+}
+
+/// Makes this many changes, 10 ms apart.
+async fn change(rig: &Rig, count: u32) {
+    for _ in 0..count {
+        rig.sandbox.change();
+        pause(10).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Python 3.11 with httpx"]
+async fn the_copy_equals_the_wiki_after_kills_of_the_example_and_of_the_proxy() {
+    let rig = rig().await.set("server.listen", &free_port().to_string());
+    let mut proxy = rig.spawn().await;
+    let start = |proxy: &Process| Mirror::start(&rig, proxy, &key("mirror"));
+    let asked_for = |prefix| rig.sandbox.seen(Host::Storage, prefix).len();
+
+    // It dies within the second chunk, and does not fetch the first again.
+    rig.sandbox.inject(Host::Storage, CHUNK_1, 1, Fault::StallAfter(1000));
+    let mirror = start(&proxy);
+    until("the second chunk", async || asked_for(CHUNK_1) == 1).await;
+    drop(mirror);
+    let mirror = start(&proxy);
+    mirror.until_it_says("/v2/batches/").await;
+    assert!(!mirror.log().contains("chunk_0"), "{}", mirror.log());
+
+    // It dies among the batches, and then the proxy does.
+    drop(mirror);
+    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(100));
+    let mut mirror = start(&proxy);
+    mirror.until_it_says("/v2/batches/").await;
+    drop(proxy);
+    proxy = rig.spawn().await;
+    mirror.until_it_says("following realtime").await;
+
+    // Both die while events flow, and the wiki changes while they are away.
+    for round in 0..8 {
+        change(&rig, fastrand::u32(10..60)).await;
+        match round % 4 {
+            1 => {
+                drop(proxy);
+                change(&rig, 30).await;
+                proxy = rig.spawn().await;
+            }
+            3 => rig.sandbox.interrupt_streams(Interruption::Crash),
+            _ => {}
+        }
+        change(&rig, 20).await;
+        drop(mirror);
+        change(&rig, 20).await;
+        mirror = start(&proxy);
+        mirror.until_it_says("following realtime").await;
+    }
+    mirror.until_it_equals_the_wiki().await;
+    assert!(!mirror.log().contains("loading"), "{}", mirror.log());
+}
+
+#[tokio::test]
+#[ignore = "needs Python 3.11 with httpx"]
+async fn a_snapshot_that_is_replaced_or_a_long_absence_makes_it_start_over() {
+    let rig = rig().await;
+    let proxy = rig.start().await;
+    rig.sandbox.inject(Host::Storage, CHUNK_1, 1, Fault::Delay(secs(2)));
+    let mirror = Mirror::start(&rig, &proxy, &key("mirror"));
+    mirror.until_it_says("chunk_1").await;
+    rig.sandbox.replace_files();
+    mirror.until_it_says("the snapshot is being replaced").await;
+    mirror.until_it_equals_the_wiki().await;
+
+    drop(mirror);
+    for _ in 0..60 {
+        (0..30).for_each(|_| rig.sandbox.change());
+        rig.advance(hours(1));
+    }
+    let mirror = Mirror::start(&rig, &proxy, &key("mirror"));
+    mirror.until_it_says("410").await;
+    mirror.until_it_says("chunk_2").await;
+    mirror.until_it_equals_the_wiki().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Python 3.11 with httpx"]
+async fn it_stops_before_it_spends_anything_on_a_wrong_key_or_a_monthly_snapshot() {
+    let rig = rig().await;
+    let proxy = rig.start().await;
+    let old = json!({"date_modified": "2026-01-01T00:02:34.395793938Z"}).to_string();
+    rig.sandbox.inject(Host::Api, "/v2/snapshots", 1, Fault::Reply(200, Vec::new(), old.into()));
+    for (key, words) in [(key("other"), "401"), (key("mirror"), "older than the batches")] {
+        let mut mirror = Mirror::start(&rig, &proxy, &key);
+        until("the exit", async || mirror.child.try_wait().unwrap().is_some()).await;
+        assert_has(mirror.log(), words);
+    }
+    assert_eq!(rig.sandbox.count("counted.chunk"), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs Python 3.11 with httpx"]
+async fn it_keeps_up_with_the_demo() {
+    let rig = Rig::new().await;
+    let demo = rig.launch(rig.command(&["demo"])).await;
+    let mirror = Mirror::start(&rig, &demo, "");
+    mirror.until_it_says("following realtime").await;
+    let first = mirror.articles().await;
+    assert!(first.as_object().unwrap().len() > 1400);
+    until("a change", async || mirror.articles().await != first).await;
+}
