@@ -137,7 +137,7 @@ impl Change {
             members.insert("name".to_owned(), name.replace(' ', "_").into());
         }
         let kind = ["update", "delete", "visibility-change"][self.kind as usize];
-        record["date_modified"] = time.as_str().into();
+        record["date_modified"] = format!("{:.0}", self.time).into();
         record["namespace"] = json!({"identifier": self.wiki.namespace});
         record["version"]["identifier"] = self.revision.into();
         record["event"] = json!({

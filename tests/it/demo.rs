@@ -121,6 +121,8 @@ async fn every_listed_download_is_the_archive_that_its_record_describes() {
             for line in lines {
                 assert_eq!(line[member].is_null(), line["event"]["type"] == "delete", "{line}");
                 assert!(line["name"].is_string(), "{line}");
+                // The Python SDK skips an article whose date has a fraction.
+                assert!(!line["date_modified"].as_str().unwrap().contains('.'), "{line}");
                 assert_eq!(line["namespace"], record["namespace"]);
             }
         }
