@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compares wme-proxy with nginx and HAProxy on loopback. docs/performance.md has the method."""
+"""Compares wme-proxy with nginx and HAProxy on loopback. README.md has the method."""
 
 import argparse
 import http.client

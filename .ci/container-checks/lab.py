@@ -46,9 +46,9 @@ def until(what: str, holds: Callable[[], object]) -> None:
     raise AssertionError(f"never happened: {what}")
 
 
-def examples(page: str, heading: str, language: str = "sh") -> list[str]:
-    """The blocks right below a heading of the manual."""
-    section = (ROOT / "docs" / page).read_text().split(f"\n## {heading}\n")[1].split("\n##")[0]
+def examples(heading: str, language: str = "sh") -> list[str]:
+    """The blocks right below a heading of docs/deployment.md."""
+    section = (ROOT / "docs/deployment.md").read_text().split(f"## {heading}\n")[1].split("\n##")[0]
     return re.findall(rf"^```{language}\n(.*?)^```$", section, re.MULTILINE | re.DOTALL)
 
 
@@ -164,7 +164,7 @@ class Traffic:
             connection.close()
 
     def report(self, what: str) -> None:
-        """The figure of docs/performance.md."""
+        """The figure of bench/README.md."""
         gap = max(later - earlier for earlier, later in zip(self.answered, self.answered[1:], strict=False))
         counts = f"{len(self.failures)} of {len(self.failures) + len(self.answered)} lookups failed"
         print(f"\n{what}: {counts}, and the longest time without an answer was {gap:.2f} s", flush=True)

@@ -25,8 +25,8 @@ SERVICE, ADMIN = "127.0.0.1:8080", "127.0.0.1:9090"
 CONTAINER = "wme-proxy-proxy-1"
 
 
-def commands(heading: str) -> str:
-    return "".join(examples("deployment.md", heading))
+def commands(*headings: str) -> str:
+    return "".join(block for heading in headings for block in examples(heading))
 
 
 class Docker(Case):
@@ -52,7 +52,7 @@ class Docker(Case):
         self.assertIn('"Earth"', self.shell(commands("The demo")))
 
     def test_compose_serves_takes_up_a_replaced_key_and_stops(self) -> None:
-        self.assertIn('"Earth"', self.shell(commands("Docker Compose")))
+        self.assertIn('"Earth"', self.shell(commands("Secrets", "Docker Compose")))
         old, new = self.replace_the_key()
         until("the new key works", lambda: status_of(SERVICE, key=new) == 200)
         self.assertEqual((status_of(SERVICE, key=old), self.warnings()), (401, []))
@@ -70,7 +70,7 @@ class Docker(Case):
         self.assertIn("/run/secrets/client_key has been replaced", self.warnings()[0])
         self.assertEqual(status_of(SERVICE, key=old), 200)
 
-        self.shell(commands("Docker Compose"))
+        self.shell(commands("Secrets", "Docker Compose"))
         self.assertEqual((status_of(SERVICE, key=old), status_of(SERVICE, key=new), logins()), (401, 200, 1))
 
     def test_docker_run_shows_its_token_and_serves_lookups_during_a_restart(self) -> None:
@@ -78,7 +78,7 @@ class Docker(Case):
         (self.home / "settings").mkdir()
         # Longer than Docker waits by default.
         (self.home / "settings/proxy.toml").write_text(f'server.drain = "11s"\nclients.a.key = "{key}"{UPSTREAM_TOML}')
-        start, show_token = examples("deployment.md", "Docker")
+        start, show_token = examples("Docker")
         self.shell(f"export WME_USERNAME=sandbox WME_PASSWORD={PASSWORD}\n{start}")
         until("it is ready", lambda: status_of(ADMIN, "/readyz") == 200)
         self.assertEqual(status_of(ADMIN, "/admin/status", self.shell(show_token).strip()), 200)

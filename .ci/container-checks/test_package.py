@@ -1,4 +1,4 @@
-"""The package's life under a real systemd, by the steps of docs/install.md."""
+"""The package's life under a real systemd, by the steps of docs/deployment.md."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""The pods of the chart and of the replicas overlay, with the Secret and the values of docs/kubernetes.md."""
+"""The pods of the chart and of the replicas overlay, with the Secret and the values of docs/deployment.md."""
 
 import json
 import secrets
@@ -13,14 +13,14 @@ class Pods(Case):
     def setUp(self) -> None:
         super().setUp()
         self.addCleanup(run, "podman", "pod", "rm", "--all", "--force", "--time=0")
-        script = examples("kubernetes.md", "Install with Helm")[1] + examples("kubernetes.md", "Replicas")[0]
+        script = examples("Secrets")[0] + examples("Replicas")[0]
         self.shell("\n".join(line for line in script.splitlines() if not line.startswith("kubectl")))
         self.secret = self.home / "deploy/compose/secrets"
         self.kubelet = Kubelet(self.home / "volumes", self.secret)
 
     def apply_chart(self, *headings: str, settings: dict[str, object] | None = None) -> None:
         ours = {"account": {"username": "sandbox"}, "upstream": UPSTREAM} | (settings or {})
-        values = [examples("kubernetes.md", heading, "yaml")[0] for heading in ["Install with Helm", *headings]]
+        values = [examples(heading, "yaml")[0] for heading in ["Kubernetes", *headings]]
         values.append(json.dumps({"image": {"repository": "wme-proxy"}, "settings": ours}))
         flags = []
         for number, text in enumerate(values):

@@ -18,7 +18,8 @@ Result = TypeVar("Result")
 
 ROOT = Path(__file__).resolve().parents[2]
 CHART = ROOT / "deploy/helm/wme-proxy"
-MANUAL = (ROOT / "docs/kubernetes.md").read_text().replace("REGISTRY", "registry.example")
+PAGES = ["docs/deployment.md", "deploy/kubernetes/README.md"]
+MANUAL = "".join((ROOT / page).read_text() for page in PAGES).replace("REGISTRY", "registry.example")
 OLDEST_KUBERNETES = "1.30"
 
 _scratch = tempfile.TemporaryDirectory(prefix="helm-checks-")

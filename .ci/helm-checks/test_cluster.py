@@ -31,7 +31,6 @@ from chart import (
 from kubelet import certificate
 
 NEEDS_A_NODE = re.compile(r"^docker | exec | rollout ")
-INSTALL = "Install with Helm"
 MANY = "replicas: 3, redis: {enabled: true}, persistence: {enabled: false}"
 
 
@@ -196,7 +195,8 @@ class Cluster(unittest.TestCase):
         self.apply({})
 
     def test_the_manual_works_as_typed(self) -> None:
-        self.assertIn("http://wme-proxy.wme-proxy:8080", self.follow(INSTALL))
+        self.follow("Secrets")
+        self.assertIn("http://wme-proxy.wme-proxy:8080", self.follow("Kubernetes"))
         self.admit()
         with self.assertRaisesRegex(Failed, 'violates PodSecurity "restricted'):
             self.admit(change={"spec": {"securityContext": {"runAsUser": 0}}})
@@ -233,8 +233,6 @@ class Cluster(unittest.TestCase):
         self.assertEqual(carrying["spec"]["volumes"], template["spec"]["volumes"])
         self.apply(VALUES["replicas"])
         self.admit()
-        self.follow("The download cache")
-        self.follow("Service accounts")
         self.apply(VALUES["folder"])
         self.admit()
         self.apply(merged(VALUES["everything"], {"secret": {"verify": False}}))
@@ -251,7 +249,7 @@ class Cluster(unittest.TestCase):
         self.assertEqual(self.get("pvc/wme-proxy-state")["metadata"]["uid"], claim)
         self.follow("Uninstall")
 
-        for heading in ["Kustomize", "The replicas overlay", "The bucket overlay"]:
+        for heading in ["One replica", "Service accounts", "The replicas overlay", "The bucket overlay"]:
             self.follow(heading)
         self.assertIn("wme-proxy-to-redis", self.egress_policies())
         self.admit()

@@ -1,4 +1,7 @@
 //! HTTP/1.1 connections to one origin, kept for reuse.
+//!
+//! A request is sent again, on a new connection, only if upstream had closed the idle one or if the next hop
+//! does not acknowledge it within `upstream.connect_timeout`. One that upstream is slow to answer never is.
 
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;

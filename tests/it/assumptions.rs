@@ -416,9 +416,10 @@ async fn the_command_asks_first_and_reports_every_row_of_the_manual_without_a_se
     assert_eq!(safe[0], "cache.metadata_ttl = \"0s\"");
 
     let manual = include_str!("../../docs/upstream.md").split("## The assumptions").nth(1).unwrap();
-    let documented = manual.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
-    let reported = json["assumptions"].as_array().unwrap().iter().map(|line| &line["name"]);
-    assert_eq!(reported.collect::<Vec<_>>(), documented.collect::<Vec<_>>());
+    let sources = manual.split("| Source |").nth(1).unwrap().split("\n\n").next().unwrap();
+    let documented = BTreeSet::from_iter(sources.split('`').skip(1).step_by(2));
+    let report = Report::of(&json["assumptions"]);
+    assert_eq!(BTreeSet::from_iter(report.0.keys().map(String::as_str)), documented);
 }
 
 #[tokio::test]

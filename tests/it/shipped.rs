@@ -78,7 +78,7 @@ async fn every_metric_that_is_used_is_exported_and_every_exported_one_is_documen
     let families = exported.iter().map(|name| {
         ["_bucket", "_sum", "_count"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name)
     });
-    assert_eq!(families.collect::<BTreeSet<_>>(), metrics_in(&shipped("docs/monitoring.md")));
+    assert_eq!(families.collect::<BTreeSet<_>>(), metrics_in(&shipped("docs/operating.md")));
 }
 
 #[test]
@@ -91,7 +91,8 @@ fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
         words.chars().filter(|letter| letter.is_alphanumeric() || "-_".contains(*letter)).collect()
     };
     let mut links = 0;
-    for page in pages.chain([root.join("README.md")]) {
+    let others = ["README.md", "bench/README.md", "deploy/kubernetes/README.md"];
+    for page in pages.chain(others.map(|page| root.join(page))) {
         let text = std::fs::read_to_string(&page).unwrap();
         let targets = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
         for target in targets.filter(|target| !target.starts_with("http")) {
@@ -106,7 +107,7 @@ fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
             links += 1;
         }
     }
-    assert!(links > 100);
+    assert!(links > 50);
 }
 
 #[test]

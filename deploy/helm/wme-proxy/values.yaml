@@ -1,4 +1,4 @@
-# The manual is docs/kubernetes.md. An installation needs image.repository, secret.name,
+# The manual is docs/deployment.md. An installation needs image.repository, secret.name,
 # settings.account.username and a client.
 
 image:
@@ -23,12 +23,15 @@ secret:
     refreshToken: ""
     adminToken: admin_token
     stateKey: state_key
-    # These two count only with redis.enabled. Without the second, the first serves the caches too.
+    # These two count only with redis.enabled. Without the second, the first serves the caches too,
+    # and then writes every stream to its disk.
     redisUrl: redis_url
     cacheRedisUrl: ""
 
 # proxy.toml, as YAML: see docs/configuration.md. Running pods take up a setting that reloads, and any other
 # replaces them. A secret is refused here, so name its file. Quote text that YAML would read as a number.
+# The chart sets the addresses, the state folder and the Secret's files itself. After a change of the content of
+# upstream.ca_file, or of a Secret that feeds a variable, run `kubectl rollout restart`.
 settings:
   account:
     username: ""
@@ -47,7 +50,8 @@ settings:
   streams:
     buffer: 32MiB
 
-# More than one needs redis.enabled=true and persistence.enabled=false.
+# More than one needs redis.enabled=true and persistence.enabled=false. They are replaced one by one, and a pod
+# that drains or has no token leaves the Service. The admin port's Service, NAME-admin, keeps every pod.
 replicas: 1
 
 # The volume for the tokens, a suspension and the counts. Its claim outlives the release.
@@ -58,6 +62,7 @@ persistence:
   storageClass: ""
   existingClaim: ""
   # Lets a change through that leaves the state behind, on a claim or in Redis. Give it once, with --set.
+  # An upgrade with --reuse-values or with no values remembers it, so set it to false there.
   abandonState: false
 
 # A Redis or Valkey that you run. Its URL is in the Secret.
@@ -69,14 +74,15 @@ redis:
   ports: [6379, 26379]
   peers: []
 
-# The download cache that replicas share.
+# The download cache that replicas share, up to settings.downloads.cache_size. One replica can use it without Redis.
 bucket:
   # s3://BUCKET/PREFIX, or file:///FOLDER on one of extraVolumeMounts.
   url: ""
   region: ""
   # For storage other than AWS.
   endpoint: ""
-  # A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. For a role, use serviceAccount.annotations.
+  # A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. For a role, use serviceAccount.annotations,
+  # like eks.amazonaws.com/role-arn.
   secretName: ""
 
 # The download cache on each pod's own volume. With Redis and no state volume, it goes when its pod does.
@@ -87,7 +93,8 @@ downloadCache:
   storageClass: ""
   existingClaim: ""
 
-# Defines the issuer `cluster`, so that pods can use their service-account tokens in place of keys.
+# Defines the issuer `cluster`, so that pods can use their service-account tokens in place of keys; settings
+# above has such a client. With HTTPS_PROXY, NO_PROXY must cover the issuer's host and the API server's address.
 identity:
   enabled: false
   # The `issuer` in `kubectl get --raw /.well-known/openid-configuration`.
@@ -125,10 +132,12 @@ networkPolicy:
   admins:
     - namespaceSelector:
         matchLabels: { wme-proxy/admin: "true" }
-  # Rules besides those for DNS, HTTPS, Redis and the API server.
+  # Rules besides those for DNS, HTTPS, Redis, the API server and EKS Pod Identity. A forward proxy, a collector or
+  # a bucket on another port needs one, like `- ports: [{ port: 3128 }]`.
   extraEgress: []
 
-# This and the next need the Prometheus Operator.
+# This and the next need the Prometheus Operator, with which they are not tested. Without it, pods have the
+# prometheus.io/scrape annotations. The metrics get the job NAMESPACE/NAME.
 serviceMonitor:
   enabled: false
   # Those by which your Prometheus selects it.
@@ -139,6 +148,7 @@ serviceMonitor:
   relabelings: []
   metricRelabelings: []
 
+# The alerts of deploy/monitoring/alerts.yaml. With the ServiceMonitor they cover only this release's job.
 prometheusRule:
   enabled: false
   # Those by which your Prometheus selects it.
@@ -156,7 +166,7 @@ shutdown:
   drainSeconds: 25
 
 # The proxy runs one thread for each CPU of its limit. Unless you set limits.memory, that is 1536Mi, or 3Gi
-# with a bucket.
+# with a bucket. docs/performance.md says how much other settings need.
 resources:
   requests: { cpu: 100m, memory: 256Mi }
   limits: { cpu: "1" }
@@ -176,6 +186,7 @@ topologySpreadConstraints:
     topologyKey: kubernetes.io/hostname
     whenUnsatisfiable: ScheduleAnyway
 
+# These two meet the `restricted` Pod Security level.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532
@@ -192,7 +203,8 @@ securityContext:
   capabilities:
     drop: [ALL]
 
-# For HTTPS_PROXY, NO_PROXY, OTEL_* and the like, as in a container's `env` and `envFrom`.
+# For HTTPS_PROXY, NO_PROXY, OTEL_* and the like, as in a container's `env` and `envFrom`. Give one that holds a
+# password with valueFrom.secretKeyRef. A file such as a CA certificate can go in the Secret or on a volume.
 extraEnv: []
 extraEnvFrom: []
 extraVolumes: []

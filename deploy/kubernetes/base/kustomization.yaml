@@ -1,4 +1,4 @@
-# One replica, with its state on a volume. It needs the Secret `wme-proxy`: see docs/kubernetes.md.
+# One replica, with its state on a volume. It needs the Secret `wme-proxy`: see ../README.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: wme-proxy

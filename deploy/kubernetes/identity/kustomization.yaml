@@ -1,5 +1,5 @@
 # Lets pods use their service-account tokens in place of keys. Turn it on in ../base/kustomization.yaml,
-# and see docs/kubernetes.md. ../caller is the other side.
+# and see ../README.md. ../caller is the other side.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:

@@ -1,5 +1,5 @@
 # Three replicas that share their state, links, lookups and streams through Redis. The Secret also
-# needs `redis_url`, `cache_redis_url` and `redis.conf`: see docs/kubernetes.md.
+# needs `redis_url`, `cache_redis_url` and `redis.conf`: see ../README.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: wme-proxy

@@ -28,7 +28,7 @@ pub enum Download {
     Declined,
 }
 
-/// Every row of `docs/upstream.md`, with its result. It fails if the API cannot be used at all.
+/// Every assumption, with its result. It fails if the API cannot be used at all.
 pub async fn run(parts: Parts, download: Download) -> Result<Vec<Line>, Obstacle> {
     let session = Session::open(parts).await?;
     account::token_life(&session);

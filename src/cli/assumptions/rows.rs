@@ -1,4 +1,8 @@
-//! The rows of `docs/upstream.md`, in its order: what is assumed, and what to do if it is wrong.
+//! What is assumed, and what to do if it is wrong. `docs/upstream.md` has each row's source.
+//!
+//! A wrong untriable row loses no data. It costs a needless or slower login, a refused password, a wrong
+//! time for the quota's reset, more counted requests, or an aborted stream. Only `read_only` could do more:
+//! a request on a stale connection would act twice.
 
 use serde::Serialize;
 
@@ -242,7 +246,7 @@ pub const ROWS: [Row; 36] = [
     ),
     triable(
         Name::StreamParameters,
-        "A stream's parameters are read from the query or the body as docs/clients.md says",
+        "A stream's parameters are read from the query or the body as docs/streams.md says",
         "The proxy may silently select other events than upstream would.",
         NO_RESUME,
     ),

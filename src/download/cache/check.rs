@@ -1,5 +1,13 @@
 //! Finds out which version of a file is current, with one HEAD for all of its readers, and which copy
 //! may stand in while upstream fails.
+//!
+//! | The HEAD | Then |
+//! |---|---|
+//! | Shows a new version | Later requests get it. Running downloads of the old one finish |
+//! | Shows an older version | It is sent again, and believed after three such answers in a row |
+//! | Gets 404 | So does the caller, with no counted request |
+//! | Gets 429 | It is sent again for some seconds |
+//! | Fails | A whole copy within `cache.stale_if_error`, or the version of a valid link, stands in. Else the cache is bypassed |
 
 use std::pin::pin;
 use std::sync::Arc;
