@@ -9,6 +9,8 @@ committed with the place to go on from, so you can kill it at any time. It needs
 
 import json
 import os
+import re
+import signal
 import sqlite3
 import sys
 import tarfile
@@ -25,11 +27,12 @@ SNAPSHOT_OVERLAP = timedelta(hours=6)
 # A guess at how far an event's time in a batch can be from its time in the stream.
 STREAM_OVERLAP = timedelta(minutes=10)
 
-if len(sys.argv) != 3 or "_namespace_" not in sys.argv[2]:
+if not re.fullmatch(r"https?://\S+ \w+_namespace_\d+", " ".join(sys.argv[1:])):
     sys.exit(__doc__)
+signal.signal(signal.SIGINT, signal.SIG_DFL)
 url, wiki = sys.argv[1:]
 auth = {"Authorization": f"Bearer {os.environ['KEY']}"} if os.environ.get("KEY") else {}
-proxy = httpx.Client(base_url=url, headers=auth, timeout=120)
+proxy = httpx.Client(base_url=url, headers=auth, timeout=120, follow_redirects=True)
 db = sqlite3.connect(f"{wiki}.db")
 db.executescript("""
     PRAGMA journal_mode = WAL;
@@ -45,6 +48,8 @@ def progress(key: str) -> str:
 
 
 def commit(**values: str | int) -> None:
+    global wait
+    wait = 5
     db.executemany("REPLACE INTO progress VALUES (?, ?)", values.items())
     db.commit()
 
@@ -90,12 +95,13 @@ def load_snapshot() -> None:
     made = datetime.fromisoformat(snapshot["date_modified"])
     first_hour = (made - SNAPSHOT_OVERLAP).replace(minute=0, second=0, microsecond=0)
     if datetime.now(UTC) - first_hour > KEPT:
-        sys.exit(f"The snapshot of {made} is older than the batches. This needs a plan with daily snapshots.")
+        sys.exit(f"The snapshot of {made} is older than the batches. Wait for the next; free plans get one a month.")
     if progress("snapshot") != snapshot["version"]:
         db.execute("DELETE FROM pages")
         commit(snapshot=snapshot["version"], chunks=0)
     for chunk in snapshot["chunks"][int(progress("chunks")) :]:
-        # A younger chunk is of the next snapshot, whose chunks hold other articles.
+        # A younger chunk is of the next snapshot, whose chunks hold other articles. The first check
+        # saves a download, and the second finds a chunk that was replaced meanwhile.
         if date_of(path := f"/v2/snapshots/{wiki}/chunks/{chunk}") <= made:
             load(path)
         if date_of(path) > made:
@@ -120,9 +126,13 @@ def follow(since: datetime) -> None:
                     store(line[5:])
                 elif line.startswith(b"id:"):
                     commit(event_id=line[3:].decode().strip())
+                elif not line and db.in_transaction:
+                    sys.exit("An event has no id, so the place cannot be kept. Turn on the proxy's streams.resume.")
     raise httpx.HTTPError("the stream ended")
 
 
+# `progress` has no hour until the snapshot is loaded, then the hour of the next batch, and at last an event id.
+wait = 5  # Doubles with each failure in a row, since a download that fails may still be paid for.
 while True:
     try:
         hour = datetime.fromisoformat(progress("hour") or "1970-01-01T00:00Z")
@@ -136,5 +146,6 @@ while True:
             follow(hour - STREAM_OVERLAP)
     except httpx.HTTPError as error:
         db.rollback()
-        print("trying again in 5 s:", error, file=sys.stderr, flush=True)
-        time.sleep(5)
+        print(f"trying again in {wait} s:", error, file=sys.stderr, flush=True)
+        time.sleep(wait)
+        wait = min(wait * 2, 900)

@@ -7,6 +7,7 @@ use crate::support::*;
 
 const WIKI: &str = "enwiki_namespace_0";
 const CHUNK_1: &str = "/bucket/v2/snapshots/enwiki_namespace_0/chunks/enwiki_namespace_0_chunk_1";
+const BATCHES: &str = "/bucket/v2/batches";
 /// Prints the revision of each article that has a body.
 const DUMP: &str = r#"
 import json, sqlite3
@@ -36,6 +37,12 @@ impl<'a> Mirror<'a> {
 
     async fn until_it_says(&self, words: &str) {
         until(words, async || self.log().contains(words)).await;
+    }
+
+    async fn until_it_fails_with(&mut self, words: &str) {
+        until("the exit", async || self.child.try_wait().unwrap().is_some()).await;
+        assert_eq!(self.child.wait().unwrap().code(), Some(1));
+        assert_has(self.log(), words);
     }
 
     async fn articles(&self) -> Value {
@@ -103,23 +110,23 @@ async fn the_copy_equals_the_wiki_after_kills_of_the_example_and_of_the_proxy() 
     let start = |proxy: &Process| Mirror::start(&rig, proxy, &key("mirror"));
     let asked_for = |prefix| rig.sandbox.seen(Host::Storage, prefix).len();
 
-    // It dies within the second chunk, and does not fetch the first again.
-    rig.sandbox.inject(Host::Storage, CHUNK_1, 1, Fault::StallAfter(1000));
-    let mirror = start(&proxy);
-    until("the second chunk", async || asked_for(CHUNK_1) == 1).await;
-    drop(mirror);
-    let mirror = start(&proxy);
-    mirror.until_it_says("/v2/batches/").await;
-    assert!(!mirror.log().contains("chunk_0"), "{}", mirror.log());
-
-    // It dies among the batches, and then the proxy does.
-    drop(mirror);
-    rig.sandbox.inject(Host::Storage, "", 1, Fault::StallAfter(100));
+    // Storage stalls in the second chunk, and at the third and the fifth request for a batch.
+    rig.sandbox.inject(Host::Storage, CHUNK_1, 1, Fault::StallAfter(10));
+    for healthy in [2, 1] {
+        rig.sandbox.inject(Host::Storage, BATCHES, healthy, Fault::Delay(Duration::ZERO));
+        rig.sandbox.inject(Host::Storage, BATCHES, 1, Fault::StallAfter(10));
+    }
     let mut mirror = start(&proxy);
-    mirror.until_it_says("/v2/batches/").await;
+    for (prefix, count) in [(CHUNK_1, 1), (BATCHES, 3)] {
+        until("a stall", async || asked_for(prefix) == count).await;
+        drop(mirror);
+        mirror = start(&proxy);
+    }
+    until("the last stall", async || asked_for(BATCHES) == 5).await;
     drop(proxy);
     proxy = rig.spawn().await;
     mirror.until_it_says("following realtime").await;
+    assert_eq!(asked_for("/bucket/v2/snapshots"), 4, "only the stalled chunk came twice");
 
     // Both die while events flow, and the wiki changes while they are away.
     for round in 0..8 {
@@ -153,6 +160,10 @@ async fn a_snapshot_that_is_replaced_or_a_long_absence_makes_it_start_over() {
     mirror.until_it_says("chunk_1").await;
     rig.sandbox.replace_files();
     mirror.until_it_says("the snapshot is being replaced").await;
+    rig.sandbox.inject(Host::Api, "/v2/snapshots", 1, Fault::Status(500));
+    mirror.until_it_says("trying again in 10 s: 500").await;
+    mirror.until_it_says("following realtime").await;
+    change(&rig, 60).await;
     mirror.until_it_equals_the_wiki().await;
 
     drop(mirror);
@@ -161,7 +172,7 @@ async fn a_snapshot_that_is_replaced_or_a_long_absence_makes_it_start_over() {
         rig.advance(hours(1));
     }
     let mirror = Mirror::start(&rig, &proxy, &key("mirror"));
-    mirror.until_it_says("410").await;
+    mirror.until_it_says("5 s: 410").await;
     mirror.until_it_says("chunk_2").await;
     mirror.until_it_equals_the_wiki().await;
 }
@@ -175,10 +186,18 @@ async fn it_stops_before_it_spends_anything_on_a_wrong_key_or_a_monthly_snapshot
     rig.sandbox.inject(Host::Api, "/v2/snapshots", 1, Fault::Reply(200, Vec::new(), old.into()));
     for (key, words) in [(key("other"), "401"), (key("mirror"), "older than the batches")] {
         let mut mirror = Mirror::start(&rig, &proxy, &key);
-        until("the exit", async || mirror.child.try_wait().unwrap().is_some()).await;
-        assert_has(mirror.log(), words);
+        mirror.until_it_fails_with(words).await;
     }
     assert_eq!(rig.sandbox.count("counted.chunk"), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs Python 3.11 with httpx"]
+async fn it_follows_a_passed_link_and_stops_at_a_stream_with_no_ids() {
+    let rig = rig().await.set("downloads.redirects", "pass").set("streams.resume", "false");
+    let proxy = rig.start().await;
+    Mirror::start(&rig, &proxy, &key("mirror")).until_it_fails_with("streams.resume").await;
+    assert_eq!(rig.sandbox.count("counted.chunk"), 3);
 }
 
 #[tokio::test]
