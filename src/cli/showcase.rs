@@ -67,9 +67,9 @@ pub fn introduction() -> String {
 pub async fn make_traffic(url: &str) -> Result<(), Box<dyn Error>> {
     let client = net::Client::new(&Connector::direct(tls::client(&[])?, secs(3)))?;
     let proxy = Origin::parse(url)?;
-    let last_hour = jiff::Timestamp::now() - secs(3600);
+    let last_batch = (jiff::Timestamp::now() - secs(3600)).strftime(BATCH).to_string();
     for (service, path, range) in TRAFFIC {
-        let target = format!("/v2/{}", last_hour.strftime(path));
+        let target = format!("/v2/{}", if path == BATCH { &last_batch } else { path });
         let mut request = UpstreamRequest::new(Method::GET, target.parse()?);
         request.headers.extend(range.map(|range| (header::RANGE, HeaderValue::from_static(range))));
         let mut body = client.send(&proxy, &request, Some(&key_of(service))).await?.into_body();

@@ -135,16 +135,22 @@ impl Export {
     }
 
     /// A .tar.gz with a file of NDJSON for each chunk, so a snapshot holds what its chunks hold.
-    pub fn archive(&self, story: &Story, date: i64) -> io::Result<Vec<u8>> {
+    pub fn archive(&self, story: &Story, date: i64, version: u64) -> io::Result<Vec<u8>> {
         let changes = match self.series {
             Series::Batch { hour, .. } => story.changes_in(&self.wiki, hour),
             _ => story.pages_at(&self.wiki, date / DAY * 24),
         };
         let is_structured = self.series == Series::StructuredContents;
         let form = if is_structured { content::structured } else { content::article_in };
+        // The next snapshot has a page in another chunk, so the chunks of two do not add up.
+        let shift = (date / DAY).unsigned_abs() + version;
+        let part_of = |change: &Change| match self.is_batch() {
+            true => 0,
+            false => (u64::from(change.page) + shift) % u64::from(CHUNKS),
+        };
         let mut archive = tar::Builder::new(GzEncoder::new(Vec::new(), Compression::fast()));
         for part in self.parts() {
-            let lines = changes.iter().filter(|change| self.part_of(change, date) == part);
+            let lines = changes.iter().filter(|change| part_of(change) == u64::from(part));
             let text: String = lines.map(|change| format!("{}\n", change.record(form))).collect();
             let mut header = tar::Header::new_gnu();
             header.set_size(text.len() as u64);
@@ -181,11 +187,5 @@ impl Export {
             None if self.is_batch() => 0..1,
             None => 0..CHUNKS,
         }
-    }
-
-    /// The next snapshot has a page in another chunk, so chunks of two snapshots do not add up.
-    fn part_of(&self, change: &Change, date: i64) -> u32 {
-        let shift = (date / DAY + date) % i64::from(CHUNKS);
-        if self.is_batch() { 0 } else { (change.page + shift as u32) % CHUNKS }
     }
 }

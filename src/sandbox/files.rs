@@ -84,7 +84,7 @@ impl Files {
         if let Some(file) = self.packed.get(&key) {
             return Some(file.clone());
         }
-        let file = self.holding(export.archive(&self.story, date).ok()?.into(), date);
+        let file = self.holding(export.archive(&self.story, date, self.version).ok()?.into(), date);
         if self.packed.len() >= MAX_PACKED {
             self.packed.clear();
         }

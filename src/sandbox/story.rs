@@ -53,7 +53,7 @@ impl Wiki {
         if self.project.identifier == "enwiki" && self.namespace == 0 { 1500 } else { 30 }
     }
 
-    /// How a page begins. A tenth more pages than the wiki's size are yet to be made.
+    /// How a page begins. One beyond the wiki's size is yet to be made, so it counts as deleted.
     fn origin(&self, page: u32) -> Change {
         let kind = if page <= self.size() { Kind::Update } else { Kind::Delete };
         let time = MODIFIED.parse().unwrap_or_default();
@@ -136,7 +136,11 @@ impl Change {
             members.retain(|key, _| !matches!(&**key, "abstract" | "article_body" | "entity"));
             members.insert("name".to_owned(), name.replace(' ', "_").into());
         }
-        let kind = ["update", "delete", "visibility-change"][self.kind as usize];
+        let kind = match self.kind {
+            Kind::Update => "update",
+            Kind::Delete => "delete",
+            Kind::VisibilityChange => "visibility-change",
+        };
         record["date_modified"] = format!("{:.0}", self.time).into();
         record["namespace"] = json!({"identifier": self.wiki.namespace});
         record["version"]["identifier"] = self.revision.into();
