@@ -150,7 +150,10 @@ impl Config {
         config.warnings.extend(config.uncounted_downloads());
         let unread = sources.missing_file.as_ref().filter(|file| file.is_file());
         config.warnings.extend(unread.map(|file| {
-            format!("{} was made after the start, so its changes need a restart.", file.display())
+            format!(
+                "{} was made after the start, so its settings and clients need a restart.",
+                file.display()
+            )
         }));
         Ok(config)
     }

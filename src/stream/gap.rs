@@ -19,7 +19,7 @@ pub enum Gap {
     Lost,
     #[error(
         "its position is older than the 48 hours for which upstream keeps events; \
-         fill in from the batches, and start anew"
+         fill in from the batches, or from a snapshot if they have expired too, and start anew"
     )]
     Expired,
     #[error("upstream did not go back to where partition {0} stood; start anew with since")]

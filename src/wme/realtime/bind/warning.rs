@@ -22,7 +22,7 @@ pub fn of(asked: &Parameters, selection: &Selection, start: &Start, now: Time) -
     }
     if start.earliest().is_some_and(|time| now - time > RETENTION) {
         let cause = "the start is older than the 48 hours for which upstream keeps events";
-        warnings.push(format!("{cause}; fill in from the batches"));
+        warnings.push(format!("{cause} and batches; start from a snapshot"));
     }
     (!warnings.is_empty()).then(|| warnings.join(". Also, "))
 }
