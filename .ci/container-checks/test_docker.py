@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 from concurrent.futures import ThreadPoolExecutor
 
@@ -74,11 +75,11 @@ class Docker(Case):
         self.assertEqual((status_of(SERVICE, key=old), status_of(SERVICE, key=new), logins()), (401, 200, 1))
 
     def test_docker_run_shows_its_token_and_serves_lookups_during_a_restart(self) -> None:
-        key = secrets.token_hex(32)
+        build, start, show_token = examples("Docker")
+        key, section = re.findall(r"(?s)shown again:\n# +(\S+).*(\[clients.*)", self.shell(build))[0]
         (self.home / "settings").mkdir()
         # Longer than Docker waits by default.
-        (self.home / "settings/proxy.toml").write_text(f'server.drain = "11s"\nclients.a.key = "{key}"{UPSTREAM_TOML}')
-        start, show_token = examples("Docker")
+        (self.home / "settings/proxy.toml").write_text(f'server.drain = "11s"{UPSTREAM_TOML}\n{section}')
         self.shell(f"export WME_USERNAME=sandbox WME_PASSWORD={PASSWORD}\n{start}")
         until("it is ready", lambda: status_of(ADMIN, "/readyz") == 200)
         self.assertEqual(status_of(ADMIN, "/admin/status", self.shell(show_token).strip()), 200)

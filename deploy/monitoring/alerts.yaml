@@ -1,7 +1,8 @@
 groups:
   - name: wme-proxy
     rules:
-      # Knows the proxy's targets by what they exported, so it needs no job name.
+      # Knows the proxy's targets by what they exported, so it needs no job name. This alert and the next
+      # cover only proxies that were scraped in the last day.
       - alert: WmeProxyDown
         expr: up == 0 and on (job, instance) last_over_time(wme_proxy_build[1d])
         for: 2m
