@@ -26,6 +26,7 @@ async fn a_damaged_misplaced_or_missing_block_is_fetched_again_and_never_served(
         |_, other| other,
         |_, _| Vec::new(),
     ];
+    rig.until_all_is_closed().await;
     let blocks = rig.blocks();
     for (block, harm) in blocks.iter().step_by(2).zip(harms) {
         fs::write(block, harm(fs::read(block).unwrap(), fs::read(&blocks[1]).unwrap())).unwrap();
