@@ -1,7 +1,6 @@
 //! `examples/mirror.py`, held to the sandbox's own account of the wiki.
 
-use std::fs::File;
-use std::process::{Child, Command};
+use std::process::Command;
 
 use crate::support::*;
 
@@ -16,67 +15,39 @@ articles = {name: json.loads(text) for name, text in rows}
 print(json.dumps({name: it.get("article_body") and it["version"]["identifier"] for name, it in articles.items()}))
 "#;
 
-/// One run of the example. Dropping it is `kill -9`.
-struct Mirror<'a> {
-    rig: &'a Rig,
-    child: Child,
+/// Starts the example. Dropping it is `kill -9`.
+fn run(rig: &Rig, proxy: &Endpoint, key: &str) -> Process {
+    let program = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/mirror.py");
+    let mut command = python(rig, &[program, &proxy.service, WIKI]);
+    command.env("KEY", key);
+    rig.background(command)
 }
 
-impl<'a> Mirror<'a> {
-    fn start(rig: &'a Rig, proxy: &Endpoint, key: &str) -> Self {
-        let log = File::create(rig.path("mirror.log")).unwrap();
-        let program = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/mirror.py");
-        let mut command = python(rig, &[program, &proxy.service, WIKI]);
-        command.env("KEY", key).stdout(log.try_clone().unwrap()).stderr(log);
-        Self { rig, child: command.spawn().unwrap() }
-    }
-
-    fn log(&self) -> String {
-        std::fs::read_to_string(self.rig.path("mirror.log")).unwrap()
-    }
-
-    async fn until_it_says(&self, words: &str) {
-        until(words, async || self.log().contains(words)).await;
-    }
-
-    async fn until_it_fails_with(&mut self, words: &str) {
-        until("the exit", async || self.child.try_wait().unwrap().is_some()).await;
-        assert_eq!(self.child.wait().unwrap().code(), Some(1));
-        assert_has(self.log(), words);
-    }
-
-    async fn articles(&self) -> Value {
-        let mut command = python(self.rig, &["-c", DUMP]);
-        let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
-        serde_json::from_slice(&output.stdout).unwrap()
-    }
-
-    async fn until_it_equals_the_wiki(&self) {
-        self.until_it_says("following realtime").await;
-        let wiki = request("GET", &self.rig.sandbox.url(Host::Auth), "/sandbox/wikis/enwiki");
-        let wiki = wiki.await.json();
-        let mut copy = Value::Null;
-        for _ in 0..60 {
-            copy = self.articles().await;
-            if copy == wiki {
-                return;
-            }
-            pause(500).await;
-        }
-        let names = [&copy, &wiki].into_iter().flat_map(|all| all.as_object().unwrap().keys());
-        let wrong = names.filter(|name| copy.get(name) != wiki.get(name));
-        panic!("{:?}", Vec::from_iter(wrong.map(|name| (name, &copy[name], &wiki[name]))));
-    }
+async fn fails_with(mut mirror: Process, words: &str) {
+    assert_eq!(mirror.exit_code().await, Some(1));
+    assert_has(mirror.log(), words);
 }
 
-impl Drop for Mirror<'_> {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-        if std::thread::panicking() {
-            eprintln!("{}", self.log());
+async fn articles(rig: &Rig) -> Value {
+    let mut command = python(rig, &["-c", DUMP]);
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+async fn until_it_equals_the_wiki(rig: &Rig, mirror: &Process) {
+    mirror.until_logged("following realtime").await;
+    let wiki = request("GET", &rig.sandbox.url(Host::Auth), "/sandbox/wikis/enwiki").await.json();
+    let mut copy = Value::Null;
+    for _ in 0..60 {
+        copy = articles(rig).await;
+        if copy == wiki {
+            return;
         }
+        pause(500).await;
     }
+    let names = [&copy, &wiki].into_iter().flat_map(|all| all.as_object().unwrap().keys());
+    let wrong = names.filter(|name| copy.get(name) != wiki.get(name));
+    panic!("{:?}", Vec::from_iter(wrong.map(|name| (name, &copy[name], &wiki[name]))));
 }
 
 /// With none of the developer's variables, such as a forward proxy.
@@ -107,7 +78,7 @@ async fn change(rig: &Rig, count: u32) {
 async fn the_copy_equals_the_wiki_after_kills_of_the_example_and_of_the_proxy() {
     let rig = rig().await.set("server.listen", &free_port().to_string());
     let mut proxy = rig.spawn().await;
-    let start = |proxy: &Process| Mirror::start(&rig, proxy, &key("mirror"));
+    let start = |proxy: &Process| run(&rig, proxy, &key("mirror"));
     let asked_for = |prefix| rig.sandbox.seen(Host::Storage, prefix).len();
 
     // Storage stalls in the second chunk, and at the third and the fifth request for a batch.
@@ -125,7 +96,7 @@ async fn the_copy_equals_the_wiki_after_kills_of_the_example_and_of_the_proxy() 
     until("the last stall", async || asked_for(BATCHES) == 5).await;
     drop(proxy);
     proxy = rig.spawn().await;
-    mirror.until_it_says("following realtime").await;
+    mirror.until_logged("following realtime").await;
     assert_eq!(asked_for("/bucket/v2/snapshots"), 4, "only the stalled chunk came twice");
 
     // Both die while events flow, and the wiki changes while they are away.
@@ -144,9 +115,9 @@ async fn the_copy_equals_the_wiki_after_kills_of_the_example_and_of_the_proxy() 
         drop(mirror);
         change(&rig, 20).await;
         mirror = start(&proxy);
-        mirror.until_it_says("following realtime").await;
+        mirror.until_logged("following realtime").await;
     }
-    mirror.until_it_equals_the_wiki().await;
+    until_it_equals_the_wiki(&rig, &mirror).await;
     assert!(!mirror.log().contains("loading"), "{}", mirror.log());
 }
 
@@ -156,25 +127,25 @@ async fn a_snapshot_that_is_replaced_or_a_long_absence_makes_it_start_over() {
     let rig = rig().await;
     let proxy = rig.start().await;
     rig.sandbox.inject(Host::Storage, CHUNK_1, 1, Fault::Delay(secs(2)));
-    let mirror = Mirror::start(&rig, &proxy, &key("mirror"));
-    mirror.until_it_says("chunk_1").await;
+    let mirror = run(&rig, &proxy, &key("mirror"));
+    mirror.until_logged("chunk_1").await;
     rig.sandbox.replace_files();
-    mirror.until_it_says("the snapshot is being replaced").await;
+    mirror.until_logged("the snapshot is being replaced").await;
     rig.sandbox.inject(Host::Api, "/v2/snapshots", 1, Fault::Status(500));
-    mirror.until_it_says("trying again in 10 s: 500").await;
-    mirror.until_it_says("following realtime").await;
+    mirror.until_logged("trying again in 10 s: 500").await;
+    mirror.until_logged("following realtime").await;
     change(&rig, 60).await;
-    mirror.until_it_equals_the_wiki().await;
+    until_it_equals_the_wiki(&rig, &mirror).await;
 
     drop(mirror);
     for _ in 0..60 {
         (0..30).for_each(|_| rig.sandbox.change());
         rig.advance(hours(1));
     }
-    let mirror = Mirror::start(&rig, &proxy, &key("mirror"));
-    mirror.until_it_says("5 s: 410").await;
-    mirror.until_it_says("chunk_2").await;
-    mirror.until_it_equals_the_wiki().await;
+    let mirror = run(&rig, &proxy, &key("mirror"));
+    mirror.until_logged("5 s: 410").await;
+    mirror.until_logged("chunk_2").await;
+    until_it_equals_the_wiki(&rig, &mirror).await;
 }
 
 #[tokio::test]
@@ -185,8 +156,7 @@ async fn it_stops_before_it_spends_anything_on_a_wrong_key_or_a_monthly_snapshot
     let old = json!({"date_modified": "2026-01-01T00:02:34.395793938Z"}).to_string();
     rig.sandbox.inject(Host::Api, "/v2/snapshots", 1, Fault::Reply(200, Vec::new(), old.into()));
     for (key, words) in [(key("other"), "401"), (key("mirror"), "older than the batches")] {
-        let mut mirror = Mirror::start(&rig, &proxy, &key);
-        mirror.until_it_fails_with(words).await;
+        fails_with(run(&rig, &proxy, &key), words).await;
     }
     assert_eq!(rig.sandbox.count("counted.chunk"), 0);
 }
@@ -196,7 +166,7 @@ async fn it_stops_before_it_spends_anything_on_a_wrong_key_or_a_monthly_snapshot
 async fn it_follows_a_passed_link_and_stops_at_a_stream_with_no_ids() {
     let rig = rig().await.set("downloads.redirects", "pass").set("streams.resume", "false");
     let proxy = rig.start().await;
-    Mirror::start(&rig, &proxy, &key("mirror")).until_it_fails_with("streams.resume").await;
+    fails_with(run(&rig, &proxy, &key("mirror")), "streams.resume").await;
     assert_eq!(rig.sandbox.count("counted.chunk"), 3);
 }
 
@@ -205,9 +175,9 @@ async fn it_follows_a_passed_link_and_stops_at_a_stream_with_no_ids() {
 async fn it_keeps_up_with_the_demo() {
     let rig = Rig::new().await;
     let demo = rig.launch(rig.command(&["demo"])).await;
-    let mirror = Mirror::start(&rig, &demo, "");
-    mirror.until_it_says("following realtime").await;
-    let first = mirror.articles().await;
+    let mirror = run(&rig, &demo, "");
+    mirror.until_logged("following realtime").await;
+    let first = articles(&rig).await;
     assert!(first.as_object().unwrap().len() > 1400);
-    until("a change", async || mirror.articles().await != first).await;
+    until("a change", async || articles(&rig).await != first).await;
 }

@@ -83,16 +83,17 @@ impl Rig {
         process
     }
 
-    /// Waits only until it listens.
-    pub async fn launch(&self, mut command: Command) -> Process {
+    /// Starts any program, with its output in a log.
+    pub fn background(&self, mut command: Command) -> Process {
         let log = self.path(&format!("{}.log", fastrand::u64(..)));
         let file = File::create(&log).unwrap();
         let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
-        let mut process = Process {
-            child,
-            log,
-            endpoint: Endpoint { service: String::new(), admin: String::new() },
-        };
+        Process { child, log, endpoint: Endpoint { service: String::new(), admin: String::new() } }
+    }
+
+    /// Waits only until it listens.
+    pub async fn launch(&self, command: Command) -> Process {
+        let mut process = self.background(command);
         until("listening", async || {
             assert_eq!(process.child.try_wait().unwrap(), None, "{}", process.log());
             !process.lines("listening").is_empty()
