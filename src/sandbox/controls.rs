@@ -114,7 +114,7 @@ impl Sandbox {
 
     /// Takes the story one change further, as `live` does.
     pub fn change(&self) {
-        realtime::change(&self.world, fastrand::u64(..realtime::PARTITIONS), Duration::ZERO);
+        realtime::change(&self.world);
     }
 
     /// Adds an article's event of about `size` bytes, and returns its JSON.

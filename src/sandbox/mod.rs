@@ -107,7 +107,7 @@ impl Sandbox {
             let world = world.clone();
             tasks.spawn(async move {
                 loop {
-                    realtime::change(&world, fastrand::u64(..realtime::PARTITIONS), Duration::ZERO);
+                    realtime::change(&world);
                     tokio::time::sleep(Duration::from_millis(300)).await;
                 }
             });

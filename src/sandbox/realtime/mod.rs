@@ -27,7 +27,7 @@ use super::reply::{Answer, FORBIDDEN, NDJSON, negotiate, reply, without_slash};
 use super::story::Wiki;
 use super::world::{Seen, World};
 
-pub const PARTITIONS: u64 = 50;
+const PARTITIONS: u64 = 50;
 const SSE: &str = "text/event-stream";
 /// Events take turns among these.
 const LANGUAGES: [&str; 3] = ["en", "de", "ja"];
@@ -83,12 +83,16 @@ pub fn publish(world: &World, feed: Feed, partition: u64, size: usize) -> bytes:
 pub fn invent_history(world: &World) {
     let sparse = (1..576).rev().map(|steps| steps * 300);
     for (turn, age) in sparse.chain((1..=150).rev()).enumerate() {
-        change(world, turn as u64 % PARTITIONS, Duration::from_secs(age));
+        change_at(world, turn as u64 % PARTITIONS, Duration::from_secs(age));
     }
 }
 
-/// Takes the story of each stream one change further, `age` ago.
-pub fn change(world: &World, partition: u64, age: Duration) {
+/// Takes the story of each stream one change further.
+pub fn change(world: &World) {
+    change_at(world, fastrand::u64(..PARTITIONS), Duration::ZERO);
+}
+
+fn change_at(world: &World, partition: u64, age: Duration) {
     let state = &mut *world.state();
     let time = state.now() - age;
     let turn = state.logs[Feed::Articles as usize].appended as usize;
