@@ -67,8 +67,11 @@ describe("the demo as it comes", () => {
     assert.equal(examples.length, 2, "each example needs its assertions here");
     const [lookup, stream] = examples;
     assert.match(await lookup.line(), /^Earth is an invented article/);
-    const names = [await stream.line(), await stream.line(), await stream.line()];
+    // A busy article may change several times in a row.
+    const names = new Set();
+    for (let events = 0; events < 20 && names.size < 3; events++) names.add(await stream.line());
     names.forEach((name) => assert.match(name, /^Simulated[ _]article[ _]\d+$/));
+    assert.equal(names.size, 3);
   });
 
   test("a login and a refresh return the key, and revoking it changes nothing", async () => {

@@ -92,7 +92,12 @@ async fn clients_in_the_settings_replace_the_demos_own() {
 
 #[tokio::test]
 async fn every_listed_download_is_the_archive_that_its_record_describes() {
-    let rig = Rig::with(Options { history: true, ..Options::default() }).await;
+    let rig = Rig::with(Options::default()).await;
+    // A busy hour, after the day's snapshot.
+    rig.advance_to_next_month();
+    rig.advance(hours(2));
+    (0..600).for_each(|_| rig.sandbox.change());
+    rig.advance(hours(1));
     let proxy = rig.start().await;
     let batches = &batches(&rig, 1)["/v2/".len()..];
     let german = json!({"filters": [{"field": "in_language.identifier", "value": "de"}]});
@@ -117,7 +122,8 @@ async fn every_listed_download_is_the_archive_that_its_record_describes() {
             assert_eq!(head.header("content-length"), file.bytes.len().to_string());
             assert_eq!(record["size"]["value"], file.bytes.len() as f64 / 1e6);
             let lines = unpack(&file.bytes).concat();
-            assert!(!lines.is_empty() || path.ends_with("/wikidata/properties"), "{path}");
+            let never_changes = path == format!("/v2/{batches}/wikidata/properties");
+            assert!(lines.len() >= 10 || never_changes, "{path}");
             for line in lines {
                 assert_eq!(line[member].is_null(), line["event"]["type"] == "delete", "{line}");
                 assert!(line["name"].is_string(), "{line}");
