@@ -119,7 +119,8 @@ async fn invent_for_a_fleet(seed: u64) {
     // An NDJSON reader comes back with its own start. If that leaves partitions out, as the warning says, it
     // misses what was still on its way there, as it would upstream.
     let head = &streams[0].headers;
-    let can_resume = is_sse(head) || !head.contains_key("x-proxy-warning");
+    let warning = head.get("x-proxy-warning").map_or("", |said| said.to_str().unwrap());
+    let can_resume = is_sse(head) || !warning.contains("partition");
     for trouble in troubles {
         if can_resume {
             twins.slow_kafka(5);

@@ -422,6 +422,26 @@ async fn a_start_that_upstream_will_ignore_gets_its_200_with_a_warning() {
 }
 
 #[tokio::test]
+async fn parameters_where_upstream_does_not_look_get_a_warning() {
+    const FORM: &str = "application/x-www-form-urlencoded";
+    let rig = Rig::new().await.set("streams.heartbeat", "20ms");
+    let proxy = rig.start().await;
+    for (query, content_type, body, is_ignored) in [
+        // What `curl -d` sends.
+        ("", FORM, r#" {"fields": ["name"]}"#, true),
+        ("?fields=name", "application/json", "{}", true),
+        ("", "application/json", r#"{"fields": ["name"]}"#, false),
+        ("?fields=name", FORM, r#"filters={"field":"name","value":"Earth"}"#, false),
+    ] {
+        let call = proxy.call("POST", &format!("{STREAM}{query}"));
+        let stream = call.header("content-type", content_type).body(body).open().await;
+        let said = stream.headers.get("x-proxy-warning").map(|said| said.to_str().unwrap());
+        assert_eq!((stream.status, said.is_some()), (200, is_ignored), "{query} {body}");
+        assert!(said.is_none_or(|said| said.contains("Content-Type: application/json")));
+    }
+}
+
+#[tokio::test]
 async fn a_shutdown_ends_a_stream_cleanly_between_two_events() {
     for (setting, accept) in [("share", NDJSON), ("share", "*/*"), ("resume", NDJSON)] {
         for value in ["true", "false"] {

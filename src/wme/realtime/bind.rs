@@ -28,7 +28,7 @@ pub struct Unreadable;
 pub struct Binding {
     pub selection: Selection,
     pub start: Start,
-    /// What upstream will silently ignore of the start.
+    /// What upstream will silently ignore of the request.
     pub warning: Option<String>,
 }
 
@@ -66,8 +66,10 @@ fn read(request: &UpstreamRequest) -> Result<Parameters, Unreadable> {
     let mut found = Parameters::new();
     if is_post && media_type == "application/json" {
         found.read_json(&request.body)?;
+        found.some_are_misplaced = !query.is_empty();
     } else if is_post && media_type.eq_ignore_ascii_case("application/x-www-form-urlencoded") {
         found.read_form(&[&request.body, query].join(&b'&'))?;
+        found.some_are_misplaced = request.body.trim_ascii().starts_with(b"{");
     } else if OTHER_BODIES.iter().any(|word| media_type.to_ascii_lowercase().contains(word)) {
         return Err(Unreadable);
     } else {

@@ -25,6 +25,8 @@ pub struct Parameters {
     pub times: BTreeMap<i64, Option<Time>>,
     pub unknown_pairs: form_urlencoded::Serializer<'static, String>,
     pub unknown_members: Vec<(String, Box<RawValue>)>,
+    /// The caller put more where upstream does not look.
+    pub some_are_misplaced: bool,
 }
 
 impl Parameters {
@@ -38,6 +40,7 @@ impl Parameters {
             times: BTreeMap::new(),
             unknown_pairs: form_urlencoded::Serializer::new(String::new()),
             unknown_members: Vec::new(),
+            some_are_misplaced: false,
         }
     }
 
