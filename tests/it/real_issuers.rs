@@ -1,6 +1,6 @@
 //! Tokens from issuers that we did not write: an OpenID provider, and a Kubernetes API server.
 
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use rcgen::{KeyPair, PKCS_RSA_SHA256};
 
@@ -9,28 +9,15 @@ use crate::support::*;
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const RESOURCE: &str = "urn:wme-proxy";
 
-/// Killed when dropped.
-struct Server(Child);
-
-impl Server {
-    fn start(rig: &Rig, program: &str, args: &str) -> Self {
-        let mut command = Command::new(program);
-        command.args(args.split_whitespace()).current_dir(rig.dir.path());
-        let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        Self(child.unwrap_or_else(|_| panic!("{program} must be installed")))
-    }
+fn server(rig: &Rig, program: &str, args: &str) -> Process {
+    let mut command = Command::new(program);
+    command.args(args.split_whitespace()).current_dir(rig.dir.path());
+    rig.background(command)
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
-async fn provider(rig: &Rig, port: u16, algorithm: &str) -> Server {
+async fn provider(rig: &Rig, port: u16, algorithm: &str) -> Process {
     rig.write("provider.mjs", include_str!("support/provider.mjs"));
-    let server = Server::start(rig, "node", &format!("provider.mjs {port} {algorithm}"));
+    let server = server(rig, "node", &format!("provider.mjs {port} {algorithm}"));
     let url = format!("http://127.0.0.1:{port}");
     until("the provider", async || request("GET", &url, "/jwks").try_open().await.is_ok()).await;
     server
@@ -72,7 +59,7 @@ struct Cluster<'a> {
     rig: &'a Rig,
     /// Its name as an issuer. It publishes its keys at another host, its address.
     url: String,
-    _servers: [Server; 2],
+    _servers: [Process; 2],
 }
 
 impl<'a> Cluster<'a> {
@@ -98,8 +85,7 @@ impl<'a> Cluster<'a> {
              --service-account-issuer={url} --service-account-key-file=signing.key \
              --service-account-signing-key-file=signing.key --service-cluster-ip-range=10.0.0.0/24"
         );
-        let servers =
-            [Server::start(rig, "etcd", &etcd), Server::start(rig, "kube-apiserver", &api)];
+        let servers = [server(rig, "etcd", &etcd), server(rig, "kube-apiserver", &api)];
         let cluster = Self { rig, url, _servers: servers };
         for _ in 0..120 {
             if cluster.try_kubectl("get --raw /readyz").await.is_ok() {

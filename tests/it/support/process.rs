@@ -87,7 +87,8 @@ impl Rig {
     pub fn background(&self, mut command: Command) -> Process {
         let log = self.path(&format!("{}.log", fastrand::u64(..)));
         let file = File::create(&log).unwrap();
-        let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
+        let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn();
+        let child = child.unwrap_or_else(|why| panic!("{:?}: {why}", command.get_program()));
         Process { child, log, endpoint: Endpoint { service: String::new(), admin: String::new() } }
     }
 

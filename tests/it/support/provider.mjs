@@ -7,12 +7,14 @@ import process from "node:process";
 const [port, alg] = process.argv.slice(2);
 // Unlike `import`, this looks in NODE_PATH.
 const { default: Provider } = await import(createRequire(import.meta.url).resolve("oidc-provider"));
-const pair = alg === "ES256" ? generateKeyPairSync("ec", { namedCurve: "P-256" }) : generateKeyPairSync("rsa", { modulusLength: 2048 });
+// Calling `export` on a new key can deadlock Node 20.
+const options = { namedCurve: "P-256", modulusLength: 2048, privateKeyEncoding: { format: "jwk" } };
+const { privateKey } = generateKeyPairSync(alg === "ES256" ? "ec" : "rsa", options);
 
 const client = { client_id: "search", client_secret: "secret", grant_types: ["client_credentials"], response_types: [], id_token_signed_response_alg: alg };
 const provider = new Provider(`http://127.0.0.1:${port}`, {
   clients: [client],
-  jwks: { keys: [pair.privateKey.export({ format: "jwk" })] },
+  jwks: { keys: [privateKey] },
   features: {
     clientCredentials: { enabled: true },
     devInteractions: { enabled: false },
