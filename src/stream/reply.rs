@@ -80,7 +80,7 @@ impl Reply {
         }
     }
 
-    /// Says in the log and the head why the stream may not start where its caller expects.
+    /// Says in the log and the head why the stream may not be what its caller expects.
     pub fn warn(&mut self, id: &str, warning: &str) {
         let client = self.client.settings.name.as_str();
         tracing::warn!(id, client, warning, "a stream may have a gap");

@@ -92,6 +92,7 @@ pub fn change(world: &World) {
     change_at(world, fastrand::u64(..PARTITIONS), Duration::ZERO);
 }
 
+/// The same in this partition, `age` ago.
 fn change_at(world: &World, partition: u64, age: Duration) {
     let state = &mut *world.state();
     let time = state.now() - age;

@@ -25,7 +25,7 @@ pub struct Parameters {
     pub times: BTreeMap<i64, Option<Time>>,
     pub unknown_pairs: form_urlencoded::Serializer<'static, String>,
     pub unknown_members: Vec<(String, Box<RawValue>)>,
-    /// The caller put more where upstream does not look.
+    /// The request has others, in a query or a body that upstream does not read.
     pub some_are_misplaced: bool,
 }
 

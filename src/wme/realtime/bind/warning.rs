@@ -1,4 +1,4 @@
-//! Finds the requests that upstream answers with 200 and a gap.
+//! Finds the requests that upstream answers with 200, but not with what was asked for.
 
 use super::{Parameters, Selection, Start};
 use crate::base::clock::Time;
