@@ -194,8 +194,7 @@ async fn bad_bodies_are_named_and_never_sent() {
     }
     proxy.admin("POST", "login").body("password=x").await.refused(400, "not a JSON object");
     assert_eq!(rig.sandbox.count("requests.auth"), 1);
-    let form =
-        proxy.admin("POST", "login").header("content-type", "application/x-www-form-urlencoded");
+    let form = proxy.admin("POST", "login").header("content-type", FORM);
     form.body(json!({"password": Sandbox::PASSWORD}).to_string()).await.expect(200);
 }
 

@@ -100,7 +100,7 @@ async fn login_and_refresh_take_forms() {
     let proxy = rig.start().await;
     let post = |path: &str, body: String| {
         let call = proxy.call("POST", path);
-        call.header("content-type", "application/x-www-form-urlencoded").body(body)
+        call.header("content-type", FORM).body(body)
     };
     let encoded: String = form_urlencoded::byte_serialize(odd_key.as_bytes()).collect();
     for (path, field) in [("/v1/login", "password"), ("/v1/token-refresh", "refresh_token")] {

@@ -5,7 +5,6 @@ use crate::support::recorded::{self, Ask};
 use crate::support::*;
 
 const JSON: &str = "application/json";
-const FORM: &str = "application/x-www-form-urlencoded";
 const MISSING: &str = "/v2/articles/Missing";
 
 async fn caching() -> Rig {

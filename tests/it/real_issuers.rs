@@ -26,7 +26,7 @@ async fn provider(rig: &Rig, port: u16, algorithm: &str) -> Process {
 async fn access_token(url: &str, resource: &str) -> String {
     let call = request("POST", url, "/token")
         .basic("search", "secret")
-        .header("content-type", "application/x-www-form-urlencoded")
+        .header("content-type", FORM)
         .body(format!("grant_type=client_credentials&resource={resource}"));
     call.await.expect(200).json()["access_token"].as_str().unwrap().to_owned()
 }

@@ -10,7 +10,6 @@ use tokio::task::JoinHandle;
 use crate::support::recorded::{self, Ask, Recording};
 use crate::support::*;
 
-const FORM: &str = "application/x-www-form-urlencoded";
 const JSON: &str = "application/json";
 
 /// Two sandboxes with the same events: one is read through the proxy and cut, the other directly.
@@ -118,9 +117,8 @@ async fn invent_for_a_fleet(seed: u64) {
     let mut had = vec![Vec::new(); 3];
     // An NDJSON reader comes back with its own start. If that leaves partitions out, as the warning says, it
     // misses what was still on its way there, as it would upstream.
-    let head = &streams[0].headers;
-    let warning = head.get("x-proxy-warning").map_or("", |said| said.to_str().unwrap());
-    let can_resume = is_sse(head) || !warning.contains("partition");
+    let leaves_some_out = streams[0].warning().is_some_and(|said| said.contains("partition"));
+    let can_resume = is_sse(&streams[0].headers) || !leaves_some_out;
     for trouble in troubles {
         if can_resume {
             twins.slow_kafka(5);

@@ -94,7 +94,7 @@ async fn the_place_is_only_for_that_client_and_selection_and_a_start_of_ones_own
         rig.sandbox.publish(1, 100);
         let mut stream = caller.await.unwrap();
         stream.expect_numbers(number as usize..number as usize + 1).await;
-        let warning = stream.headers.get("x-proxy-warning").map_or("", |it| it.to_str().unwrap());
+        let warning = stream.warning().unwrap_or_default();
         assert_eq!(warning.contains("is for other fields"), number == 3);
         leave(&proxy, stream).await;
     }

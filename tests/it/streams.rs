@@ -413,7 +413,7 @@ async fn a_start_that_upstream_will_ignore_gets_its_200_with_a_warning() {
             (json!({"since": lately}), ""),
         ] {
             let stream = proxy.call("POST", STREAM).json(&asked).open().await;
-            let said = stream.headers.get("x-proxy-warning").map(|said| said.to_str().unwrap());
+            let said = stream.warning();
             assert_eq!((stream.status, said.is_some()), (200, !warning.is_empty()), "{asked}");
             assert_has(said.unwrap_or_default(), warning);
             proxy.until_logged(warning).await;
@@ -423,7 +423,6 @@ async fn a_start_that_upstream_will_ignore_gets_its_200_with_a_warning() {
 
 #[tokio::test]
 async fn parameters_where_upstream_does_not_look_get_a_warning() {
-    const FORM: &str = "application/x-www-form-urlencoded";
     let rig = Rig::new().await.set("streams.heartbeat", "20ms");
     let proxy = rig.start().await;
     for (query, content_type, body, is_ignored) in [
@@ -435,7 +434,7 @@ async fn parameters_where_upstream_does_not_look_get_a_warning() {
     ] {
         let call = proxy.call("POST", &format!("{STREAM}{query}"));
         let stream = call.header("content-type", content_type).body(body).open().await;
-        let said = stream.headers.get("x-proxy-warning").map(|said| said.to_str().unwrap());
+        let said = stream.warning();
         assert_eq!((stream.status, said.is_some()), (200, is_ignored), "{query} {body}");
         assert!(said.is_none_or(|said| said.contains("Content-Type: application/json")));
     }

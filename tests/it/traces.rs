@@ -1,6 +1,6 @@
 //! OpenTelemetry traces: what the spans say, and what a failing collector does.
 
-use std::process::{Child, Command};
+use std::process::Command;
 
 use opentelemetry_proto::tonic::collector::trace::v1::{
     ExportTracePartialSuccess, ExportTraceServiceRequest, ExportTraceServiceResponse,
@@ -378,27 +378,16 @@ async fn a_reload_does_not_change_what_the_status_says_of_tracing() {
     assert_has(proxy.status().await["warnings"].to_string(), "Tracing is off");
 }
 
-/// Killed when dropped.
-struct Rotel(Child);
-
-impl Drop for Rotel {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 #[tokio::test]
 #[ignore = "needs the collector rotel-agent"]
 async fn a_real_collector_takes_the_spans_over_http_and_grpc() {
     let [http, grpc] = [free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
     let rig = Rig::new().await;
-    let log = std::fs::File::create(rig.path("rotel.log")).unwrap();
     let mut command = Command::new("rotel-agent");
     command.args(["start", "--otlp-http-endpoint", &http, "--otlp-grpc-endpoint", &grpc]);
     command
         .args("--exporter blackhole --debug-log traces --debug-log-verbosity detailed".split(' '));
-    let _rotel = Rotel(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+    let rotel = rig.background(command);
     for address in [&http, &grpc] {
         until("rotel", async || tokio::net::TcpStream::connect(address).await.is_ok()).await;
     }
@@ -424,8 +413,7 @@ async fn a_real_collector_takes_the_spans_over_http_and_grpc() {
         }
         let trace_id = proxy.lines("request")[0]["trace_id"].as_str().unwrap().to_owned();
         let expected = [&trace_id, "GET on_demand", &format!("proxy over {protocol}")];
-        let printed = || std::fs::read_to_string(rig.path("rotel.log")).unwrap();
-        until("rotel's log", async || expected.iter().all(|text| printed().contains(text))).await;
+        until("rotel's log", async || expected.iter().all(|text| rotel.log().contains(text))).await;
     }
     let mixed_up = settings("http/protobuf", &grpc).await.run(&["check", "--online"], "").await;
     mixed_up.says("# warning traces: ").says("4317 for grpc");

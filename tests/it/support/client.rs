@@ -244,6 +244,11 @@ impl IntoFuture for Call {
 }
 
 impl Open {
+    /// The proxy's warning about a stream.
+    pub fn warning(&self) -> Option<&str> {
+        self.headers.get("x-proxy-warning").map(|said| said.to_str().unwrap())
+    }
+
     /// The next chunk, which is not added to `bytes`.
     pub async fn chunk(&mut self) -> Option<hyper::Result<Bytes>> {
         let frame = timeout(HANG, self.body.frame()).await.expect("the body hung")?;

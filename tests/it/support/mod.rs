@@ -45,6 +45,7 @@ pub use self::seaweed::Seaweed;
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 pub const NDJSON: &str = "application/x-ndjson";
+pub const FORM: &str = "application/x-www-form-urlencoded";
 pub const STREAM: &str = "/v2/articles";
 pub const EARTH: &str = "/v2/articles/Earth";
 pub const SNAPSHOT: &str = "/v2/snapshots/enwiki_namespace_0/download";

@@ -1,12 +1,12 @@
 //! An nginx with no setting but where to listen and forward.
 
-use std::process::{Child, Command};
+use std::process::Command;
 
 use super::*;
 
 /// Killed when dropped.
 pub struct Nginx {
-    child: Child,
+    _process: Process,
     endpoint: Endpoint,
 }
 
@@ -28,9 +28,8 @@ impl Nginx {
         rig.write("nginx.conf", format!("{process} events {{}} http {{ {http} }}"));
         let mut command = Command::new("nginx");
         command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(rig.dir.path());
-        let child = command.spawn().expect("nginx must be installed");
         let endpoint = Endpoint { service: format!("http://{address}"), admin: String::new() };
-        let nginx = Self { child, endpoint };
+        let nginx = Self { _process: rig.background(command), endpoint };
         until("nginx", async || tokio::net::TcpStream::connect(&address).await.is_ok()).await;
         nginx
     }
@@ -40,12 +39,5 @@ impl Deref for Nginx {
     type Target = Endpoint;
     fn deref(&self) -> &Endpoint {
         &self.endpoint
-    }
-}
-
-impl Drop for Nginx {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
     }
 }

@@ -1,4 +1,4 @@
-//! The built binary, as a user runs it.
+//! The built binary, as a user runs it, and other programs beside it.
 
 use std::fs::File;
 use std::io::Write;
@@ -83,7 +83,7 @@ impl Rig {
         process
     }
 
-    /// Starts any program, with its output in a log.
+    /// Starts any program, with its output in a log. Its endpoint is empty.
     pub fn background(&self, mut command: Command) -> Process {
         let log = self.path(&format!("{}.log", fastrand::u64(..)));
         let file = File::create(&log).unwrap();
@@ -203,10 +203,8 @@ impl Drop for Process {
         let _ = self.child.wait();
         if std::thread::panicking() {
             let log = std::fs::read_to_string(&self.log).unwrap_or_default();
-            log.lines()
-                .filter(|line| !line.contains("\"status\":200"))
-                .take(60)
-                .for_each(|line| eprintln!("{line}"));
+            let lines = Vec::from_iter(log.lines().filter(|line| !line.contains("\"status\":200")));
+            eprintln!("{}", lines[lines.len().saturating_sub(60)..].join("\n"));
         }
     }
 }
